@@ -1,0 +1,116 @@
+"""The birth-death chain of the number waiting while every server is busy."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kernels.cells import TINY, select
+from kernels.series import MAX_TERMS, NEGLIGIBLE, UNDERFLOW, iterate
+from kernels.special import exprel
+
+STATES_PER_PASS = 16
+SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is exact in float64
+
+
+class Rates(NamedTuple):
+    """λ, cμ and θ, in a unit of time that keeps them at most 1."""
+
+    arrival: Array
+    service: Array
+    patience: Array
+
+
+class Chain(NamedTuple):
+    """The chain cut off at ``length`` waiting.
+
+    With p(j) the chance that j wait, the sums are over t(j) = p(j)/λ, so nothing divides by λ.
+    """
+
+    length: Array
+    empty: Array  # p(0)
+    last: Array  # p(length)
+    mass: Array  # Σ t(j), over j ≥ 1
+    moment: Array  # Σ j t(j)
+
+    @classmethod
+    def no_queue(cls, like: Array) -> "Chain":
+        zero = jnp.zeros_like(like)
+        return cls(zero, zero + 1, zero + 1, zero, zero)
+
+
+def _has_converged(rates: Rates, length: Array, last: Array, mass: Array) -> Array:
+    """Whether the geometric bound on the rest of the chain is negligible."""
+    margin = rates.service + (length + 1) * rates.patience - rates.arrival
+    return last <= NEGLIGIBLE * mass * margin
+
+
+def extend(
+    chain: Chain, rates: Rates, room: Array, *, limited: bool, to_the_end: bool
+) -> tuple[Chain, Array]:
+    """Add states up to ``room`` waiting, by Horner's rule with one division a pass.
+
+    Unless ``limited``, each room is 0 or infinite. ``to_the_end`` keeps the digits of the chance
+    of a full room, however small. Also return the lanes that ran out of terms.
+    """
+
+    def add_states(chain: Chain) -> Chain:
+        length, *parts = chain
+        for step in range(1, STATES_PER_PASS + 1):
+            empty, last, mass, moment = parts
+            j = length + step
+            down = rates.service + j * rates.patience
+            up = rates.arrival
+            longer = [empty * down, last * up, mass * down + last, moment * down + j * last]
+            parts = select(j <= room, longer, parts) if limited else longer
+        norm = 1 / (parts[0] + rates.arrival * parts[2])
+        return Chain(jnp.minimum(j, room), *(part * norm for part in parts))
+
+    def unfinished(chain: Chain) -> Array:
+        matters = ~_has_converged(rates, chain.length, chain.last, chain.mass)
+        if to_the_end:
+            matters |= jnp.isfinite(room) & (chain.last > UNDERFLOW)
+        return matters & (chain.length < room) & (jnp.isfinite(room) | (chain.empty > SATURATED))
+
+    return iterate(add_states, chain, unfinished, MAX_TERMS // STATES_PER_PASS)
+
+
+class _Waits(NamedTuple):
+    length: Array
+    last: Array
+    harmonic: Array  # Σ 1/(cμ + iθ), over i ≤ length
+    overstay: Array  # Σ iθ/(cμ + iθ)
+    log_chance: Array  # that exactly `length` places are gained within the target
+    beyond: Array  # that at least `length` are
+    sums: Array  # Σ t(j), then weighted by each of `beyond`, `harmonic` and `overstay`
+
+
+def wait_weights(rates: Rates, room: Array, target: Array) -> Array:
+    """The means of ``beyond``, ``harmonic`` and ``overstay`` over those who wait and then start.
+
+    The j-th in line starts after stages of rates cμ + θ, ..., cμ + jθ, so the number of places
+    that it gains in a given time is negative binomial.
+    """
+    target = jnp.minimum(target, 1e30) + TINY
+    exposure = target * exprel(-rates.patience * target)
+
+    def add_state(state: _Waits) -> _Waits:
+        j = state.length + 1
+        down = rates.service + j * rates.patience
+        harmonic, overstay = state.harmonic + 1 / down, state.overstay + j * rates.patience / down
+        beyond = state.beyond - jnp.exp(state.log_chance)
+        weights = jnp.stack([jnp.ones_like(j), beyond, harmonic, overstay])
+        sums = state.sums * down + state.last * weights
+        log_chance = state.log_chance + jnp.log(down * exposure / j)
+        last = state.last * rates.arrival / sums[0]
+        return _Waits(j, last, harmonic, overstay, log_chance, beyond, sums / sums[0])
+
+    def unfinished(state: _Waits) -> Array:
+        converged = _has_converged(rates, state.length, state.last, state.sums[0])
+        # A few terms always run: at λ = 0 they are zero, but their derivatives are not.
+        return (state.length < room) & ~(converged & (state.length > 3))
+
+    zero = jnp.zeros_like(rates.arrival)
+    stay_put = -(rates.service + rates.patience) * target
+    start = _Waits(zero, zero + 1, zero, zero, stay_put, zero + 1, jnp.zeros((4, len(zero))))
+    return iterate(add_state, start, unfinished)[0].sums[1:]

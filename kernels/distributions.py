@@ -1,0 +1,284 @@
+"""Distributions with mean 1. A field is a scalar or has one value to a lane."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc, gammaln
+from jax.tree_util import register_dataclass
+
+from kernels.cells import TINY
+from kernels.special import exprel, incomplete_gamma, logrel
+
+NODES = 256
+
+
+class Transforms(NamedTuple):
+    """Three views of the Laplace transform at s, each computed without cancellation."""
+
+    laplace: Array  # E exp(−sS)
+    tail: Array  # δ(s) = (1 − laplace)/s
+    second_tail: Array  # (1 − δ(s))/s
+
+
+class Split(NamedTuple):
+    """The distribution on either side of x."""
+
+    below: Array  # P(S ≤ x)
+    above: Array  # P(S > x)
+    reach: Array  # E[S/x; S ≤ x]
+
+
+class Distribution:
+    @property
+    def variability(self) -> Array:
+        """The squared coefficient of variation."""
+        return 2 * self.transforms(jnp.zeros(())).second_tail - 1
+
+    def split(self, x: Array) -> Split:
+        raise NotImplementedError
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Points and weights, on the last axis, that take the mean of a smooth function."""
+        raise NotImplementedError
+
+    def breaks(self) -> Array:
+        """Where the distribution function jumps or bends, on the first of two axes."""
+        return jnp.zeros((0, 1))
+
+    def transforms(self, s: Array) -> Transforms:
+        points, weights = self.nodes()
+        parts = _point_transforms(points, s[..., None])
+        return Transforms(*((weights * part).sum(-1) for part in parts))
+
+    def excess(self, x: Array) -> Array:
+        """E(S − x)⁺."""
+        _, above, reach = self.split(x)
+        return jnp.maximum(1 - x * (reach + above), 0)
+
+    def count_chance(self, count: Array, gap: Array) -> Array:
+        """The chance that a Poisson stream with this mean gap has ``count`` events during S."""
+        raise NotImplementedError
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
+def _point_transforms(point: Array | float, s: Array) -> Transforms:
+    x = -s * point
+    return Transforms(jnp.exp(x), point * exprel(x), point**2 * exprel(x, 2))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    def split(self, x: Array) -> Split:
+        above = jnp.exp(-x)
+        reach = jnp.where(x < 1, x * above * exprel(x, 2), exprel(-x) - above)
+        return Split(x * exprel(-x), above, reach)
+
+    def nodes(self) -> tuple[Array, Array]:
+        return Gamma(jnp.ones(())).nodes()
+
+    def transforms(self, s: Array) -> Transforms:
+        return Transforms(*[1 / (1 + s)] * 3)
+
+    def excess(self, x: Array) -> Array:
+        return jnp.exp(-x)
+
+    def count_chance(self, count: Array, gap: Array) -> Array:
+        return gap * jnp.exp(-(count + 1) * jnp.log1p(gap))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Deterministic(Distribution):
+    def split(self, x: Array) -> Split:
+        below = (x >= 1).astype(x.dtype)
+        return Split(below, 1 - below, below / jnp.maximum(x, 1))
+
+    def nodes(self) -> tuple[Array, Array]:
+        return jnp.ones(1), jnp.ones(1)
+
+    def breaks(self) -> Array:
+        return jnp.ones((1, 1))
+
+    def transforms(self, s: Array) -> Transforms:
+        return _point_transforms(1.0, s)
+
+    def count_chance(self, count: Array, gap: Array) -> Array:
+        mean = 1 / (gap + 1e-30)
+        return jnp.exp(count * jnp.log(mean) - mean - gammaln(count + 1))
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    shape: Array
+
+    def split(self, x: Array) -> Split:
+        below, above, next_below = incomplete_gamma(self.shape, self.shape * x)
+        return Split(below, above, self.shape * next_below)
+
+    def nodes(self) -> tuple[Array, Array]:
+        # The trapezoidal rule in log S, stretched to reach the long left tail.
+        shape, t = self.shape[..., None], jnp.linspace(-11, 9, NODES)
+        width = jax.lax.stop_gradient(jax.lax.rsqrt(jnp.maximum(shape, 1)))
+        log_point = width * (t - jnp.exp(-t - 4))
+        weights = jnp.exp(shape * (log_point - jnp.expm1(log_point))) * (1 + jnp.exp(-t - 4))
+        return jnp.exp(log_point), weights / weights.sum(-1, keepdims=True)
+
+    def transforms(self, s: Array) -> Transforms:
+        ratio, remainder = logrel(s / self.shape)
+        laplace, tail, second_tail = _point_transforms(ratio, s)
+        return Transforms(laplace, tail, second_tail + remainder / self.shape)
+
+    def count_chance(self, count: Array, gap: Array) -> Array:
+        shape, odds = self.shape, self.shape * gap + TINY
+        ways = gammaln(shape + count) - gammaln(shape) - gammaln(count + 1)
+        return (odds * jnp.exp((ways - (count + shape) * jnp.log1p(odds)) / shape)) ** shape
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Erlang(Gamma):
+    """A gamma distribution whose shape is a whole number of phases."""
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Weibull(Distribution):
+    shape: Array
+
+    @property
+    def scale(self) -> Array:
+        return jnp.exp(-gammaln(1 + 1 / self.shape))
+
+    def split(self, x: Array) -> Split:
+        hazard = jnp.minimum(((x + TINY) / self.scale) ** self.shape, 1e15)
+        partial_mean, _, _ = incomplete_gamma(1 + 1 / self.shape, hazard)
+        reach = jnp.where(hazard < 1e-30, hazard / (1 + 1 / self.shape), partial_mean / x)
+        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), reach)
+
+    def nodes(self) -> tuple[Array, Array]:
+        points, weights = Exponential().nodes()
+        return self.scale[..., None] * (points + 1e-300) ** (1 / self.shape[..., None]), weights
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Lognormal(Distribution):
+    scv: Array
+
+    @property
+    def sigma(self) -> Array:
+        return jnp.sqrt(jnp.log1p(self.scv))
+
+    def split(self, x: Array) -> Split:
+        x = x + TINY
+        z = jnp.log(x) / self.sigma + self.sigma / 2
+        below, above, partial_mean = (erfc(y / np.sqrt(2)) / 2 for y in (-z, z, self.sigma - z))
+        return Split(below, above, partial_mean / x)
+
+    def nodes(self) -> tuple[Array, Array]:
+        sigma = self.sigma[..., None]
+        low, high = jax.lax.stop_gradient((-jnp.minimum(38, 9 + 14 / sigma), 9 + 2 * sigma))
+        z = low + (high - low) * jnp.linspace(0, 1, NODES)
+        weights = jnp.exp(-(z**2) / 2)
+        return jnp.exp(sigma * (z - sigma / 2)), weights / weights.sum(-1, keepdims=True)
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Uniform(Distribution):
+    spread: Array
+
+    def split(self, x: Array) -> Split:
+        low, high = 1 - self.spread, 1 + self.spread
+        inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
+        below = (inside - low) / (high - low)
+        reach = below * jnp.where(x > 0, (low + inside) / (2 * x), 0.5)
+        return Split(below, (high - inside) / (high - low), reach)
+
+    def nodes(self) -> tuple[Array, Array]:
+        points, weights = np.polynomial.legendre.leggauss(NODES // 2)
+        return 1 + self.spread[..., None] * points, jnp.asarray(weights / 2)
+
+    def breaks(self) -> Array:
+        return 1 + jnp.array([[-1.0], [1.0]]) * self.spread
+
+    def transforms(self, s: Array) -> Transforms:
+        shift, width = _point_transforms(1 - self.spread, s), 2 * self.spread
+        tail = width * exprel(-s * width, 2)
+        return Transforms(
+            shift.laplace * exprel(-s * width),
+            shift.tail + shift.laplace * tail,
+            shift.second_tail + shift.tail * tail + width**2 * exprel(-s * width, 3),
+        )
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Hyperexponential(Distribution):
+    weights: tuple[Array, ...]
+    means: tuple[Array, ...]
+
+    @classmethod
+    def balanced(cls, scv: Array) -> "Hyperexponential":
+        """Two branches that each carry half of the mean."""
+        common = (1 + jnp.sqrt((scv - 1) / (scv + 1))) / 2
+        weights = (common, 1 / (2 * (scv + 1) * common))
+        return cls(weights, tuple(1 / (2 * weight) for weight in weights))
+
+    @property
+    def branches(self) -> list[tuple[Array, Array]]:
+        return list(zip(self.weights, self.means, strict=True))
+
+    def split(self, x: Array) -> Split:
+        parts = [w * jnp.stack(Exponential().split(x / mean)) for w, mean in self.branches]
+        return Split(*_total(parts))
+
+    def nodes(self) -> tuple[Array, Array]:
+        points, weights = Exponential().nodes()
+        return (
+            jnp.concatenate([mean[..., None] * points for mean in self.means], -1),
+            jnp.concatenate([weight[..., None] * weights for weight in self.weights], -1),
+        )
+
+    def transforms(self, s: Array) -> Transforms:
+        def moment(n: int) -> Array:
+            return _total(w * mean**n / (1 + s * mean) for w, mean in self.branches)
+
+        return Transforms(moment(0), moment(1), moment(2))
+
+    def count_chance(self, count: Array, gap: Array) -> Array:
+        return _total(
+            w * Exponential().count_chance(count, gap / mean) for w, mean in self.branches
+        )
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Empirical(Distribution):
+    values: tuple[float, ...] = field(metadata={"static": True})  # distinct and ascending
+    weights: tuple[float, ...] = field(metadata={"static": True})
+
+    def split(self, x: Array) -> Split:
+        values, weights = np.array(self.values), np.array(self.weights)
+        rank = jnp.searchsorted(values, x, side="right")
+        below = jnp.asarray(np.append(0, weights.cumsum()))[rank]
+        above = jnp.asarray(np.append(weights[::-1].cumsum()[::-1], 0))[rank]
+        partial_mean = jnp.asarray(np.append(0, (weights * values).cumsum()))[rank]
+        return Split(below, above, partial_mean / (x + TINY))
+
+    def nodes(self) -> tuple[Array, Array]:
+        return jnp.asarray(np.array(self.values)), jnp.asarray(np.array(self.weights))
+
+    def breaks(self) -> Array:
+        return self.nodes()[0][:, None]

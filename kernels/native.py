@@ -1,0 +1,59 @@
+"""XLA's experimental switch that emits a whole loop as one native function, for CPUs only.
+
+Without it XLA dispatches each operation of each step, which costs more than a small step does.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import subjaxprs
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # the switch may go; results do not depend on it
+    set_xla_metadata = None  # type: ignore[assignment]
+
+WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Fast min and max mishandle NaN, so they suit only loops that are kept free of it.
+FAST_MIN_MAX: dict[str, Any] = {"xla_cpu_enable_fast_min_max": True}
+
+# XLA may hand these to a library, which a native function cannot call.
+_LIBRARY_CALLS = (
+    "reduce_sum",
+    "dot",
+    "cum",
+    "sort",
+    "scatter",
+    "arg",
+    "lu",
+    "triangular",
+    "random",
+)
+
+
+def _calls_a_library(jaxpr: Any) -> bool:
+    here = any(equation.primitive.name.startswith(_LIBRARY_CALLS) for equation in jaxpr.eqns)
+    return here or any(map(_calls_a_library, subjaxprs(jaxpr)))
+
+
+def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[..., Any]:
+    """``function``, tagged where that is safe. It must take every traced value as an argument."""
+    if not enabled or set_xla_metadata is None:
+        return function
+
+    @jax.jit
+    def reading_all(*arguments: Any) -> tuple[Any, Any]:
+        # JAX 0.10 aborts the process if the function leaves an argument unread.
+        firsts = (leaf.ravel()[0].astype(jnp.float32) for leaf in jax.tree.leaves(arguments))
+        return function(*arguments), sum(firsts)
+
+    def tagged(*arguments: Any) -> Any:
+        results = reading_all(*arguments)
+        if _calls_a_library(reading_all.trace(*arguments).jaxpr.jaxpr):
+            return results[0]
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(results)[0]
+
+    return tagged

@@ -1,0 +1,70 @@
+"""Special functions that stay accurate, and differentiable to any order, near zero."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from kernels.cells import TINY
+from kernels.series import NEGLIGIBLE, iterate
+
+
+def _polynomial(x: Array, coefficients: list[float]) -> Array:
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def exprel(x: Array, order: int = 1) -> Array:
+    """eˣ less the first ``order`` terms of its series, over xᵒʳᵈᵉʳ: (eˣ − 1)/x by default."""
+    direct = jnp.exp(x)
+    for n in range(order):
+        direct = (direct - 1 / math.factorial(n)) * (1 / x)
+    series = _polynomial(x, [1 / math.factorial(n + order) for n in range(13)])
+    return jnp.where(jnp.abs(x) < 0.3, series, direct)
+
+
+def logrel(x: Array) -> tuple[Array, Array]:
+    """log(1 + x)/x and (x − log(1 + x))/x²."""
+    small = jnp.abs(x) < 0.05
+    series = _polynomial(x, [(-1) ** n / (n + 2) for n in range(14)])
+    direct = jnp.log1p(x) / x
+    return jnp.where(small, 1 - x * series, direct), jnp.where(small, series, (1 - direct) / x)
+
+
+def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The regularised P(a, x) and Q(a, x), and P(a + 1, x)/x.
+
+    JAX's own has no second derivative in a. Below x = a + 1 this sums the power series, and above
+    it Legendre's continued fraction (DLMF 8.7.1 and 8.9.2).
+    """
+    shape, x = jnp.broadcast_arrays(shape, jnp.minimum(x, 1e15) + TINY)
+    below = x < shape + 1
+    poisson_term = (x * jnp.exp(-(x + gammaln(shape + 1)) / shape)) ** shape
+
+    def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        n, term, total, inverse = state
+        for _ in range(4):
+            n = n + 1
+            numerator, base = n * (shape - n), x + 2 * n + 1 - shape
+            previous = inverse
+            inverse = 1 / jnp.where(below, shape + n + 1, base + numerator * previous)
+            term = term * inverse * jnp.where(below, x, -numerator * previous)
+            total = total + term
+        return n, term, total, inverse
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        n, term, total, _ = state
+        # At a whole a the fraction ends, but its derivative in a does not.
+        return (jnp.abs(term) > NEGLIGIBLE * total) | (~below & (n * x < 60))
+
+    first = 1 / jnp.where(below, shape + 1, x + 1 - shape)
+    (_, _, total, _), _ = iterate(add_terms, (jnp.zeros_like(x), first, first, first), unfinished)
+    lower, upper = poisson_term * (1 + x * total), poisson_term * shape * total
+    return (
+        jnp.where(below, lower, 1 - upper),
+        jnp.where(below, 1 - lower, upper),
+        jnp.where(below, poisson_term * total, (1 - upper - poisson_term) / x),
+    )
