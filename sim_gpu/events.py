@@ -1,0 +1,186 @@
+"""The event engine: any discipline, priorities and a capacity.
+
+An event is an arrival, or a server coming free while someone waits. A seat frees itself when its
+patience runs out, and a customer's fate is settled when its service starts.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sim_gpu import policies, room
+from sim_gpu.customers import Cell, Customer, Draws, Rules, Tallies, customer_of, fate, per_class
+from sim_gpu.disciplines import DISCIPLINES, POLICIES, Waiting, first_come, last_come
+from sim_gpu.room import LAST
+from sim_gpu.servers import idle_servers, in_service, replace_first_row
+from sim_gpu.streams import REAL, by_kind
+
+
+class Seat(NamedTuple):
+    """A waiting slot. It is taken while its age is within its patience."""
+
+    kind: Array
+    age: Array
+    patience: Array
+    service: Array
+
+
+class Queue(NamedTuple):
+    work: Array  # left at each server, ascending
+    booked: Any  # the same if all who wait were served; kept for `admit` alone
+    crowded: Array  # 1 if someone may be waiting
+    seats: Seat
+
+
+VACANT = -3e38  # the patience of a seat that was left for a server
+
+
+def _taken(seat: Seat, rules: Rules) -> Array:
+    return (
+        seat.patience > VACANT if rules.deadline in ("late", "admit") else seat.age <= seat.patience
+    )
+
+
+def still_waiting(seats: Seat, rules: Rules) -> list[Array]:
+    def of_class(j: int) -> Array:
+        return room.total(lambda seat: _taken(seat, rules) & (seat.kind == j), seats)
+
+    return [of_class(j) for j in range(rules.classes)]
+
+
+def empty(cell: Cell, rules: Rules, lanes: int) -> Queue:
+    work, zero = (
+        idle_servers(cell.servers, rules.servers, lanes),
+        jnp.zeros((rules.slots, lanes), REAL),
+    )
+    return Queue(
+        work,
+        work if rules.deadline == "admit" else None,
+        zero[0],
+        Seat(zero, zero, zero + VACANT, zero),
+    )
+
+
+def level(queue: Queue) -> Array:
+    return (queue.seats.age <= queue.seats.patience).sum(0) + in_service(queue.work).sum(0)
+
+
+def _noise(seat: Seat, customer: Customer) -> Array:
+    """Hash a seat with the customer to come, so that each choice is a fresh draw."""
+    x = jnp.uint32(0)
+    for salt in (*seat, customer.gap, customer.service, customer.patience):
+        x = (x ^ (x >> 16) ^ lax.bitcast_convert_type(salt, jnp.uint32)) * jnp.uint32(0x85EBCA6B)
+    return ((x ^ (x >> 15)) * jnp.uint32(0xC2B2AE35) >> 8).astype(jnp.int32).astype(REAL) * 2.0**-24
+
+
+def _choose(
+    seats: Seat, customer: Customer, cell: Cell, rules: Rules
+) -> tuple[Array, list[Array] | None]:
+    """The seat to serve next, and the time that a policy allots to each class."""
+    ranks: list[room.View] = [lambda seat: -by_kind(seat.kind, cell.priority)] * rules.prioritised
+    allotments = None
+    if rules.discipline in POLICIES:
+        merits, allotments = policies.decide(cell.policy, still_waiting(seats, rules))
+        ranks += [lambda seat: -by_kind(seat.kind, merits)] * (rules.discipline == "myopic")
+    discipline = DISCIPLINES.get(rules.discipline, first_come)
+    ranks.append(lambda seat: discipline(Waiting(*seat[1:], _noise(seat, customer))))
+    if discipline not in (first_come, last_come):
+        ranks.append(lambda seat: -seat.age)
+    return room.lowest(seats, lambda seat: _taken(seat, rules), *ranks), allotments
+
+
+def _abandonments(before: Seat, elapsed: Array, rules: Rules) -> Tallies:
+    def over_gone(value: room.View) -> Array:
+        def of_class(j: int) -> room.View:
+            return lambda s: jnp.where(
+                _taken(s, rules) & ~_taken(s._replace(age=s.age + elapsed), rules) & (s.kind == j),
+                value(s),
+                0,
+            )
+
+        return jnp.stack([room.total(of_class(j), before) for j in range(rules.classes)])
+
+    return {
+        "abandoned": over_gone(lambda seat: jnp.ones_like(seat.age)),
+        "wait_abandoned": over_gone(lambda seat: seat.patience),
+    }
+
+
+def event(
+    queue: Queue, customer: Customer, live: Array, cell: Cell, rules: Rules
+) -> tuple[Queue, Array, Tallies]:
+    # Move to the next event.
+    frees = (queue.crowded > 0) & (queue.work[0] <= customer.gap)
+    comes = live & ~frees
+    elapsed = jnp.where(live, jnp.where(frees, queue.work[0], customer.gap), 0)
+    work, booked = jax.tree.map(lambda left: jnp.maximum(left - elapsed, 0), queue[:2])
+    seats = queue.seats._replace(age=queue.seats.age + elapsed)
+
+    # An arrival takes a seat, if it is let in.
+    arrives = comes if customer.present is None else comes & (customer.present > 0)
+    admitted = arrives
+    if rules.limited:
+        admitted &= (
+            room.total(lambda seat: _taken(seat, rules), seats)
+            + room.total(lambda left: in_service(left) > 0, work)
+            < cell.capacity
+        )
+    if rules.deadline == "admit":
+        admitted &= booked[0] + customer.service <= customer.patience
+        booked = replace_first_row(booked, booked[0] + jnp.where(admitted, customer.service, 0))
+    vacant = room.lowest(seats, lambda seat: ~_taken(seat, rules))
+    newcomer = Seat(customer.kind, jnp.zeros((), REAL), customer.patience, customer.service)
+    seats = room.write(seats, jnp.where(admitted, vacant, LAST), newcomer)
+
+    # A free server takes the first in line.
+    chosen, allotments = _choose(seats, customer, cell, rules)
+    starts = live & (work[0] <= 0) & (chosen < LAST)
+    served, wait, patience, service = room.read(seats, chosen)
+    allotted = None if allotments is None else by_kind(served, allotments)
+    deadline = (
+        "wait" if rules.deadline == "admit" else rules.deadline
+    )  # whoever was let in succeeds
+    _, held, succeeds = fate(deadline, wait, service, patience, allotted)
+    held, wait = jnp.where(starts, held, 0), jnp.where(starts, wait, 0)
+    seats = seats._replace(
+        patience=room.write(seats.patience, jnp.where(starts, chosen, LAST), VACANT)
+    )
+    after = Queue(
+        replace_first_row(work, work[0] + held), booked, (chosen < LAST).astype(REAL), seats
+    )
+
+    on_arrival = {
+        "arrived": arrives,
+        "decided": arrives,
+        "blocked": arrives & ~admitted,
+        "waited": admitted & (work[0] > 0),
+        "spilled": admitted & (vacant == LAST),
+    }
+    on_start = {
+        "started": starts,
+        "succeeded": starts & succeeds,
+        "prompt": starts & (wait <= cell.target),
+        "wait_served": wait,
+        "work": held,
+    }
+    tallies = {name: per_class(x, customer.kind, rules.classes) for name, x in on_arrival.items()}
+    tallies |= {name: per_class(x, served, rules.classes) for name, x in on_start.items()}
+    tallies |= _abandonments(queue.seats, elapsed, rules)
+    tallies |= {"wait": tallies["wait_served"] + tallies["wait_abandoned"], "elapsed": elapsed}
+    return after, jnp.where(comes, -1, elapsed), tallies
+
+
+def advance(
+    queue: Queue, draws: Draws, count: Array, cell: Cell, rules: Rules
+) -> tuple[Queue, Tallies]:
+    totals = dict.fromkeys(rules.tallies, jnp.zeros((rules.classes, len(queue.crowded)), REAL))
+    after, totals = room.until_all_arrive(
+        lambda *now: event(*now, cell, rules), queue, customer_of(draws, cell, rules), count, totals
+    )
+    if "decided" in totals:  # so far it counts arrivals
+        totals["decided"] += jnp.stack(still_waiting(queue.seats, rules)) - jnp.stack(
+            still_waiting(after.seats, rules)
+        )
+    return after, totals
