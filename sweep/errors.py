@@ -1,0 +1,26 @@
+"""Errors that say where, what, and what to do."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StudyError(ValueError):
+    """Bad input, found before any work was done."""
+
+
+def listed(names: Iterable[object], last: str = "and") -> str:
+    *others, final = [str(name) for name in names] or ["nothing"]
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    options = [str(option) for option in known]
+    close = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.7)
+    choices = f"Choose from {listed(options, 'or')}."
+    return f"Did you mean {close[0]}? {choices}" if close else choices
+
+
+def require_known(place: str, name: object, known: Iterable[object], what: str) -> None:
+    options = list(known)
+    if name not in options:
+        raise StudyError(f"{place}: {name!r} is not {what}. {suggestion(name, options)}")

@@ -1,0 +1,111 @@
+"""Which dimensions of a cube a figure shows, and how."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from sweep.errors import StudyError, require_known
+
+MOST_CURVES = 10
+MOST_FACETS = 6
+MOST_POINTS = 2000  # along one dimension; a longer one is thinned
+
+
+class Layout(NamedTuple):
+    x: str | None
+    y: str | None  # set for a heat map
+    hue: str | None
+    facet: str | None
+    part: dict[str, Any]  # what to read of each dimension
+
+
+def is_numeric(dataset: xr.Dataset, name: str) -> bool:
+    return (
+        name in dataset.coords
+        and dataset[name].dtype.kind in "iuf"
+        and bool(np.isfinite(dataset[name].values).all())
+    )
+
+
+def is_sample(dataset: xr.Dataset, dim: str | None) -> bool:
+    return (
+        dim is not None
+        and dim not in dataset.coords
+        and any(each.dims == (dim,) for each in dataset.coords.values())
+    )
+
+
+def is_logarithmic(values: np.ndarray) -> bool:
+    if (
+        values.dtype.kind not in "iuf"
+        or len(values) < 4
+        or not values.min() > 0
+        or values.max() < 15 * values.min()
+    ):
+        return False
+    return bool(np.median(values) < 0.6 * (values.min() + values.max()) / 2)
+
+
+def arrange(
+    dataset: xr.Dataset, dims: list[str], chosen: Mapping[str, str | None], kind: str
+) -> Layout:
+    """Give each dimension a role. Those left over are held at their middle value."""
+    roles = {role: dim for role, dim in chosen.items() if dim is not None}
+    for role, dim in roles.items():
+        require_known(role, dim, dims, "a dimension of this slice")
+    if len(set(roles.values())) < len(roles):
+        raise StudyError("x, y, hue and facet must name different dimensions.")
+    sizes = dataset.sizes
+    free = [dim for dim in dims if dim not in roles.values() and dim != "method" and sizes[dim] > 1]
+
+    def assign(role: str, candidates: list[str]) -> None:
+        if role not in roles and candidates:
+            roles[role] = candidates[0]
+            free.remove(candidates[0])
+
+    assign(
+        "x",
+        sorted(
+            free,
+            key=lambda dim: (
+                dim != "time",
+                not is_numeric(dataset, dim) and sizes[dim] <= MOST_CURVES,
+                -sizes[dim],
+            ),
+        ),
+    )
+    if kind == "heatmap" or (
+        kind == "auto" and "hue" not in roles and is_numeric(dataset, roles.get("x", ""))
+    ):
+        assign(
+            "y",
+            [
+                dim
+                for dim in free
+                if is_numeric(dataset, dim) and (kind == "heatmap" or sizes[dim] > 2 * MOST_CURVES)
+            ],
+        )
+    if (kind == "heatmap" or "y" in roles) and not all(
+        is_numeric(dataset, roles.get(role, "")) for role in "xy"
+    ):
+        raise StudyError(
+            "A heat map needs two dimensions of finite numbers. Name them with x and y, or draw curves."
+        )
+    if "method" in dims and "method" not in roles.values() and "y" in roles:
+        free.insert(0, "method")
+    if "y" not in roles and kind != "sensitivity":
+        assign("hue", sorted(free, key=lambda dim: -sizes[dim]))
+    assign("facet", [dim for dim in free if sizes[dim] <= MOST_FACETS])
+
+    most = {"x": MOST_POINTS, "y": MOST_POINTS, "hue": MOST_CURVES, "facet": MOST_FACETS}
+    part: dict[str, Any] = {
+        dim: sizes[dim] // 2
+        for dim in dims
+        if dim in free or (sizes[dim] == 1 and dim not in roles.values())
+    }
+    for role, dim in roles.items():
+        stride = -(-sizes[dim] // most[role])
+        part[dim] = slice(MOST_POINTS) if is_sample(dataset, dim) else slice(None, None, stride)
+    return Layout(roles.get("x"), roles.get("y"), roles.get("hue"), roles.get("facet"), part)

@@ -1,0 +1,44 @@
+"""Limits that refuse an impossible study in seconds. Each lies well above real use."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from sweep.errors import StudyError
+
+CELLS = 10**11
+AXIS_LENGTH = 10**7
+SOBOL_POINTS = 2**28
+DIMENSIONS = 24
+CASES = 1000  # combinations of method, distribution family and other non-numeric choices
+CHUNKS = 200_000
+CHUNK_BYTES = 2**30
+SERVERS = 10**6
+SIMULATED_SERVERS = 2**14
+REPLICATIONS = 2**20
+CUSTOMERS = 10**12
+PHASES = 1024
+CLASSES = 32
+TRANSIENT_STEPS = 10**5
+STUDY_BYTES = 2**26
+TABLE_BYTES = 2**29
+DISTINCT_VALUES = 10**6
+
+
+def require_within(place: str, amount: float, limit: int, what: str, remedy: str) -> None:
+    if amount > limit:
+        shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+        raise StudyError(f"{place}: {shown} {what} is past the limit of {limit:,}. {remedy}")
+
+
+def require_memory(needed: int, remedy: str) -> None:
+    if needed < 2**28:
+        return
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # a container may have less than its host
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if needed > 0.8 * free:
+        raise StudyError(
+            f"The result takes {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB of memory is free. {remedy}"
+        )

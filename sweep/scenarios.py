@@ -1,0 +1,96 @@
+"""An axis whose rows come from a table."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweep.catalogue.declaration import Choice, Number
+from sweep.errors import StudyError, require_known, suggestion
+from sweep.tables import Table, normal, read_table, without_unit
+
+if TYPE_CHECKING:
+    from sweep.parameters import Vocabulary
+
+LABELS = ("label", "name", "scenario", "id")
+SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "β"}
+
+
+def _column(table: Table, header: str, declared: Any) -> list[Any]:
+    if isinstance(declared, Number):
+        values = table.numbers(header)
+        for position in (~declared.domain.holds(values)).nonzero()[0]:
+            raise table.error(
+                position,
+                header,
+                f"it cannot be {values[position]:g}. It must be {declared.domain.text}.",
+            )
+        return values.tolist()
+    if not isinstance(declared, Choice):
+        return [str(cell).lower() for cell in table.column(header)]
+    options = {normal(option): option for option in declared.options}
+    for position, cell in enumerate(table.column(header)):
+        if normal(cell) not in options:
+            raise table.error(
+                position,
+                header,
+                f"{cell!r} is not valid here. {suggestion(cell, declared.options)}",
+            )
+    return [options[normal(cell)] for cell in table.column(header)]
+
+
+def read_scenarios(
+    place: str, given: dict[str, Any], folder: Path, vocabulary: "Vocabulary", dim: str
+) -> dict[str, Any]:
+    """The lists that the file stands for. Every column must be a parameter, a label, or ignored."""
+    for key in given:
+        require_known(place, key, ("file", "sheet", "ignore"), "a key of an axis that reads a file")
+    symbols = vocabulary.symbols | {
+        word: vocabulary.symbols[symbol]
+        for word, symbol in SPELLED.items()
+        if symbol in vocabulary.symbols
+    }
+    meanings = (
+        dict.fromkeys((*LABELS, normal(dim)), "label")
+        | {normal(name): name for name in (*vocabulary.declared, *vocabulary.fields)}
+        | symbols
+    )
+    meanings |= {
+        normal(both): name
+        for symbol, name in symbols.items()
+        for both in (name + symbol, symbol + name)
+    }
+
+    def meaning(header: Any) -> str | None:
+        return meanings.get(normal(header)) or meanings.get(without_unit(header))
+
+    table = read_table(
+        folder,
+        given["file"],
+        f"{place}.file",
+        lambda cell: meaning(cell) is not None,
+        given.get("sheet"),
+    )
+    if table.ragged:
+        raise StudyError(
+            f"{table.name}, row {table.ragged[0]}: its cells do not match the {len(table.headers)} columns of the header. Correct or remove the row."
+        )
+    ignore = given.get("ignore", [])
+    ignored = {
+        normal(each) for each in (ignore if isinstance(ignore, list | tuple) else [ignore])
+    } | {"note", "notes", "comment", "comments"}
+    columns: dict[str, Any] = {}
+    for header in (each for each in table.headers if normal(each) not in ignored):
+        name = meaning(header)
+        if name is None:
+            raise StudyError(
+                f'{table.name}: the column {header!r} is not a parameter of "{vocabulary.model.name}". '
+                f'{suggestion(header.replace(" ", "_"), [*vocabulary.declared, "label"])} To skip it, add ignore = ["{header}"].'
+            )
+        if name in columns:
+            raise StudyError(f"{table.name}: two columns give {name}. Remove or ignore one.")
+        if name == "label":
+            columns[name] = [
+                cell if isinstance(cell, str) else f"{cell:.15g}" for cell in table.column(header)
+            ]
+        else:
+            columns[name] = _column(table, header, vocabulary[name])
+    return columns

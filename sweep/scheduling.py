@@ -1,0 +1,191 @@
+"""Run chunks with Dask: on threads, on local worker processes, or on a cluster."""
+
+import functools
+import logging
+import math
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep.chunking import Plan, cores
+from sweep.errors import StudyError
+from sweep.evaluation import evaluate
+from sweep.folder import Folder
+from sweep.grid import Results
+from sweep.machine import Runtime, describe_devices, devices_of
+from sweep.schema import Execution
+from sweep.store import Stored, count_statuses
+from sweep.study import Study
+
+MOST_TASKS = 2000  # a task costs up to a millisecond, so past this one takes several chunks
+
+
+class Finished(NamedTuple):
+    chunk: int
+    counts: np.ndarray
+    results: Results | None  # None once stored
+
+
+@dataclass
+class Job:
+    """All that a worker needs. It is sent once."""
+
+    study: Study
+    plan: Plan
+    address: str | None
+    device: str
+    cache: bool
+
+    @functools.cached_property
+    def stored(self) -> Stored:
+        return Stored(Folder(self.address), "r+")
+
+    def run(self, index: int, threads: int, stop: threading.Event) -> Finished:
+        devices, box = devices_of(self.device), self.plan.box(index)
+        runtime = Runtime(devices[index % len(devices)], self.cache, threads, stop)
+        runtime.check()
+        results = evaluate(self.study, self.plan, box, runtime)
+        counts = count_statuses(results["status"])
+        if self.address is None:
+            return Finished(index, counts, results)
+        runtime.check()  # an interrupted run no longer holds the lock
+        self.stored.write(box, results)
+        return Finished(index, counts, None)
+
+
+def _ranges(chunks: Sequence[int]) -> list[Sequence[int]]:
+    length = math.ceil(len(chunks) / MOST_TASKS) or 1
+    return [chunks[start : start + length] for start in range(0, len(chunks), length)]
+
+
+class Threads:
+    def __init__(self, device: str) -> None:
+        self.device = describe_devices(device)
+        devices = devices_of(device)
+        self.width = (
+            max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+        )
+
+    def run(self, job: Job, chunks: Sequence[int], collect: Callable[[Finished], None]) -> None:
+        import dask.threaded
+
+        stop, spare = threading.Event(), max(1, self.width // max(1, len(chunks)))
+
+        def task(part: Sequence[int]) -> None:
+            for index in part:
+                collect(job.run(index, spare, stop))
+
+        graph: dict[Any, Any] = {
+            ("chunks", i): (functools.partial(task, part),)
+            for i, part in enumerate(_ranges(chunks))
+        }
+        pool = ThreadPoolExecutor(self.width, "sweep")
+        try:
+            dask.threaded.get(graph, list(graph), pool=pool)
+        finally:
+            stop.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_on_worker(job: Job, part: Sequence[int]) -> list[Finished]:
+    return [job.run(index, 1, threading.Event()) for index in part]
+
+
+class Cluster:
+    def __init__(self, client: Any, device: str) -> None:
+        self.client = client
+        self.device = client.submit(describe_devices, device, pure=False).result()
+        self.width = max(1, sum(client.nthreads().values()))
+
+    def run(self, job: Job, chunks: Sequence[int], collect: Callable[[Finished], None]) -> None:
+        from distributed import as_completed
+
+        # A task, unlike scattered data, is computed again when its worker dies.
+        sent = self.client.submit(pickle.loads, pickle.dumps(job), pure=False)
+        waiting, in_flight = _ranges(chunks)[::-1], set()
+        finishing = as_completed(loop=self.client.loop)
+
+        def top_up() -> None:
+            while waiting and len(in_flight) < 2 * max(
+                self.width, sum(self.client.nthreads().values())
+            ):
+                future = self.client.submit(
+                    _run_on_worker, sent, waiting.pop(), pure=False, retries=1
+                )
+                in_flight.add(future)
+                finishing.add(future)
+
+        try:
+            top_up()
+            for future in finishing:
+                for finished in future.result():
+                    collect(finished)
+                in_flight.remove(future)
+                top_up()
+        finally:
+            self.client.cancel([*in_flight, sent])
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep a new worker from running the user's script again, which it does not need."""
+    main = vars(sys.modules["__main__"])
+    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
+def _active_client() -> Any:
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+@contextmanager
+def scheduler_for(how: Execution) -> Iterator[Threads | Cluster]:
+    if how.workers and how.scheduler:
+        raise StudyError("workers starts a cluster and scheduler joins one. Give only one of them.")
+    if how.workers:
+        from distributed import Client, LocalCluster
+
+        describe_devices(how.device)
+        options: dict[str, Any] = {
+            "host": "127.0.0.1",
+            "scheduler_port": 0,
+            "dashboard_address": None,
+            "memory_limit": 0,
+            "silence_logs": logging.CRITICAL,
+        }
+        options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        with (
+            _main_module_hidden(),
+            LocalCluster(n_workers=how.workers, threads_per_worker=1, **options) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield Cluster(client, how.device)
+    elif how.scheduler:
+        from distributed import Client
+
+        try:
+            client = Client(how.scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise StudyError(
+                f"scheduler: {how.scheduler} cannot be reached ({error}). Check the address."
+            ) from None
+        with client:
+            yield Cluster(client, how.device)
+    elif (client := _active_client()) is not None:
+        yield Cluster(client, how.device)
+    else:
+        yield Threads(how.device)

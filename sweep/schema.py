@@ -1,0 +1,152 @@
+"""The keys of a study and their types. What depends on the model is checked later."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from sweep import limits
+from sweep.errors import StudyError, suggestion
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _not_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError("Input should be a number")
+    return value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Real = Annotated[float, BeforeValidator(_not_text), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_not_text)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Bounds = tuple[Real, Real]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Range(Table):
+    start: Real
+    stop: Real
+    num: Annotated[Whole, Field(ge=1)] | None = None
+    step: Real | None = None
+    scale: Literal["linear", "log"] = "linear"
+
+
+class SampledRange(Table):
+    low: Real
+    high: Real
+    scale: Literal["linear", "log"] = "linear"
+    integer: bool | None = None
+
+
+class Sample(Table):
+    sample: Literal["sobol", "latin"]
+    num: Annotated[Whole, Field(ge=1)]
+    seed: Seed = 0
+    bounds: Annotated[dict[str, Any], Field(min_length=1)]
+    scale: dict[str, Literal["linear", "log"]] | Literal["linear", "log"] = "linear"
+
+
+class Optimize(Table):
+    maximize: Any = None
+    minimize: Any = None
+    over: str
+    bounds: Bounds | None = None
+    steps: Annotated[Whole, Field(ge=0, le=1000)] | None = None
+
+
+class Solve(Table):
+    over: str
+    metric: str
+    at_most: Real | None = None
+    at_least: Real | None = None
+    bounds: Bounds | None = None
+
+
+Replications = Annotated[Whole, Field(ge=2, le=limits.REPLICATIONS)]
+
+
+class Simulate(Table):
+    replications: Replications = 64
+    customers: Annotated[Whole, Field(ge=1, le=limits.CUSTOMERS)] | None = None
+    horizon: Annotated[Real, Field(gt=0)] | None = None
+    warmup: Annotated[Real, Field(ge=0, le=limits.CUSTOMERS)] | None = None
+    seed: Seed = 0
+    target_se: Annotated[Real, Field(gt=0)] | None = None
+    max_replications: Replications = 4096
+    common_random_numbers: bool = True
+
+    @property
+    def counted(self) -> int:
+        return self.customers or 10_000
+
+    @property
+    def most_replications(self) -> int:
+        return max(self.replications, self.max_replications if self.target_se else 0)
+
+
+class Document(Table):
+    model: str
+    method: Annotated[Names, Field(min_length=1)] | None = None
+    metrics: Annotated[Names, Field(min_length=1)] | None = None
+    parameters: dict[str, Any] = {}
+    axes: dict[str, dict[str, Any]] = {}
+    gradients: Names = []
+    hessians: bool = False
+    elasticities: bool = False
+    optimize: dict[str, Any] | None = None
+    solve: dict[str, Any] | None = None
+    simulate: dict[str, Any] = {}
+    transient: dict[str, Any] | None = None
+    dtype: Literal["float64", "float32"] = "float64"
+    description: str = ""
+
+
+class Execution(Table):
+    """How to run. None of these changes a result."""
+
+    out: Any = None
+    workers: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    scheduler: str | None = None
+    chunks: dict[str, Annotated[Whole, Field(ge=1)]] | None = None
+    overwrite: bool = False
+    progress: bool | None = None
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    cache: bool = True
+
+
+Parsed = TypeVar("Parsed", bound=Table)
+
+
+def parse(table: type[Parsed], given: Any, place: str, also: tuple[str, ...] = ()) -> Parsed:
+    """Validate a table. ``also`` names keys that are valid beside its own."""
+    prefix = f"{place}." if place else ""
+    if not isinstance(given, Mapping):
+        raise StudyError(f"{place}: expected a table, not {given!r}.")
+    for key in given:
+        if key not in table.model_fields:
+            raise StudyError(
+                f"{prefix}{key} is not a known key. {suggestion(key, [*table.model_fields, *also])}"
+            )
+    try:
+        return table.model_validate(dict(given))
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        where = prefix + ".".join(str(part) for part in first["loc"] if "[" not in str(part))
+        if first["type"] == "missing":
+            raise StudyError(f"{where} is missing. Add it.") from None
+        reason = (
+            first["msg"]
+            .removeprefix("Value error, ")
+            .replace("Input should", "it should")
+            .replace(" after validation", "")
+        )
+        raise StudyError(f"{where} cannot be {first['input']!r:.60}: {reason}.") from None

@@ -1,0 +1,291 @@
+"""Cubes on disk: creating them, writing a chunk, and finding what is missing."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from kernels.status import Status
+from sweep import record
+from sweep.chunking import CHUNK_VALUES, Plan, cores
+from sweep.errors import StudyError
+from sweep.folder import Folder
+from sweep.grid import Box, Results, Variable
+from sweep.study import Study
+
+# A chunk that is all fill value is stored too, so that a missing file always means missing data.
+ALWAYS_STORE: Any = {"write_empty_chunks": True}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Zarr warns of consolidated metadata, and xarray of its absence.
+        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+        yield
+
+
+def _create_array(
+    group: zarr.Group,
+    name: str,
+    sizes: dict[str, int],
+    chunks: list[int],
+    dtype: Any,
+    attributes: dict[str, Any],
+) -> Any:
+    text = np.dtype(dtype) == object
+    return group.create_array(
+        name,
+        shape=tuple(sizes.values()),
+        chunks=tuple(chunks),
+        dtype=str if text else dtype,
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+        compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        dimension_names=tuple(sizes),
+        attributes=attributes,
+        config=ALWAYS_STORE,
+        overwrite=True,
+    )
+
+
+def _write_coordinate(group: zarr.Group, study: Study, name: str, variable: Variable) -> None:
+    sizes = {dim: (study.sizes | study.extra_sizes)[dim] for dim in variable.dims}
+    chunks = [min(size, CHUNK_VALUES) for size in sizes.values()]
+    plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
+    for index in range(plan.count):
+        part = tuple(plan.box(index).values())
+        values = record.coordinate_values(name, variable, part)
+        if array is None:
+            array = _create_array(
+                group, name, sizes, chunks, values.dtype, record.variable_attributes(study, name)
+            )
+        array[part] = values
+
+
+def _write_coordinates(group: zarr.Group, study: Study) -> None:
+    for name, variable in study.coordinates.items():
+        _write_coordinate(group, study, name, variable)
+
+
+def _create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
+    """Lay out an empty cube. It counts as made only once its metadata is consolidated."""
+    root = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": record.cube_attributes(study, device),
+    }
+    store = (
+        zarr.storage.LocalStore(folder.path)
+        if folder.is_local
+        else zarr.storage.FsspecStore.from_url(folder.address)
+    )
+    group = zarr.Group(
+        zarr.AsyncGroup(
+            zarr.core.group.GroupMetadata.from_dict(root), zarr.storage.StorePath(store)
+        )
+    )
+    group = group.update_attributes({})
+    for (
+        name
+    ) in folder.entries():  # the arrays of an earlier study go, and the user's own files stay
+        if (
+            "zarr.json" in folder.entries(name)
+            and folder.fs.isdir(folder / name)
+            and _is_array(folder, name)
+        ):
+            folder.fs.rm(folder / name, recursive=True)
+    _write_coordinates(group, study)
+    for name, output in study.outputs.items():
+        extra = {dim: study.extra_sizes[dim] for dim in output.extra}
+        sizes = plan.sizes | extra
+        beside = [
+            key
+            for key, each in study.coordinates.items()
+            if key not in sizes and set(each.dims) <= set(sizes)
+        ]
+        attributes = record.variable_attributes(study, name) | (
+            {"coordinates": " ".join(beside)} if beside else {}
+        )
+        _create_array(
+            group,
+            name,
+            sizes,
+            [*plan.chunk.values(), *extra.values()],
+            output.dtype or study.dtype,
+            attributes,
+        )
+    with _quietly():
+        zarr.consolidate_metadata(store)
+
+
+def _is_array(folder: Folder, name: str) -> bool:
+    with suppress(OSError, ValueError):
+        return (
+            json.loads(folder.fs.cat_file(folder / f"{name}/zarr.json")).get("node_type") == "array"
+        )
+    return False
+
+
+def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
+    """Whether the folder holds this study's cube already. Refuse to touch anything else."""
+    root = folder.metadata()
+    if root is None or overwrite or not root.get("consolidated_metadata"):
+        return False
+    difference = record.first_difference(
+        json.loads(folder.cube_metadata()["attributes"]["study"]), record.resolved_study(study)
+    )
+    if difference:
+        raise StudyError(
+            f"{folder.name} holds a different study: {difference}. Pass --overwrite (overwrite=True) to replace it, or choose another path."
+        )
+    return True
+
+
+class Inspection(NamedTuple):
+    pending: list[int]
+    damaged: dict[
+        int, str
+    ]  # chunk, and the first of its files that is missing or fails its checksum
+    broken_coordinates: list[str]
+    counts: np.ndarray  # cells of each status, in the sound chunks
+
+
+class Stored:
+    """A cube that has been laid out."""
+
+    def __init__(self, folder: Folder, mode: Any = "r") -> None:
+        self.folder, root = folder, folder.cube_metadata()
+        self.attributes = root["attributes"]
+        group = zarr.open_group(folder.address, mode=mode, use_consolidated=True)
+        self.arrays = {name: array.with_config(ALWAYS_STORE) for name, array in group.arrays()}
+        status = self.arrays["status"]
+        dims = root["consolidated_metadata"]["metadata"]["status"].get("dimension_names") or []
+        self.plan = Plan(
+            dict(zip(dims, status.shape, strict=True)),
+            dict(zip(dims, status.chunks, strict=True)),
+            None,
+        )
+        beside = {
+            name
+            for array in self.arrays.values()
+            for name in str(array.attrs.get("coordinates", "")).split()
+        }
+        named = {
+            dim
+            for each in root["consolidated_metadata"]["metadata"].values()
+            for dim in each.get("dimension_names") or []
+        }
+        self.coordinates = sorted((beside | named) & self.arrays.keys())
+        self.outputs = [name for name in self.arrays if name not in (*self.coordinates, "status")]
+
+    def write(self, box: Box, results: Results) -> None:
+        # The status goes last: until it is there, the chunk is pending.
+        for name in (*self.outputs, "status"):
+            self.arrays[name][(*box.values(), ...)] = results[name]
+
+    def _key(self, name: str, index: int) -> str:
+        position = self.plan.position(index)
+        padding = [0] * (self.arrays[name].ndim - len(position))
+        return "/".join([name, "c", *map(str, (*position, *padding))])
+
+    def _files(self, name: str) -> set[str]:
+        self.folder.fs.invalidate_cache()
+        prefix = self.folder.fs._strip_protocol(self.folder / name).removesuffix(name)
+        return {path.removeprefix(prefix) for path in self.folder.fs.find(self.folder / name)}
+
+    def unwritten(self) -> list[int]:
+        files = self._files("status")
+        return [
+            index for index in range(self.plan.count) if self._key("status", index) not in files
+        ]
+
+    def _read(self, name: str, part: Any) -> Any:
+        try:
+            return self.arrays[name][part]
+        except (ValueError, RuntimeError):  # a failed checksum, or a file too short to have one
+            return None
+
+    def inspect(self) -> Inspection:
+        """Read every stored chunk, which checks its checksum."""
+        files = set().union(*(self._files(name) for name in self.arrays))
+
+        def check(index: int) -> str | np.ndarray | None:
+            part = (*self.plan.box(index).values(), ...)
+            if self._key("status", index) not in files:
+                return None
+            for name in (*self.outputs, "status"):
+                if (
+                    self._key(name, index) not in files
+                    or (values := self._read(name, part)) is None
+                ):
+                    return self._key(name, index)
+            return None if np.any(values == Status.PENDING) else count_statuses(values)
+
+        def sound(name: str) -> bool:
+            stored = sum(
+                key.startswith(f"{name}/c") and not key.endswith(".partial") for key in files
+            )
+            blocks = np.ndindex(self.arrays[name].cdata_shape)
+            parts = (
+                tuple(
+                    slice(i * n, (i + 1) * n)
+                    for i, n in zip(block, self.arrays[name].chunks, strict=True)
+                )
+                for block in blocks
+            )
+            return stored >= self.arrays[name].nchunks and all(
+                self._read(name, part) is not None for part in parts
+            )
+
+        with ThreadPoolExecutor(cores()) as pool:
+            found = list(pool.map(check, range(self.plan.count)))
+        return Inspection(
+            [index for index, each in enumerate(found) if each is None],
+            {index: each for index, each in enumerate(found) if isinstance(each, str)},
+            [name for name in self.coordinates if not sound(name)],
+            sum(
+                (each for each in found if isinstance(each, np.ndarray)),
+                np.zeros(len(Status), np.int64),
+            ),
+        )
+
+    def mend(self, study: Study, inspection: Inspection) -> None:
+        """Make damaged chunks pending, and clear away what a killed run left half written."""
+        files = set().union(*(self._files(name) for name in self.arrays))
+        stale = [
+            self._key(name, index)
+            for index in (*inspection.damaged, *inspection.pending)
+            for name in ("status", *self.outputs)
+        ]
+        for key in [*stale, *(key for key in files if key.endswith(".partial"))]:
+            if key in files:
+                self.folder.fs.rm_file(self.folder / key)
+        for name in inspection.broken_coordinates:
+            group = zarr.open_group(self.folder.address, mode="r+", use_consolidated=False)
+            _write_coordinate(group, study, name, study.coordinates[name])
+
+
+def count_statuses(status: np.ndarray) -> np.ndarray:
+    faulty = np.ravel(status)[np.ravel(status) != Status.OK]
+    counts = np.bincount(faulty, minlength=len(Status))
+    counts[Status.OK] = np.size(status) - faulty.size
+    return counts
+
+
+def prepare(
+    folder: Folder, study: Study, plan: Plan, device: str, overwrite: bool
+) -> tuple[Stored, list[int], np.ndarray]:
+    """The cube, the chunks that it lacks, and the statuses of those that it has. Hold its lock."""
+    if not require_writable(folder, study, overwrite):
+        _create(folder, study, plan, device)
+        return Stored(folder, "r+"), list(range(plan.count)), np.zeros(len(Status), np.int64)
+    stored = Stored(folder, "r+")
+    inspection = stored.inspect()
+    stored.mend(study, inspection)
+    return stored, sorted([*inspection.pending, *inspection.damaged]), inspection.counts
