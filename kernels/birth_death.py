@@ -1,7 +1,8 @@
 """The birth-death chain of the number waiting while every server is busy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +10,8 @@ from kernels.cells import TINY, select
 from kernels.series import MAX_TERMS, NEGLIGIBLE, UNDERFLOW, iterate
 from kernels.special import exprel
 
-STATES_PER_PASS = 16
+# States in a pass. A limited chain is often continued for a few states only.
+LIMITED_PASS, ENDLESS_PASS = 4, 16
 SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is exact in float64
 
 
@@ -45,26 +47,27 @@ def _has_converged(rates: Rates, length: Array, last: Array, mass: Array) -> Arr
     return last <= NEGLIGIBLE * mass * margin
 
 
-def extend(
-    chain: Chain, rates: Rates, room: Array, *, limited: bool, to_the_end: bool
-) -> tuple[Chain, Array]:
+def _normalised(chain: Chain, arrival: Array) -> Chain:
+    norm = 1 / (chain.empty + arrival * chain.mass)
+    return Chain(chain.length, *(part * norm for part in chain[1:]))
+
+
+def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[Chain, Array]:
     """Add states up to ``room`` waiting, by Horner's rule with one division a pass.
 
-    Unless ``limited``, each room is 0 or infinite. ``to_the_end`` keeps the digits of the chance
-    of a full room, however small. Also return the lanes that ran out of terms.
+    ``to_the_end`` keeps the digits of the chance of a full room, however small. Also return the
+    lanes that ran out of terms.
     """
 
     def add_states(chain: Chain) -> Chain:
         length, *parts = chain
-        for step in range(1, STATES_PER_PASS + 1):
+        for step in range(1, LIMITED_PASS + 1):
             empty, last, mass, moment = parts
             j = length + step
-            down = rates.service + j * rates.patience
-            up = rates.arrival
+            up, down = rates.arrival, rates.service + j * rates.patience
             longer = [empty * down, last * up, mass * down + last, moment * down + j * last]
-            parts = select(j <= room, longer, parts) if limited else longer
-        norm = 1 / (parts[0] + rates.arrival * parts[2])
-        return Chain(jnp.minimum(j, room), *(part * norm for part in parts))
+            parts = select(j <= room, longer, parts)
+        return _normalised(Chain(jnp.minimum(j, room), *parts), rates.arrival)
 
     def unfinished(chain: Chain) -> Array:
         matters = ~_has_converged(rates, chain.length, chain.last, chain.mass)
@@ -72,7 +75,66 @@ def extend(
             matters |= jnp.isfinite(room) & (chain.last > UNDERFLOW)
         return matters & (chain.length < room) & (jnp.isfinite(room) | (chain.empty > SATURATED))
 
-    return iterate(add_states, chain, unfinished, MAX_TERMS // STATES_PER_PASS)
+    return iterate(add_states, chain, unfinished, MAX_TERMS // LIMITED_PASS)
+
+
+def _sum_endless(rates: Rates, room: Array) -> Chain:
+    def add_states(chain: Chain) -> Chain:
+        first = rates.service + chain.length * rates.patience
+
+        def polynomial(up: Array) -> tuple[Array, Array]:
+            """Σ upⁱ⁻¹·down(i + 1)···down(n) over the n new states, and the product of all downs."""
+            total = product = jnp.ones_like(up)
+            for i in range(ENDLESS_PASS, 1, -1):
+                product = product * (first + i * rates.patience)
+                total = total * up + product
+            return total, product * (first + rates.patience)
+
+        up = rates.arrival
+        total, slope, product = jax.jvp(polynomial, (up,), (jnp.ones_like(up),), has_aux=True)
+        longer = Chain(
+            chain.length + ENDLESS_PASS,
+            chain.empty * product,
+            chain.last * up**ENDLESS_PASS,
+            chain.mass * product + chain.last * total,
+            chain.moment * product + chain.last * ((chain.length + 1) * total + up * slope),
+        )
+        return _normalised(longer, up)
+
+    def unfinished(chain: Chain) -> Array:
+        converged = _has_converged(rates, chain.length, chain.last, chain.mass)
+        return ~converged & (room > 0) & (chain.empty > SATURATED)
+
+    return iterate(add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS)[0]
+
+
+@jax.custom_jvp
+def endless(rates: Rates, room: Array) -> Chain:
+    """The whole chain, where each ``room`` is infinite or 0. A lane cut off has MAX_TERMS states."""
+    return _sum_endless(rates, room)
+
+
+@endless.defjvp
+def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
+    """Two slopes serve any number of directions: scaling all three rates only rescales t."""
+    (rates, room), (change, _) = primals, tangents
+    one = jnp.ones_like(room)
+
+    def with_arrival_slope(patience: Array) -> tuple[Chain, Chain]:
+        def summed(arrival: Array) -> Chain:
+            return _sum_endless(Rates(arrival, rates.service, patience), room)
+
+        return jax.jvp(summed, (rates.arrival,), (one,))
+
+    (chain, by_arrival), (by_patience, _) = jax.jvp(with_arrival_slope, (rates.patience,), (one,))
+    scale = change.service / (rates.service + TINY)
+    arrival, patience = (change[i] - scale * rates[i] for i in (0, 2))
+    moved = Chain(
+        *(a * arrival + p * patience for a, p in zip(by_arrival, by_patience, strict=True))
+    )
+    return chain, moved._replace(
+        mass=moved.mass - scale * chain.mass, moment=moved.moment - scale * chain.moment
+    )
 
 
 class _Waits(NamedTuple):

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.birth_death import SATURATED, Chain, Rates, extend, wait_weights
+from kernels.birth_death import SATURATED, Chain, Rates, endless, extend, wait_weights
 from kernels.cells import TINY, Metrics, flag, given, if_any, select
 from kernels.distributions import Exponential
 from kernels.erlang_b import Loss, erlang_b
 from kernels.offered_wait import reneging
 from kernels.outcomes import WAIT_DETAILS, Fates, queue_metrics, swamped
+from kernels.series import MAX_TERMS
 
 
 def _fates(chain: Chain, rates: Rates, loss: Loss, room: Array, unit: Array) -> tuple[Fates, Array]:
@@ -67,17 +68,19 @@ def queue(
         invalid = (places < 0) | (jnp.abs(places - jnp.round(places)) > 1e-9)
         unstable = jnp.isinf(places) & (patience_rate == 0) & (arrival_rate * held >= servers)
         room = jnp.where(nobody_waits | unstable | invalid, 0, jnp.round(places))
-        chain, cut_off = extend(
-            chain, rates, room, limited=limited, to_the_end="p_block" in metrics
-        )
+        if limited:
+            chain, cut_off = extend(chain, rates, room, to_the_end="p_block" in metrics)
+        else:
+            chain = endless(rates, room)
+            cut_off = chain.length >= MAX_TERMS
         fates, mass = _fates(chain, rates, loss, room, unit)
 
         failed = jnp.zeros_like(cut_off)
         if WAIT_DETAILS & set(metrics):
             # An endless room can need 10⁹ terms at overload, where quadrature needs ten panels.
-            endless = jnp.isinf(room) & (servers > 0)
+            unbounded = jnp.isinf(room) & (servers > 0)
             system = (arrival_rate, patience_rate, held, servers, target_wait, Exponential(), loss)
-            integrated, failed = if_any(endless, lambda: reneging(*system, endless))
+            integrated, failed = if_any(unbounded, lambda: reneging(*system, unbounded))
             details = [integrated.prompt, integrated.wait_served, integrated.wait_abandoned]
             if limited:
                 summed_room = jnp.where(jnp.isinf(room), 0, room)
@@ -89,7 +92,7 @@ def queue(
                     rates.service * harmonic * unit,
                     overstay * unit,
                 ]
-                details = select(endless, details, summed)
+                details = select(unbounded, details, summed)
             detailed = fates._replace(
                 prompt=details[0], wait_served=details[1], wait_abandoned=details[2]
             )

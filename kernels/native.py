@@ -57,3 +57,8 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
         return jax.lax.optimization_barrier(results)[0]
 
     return tagged
+
+
+def computed_once(x: jax.Array) -> jax.Array:
+    """``x``, kept in memory. XLA repeats cheap operations in every consumer, but not a division."""
+    return x / jnp.where(jnp.isnan(x), 2.0, 1.0)

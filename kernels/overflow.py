@@ -91,9 +91,21 @@ def _during(service: Distribution, generator: Array) -> _Service:
 
 
 def _stationary(transitions: Array) -> Array:
-    size = len(transitions)
-    equations = (transitions - jnp.eye(size)).at[:, 0].set(1.0)
-    return jnp.linalg.solve(equations.T, jnp.eye(size)[0])
+    """By state reduction, which never subtracts and so keeps small chances."""
+    states = jnp.arange(len(transitions))
+
+    def remove(matrix: Array, n: Array) -> tuple[Array, Array]:
+        down = jnp.where(states < n, matrix[n], 0)
+        into = jnp.where(states < n, matrix[:, n], 0) / down.sum()
+        return matrix + into[:, None] * down, into
+
+    def restore(law: Array, removed: tuple[Array, Array]) -> tuple[Array, None]:
+        n, into = removed
+        law = jnp.where(states == n, (law * into).sum(), law)
+        return law / law.sum(), None
+
+    _, columns = lax.scan(remove, transitions, states[1:], reverse=True)
+    return lax.scan(restore, 1.0 * (states == 0), (states[1:], columns))[0]
 
 
 @cellwise

@@ -34,6 +34,7 @@ class _March(NamedTuple):
     edge: Array
     width: Array
     direction: Array  # right first, then left, then 0
+    level: Array  # the log weight at the last node
     totals: Array
 
 
@@ -74,7 +75,7 @@ def integrate(
     breaks = jnp.concatenate([breaks, end[None], jnp.zeros_like(end)[None]])
 
     def add_panel(march: _March) -> _March:
-        edge, step, direction, totals = march
+        edge, step, direction, level, totals = march
         ahead = jnp.where(direction * (breaks - edge) > 0, direction * breaks, jnp.inf)
         # Select the break itself, so that its derivative moves the edge of the panel.
         nearest = jnp.take_along_axis(ahead, jnp.argmin(ahead, 0)[None], 0)[0]
@@ -89,6 +90,8 @@ def integrate(
 
         roughness = sum(jnp.abs((terms * row[:, None]).sum(1)) for row in _ROUGHNESS)
         error = stop_gradient(jnp.max(roughness / ((TOLERANCE + noise) * grown + UNDERFLOW), 0))
+        # Past a cliff, every node of a wide panel may underflow and look smooth.
+        error = jnp.where(log_weight[0] < level - 30, jnp.inf, error)
         length = stop_gradient(2 * half)
         accepted = (error <= 1) | (length < 1e-14 * edge)
         factor = jnp.clip(0.8 * error ** (-1 / 16), 0.25, 4)
@@ -98,10 +101,10 @@ def integrate(
 
         faded = (log_weight[-1] < log_weight[0]) & (weight[-1] < 1e-18 * grown.min(0) + UNDERFLOW)
         side_done = faded | (far >= end) | (far <= 0) | jnp.isnan(error)
-        turned = _March(start, width, jnp.where(direction > 0, -1.0, 0.0), grown)
-        moved = select(side_done, turned, _March(far, step, direction, grown))
+        turned = _March(start, width, jnp.where(direction > 0, -1.0, 0.0), log_scale, grown)
+        moved = select(side_done, turned, _March(far, step, direction, log_weight[-1], grown))
         return select(accepted | jnp.isnan(error), moved, march._replace(width=step))
 
-    march = _March(start, width, jnp.where(end > 0, 1.0, 0.0), jnp.zeros_like(payoffs[:, 0]))
+    march = _March(start, width, jnp.where(end > 0, 1.0, 0.0), log_scale, jnp.zeros_like(payoffs[:, 0]))
     march, failed = iterate(add_panel, march, lambda m: m.direction != 0, MAX_PANELS + len(breaks))
     return Integrals(march.totals * width, log_scale, failed)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.cells import select
+from kernels.native import computed_once
 from kernels.series import iterate
 
 Function = Callable[[Array], Array]
@@ -71,12 +72,33 @@ def newton_steps(objective: Function, x: Array, low: Array, high: Array, steps: 
 
 
 class _Ascent(NamedTuple):
-    trial: Array
-    best: Array
+    x: Array
+    value: Array
+    slope: Array
+    curvature: Array
+    best: Array  # of the points before x
     best_value: Array
     left: Array  # the maximum lies between these two
     right: Array
-    outcome: Array
+
+    @property
+    def sound(self) -> Array:
+        """Whether to trust the slope. A point that is clearly worse may lie on a plateau."""
+        return self.value >= self.best_value - 1e-10 * jnp.abs(self.value)
+
+    @property
+    def rising(self) -> Array:
+        return jnp.where(self.sound, self.slope > 0, self.x < self.best)
+
+    @property
+    def newton(self) -> Array:
+        """Newton's step, on the logarithm where there is one; or endless, if it is not concave."""
+        curvature = self.curvature - jnp.where(self.value > 0, self.slope**2 / self.value, 0)
+        return jnp.where(curvature < 0, -self.slope / curvature, self.slope * jnp.inf)
+
+    @property
+    def converged(self) -> Array:
+        return self.sound & (jnp.abs(self.slope) < -1e-6 * self.x * self.curvature)
 
 
 class Maximum(NamedTuple):
@@ -85,46 +107,45 @@ class Maximum(NamedTuple):
     failed: Array
 
 
-_SEARCHING, _FOUND, _AT_BOUND, _FAILED = 0.0, 1.0, 2.0, 3.0
-
-
 def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maximum:
     """The local maximum uphill from ``start``, by Newton's method inside a shrinking bracket."""
 
-    def step(state: _Ascent) -> _Ascent:
-        x = state.trial
-        value, slope, curvature = lax.stop_gradient(_taylor(objective, x))
-        # A point that is clearly worse bounds the bracket, whatever its slope: it may be flat.
-        sound = value >= state.best_value - 1e-10 * jnp.abs(value)
-        rising = jnp.where(sound, slope > 0, x < state.best)
-        left, right = select(rising, (x, state.right), (state.left, x))
-        best, best_value = select(sound, (x, value), (state.best, state.best_value))
-
-        reach = jnp.where(x > 0, x, (high - low) / 64)
-        newton = jnp.where(curvature < 0, -slope / curvature, jnp.where(rising, reach, -reach))
-        down = jnp.where(x < 1e-6 * (high - low), jnp.where(low > 0, reach / 2, reach), reach / 2)
-        trial = jnp.clip(x + jnp.clip(newton, -down, reach), low, high)
-        converged = sound & (curvature < 0) & (jnp.abs(newton) <= 1e-7 * x)
-        trusted = converged | (sound & (trial > left) & (trial < right))
+    def step(now: _Ascent) -> _Ascent:
+        left = jnp.fmax(now.left, jnp.where(now.rising, now.x, -jnp.inf))
+        right = jnp.fmin(now.right, jnp.where(now.rising, jnp.inf, now.x))
+        best = select(now.sound, (now.x, now.value), (now.best, now.best_value))
+        reach = jnp.where(now.x > 0, now.x, (high - low) / 64)  # at most double, or halve
+        near_zero = (low == 0) & (now.x < 1e-6 * high)
+        trial = now.x + jnp.clip(now.newton, -jnp.where(near_zero, reach, reach / 2), reach)
+        trial = jnp.clip(trial, low, high)
         middle = (jnp.maximum(left, low) + jnp.minimum(right, high)) / 2
+        x = jnp.where(now.sound & (trial > left) & (trial < right), trial, middle)
+        x = computed_once(jnp.where(jnp.isnan(now.x), start, x))
+        taylor = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
+        return _Ascent(x, *taylor, *best, left, right)
 
-        pinned = sound & jnp.where(rising, x >= high, x <= low)
-        stuck = jnp.isnan(best_value + slope) & (x == best) | (
-            sound & (slope == 0) & (curvature == 0)
-        )
-        narrow = right - left <= 1e-13 * x
-        outcome = jnp.where(converged | narrow, _FOUND, _SEARCHING)
-        outcome = jnp.where(pinned, _AT_BOUND, jnp.where(stuck, _FAILED, outcome))
-        trial = jnp.where(pinned | stuck, x, jnp.where(trusted, trial, middle))
-        return _Ascent(trial, best, best_value, left, right, outcome)
+    def at_bound(now: _Ascent) -> Array:
+        return now.sound & jnp.where(now.rising, now.x >= high, now.x <= low)
+
+    def cornered(now: _Ascent) -> Array:
+        return now.right - now.left <= 1e-13 * now.x
+
+    def flat(now: _Ascent) -> Array:
+        return now.sound & ~((jnp.abs(now.slope) > 0) | (now.curvature < 0))
+
+    def unfinished(now: _Ascent) -> Array:
+        return ~(now.converged | at_bound(now) | cornered(now) | flat(now))
 
     start, low, high = lax.stop_gradient(jnp.broadcast_arrays(start, low, high))
-    unknown = jnp.full_like(start, jnp.inf)
-    ascent = _Ascent(start, start, -unknown, -unknown, unknown, jnp.full_like(start, _SEARCHING))
-    ascent, cut_off = iterate(step, ascent, lambda a: a.outcome == _SEARCHING, MAX_STEPS)
-    at_bound, found = ascent.outcome == _AT_BOUND, ascent.trial
-    location = at_root(lambda x: jnp.where(at_bound, x - found, slope_of(objective)(x)), found)
-    return Maximum(location, at_bound, cut_off | (ascent.outcome == _FAILED))
+    # The first pass goes to the start, so that the objective is compiled once.
+    nowhere, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
+    last, cut_off = iterate(
+        step, _Ascent(*[nowhere] * 4, start, -far, -far, far), unfinished, MAX_STEPS
+    )
+    pinned = at_bound(last)
+    found = jnp.clip(last.x + jnp.where(last.converged & ~pinned, last.newton, 0), low, high)
+    location = at_root(lambda x: jnp.where(pinned, x - found, slope_of(objective)(x)), found)
+    return Maximum(location, pinned, cut_off | (flat(last) & ~pinned))
 
 
 def best_on_grid(objective: Function, low: Array, high: Array, points: int = 33) -> Array:

@@ -1,7 +1,10 @@
 """Special functions that stay accurate, and differentiable to any order, near zero."""
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -10,11 +13,19 @@ from kernels.cells import TINY
 from kernels.series import NEGLIGIBLE, iterate
 
 
-def _polynomial(x: Array, coefficients: list[float]) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     total = jnp.zeros_like(x)
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
     return total
+
+
+@_polynomial.defjvp
+def _slope(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Another polynomial, which costs a fraction of differentiating each step."""
+    derived = tuple(n * coefficient for n, coefficient in enumerate(coefficients))[1:]
+    return _polynomial(coefficients, *primals), _polynomial(derived, *primals) * tangents[0]
 
 
 def exprel(x: Array, order: int = 1) -> Array:
@@ -22,14 +33,14 @@ def exprel(x: Array, order: int = 1) -> Array:
     direct = jnp.exp(x)
     for n in range(order):
         direct = (direct - 1 / math.factorial(n)) * (1 / x)
-    series = _polynomial(x, [1 / math.factorial(n + order) for n in range(13)])
+    series = _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
     return jnp.where(jnp.abs(x) < 0.3, series, direct)
 
 
 def logrel(x: Array) -> tuple[Array, Array]:
     """log(1 + x)/x and (x − log(1 + x))/x²."""
     small = jnp.abs(x) < 0.05
-    series = _polynomial(x, [(-1) ** n / (n + 2) for n in range(14)])
+    series = _polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), x)
     direct = jnp.log1p(x) / x
     return jnp.where(small, 1 - x * series, direct), jnp.where(small, series, (1 - direct) / x)
 

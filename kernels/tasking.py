@@ -40,8 +40,9 @@ class Need(NamedTuple):
 
 def first_guess(*, patience_rate: Array, need_scale: Array, need_shape: Array, **_: Any) -> Array:
     """τ₀, the best time when nobody else is waiting (2.8)."""
-    power = 1 / (1 + need_shape)
-    guess = (need_shape / patience_rate) ** power * need_scale ** (1 - power)
+    guess = need_scale * jnp.exp(
+        jnp.log(need_shape / (patience_rate * need_scale)) / (1 + need_shape)
+    )
     return jnp.where(need_scale > 0, guess, 0)
 
 

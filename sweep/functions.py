@@ -93,17 +93,16 @@ def _compiled(
 def _systems(
     choices: Mapping[str, Any], known: dict[str, Span], traced: dict[str, Domain]
 ) -> Iterator[System]:
-    options = [
-        ASSUMPTIONS.get(name, (Span(1.0, TRACED_PHASES, True),) if domain.whole else (ANYTHING,))
-        for name, domain in traced.items()
-    ]
-    for spans in sorted(
-        itertools.product(*options),
-        key=lambda spans: (
-            dict(zip(traced, spans, strict=True)).get("patience_rate", ANYTHING).whole
-        ),
-    ):
-        yield System(choices, known | dict(zip(traced, spans, strict=True)))
+    def options(name: str) -> tuple[Span, ...]:
+        if name.endswith("_priority"):
+            return (Span(0.0, 0.0, True),)
+        usual = Span(1.0, TRACED_PHASES, True) if name.endswith("_shape") and traced[name].whole else ANYTHING
+        return ASSUMPTIONS.get(name, (usual,))
+
+    # The first name varies last, so that a special patience is the last thing assumed.
+    names = sorted(traced, key=lambda name: name != "patience_rate")
+    for spans in itertools.product(*map(options, names)):
+        yield System(choices, known | dict(zip(names, spans, strict=True)))
 
 
 def _first_that_applies(

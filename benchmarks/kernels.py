@@ -1,0 +1,2 @@
+def overflow_tables(): pass
+def every_kernel(): pass
