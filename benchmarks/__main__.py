@@ -27,27 +27,53 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "overflow": kernels.overflow_tables,
     "cold-start": processes.cold_start,
 }
-WORKLOADS = USUAL | {"kernels": kernels.every_kernel, "workers": processes.workers, "billion": processes.billion}
+WORKLOADS = USUAL | {
+    "kernels": kernels.every_kernel,
+    "workers": processes.workers,
+    "billion": processes.billion,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
-    parser.add_argument("--here", action="store_true", help="run in this process, and print rows alone")
+    parser.add_argument(
+        "--here", action="store_true", help="run in this process, and print rows alone"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(WORKLOADS):
         parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}")
     if arguments.here:
         for name in arguments.names:
             for row in WORKLOADS[name]():
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+                    2**30 if sys.platform == "darwin" else 2**20
+                )
                 print(f"{row} {peak:.2f} GiB |", flush=True)
         return
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "zarr", "scipy", "numba", "ciw", "simpy", "cimba", "pyworkforce"))
-    print(f"{describe_devices('auto')}, {cores()} cores, Python {platform.python_version()}, {libraries}\n")
-    print("| Workload | queue-sweep | Baseline | Its rate | Ratio | Note | Peak memory, both sides |\n" + "| --- " * 7 + "|", flush=True)
-    command, uncached = [sys.executable, "-m", "benchmarks", "--here"], os.environ | {"SWEEP_CACHE": "off"}
-    sys.exit(max(subprocess.run([*command, name], env=uncached).returncode for name in arguments.names or USUAL))
+    libraries = ", ".join(
+        f"{name} {version(name)}"
+        for name in ("jax", "zarr", "scipy", "numba", "ciw", "simpy", "cimba", "pyworkforce")
+    )
+    print(
+        f"{describe_devices('auto')}, {cores()} cores, Python {platform.python_version()}, "
+        f"{libraries}\n"
+    )
+    print(
+        "| Workload | queue-sweep | Baseline | Its rate | Ratio | Note | Peak memory, both "
+        "sides |\n" + "| --- " * 7 + "|",
+        flush=True,
+    )
+    command, uncached = (
+        [sys.executable, "-m", "benchmarks", "--here"],
+        os.environ | {"SWEEP_CACHE": "off"},
+    )
+    sys.exit(
+        max(
+            subprocess.run([*command, name], env=uncached).returncode
+            for name in arguments.names or USUAL
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -22,7 +22,13 @@ def _success(arrival: float, patience: float, time: float, servers: int, capacit
 
 
 @njit(parallel=True)
-def success_grid(arrival: np.ndarray, patience: np.ndarray, time: np.ndarray, servers: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+def success_grid(
+    arrival: np.ndarray,
+    patience: np.ndarray,
+    time: np.ndarray,
+    servers: np.ndarray,
+    capacity: np.ndarray,
+) -> np.ndarray:
     out = np.empty((len(patience), len(arrival), len(time), len(servers), len(capacity)))
     for j in prange(len(patience)):  # type: ignore[attr-defined]
         for i, k, m, n in np.ndindex(out.shape[1:]):
@@ -31,7 +37,9 @@ def success_grid(arrival: np.ndarray, patience: np.ndarray, time: np.ndarray, se
 
 
 @njit(parallel=True, fastmath=True)
-def fcfs(rates: np.ndarray, servers: int, replications: int, warmup: int, customers: int) -> np.ndarray:
+def fcfs(
+    rates: np.ndarray, servers: int, replications: int, warmup: int, customers: int
+) -> np.ndarray:
     """The share that abandons and the mean wait of M/M/c+M, by [metric, rate, replication]."""
     out = np.empty((2, len(rates), replications))
     for job in prange(len(rates) * replications):  # type: ignore[attr-defined]
@@ -46,5 +54,8 @@ def fcfs(rates: np.ndarray, servers: int, replications: int, warmup: int, custom
             if n >= warmup:
                 abandoned += wait > patience
                 waited += min(wait, patience)
-        out[0, cell, replication], out[1, cell, replication] = abandoned / customers, waited / customers
+        out[0, cell, replication], out[1, cell, replication] = (
+            abandoned / customers,
+            waited / customers,
+        )
     return out

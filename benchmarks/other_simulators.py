@@ -1,7 +1,7 @@
 """The same systems in Ciw and SimPy. Each returns the customers run and what they showed."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import ciw
@@ -34,7 +34,10 @@ def ciw_priority(rate: float, customers: int) -> tuple[int, list[float]]:
     patience: dict[int, float] = {}
     network = ciw.create_network(
         arrival_distributions={name: [ciw.dists.Exponential(rate)] for name in ("one", "two")},
-        service_distributions={"one": [ciw.dists.Deterministic(0.2)], "two": [ciw.dists.Deterministic(0.5)]},
+        service_distributions={
+            "one": [ciw.dists.Deterministic(0.2)],
+            "two": [ciw.dists.Deterministic(0.5)],
+        },
         reneging_time_distributions={"one": [Noted(0.5, 1.5)], "two": [Noted(2.83, 3.83)]},
         priority_classes={"one": 0, "two": 1},
         service_disciplines=[ciw.disciplines.LIFO],
@@ -45,9 +48,15 @@ def ciw_priority(rate: float, customers: int) -> tuple[int, list[float]]:
     records = simulation.get_all_records()
 
     def succeeded(record: Any) -> bool:
-        return record.record_type == "service" and record.exit_date - record.arrival_date <= patience[record.id_number]
+        return (
+            record.record_type == "service"
+            and record.exit_date - record.arrival_date <= patience[record.id_number]
+        )
 
-    return len(records), [float(np.mean([succeeded(each) for each in records if each.customer_class == name])) for name in ("one", "two")]
+    return len(records), [
+        float(np.mean([succeeded(each) for each in records if each.customer_class == name]))
+        for name in ("one", "two")
+    ]
 
 
 def simpy_fcfs(servers: int, customers: int) -> tuple[int, float]:
@@ -56,18 +65,18 @@ def simpy_fcfs(servers: int, customers: int) -> tuple[int, float]:
     clock, draws, abandoned = simpy.Environment(), random.Random(1), []
     desk = simpy.Resource(clock, servers)
 
-    def customer() -> Iterator[Any]:
+    def customer() -> Generator[Any, Any, None]:
         with desk.request() as turn:
             yield turn | clock.timeout(draws.expovariate(1))
             abandoned.append(not turn.triggered)
             if turn.triggered:
                 yield clock.timeout(draws.expovariate(1))
 
-    def source() -> Iterator[Any]:
+    def source() -> Generator[Any, Any, None]:
         for _ in range(customers):
             yield clock.timeout(draws.expovariate(servers))
             clock.process(customer())
 
-    clock.process(source())  # type: ignore[arg-type]
+    clock.process(source())
     clock.run()
     return customers, float(np.mean(abandoned))

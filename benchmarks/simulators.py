@@ -28,18 +28,33 @@ def _simulate(rates: np.ndarray, servers: int, replications: int, customers: int
     )
 
 
-def _against_numba(name: str, rates: np.ndarray, servers: int, replications: int, customers: int) -> tuple[Row, Any]:
+def _against_numba(
+    name: str, rates: np.ndarray, servers: int, replications: int, customers: int
+) -> tuple[Row, Any]:
     from benchmarks.numba_loops import fcfs
 
-    stride, their_replications = max(len(rates) // 16, 1), min(replications, 512) if len(rates) == 1 else 32
+    stride, their_replications = (
+        max(len(rates) // 16, 1),
+        min(replications, 512) if len(rates) == 1 else 32,
+    )
     (ours, numba), (cube, theirs), compiling = race(
-        lambda: _simulate(rates, servers, replications, customers), lambda: fcfs(rates[::stride], servers, their_replications, WARMUP, customers)
+        lambda: _simulate(rates, servers, replications, customers),
+        lambda: fcfs(rates[::stride], servers, their_replications, WARMUP, customers),
     )
     for metric, samples in zip(("p_abandon", "mean_wait"), theirs, strict=True):
-        error = np.hypot(cube[f"{metric}_se"][::stride], samples.std(1) / np.sqrt(their_replications))
+        error = np.hypot(
+            cube[f"{metric}_se"][::stride], samples.std(1) / np.sqrt(their_replications)
+        )
         require_agreement(cube[metric][::stride], samples.mean(1), 6 * error.values + 1e-5)
     length = WARMUP + customers
-    return Row(name, len(rates) * replications * length / ours, "Numba", theirs[0].size * length / numba, "customers", f"compile {compiling:.1f} s"), cube
+    return Row(
+        name,
+        len(rates) * replications * length / ours,
+        "Numba",
+        theirs[0].size * length / numba,
+        "customers",
+        f"compile {compiling:.1f} s",
+    ), cube
 
 
 def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
@@ -48,8 +63,19 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
         return None
     customers, source = 2**14, Path(__file__).with_name("fcfs.c")
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-ffinite-math-only", "-fno-signed-zeros", "-shared", "-fPIC", f"-DSERVERS={servers}"]
-        wide = subprocess.run([compiler, *flags, "-mprefer-vector-width=512", source, "-o", f"{folder}/fcfs.so"], capture_output=True)
+        flags = [
+            "-O3",
+            "-march=native",
+            "-ffinite-math-only",
+            "-fno-signed-zeros",
+            "-shared",
+            "-fPIC",
+            f"-DSERVERS={servers}",
+        ]
+        wide = subprocess.run(
+            [compiler, *flags, "-mprefer-vector-width=512", source, "-o", f"{folder}/fcfs.so"],
+            capture_output=True,
+        )
         if wide.returncode:  # the width is a flag for x86 alone
             subprocess.run([compiler, *flags, source, "-o", f"{folder}/fcfs.so"], check=True)
         library = ctypes.CDLL(f"{folder}/fcfs.so")
@@ -67,12 +93,21 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
 
 def fcfs(servers: int) -> Iterator[Row]:
     rates = np.linspace(0.5, 1.5, 256) * servers
-    row, cube = _against_numba(f"fcfs-{servers}", rates, servers, 64, {1: 2**16, 8: 2**15}.get(servers, 2**13))
+    row, cube = _against_numba(
+        f"fcfs-{servers}", rates, servers, 64, {1: 2**16, 8: 2**15}.get(servers, 2**13)
+    )
     yield row
     if limit := _in_c(rates, servers, cube):
-        yield row._replace(baseline="C with vector instructions", theirs=limit, note="our share of the limit; C does not draw")
+        yield row._replace(
+            baseline="C with vector instructions",
+            theirs=limit,
+            note="our share of the limit; C does not draw",
+        )
     expected = float(cube["p_abandon"].sel(arrival_rate=servers, method="nearest"))
-    for name, simulate in (("Ciw", other_simulators.ciw_fcfs), ("SimPy", other_simulators.simpy_fcfs)):
+    for name, simulate in (
+        ("Ciw", other_simulators.ciw_fcfs),
+        ("SimPy", other_simulators.simpy_fcfs),
+    ):
         seconds, (customers, share) = timed(lambda simulate=simulate: simulate(servers, 40_000))  # type: ignore[misc]
         require_agreement(share, expected, 0.02)
         yield row._replace(baseline=name, theirs=cores() * customers / seconds, note="")
@@ -92,19 +127,43 @@ def one_cell() -> Iterator[Row]:
 def priority() -> Iterator[Row]:
     rates, customers, warmup = np.linspace(0.75, 1.25, 64) * 1.75, 8192, 512
     classes = {
-        "one": {"patience_rate": 1, "service_time": 0.2, "priority": 1, "patience": {"family": "uniform", "spread": 0.5}},
-        "two": {"patience_rate": 1 / 3.33, "service_time": 0.5, "patience": {"family": "uniform", "spread": 0.5 / 3.33}},
+        "one": {
+            "patience_rate": 1,
+            "service_time": 0.2,
+            "priority": 1,
+            "patience": {"family": "uniform", "spread": 0.5},
+        },
+        "two": {
+            "patience_rate": 1 / 3.33,
+            "service_time": 0.5,
+            "patience": {"family": "uniform", "spread": 0.5 / 3.33},
+        },
     }
 
     def ours() -> Any:
         return sweep.run(
             model="multiclass",
             metrics=["p_success"],
-            parameters={"classes": {name: each | {"service": "deterministic"} for name, each in classes.items()}, "deadline": "unseen", "discipline": "lcfs"},
+            parameters={
+                "classes": {
+                    name: each | {"service": "deterministic"} for name, each in classes.items()
+                },
+                "deadline": "unseen",
+                "discipline": "lcfs",
+            },
             axes={"load": {"one_arrival_rate": rates, "two_arrival_rate": rates}},
             simulate={"customers": customers, "warmup": warmup},
         )
 
-    (seconds, ciw), (cube, (count, shares)), compiling = race(ours, lambda: other_simulators.ciw_priority(rates[32], 20_000), rounds=3)
+    (seconds, ciw), (cube, (count, shares)), compiling = race(
+        ours, lambda: other_simulators.ciw_priority(rates[32], 20_000), rounds=3
+    )
     require_agreement(cube["p_success"][32], shares, 0.03)
-    yield Row("priority", len(rates) * 64 * (customers + warmup) / seconds, "Ciw", cores() * count / ciw, "customers", f"compile {compiling:.1f} s")
+    yield Row(
+        "priority",
+        len(rates) * 64 * (customers + warmup) / seconds,
+        "Ciw",
+        cores() * count / ciw,
+        "customers",
+        f"compile {compiling:.1f} s",
+    )

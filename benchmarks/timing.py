@@ -23,7 +23,8 @@ class Row(NamedTuple):
     def __str__(self) -> str:
         ratio = self.ours / self.theirs
         shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-        return f"| {self.name} | {rate(self.ours)} {self.unit}/s | {self.baseline} | {rate(self.theirs)} | {shown}x | {self.note} |"
+        ours, theirs = f"{rate(self.ours)} {self.unit}/s", rate(self.theirs)
+        return f"| {self.name} | {ours} | {self.baseline} | {theirs} | {shown}x | {self.note} |"
 
 
 def rate(value: float) -> str:

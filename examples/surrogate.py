@@ -1,4 +1,4 @@
-"""Fit a small network to 32 cells, with and without their gradients, and test it on 1,024 others."""
+"""Fit a small network to 32 cells, with and without their gradients, and test it on others."""
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,9 @@ def network(weights: list[jax.Array], x: jax.Array) -> jax.Array:
 
 def train(x: np.ndarray, y: np.ndarray, slopes: np.ndarray, slope_weight: float) -> list[jax.Array]:
     random = np.random.default_rng(0)
-    start, unravel = ravel_pytree([random.normal(0, 0.3, shape) for shape in ((3, WIDTH), WIDTH, WIDTH, ())])
+    start, unravel = ravel_pytree(
+        [random.normal(0, 0.3, shape) for shape in ((3, WIDTH), WIDTH, WIDTH, ())]
+    )
 
     @jax.jit
     @jax.value_and_grad

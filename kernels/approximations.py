@@ -23,7 +23,7 @@ def fluid_level(load: Array, impatience: Array) -> Array:
 
 
 def self_thinning(load: Array, tail: Array) -> Array:
-    """Arrivals thinned independently make Pollaczek-Khinchine a quadratic (A2-2). ``tail`` is δ(θ)."""
+    """Independent thinning makes Pollaczek-Khinchine a quadratic (A2-2). ``tail`` is δ(θ)."""
     return 2 / (1 + load + jnp.sqrt((1 - load) ** 2 + 4 * load * (1 - tail)))
 
 
@@ -50,7 +50,7 @@ def fast_server(load: Array, servers: Array, holding: Holding) -> tuple[Array, A
 
 
 def start_by(method: str, load: Array, servers: Array, holding: Holding) -> tuple[Array, Array]:
-    """The chance of starting service by one of the methods for exponential patience, and a status."""
+    """The chance of starting service by a method for exponential patience, and a status."""
     if method == "exact":
         return start_probability(load, holding)
     if method == "fast_server":
@@ -112,7 +112,7 @@ def two_moment(
     service: Distribution,
     **_: Any,
 ) -> Metrics:
-    """De Kok and Tijms: the loss is linear in the variability of service, between M/D/1 and M/M/1."""
+    """De Kok and Tijms: the loss is linear in the service's scv, between M/D/1 and M/M/1."""
     load, limit = arrival_rate * service_time, _patience(patience_rate, service_time)
     fixed = renewal.deterministic(load, limit)
     decay = (1 - load) * limit

@@ -110,7 +110,7 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
 
 @jax.custom_jvp
 def endless(rates: Rates, room: Array) -> Chain:
-    """The whole chain, where each ``room`` is infinite or 0. A lane cut off has MAX_TERMS states."""
+    """The whole chain, where each ``room`` is infinite or 0. It is cut off at MAX_TERMS."""
     return _sum_endless(rates, room)
 
 

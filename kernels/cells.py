@@ -49,7 +49,9 @@ def cellwise(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
         varying = {i: x for i, x in enumerate(leaves) if isinstance(x, Array) and x.ndim}
 
         def one(cell: dict[int, Array]) -> Metrics:
-            return kernel(**structure.unflatten(cell.get(i, x) for i, x in enumerate(leaves)))
+            return kernel(
+                **jax.tree.unflatten(structure, [cell.get(i, x) for i, x in enumerate(leaves)])
+            )
 
         return jax.vmap(one, out_axes=-1)(varying)
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -46,7 +45,9 @@ def oldest(
         )
 
     zero, one = jnp.zeros_like(load), jnp.ones_like(load)
-    (_, full, _, free), cut_off = iterate(add_term, (zero, one, one, zero), unfinished)
+    start: tuple[Array, ...] = (zero, one, one, zero)
+    state, cut_off = iterate(add_term, start, unfinished)
+    full, free = state[1], state[3]
     return _metrics(free, full, full * jnp.exp(-lost_time / service_time), flag(truncated=cut_off))
 
 
@@ -62,11 +63,9 @@ def poisson_conditional(
     """Poisson arrivals and any service (21): the m longest needs are those of unlimited servers."""
     load, threshold = arrival_rate * service_time, jnp.minimum(lost_time / service_time, 1e30)
     full, free, fuller = incomplete_gamma(servers, load)
-    all_longer, _, _ = incomplete_gamma(servers, load * service.excess(threshold))
+    all_longer = incomplete_gamma(servers, load * service.excess(threshold))[0]
     lost_over = all_longer * service.split(threshold).above
-    return _metrics(
-        free + servers * fuller, full, lost_over, flag(invalid=jnp.zeros_like(load, bool))
-    )
+    return _metrics(free + servers * fuller, full, lost_over, jnp.full(load.shape, flag()))
 
 
 def _log_choose(n: Array | int, k: Array) -> Array:
@@ -97,14 +96,13 @@ def _busy_laws(load: Array, arrivals: Distribution, size: int) -> tuple[Array, A
         return (fewer, law, flow * keep + new * row, weighted * keep + new * row / (n + 1)), None
 
     zero = jnp.zeros_like(survivors)
-    (_, law, _, weighted), _ = lax.scan(
-        descend, (survivors, zero, zero, zero), np.arange(size)[::-1] * 1.0
-    )
+    start: tuple[Array, ...] = (survivors, zero, zero, zero)
+    (_, law, _, weighted), _ = lax.scan(descend, start, counts[:-1], reverse=True)
     return law, weighted
 
 
 def _at_least(needed: Array, counts: Array, threshold: Array) -> Array:
-    """For each count of exponential needs, the chance that ``needed`` of them pass the threshold."""
+    """For each count of exponential needs, the chance that ``needed`` pass the threshold."""
     misses = jnp.maximum(counts - needed, 0)
     log_terms = _log_choose(misses + needed - 1, misses) - needed * threshold
     terms = jnp.exp(log_terms + misses * jnp.log(TINY - jnp.expm1(-threshold)))

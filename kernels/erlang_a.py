@@ -1,7 +1,7 @@
 """M/M/c/k+M: exponential service and patience."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,20 +15,71 @@ from kernels.outcomes import WAIT_DETAILS, Fates, queue_metrics, swamped
 from kernels.series import MAX_TERMS
 
 
-def _fates(chain: Chain, rates: Rates, loss: Loss, room: Array, unit: Array) -> tuple[Fates, Array]:
-    """The fates without the details of the wait, and the weight of the waiting states."""
+class _System(NamedTuple):
+    arrival_rate: Array
+    patience_rate: Array  # 0 where nobody waits, since the room is then 0 instead
+    held: Array  # the mean time for which a customer holds a server
+    servers: Array
+    target_wait: Array
+    room: Array
+    loss: Loss
+
+    @property
+    def unit(self) -> Array:
+        total = self.arrival_rate + self.servers / self.held + self.patience_rate
+        return lax.stop_gradient(1 / (total + TINY))
+
+    @property
+    def rates(self) -> Rates:
+        rates = (self.arrival_rate, self.servers / self.held, self.patience_rate)
+        return Rates(*(rate * self.unit for rate in rates))
+
+
+def _fates(system: _System, chain: Chain) -> tuple[Fates, Array]:
+    """The fates, with the whole wait put down to those who abandon; and Σ t(j) overall."""
+    rates, loss, room = system.rates, system.loss, system.room
     saturated = jnp.isinf(room) & (chain.empty <= SATURATED)
     balance = (rates.arrival - rates.service) / (rates.arrival * rates.patience)
     norm = 1 / (loss.full + loss.free * chain.empty)
     busy, free = loss.full * norm, loss.free * chain.empty * norm
-    mass, moment = busy * chain.mass, busy * jnp.where(saturated, balance, chain.moment)
-    mass = jnp.where(saturated, 1 / rates.arrival, mass)
+    mass = jnp.where(saturated, 1 / rates.arrival, busy * chain.mass)
+    moment = busy * jnp.where(saturated, balance, chain.moment)
     served, abandon = rates.service * mass, rates.patience * moment
-    block, zero = jnp.where(chain.length == room, busy * chain.last, 0), jnp.zeros_like(unit)
-    start = free + served
     return Fates(
-        start, abandon, block, start, served + abandon, free, zero, moment * unit, zero
+        start=free + served,
+        abandon=abandon,
+        block=jnp.where(chain.length == room, busy * chain.last, 0),
+        success=free + served,
+        wait=served + abandon,
+        prompt=free,
+        wait_served=jnp.zeros_like(free),
+        wait_abandoned=moment * system.unit,
+        work=(free + served) * system.held,
     ), mass
+
+
+def _with_wait_details(
+    system: _System, fates: Fates, mass: Array, limited: bool
+) -> tuple[Fates, Array]:
+    """An endless room can need 10⁹ terms at overload, where quadrature needs ten panels."""
+    rates, unit, unbounded = system.rates, system.unit, jnp.isinf(system.room)
+    wanted = unbounded & (system.servers > 0)
+    arguments: tuple[Any, ...] = (*system[:5], Exponential(), system.loss, wanted)
+    integrated, failed = if_any(wanted, lambda: reneging(*arguments))
+    details = (integrated.prompt, integrated.wait_served, integrated.wait_abandoned)
+    if limited:
+        weights = wait_weights(
+            rates, jnp.where(unbounded, 0, system.room), system.target_wait / unit
+        )
+        beyond, harmonic, overstay = mass * weights
+        summed = (
+            fates.prompt + rates.service * beyond,
+            rates.service * harmonic * unit,
+            overstay * unit,
+        )
+        details = select(wanted, details, summed)
+    detailed = fates._replace(prompt=details[0], wait_served=details[1], wait_abandoned=details[2])
+    return select((system.servers > 0) & (system.room > 0), detailed, fates), failed
 
 
 def queue(
@@ -59,50 +110,29 @@ def queue(
         if deadline == "sojourn":
             held = service_time * (survives + TINY)
             loss = erlang_b(arrival_rate * held, servers, whole_servers)
-        nobody_waits = jnp.isinf(patience_rate)
-        raw = (arrival_rate, servers / held, jnp.where(nobody_waits, 0, patience_rate))
-        unit = lax.stop_gradient(1 / (raw[0] + raw[1] + raw[2]))
-        rates = Rates(*(rate * unit for rate in raw))
 
-        places = capacity - servers if limited else jnp.full_like(unit, jnp.inf)
+        places = capacity - servers if limited else jnp.full_like(servers, jnp.inf)
         invalid = (places < 0) | (jnp.abs(places - jnp.round(places)) > 1e-9)
         unstable = jnp.isinf(places) & (patience_rate == 0) & (arrival_rate * held >= servers)
+        nobody_waits = jnp.isinf(patience_rate)
         room = jnp.where(nobody_waits | unstable | invalid, 0, jnp.round(places))
+        finite_rate = jnp.where(nobody_waits, 0, patience_rate)
+        system = _System(arrival_rate, finite_rate, held, servers, target_wait, room, loss)
+
         if limited:
-            chain, cut_off = extend(chain, rates, room, to_the_end="p_block" in metrics)
+            chain, cut_off = extend(chain, system.rates, room, to_the_end="p_block" in metrics)
         else:
-            chain = endless(rates, room)
+            chain = endless(system.rates, room)
             cut_off = chain.length >= MAX_TERMS
-        fates, mass = _fates(chain, rates, loss, room, unit)
-
-        failed = jnp.zeros_like(cut_off)
+        (fates, mass), failed = _fates(system, chain), jnp.zeros_like(cut_off)
         if WAIT_DETAILS & set(metrics):
-            # An endless room can need 10⁹ terms at overload, where quadrature needs ten panels.
-            unbounded = jnp.isinf(room) & (servers > 0)
-            system = (arrival_rate, patience_rate, held, servers, target_wait, Exponential(), loss)
-            integrated, failed = if_any(unbounded, lambda: reneging(*system, unbounded))
-            details = [integrated.prompt, integrated.wait_served, integrated.wait_abandoned]
-            if limited:
-                summed_room = jnp.where(jnp.isinf(room), 0, room)
-                beyond, harmonic, overstay = mass * wait_weights(
-                    rates, summed_room, target_wait / unit
-                )
-                summed = [
-                    fates.prompt + rates.service * beyond,
-                    rates.service * harmonic * unit,
-                    overstay * unit,
-                ]
-                details = select(unbounded, details, summed)
-            detailed = fates._replace(
-                prompt=details[0], wait_served=details[1], wait_abandoned=details[2]
-            )
-            fates = select(servers > 0, detailed, fates)
+            fates, failed = _with_wait_details(system, fates, mass, limited)
 
-        at_once = fates._replace(abandon=fates.block, wait=fates.block, block=jnp.zeros_like(unit))
+        at_once = fates._replace(abandon=fates.block, wait=fates.block, block=jnp.zeros_like(room))
         fates = select(nobody_waits & (places > 0), at_once, fates)
         fates = select(unstable, swamped(given(servers, arrival_rate * held), held), fates)
-        success = fates.start if deadline == "wait" else fates.start * survives
-        fates = fates._replace(success=success, work=fates.start * held)
+        if deadline != "wait":
+            fates = fates._replace(success=fates.start * survives)
         status = flag(invalid=invalid, unstable=unstable, truncated=cut_off, not_converged=failed)
         results = queue_metrics(fates, arrival_rate, servers)
         return chain, {name: results[name] for name in metrics} | {"status": status}

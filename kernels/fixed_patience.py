@@ -1,4 +1,4 @@
-"""M/G/1 with deterministic patience and Erlang or deterministic service (Bocquet, sections 5, 6)."""
+"""M/G/1 with fixed patience and Erlang or deterministic service (Bocquet, sections 5, 6)."""
 
 from collections.abc import Collection
 from typing import Any

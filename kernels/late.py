@@ -20,6 +20,7 @@ def queue(
     service_time: Array,
     capacity: Array,
     patience: Distribution,
+    deadline: str,
     metrics: Collection[str],
     **rest: Any,
 ) -> Metrics:
@@ -29,7 +30,8 @@ def queue(
     Summing over N, not over n, needs no tail that could cancel.
     """
     results = erlang_a.queue(
-        **rest | {"deadline": "wait"},
+        **rest,
+        deadline="wait",
         arrival_rate=arrival_rate,
         patience_rate=jnp.zeros_like(patience_rate),
         service_time=service_time,
@@ -60,7 +62,8 @@ def queue(
         return ~(unstable | exhausted | (all_counted(n, at_most) & (unseen > 1e-4)))
 
     zero = jnp.zeros_like(load)
-    state, cut_off = iterate(add_count, (zero, zero, zero + 1, zero, zero), unfinished)
+    start: tuple[Array, ...] = (zero, zero, zero + 1, zero, zero)
+    state, cut_off = iterate(add_count, start, unfinished)
     _, at_most, unseen, _, success = state
     success = probability(success + jnp.where(unseen > 1e-4, unseen * at_most, 0))
     status = flag(results["status"], truncated=cut_off)

@@ -194,7 +194,7 @@ def thinning(*, method: str, classes: Sequence[CustomerClass], deadline: str, **
         start = (1 - p * load + load * start) / (1 + load * (1 - p))
     zero = jnp.zeros_like(start)
     fates = Fates(*[zero] * len(Fates._fields))._replace(start=start, abandon=1 - start)
-    # Where those who never leave outnumber what the thinned server can take, there is no fixed point.
+    # Where those who never leave swamp the thinned server, there is no fixed point.
     no_root = ~(jnp.abs((shares * stays(p)).sum(0) - p) < 1e-8)
     return mix.metrics(fates) | {
         "status": flag(unstable=mix.unstable, not_converged=failed | no_root)

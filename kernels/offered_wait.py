@@ -21,7 +21,7 @@ def _means(
 ) -> tuple[Array, Array, Array]:
     """The chance of no wait, the mean of each payoff over the waits, and whether that failed.
 
-    The offered wait has an atom ``loss.free`` at 0, against a density ``loss.full`` times the weight.
+    The wait has an atom ``loss.free`` at 0, against a density ``loss.full`` times the weight.
     """
     peak = find_peak(lambda x: integrand(x)[0], beyond_peak)
     values, log_scale, failed = integrate(

@@ -44,7 +44,8 @@ class Work(NamedTuple):
         return self.high_rate * self.high_time, self.low_rate * self.low_time
 
     def unstable(self, patience_rate: Array) -> Array:
-        return sum(self.after(1.0 * (patience_rate > 0)).loads) >= 1
+        high, low = self.after(1.0 * (patience_rate > 0)).loads
+        return high + low >= 1
 
     def poisson_metrics(self, overflow: Array, service: Distribution, preemptive: bool) -> Metrics:
         """The metrics if the overflow were a Poisson stream, by Cobham's formula."""

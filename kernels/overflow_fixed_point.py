@@ -23,7 +23,7 @@ def _inversion(patience: Distribution, size: int) -> tuple[Array, Array]:
         points = 1 / jnp.stack(patience.means).reshape(len(patience.means), -1)
         return points, points * jnp.stack(patience.weights).reshape(len(points), -1)
     if isinstance(patience, Erlang):
-        # The derivatives of T at s = k, by Cauchy's formula on half a circle. ``size`` is at least k.
+        # The derivatives of T at s = k, by Cauchy's formula on half a circle; size ≥ k.
         count, phases = 4 * size, patience.shape
         z = (1e-13 ** (0.5 / count) * np.exp(1j * np.pi * (np.arange(count) + 0.5) / count))[
             :, None
@@ -69,7 +69,7 @@ def fixed_point(
     size: int,
     **parameters: Any,
 ) -> Metrics:
-    """Solve q = P(W > deadline) within a bracket: q = 0 may be unstable when the solution is not."""
+    """Solve q = P(W > deadline) in a bracket: q = 0 may be unstable when the root is not."""
     work = Work.of(parameters)
     unstable = work.unstable(patience_rate)
     rate = jnp.minimum(patience_rate, 1e15 / work.high_time) + TINY / work.high_time

@@ -51,7 +51,7 @@ def find_peak(log_weight: Callable[[Array], Array], beyond: Array) -> Array:
         return select(at_middle > 0, (middle, high, at_middle), (low, middle, rise))
 
     zero = jnp.zeros_like(beyond)
-    start = (zero, stop_gradient(beyond), slope(zero))
+    start: tuple[Array, ...] = (zero, stop_gradient(beyond), slope(zero))
     (low, _, _), _ = iterate(halve, start, lambda b: (b[1] - b[0]) * b[2] > 1, 200)
     return low
 
@@ -105,6 +105,8 @@ def integrate(
         moved = select(side_done, turned, _March(far, step, direction, log_weight[-1], grown))
         return select(accepted | jnp.isnan(error), moved, march._replace(width=step))
 
-    march = _March(start, width, jnp.where(end > 0, 1.0, 0.0), log_scale, jnp.zeros_like(payoffs[:, 0]))
+    march = _March(
+        start, width, jnp.where(end > 0, 1.0, 0.0), log_scale, jnp.zeros_like(payoffs[:, 0])
+    )
     march, failed = iterate(add_panel, march, lambda m: m.direction != 0, MAX_PANELS + len(breaks))
     return Integrals(march.totals * width, log_scale, failed)

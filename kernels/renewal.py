@@ -35,12 +35,12 @@ def _push(newest: Array, window: Array) -> Array:
 
 
 class _Phases(NamedTuple):
-    count: Array
-    recent: Array  # g(count), g(count − 1), ..., over their running sum C
+    terms: Array
+    recent: Array  # g(terms), g(terms − 1), ..., over their running sum C
     older: Array  # the rest of C
     waits: Array
     moment: Array
-    log_weight: Array  # of Poisson(count)·C
+    log_weight: Array  # of Poisson(terms)·C
     share: Array  # of that weight in the total so far
     means: Array
 
@@ -58,12 +58,12 @@ def erlang(load: Array, phases: Array, limit: Array, size: int) -> Workload:
         return jnp.stack([waits, beyond, moment, older + jnp.where(inside, 0, recent).sum(0)])
 
     def add_phase(state: _Phases) -> _Phases:
-        count = state.count + 1
+        count = state.terms + 1
         term = load / phases * jnp.where(inside, state.recent, 0).sum(0)
         norm = 1 / (1 + term)
         recent, older = _push(term, state.recent) * norm, (state.older + state.recent[-1]) * norm
         waits = (state.waits + term) * norm
-        moment = (state.moment + state.recent[0] * state.count / phases) * norm
+        moment = (state.moment + state.recent[0] * state.terms / phases) * norm
         growth = rate * (1 + term) / count
         odds = state.share * growth
         means = (state.means + odds * views(recent, older, waits, moment)) / (1 + odds)
@@ -71,7 +71,7 @@ def erlang(load: Array, phases: Array, limit: Array, size: int) -> Workload:
         return _Phases(count, recent, older, waits, moment, log_weight, odds / (1 + odds), means)
 
     def unfinished(state: _Phases) -> Array:
-        return (state.count < phases + 3) | (state.share > NEGLIGIBLE * state.means[3])
+        return (state.terms < phases + 3) | (state.share > NEGLIGIBLE * state.means[3])
 
     zero = jnp.zeros_like(load)
     recent = (lag == 0) + zero
@@ -79,7 +79,8 @@ def erlang(load: Array, phases: Array, limit: Array, size: int) -> Workload:
         zero, recent, zero, zero, zero, -rate, zero + 1, views(recent, zero, zero, zero)
     )
     state, cut_off = iterate(add_phase, start, unfinished, MAX_STEPS)
-    return Workload(state.log_weight, *state.means, cut_off | (phases > size))
+    waits, beyond, moment, in_time = state.means
+    return Workload(state.log_weight, waits, beyond, moment, in_time, cut_off | (phases > size))
 
 
 def _poisson(mean: Array) -> Array:
@@ -95,8 +96,8 @@ def _sums_beyond(terms: Array, total: Array | float, light: Array) -> Array:
 
 
 class _Services(NamedTuple):
-    count: Array
-    steps: Array  # G(count + 1) − G(count), and the steps before, over G(count + 1)
+    terms: Array
+    steps: Array  # G(terms + 1) − G(terms), and the steps before, over G(terms + 1)
     excess: Array  # 1 − (1 − r)G at the same points
     log_scale: Array
     before: Array  # G(x − 1)
@@ -107,7 +108,7 @@ class _Services(NamedTuple):
 
 
 def deterministic(load: Array, limit: Array) -> Workload:
-    """G at whole numbers follows the queue length of M/D/1, and between them is a Poisson mixture."""
+    """At whole numbers G follows the queue length of M/D/1; between, it is a Poisson mixture."""
     overloaded, load = load > MAX_LOAD, jnp.minimum(load, MAX_LOAD) + TINY
     whole = jnp.floor(limit)
     part, none_arrive = limit - whole, jnp.exp(-load)
@@ -116,7 +117,7 @@ def deterministic(load: Array, limit: Array) -> Workload:
     overshoot = _sums_beyond(more_than, load, load < 2)
 
     def add_service(state: _Services) -> _Services:
-        count = state.count + 1
+        count = state.terms + 1
         flow = (more_than[1:] * state.steps[:-1]).sum(0)
         norm = 1 / (none_arrive + flow)
         shrink = none_arrive * norm
@@ -141,7 +142,13 @@ def deterministic(load: Array, limit: Array) -> Workload:
     moment = mixture[0] * x * part * exprel(-x, 2)
     beyond = jnp.where(load < 2, (mixture * excess).sum(0), none_arrive + (load - 1) * mixture[0])
     start = _Services(zero, newest + zero, excess, load, zero, waits, moment, mixture[0], beyond)
-    state, cut_off = iterate(add_service, start, lambda state: state.count < whole, MAX_STEPS)
+    state, cut_off = iterate(add_service, start, lambda state: state.terms < whole, MAX_STEPS)
     total = state.before + state.latest
-    parts = (part / total for part in (state.waits, state.beyond, state.moment, state.before))
-    return Workload(state.log_scale + jnp.log(total), *parts, cut_off | overloaded)
+    return Workload(
+        state.log_scale + jnp.log(total),
+        state.waits / total,
+        state.beyond / total,
+        state.moment / total,
+        state.before / total,
+        cut_off | overloaded,
+    )

@@ -38,18 +38,18 @@ def falling_root(residual: Function, low: Array, high: Array) -> tuple[Array, Ar
     """Where a residual that is positive at ``low`` crosses zero, and whether the search failed."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, _ = state
+        x, low, high, last_move, _ = state
         value, slope = lax.stop_gradient(with_slope(residual, x))
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / slope
-        inside = (newton >= low) & (newton <= high)
-        moved = jnp.where(inside, newton, (low + high) / 2)
-        settled = jnp.abs(moved - x) <= jnp.where(inside, 1e-9, 1e-15) * jnp.abs(x) + 1e-11 * inside
-        return moved, low, high, settled
+        trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= last_move / 2)
+        moved = jnp.where(trusted, newton, (low + high) / 2)
+        settled = jnp.abs(moved - x) <= jnp.where(trusted, 1e-9 * jnp.abs(x) + 1e-11, 1e-15)
+        return moved, low, high, jnp.abs(moved - x), settled
 
     low, high = lax.stop_gradient((low, high))
-    start = ((low + high) / 2, low, high, jnp.zeros_like(low, bool))
-    (root, *_), failed = iterate(step, start, lambda state: ~state[3], MAX_STEPS)
+    start: tuple[Array, ...] = ((low + high) / 2, low, high, high - low, jnp.zeros_like(low, bool))
+    (root, *_), failed = iterate(step, start, lambda state: ~state[4], MAX_STEPS)
     return at_root(residual, root), failed
 
 
@@ -113,7 +113,7 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
     def step(now: _Ascent) -> _Ascent:
         left = jnp.fmax(now.left, jnp.where(now.rising, now.x, -jnp.inf))
         right = jnp.fmin(now.right, jnp.where(now.rising, jnp.inf, now.x))
-        best = select(now.sound, (now.x, now.value), (now.best, now.best_value))
+        best, best_value = select(now.sound, (now.x, now.value), (now.best, now.best_value))
         reach = jnp.where(now.x > 0, now.x, (high - low) / 64)  # at most double, or halve
         near_zero = (low == 0) & (now.x < 1e-6 * high)
         trial = now.x + jnp.clip(now.newton, -jnp.where(near_zero, reach, reach / 2), reach)
@@ -121,8 +121,8 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
         middle = (jnp.maximum(left, low) + jnp.minimum(right, high)) / 2
         x = jnp.where(now.sound & (trial > left) & (trial < right), trial, middle)
         x = computed_once(jnp.where(jnp.isnan(now.x), start, x))
-        taylor = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
-        return _Ascent(x, *taylor, *best, left, right)
+        value, slope, curvature = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
+        return _Ascent(x, value, slope, curvature, best, best_value, left, right)
 
     def at_bound(now: _Ascent) -> Array:
         return now.sound & jnp.where(now.rising, now.x >= high, now.x <= low)
@@ -140,7 +140,10 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
     # The first pass goes to the start, so that the objective is compiled once.
     nowhere, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
     last, cut_off = iterate(
-        step, _Ascent(*[nowhere] * 4, start, -far, -far, far), unfinished, MAX_STEPS
+        step,
+        _Ascent(nowhere, nowhere, nowhere, nowhere, start, -far, -far, far),
+        unfinished,
+        MAX_STEPS,
     )
     pinned = at_bound(last)
     found = jnp.clip(last.x + jnp.where(last.converged & ~pinned, last.newton, 0), low, high)

@@ -56,11 +56,11 @@ class Holding(NamedTuple):
 class _Series(NamedTuple):
     """The terms A(0) = 1, A(n) = A(n − 1)·rδ(nθ), each over their sum S."""
 
-    count: Array
+    terms: Array
     first: Array
     last: Array
     loss: Array  # the mean of (1 − δ((n + 1)θ))/θ
-    delay: Array  # −Σ δ′(iθ)/δ(iθ), over i ≤ count
+    delay: Array  # −Σ δ′(iθ)/δ(iθ), over i ≤ terms
     mean_delay: Array  # −S′/S, the mean wait of those who start
 
 
@@ -70,7 +70,7 @@ def _sum_series(
     """If it ``saturates``, a lane stops once 1/S is negligible, and its means are then void."""
 
     def add_term(series: _Series) -> _Series:
-        n = series.count + 1
+        n = series.terms + 1
         tail, slope = with_slope(holding.tail, n * holding.impatience)
         term, delay = series.last * load * tail, series.delay - slope / tail
         loss = series.loss + term * holding.second_tail(n + 1)
@@ -80,7 +80,7 @@ def _sum_series(
 
     def unfinished(series: _Series) -> Array:
         # A few terms always run: at λ = 0 they are zero, but their derivatives are not.
-        matters = (series.last * series.count > NEGLIGIBLE) | (series.count < 3)
+        matters = (series.last * series.terms > NEGLIGIBLE) | (series.terms < 3)
         return wanted & matters & ((series.first > NEGLIGIBLE) | (not saturates))
 
     zero, one = jnp.zeros_like(load), jnp.ones_like(load)

@@ -72,7 +72,8 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
         return (jnp.abs(term) > NEGLIGIBLE * total) | (~below & (n * x < 60))
 
     first = 1 / jnp.where(below, shape + 1, x + 1 - shape)
-    (_, _, total, _), _ = iterate(add_terms, (jnp.zeros_like(x), first, first, first), unfinished)
+    start: tuple[Array, ...] = (jnp.zeros_like(x), first, first, first)
+    (_, _, total, _), _ = iterate(add_terms, start, unfinished)
     lower, upper = poisson_term * (1 + x * total), poisson_term * shape * total
     return (
         jnp.where(below, lower, 1 - upper),

@@ -79,13 +79,14 @@ def _flows(
 
 
 def _run(
-    advance: Callable[[Array, Period], tuple[Array, tuple[Flows, Array]]],
+    advance: Callable[[Any, Period], Any],
     start: Array,
     schedule: Schedule,
     constants: dict[str, Any],
 ) -> Metrics:
     periods = schedule.periods(constants)
-    _, (flows, cut_off) = lax.scan(advance, start, periods)
+    scanned: tuple[Any, Any] = lax.scan(advance, start, periods)
+    flows, cut_off = scanned[1]
     metrics = _metrics(flows, periods)
     status = flag(
         invalid=jnp.any(jnp.isinf(periods.patience_rate) | (periods.capacity < periods.servers)),

@@ -39,7 +39,7 @@ class Shapes(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """One system, in its own unit of time. From ``share`` on, a field has an entry for each class."""
+    """One system, in its own unit of time. From ``share`` on, the fields are by class."""
 
     mean_gap: Array
     time_unit: Array
@@ -59,7 +59,7 @@ class Draws(NamedTuple):
     pick: Array | None
     service: tuple[Array, ...]
     patience: tuple[Array, ...]
-    present: Array | None = None  # 0 for the stand-in that marks the horizon
+    time_left: Array | None = None  # from the arrival to the horizon, if there is one
 
 
 class Customer(NamedTuple):
@@ -67,7 +67,16 @@ class Customer(NamedTuple):
     kind: Array
     service: Array
     patience: Array
-    present: Array | None
+    time_left: Array | None
+
+    @property
+    def present(self) -> Array | bool:
+        """False for the stand-in that marks the horizon."""
+        return self.time_left is None or self.time_left > 0
+
+    def ends_in_run(self, after: Array) -> Array | bool:
+        """Whether a time so long after this arrival lies within the horizon."""
+        return self.time_left is None or after <= self.time_left
 
 
 def draw(shapes: Shapes, key: Array, shape: tuple[int, ...]) -> Draws:
@@ -101,7 +110,7 @@ def customer_of(draws: Draws, cell: Cell, rules: Rules) -> Customer:
         for x, time, extra in zip(draws.patience, cell.patience_time, endless, strict=True)
     ]
     return Customer(
-        draws.gap * cell.mean_gap, kind, service, by_kind(kind, patience), draws.present
+        draws.gap * cell.mean_gap, kind, service, by_kind(kind, patience), draws.time_left
     )
 
 

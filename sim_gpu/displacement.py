@@ -34,17 +34,16 @@ def arrive(
     )
     unserved = room.read(work, target)
     lost = jnp.minimum(unserved, customer.service) if rules.rule == "conditional" else unserved
-    present = jnp.ones_like(lost) if customer.present is None else customer.present
-    target = jnp.where((lost == unserved) & (present > 0), target, room.LAST)
+    target = jnp.where((lost == unserved) & customer.present, target, room.LAST)
     tallies = {
-        "arrived": present,
+        "arrived": jnp.ones_like(lost),
         "needed": customer.service,
         "received": customer.service - lost,
         "full": unserved > 0,
         "lost_over": lost > cell.target,
     }
     after = room.write(Servers(work, age), target, Servers(customer.service, jnp.zeros((), REAL)))
-    return after, {name: value * present for name, value in tallies.items()}
+    return after, {name: value * customer.present for name, value in tallies.items()}
 
 
 def advance(

@@ -4,6 +4,7 @@ An event is an arrival, or a server coming free while someone waits. A seat free
 patience runs out, and a customer's fate is settled when its service starts.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +86,11 @@ def _choose(
         merits, allotments = policies.decide(cell.policy, still_waiting(seats, rules))
         ranks += [lambda seat: -by_kind(seat.kind, merits)] * (rules.discipline == "myopic")
     discipline = DISCIPLINES.get(rules.discipline, first_come)
-    ranks.append(lambda seat: discipline(Waiting(*seat[1:], _noise(seat, customer))))
+    ranks.append(
+        lambda seat: discipline(
+            Waiting(seat.age, seat.patience, seat.service, _noise(seat, customer))
+        )
+    )
     if discipline not in (first_come, last_come):
         ranks.append(lambda seat: -seat.age)
     return room.lowest(seats, lambda seat: _taken(seat, rules), *ranks), allotments
@@ -119,7 +124,7 @@ def event(
     seats = queue.seats._replace(age=queue.seats.age + elapsed)
 
     # An arrival takes a seat, if it is let in.
-    arrives = comes if customer.present is None else comes & (customer.present > 0)
+    arrives = comes & customer.present
     admitted = arrives
     if rules.limited:
         admitted &= (
@@ -161,6 +166,7 @@ def event(
     on_start = {
         "started": starts,
         "succeeded": starts & succeeds,
+        "completed": starts & succeeds & customer.ends_in_run(service + elapsed - customer.gap),
         "prompt": starts & (wait <= cell.target),
         "wait_served": wait,
         "work": held,
@@ -177,7 +183,11 @@ def advance(
 ) -> tuple[Queue, Tallies]:
     totals = dict.fromkeys(rules.tallies, jnp.zeros((rules.classes, len(queue.crowded)), REAL))
     after, totals = room.until_all_arrive(
-        lambda *now: event(*now, cell, rules), queue, customer_of(draws, cell, rules), count, totals
+        partial(event, cell=cell, rules=rules),
+        queue,
+        customer_of(draws, cell, rules),
+        count,
+        totals,
     )
     if "decided" in totals:  # so far it counts arrivals
         totals["decided"] += jnp.stack(still_waiting(queue.seats, rules)) - jnp.stack(

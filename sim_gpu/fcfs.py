@@ -30,6 +30,7 @@ def arrive(
         "abandoned": abandons,
         "blocked": blocked,
         "succeeded": succeeds,
+        "completed": succeeds & customer.ends_in_run(offered + customer.service),
         "waited": (offered > 0) & ~blocked,
         "prompt": starts & (offered <= cell.target),
         "wait": jnp.where(starts, offered, 0 if refuses else customer.patience),
@@ -37,9 +38,8 @@ def arrive(
         "wait_abandoned": jnp.where(abandons, customer.patience, 0),
         "work": jnp.where(starts, held, 0),
     }
-    if customer.present is not None:
-        starts &= customer.present > 0
-        tallies = {name: value * customer.present for name, value in tallies.items()}
+    starts &= customer.present
+    tallies = {name: value * customer.present for name, value in tallies.items()}
     tallies = {
         name: per_class(value, customer.kind, rules.classes) for name, value in tallies.items()
     }
@@ -61,7 +61,7 @@ def advance(
     work: Array, draws: Draws, count: Array, cell: Cell, rules: Rules
 ) -> tuple[Array, Tallies]:
     """Let the first ``count`` customers of the block arrive."""
-    known = {"arrived", "decided"} if rules.classes == 1 and draws.present is None else set()
+    known = {"arrived", "decided"} if rules.classes == 1 and not rules.to_horizon else set()
     zero = jnp.zeros((rules.classes, work.shape[1]), REAL)
     totals = {name: zero for name in rules.tallies if name not in known}
 

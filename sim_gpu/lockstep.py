@@ -45,11 +45,8 @@ def _cut_at_horizon(
     before = jnp.concatenate([clock[None], arrivals[:-1]])
     gap = (jnp.minimum(arrivals, span) - jnp.minimum(before, span)) / cell.mean_gap
     count = (before < span).sum(0).max().astype(jnp.int32)
-    return (
-        draws._replace(gap=gap.astype(REAL), present=(arrivals <= span).astype(REAL)),
-        count,
-        arrivals[-1],
-    )
+    time_left = jnp.maximum(span - arrivals, 0).astype(REAL)
+    return draws._replace(gap=gap.astype(REAL), time_left=time_left), count, arrivals[-1]
 
 
 def run(

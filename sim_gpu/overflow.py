@@ -1,5 +1,6 @@
 """One server, where a low job (class 1) turns urgent (class 0) if it waits past its deadline."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def event(
     paused = jnp.maximum(shop.paused - jnp.maximum(elapsed - shop.work, 0), 0)
     jobs = shop.jobs._replace(age=shop.jobs.age + elapsed, slack=shop.jobs.slack - elapsed)
 
-    arrives = comes if customer.present is None else comes & (customer.present > 0)
+    arrives = comes & customer.present
     vacant = room.lowest(jobs, lambda job: job.kind == VACANT)
     slack = jnp.where(customer.kind == HIGH, 0, customer.patience + 1e-20)
     jobs = room.write(
@@ -89,4 +90,4 @@ def advance(
     # A job's mean service time depends on the class in which it starts.
     jobs = customer_of(draws, cell._replace(service_time=jnp.ones(2, REAL)), rules)
     totals = dict.fromkeys(rules.tallies, jnp.zeros((2, len(shop.work)), REAL))
-    return room.until_all_arrive(lambda *now: event(*now, cell, rules), shop, jobs, count, totals)
+    return room.until_all_arrive(partial(event, cell=cell, rules=rules), shop, jobs, count, totals)

@@ -1,4 +1,4 @@
-"""Allotting time by reward gained over reward leaving (Gaver, Jacobs and Samorodnitsky, 3.1-3.5)."""
+"""Allotments by reward gained over reward leaving (Gaver, Jacobs and Samorodnitsky, 3.1-3.5)."""
 
 from typing import NamedTuple
 

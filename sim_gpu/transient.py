@@ -81,7 +81,7 @@ def run(
 
     def advance(carry: Any, fresh: Any, period: Period) -> Any:
         def step(carry: Any, fresh: Any) -> tuple[Any, None]:
-            line, left, tallies = event(*carry[:2], fresh, period, rules)
+            line, left, tallies = event(carry[0], carry[1], fresh, period, rules)
             return (
                 line,
                 left,

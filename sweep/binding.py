@@ -72,7 +72,9 @@ def bind(case: Case, metrics: tuple[str, ...], size: int | None) -> CellFunction
             for name, x in values.items()
             if name not in fields
         }
-        arguments = choices | spread | distributions_of(choices, values) | {"metrics": metrics}
+        arguments: dict[str, Any] = (
+            choices | spread | distributions_of(choices, values) | {"metrics": metrics}
+        )
         if size is not None:
             arguments["size"] = size
         if "classes" in choices:

@@ -37,15 +37,28 @@ def _obstacles(formula: Formula, system: System, metrics: Sequence[str]) -> list
     )
 
 
-def nearest(
+def first_that_applies(
     formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
-) -> tuple[Formula, list[str]]:
-    """The formula of a method that comes nearest to applying, and what it still needs."""
-    candidates = [
-        (each, _obstacles(each, system, metrics)) for each in formulas if each.method == method
-    ]
-    return min(
-        candidates, key=lambda candidate: (len(candidate[0].unmet(system)), len(candidate[1]))
+) -> Formula | None:
+    return next(
+        (
+            each
+            for each in formulas
+            if each.method == method and not _obstacles(each, system, metrics)
+        ),
+        None,
+    )
+
+
+def why_not(
+    formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
+) -> str:
+    """What the kernels of a method that come nearest to applying still need."""
+    candidates = [each for each in formulas if each.method == method]
+    fewest = min(len(each.unmet(system)) for each in candidates)
+    nearest = [each for each in candidates if len(each.unmet(system)) == fewest]
+    return " ".join(
+        f'"{each.about}" needs {listed(_obstacles(each, system, metrics))}.' for each in nearest
     )
 
 
@@ -59,15 +72,13 @@ def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) 
     for name in metrics:
         require_known("metrics", name, offered, "a metric of this study")
     tried = [name for name in AUTOMATIC if name in methods] if method == "auto" else [method]
-    reasons = []
     for name in tried:
-        formula, needs = nearest(formulas, name, system, metrics)
-        if not needs:
+        if formula := first_that_applies(formulas, name, system, metrics):
             return formula
-        reasons.append(
-            f"{name} does not apply: its nearest kernel ({formula.about}) needs {listed(needs)}."
-        )
-    others = [name for name in methods if not nearest(formulas, name, system, metrics)[1]]
+    reasons = [
+        f"{name} does not apply. {why_not(formulas, name, system, metrics)}" for name in tried
+    ]
+    others = [name for name in methods if first_that_applies(formulas, name, system, metrics)]
     remedy = (
         f"Methods that apply: {listed(others)}." if others else "No other method applies either."
     )

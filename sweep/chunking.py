@@ -28,7 +28,7 @@ class Plan(NamedTuple):
         return [-(-size // self.chunk[dim]) for dim, size in self.sizes.items()]
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return math.prod(self.counts)
 
     def position(self, index: int) -> tuple[int, ...]:
@@ -132,7 +132,7 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, threads: int) -> 
     chunk = {dim: min(length, sizes[dim]) for dim, length in (given or {}).items() if dim in sizes}
     room = _cells_per_chunk(study, threads) / math.prod(chunk.values())
     # Whole trailing dimensions keep a chunk contiguous. Choices go last, as each compiles apart.
-    order = sorted(reversed(sizes), key=lambda dim: dim in study.case_index.dims)
+    order = sorted(sizes, key=lambda dim: dim not in study.case_index.dims)[::-1]
     for dim in [shared[1], *order] if shared else order:
         if dim not in chunk:
             most = min(room, 256) if shared and dim == shared[1] else room
@@ -143,7 +143,7 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, threads: int) -> 
     plan = Plan(
         sizes, {dim: chunk[dim] for dim in sizes}, shared[0] if shared and worthwhile else None
     )
-    limits.require_within("chunks", plan.count, limits.CHUNKS, "chunks", "Make them larger.")
+    limits.require_within("chunks", plan.total, limits.CHUNKS, "chunks", "Make them larger.")
     chunk_bytes = cells * bytes_per_cell(study) * (study.grid.cells // math.prod(sizes.values()))
     limits.require_within(
         "chunks", chunk_bytes, limits.CHUNK_BYTES, "bytes in a chunk", "Make them smaller."

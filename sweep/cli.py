@@ -113,12 +113,14 @@ def run(
     except KeyboardInterrupt:
         again = " without --overwrite" if overwrite else ""
         _leave_at_once(
-            f"\nInterrupted. Finished chunks are kept: run the same command again{again} to resume.",
+            "\nInterrupted. Finished chunks are kept: "
+            f"run the same command again{again} to resume.",
             130,
         )
     except OSError as error:
         _leave_at_once(
-            f"The run failed: {error}. Finished chunks are kept: fix the cause and run the same command again to resume.",
+            f"The run failed: {error}. Finished chunks are kept: "
+            "fix the cause and run the same command again to resume.",
             1,
         )
     print(f"{summary}\nThe cube is in {how.out}.")
@@ -138,7 +140,8 @@ def models(
                 [*model.parameters, *(["classes"] if model.class_parameters else [])]
             )
             print(
-                f"{model.name}: {model.about}\n  parameters: {parameters}\n  metrics: {', '.join(model.metrics)}\n  methods: {methods}\n"
+                f"{model.name}: {model.about}\n  parameters: {parameters}\n  metrics: "
+                f"{', '.join(model.metrics)}\n  methods: {methods}\n"
             )
         print("For meanings and defaults: sweep models NAME")
         return
@@ -308,7 +311,8 @@ def fit(
     )
     out = out or f"{Path(log).stem}.toml"
     print(
-        f"{sweep.fit(log, out, overwrite=overwrite, **columns, **options)}\nThe study is in {out}. Next: sweep run {out}"
+        f"{sweep.fit(log, out, overwrite=overwrite, **columns, **options)}\nThe study is in "
+        f"{out}. Next: sweep run {out}"
     )
 
 

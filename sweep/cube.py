@@ -23,7 +23,8 @@ def open(path: str | os.PathLike[str]) -> xr.Dataset:
     stored = Stored(Folder(path))
     if unwritten := stored.unwritten():
         warnings.warn(
-            f"{path} is unfinished: {len(unwritten):,} of {stored.plan.count:,} chunks are pending. Run its study again to finish it.",
+            f"{path} is unfinished: {len(unwritten):,} of {stored.plan.total:,} chunks are "
+            "pending. Run its study again to finish it.",
             stacklevel=2,
         )
     return xr.open_zarr(stored.folder.address)
@@ -33,7 +34,8 @@ def dataset_of(cube: Cube) -> xr.Dataset:
     dataset = cube if isinstance(cube, xr.Dataset) else open(cube)
     if "status" not in dataset:
         raise StudyError(
-            "This dataset has no status, so it is not a whole cube. Pass what sweep.run or sweep.open returned."
+            "This dataset has no status, so it is not a whole cube. "
+            "Pass what sweep.run or sweep.open returned."
         )
     return dataset
 

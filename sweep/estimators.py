@@ -37,6 +37,11 @@ STEADY = {
     "p_full": Ratio("full", "arrived"),
     "p_lost_over": Ratio("lost_over", "arrived"),
 }
+# A run from empty to a horizon gains only what it has finished by then.
+FROM_EMPTY = STEADY | {
+    name: STEADY[name]._replace(above="completed", below="arrived")
+    for name in ("reward_share", "reward_rate")
+}
 OVER_TIME = {
     **{
         name: STEADY[name]._replace(conditional=True)
@@ -81,7 +86,7 @@ def _mean(totals: np.ndarray) -> Estimate:
 def ratio_estimate(
     ratio: Ratio, totals: dict[str, np.ndarray], factors: dict[str, np.ndarray]
 ) -> Estimate:
-    """From totals by [cell, class or step, replication]. Pooling them avoids the bias of short runs."""
+    """From totals by [cell, class or step, replication]. Pooling avoids a short run's bias."""
     above, below = totals[ratio.above], totals[ratio.below]
     if isinstance(ratio.part, int):
         above, below = above[:, ratio.part], below[:, ratio.part]

@@ -47,7 +47,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
     ]
     names.sort(key=lambda name: name == "status")
     status_names = pa.array([each.name.lower() for each in Status])
-    for index in range(plan.count):
+    for index in range(plan.total):
         block = dataset.isel(plan.box(index)).compute()
         columns, here = {}, {dim: block.sizes[dim] for dim in sizes}
         for name in names:

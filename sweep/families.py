@@ -69,7 +69,10 @@ def _observed(place: str, fields: dict[str, Any], folder: Path) -> np.ndarray:
     column = fields["column"]
     table = read_table(folder, fields["file"], f"{place}.file", [column], fields.get("sheet"))
     if table.ragged:
-        ragged = f"{table.name}: {len(table.ragged):,} rows do not match the header, the first being row {table.ragged[0]}."
+        ragged = (
+            f"{table.name}: {len(table.ragged):,} rows do not match the header, the first being "
+            f"row {table.ragged[0]}."
+        )
         if len(table.ragged) > max(3, len(table.rows) / 20):
             raise StudyError(f"{ragged} Correct them.")
         warnings.warn(f"{ragged} They are left out.", stacklevel=2)

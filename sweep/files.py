@@ -16,7 +16,8 @@ def replacing(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
         raise StudyError(f"{out} is a folder. Name a file.")
     if target.exists() and not overwrite:
         raise StudyError(
-            f"{out} exists already. Pass --overwrite (overwrite=True) to replace it, or choose another name."
+            f"{out} exists already. "
+            "Pass --overwrite (overwrite=True) to replace it, or choose another name."
         )
     draft = target.with_name(f".{os.getpid()}.{target.name}")
     try:

@@ -46,12 +46,14 @@ class Fit:
         peak = max(self.periods, key=self.periods.__getitem__)
         lines = [
             f"Calls          {self.calls:,} on {self.days:,} days",
-            f"Arrival rate   {3600 * self.arrival_rate:.1f} an hour; highest at {peak}, with {3600 * self.periods[peak]:.1f}",
+            f"Arrival rate   {3600 * self.arrival_rate:.1f} an hour; highest at {peak}, "
+            f"with {3600 * self.periods[peak]:.1f}",
             f"Abandoned      {self.abandoned:,} ({self.abandoned / self.calls:.1%})",
             f"Mean wait      {self.mean_wait:.2f} s",
             f"Mean patience  {self.mean_patience:.1f} s, if exponential",
-            f"Kaplan-Meier   {'would leave: ' + ', '.join(reached) if reached else 'under 10% would leave within the longest wait'}",
-            f"Mean service   {self.mean_service:.1f} s, with {self.zero_services:,} of length zero; the others have scv {self.service_scv:.2f}",
+            f"Kaplan-Meier   would leave: {', '.join(reached) or 'under 10% by the longest wait'}",
+            f"Mean service   {self.mean_service:.1f} s, with {self.zero_services:,} of "
+            f"length zero; the others have scv {self.service_scv:.2f}",
             f"Left out       {sum(self.left_out.values()):,} rows",
         ]
         return "\n".join(
@@ -150,7 +152,10 @@ def fit(
     # Where nobody was seen to leave, there is no abandonment to staff against.
     target = {"metric": "p_abandon" if hung_up else "p_wait", "at_most": max_abandon}
     study = {
-        "description": f"Servers needed in each {period} minutes, fitted to {len(calls.wait):,} customers. Times are in seconds.",
+        "description": (
+            f"Servers needed in each {period} minutes, fitted to {len(calls.wait):,} customers. "
+            "Times are in seconds."
+        ),
         "model": "queue",
         "metrics": ["p_abandon", "mean_wait", "utilization"],
         "parameters": {

@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ class Folder:
             return []
 
     def metadata(self) -> dict[str, Any] | None:
-        """The root metadata of our cube; None where there is nothing yet. Anything else is refused."""
+        """The root metadata of our cube; None if there is nothing yet. Anything else is refused."""
         try:
             if self.fs.isfile(self.path):
                 raise StudyError(f"{self.name} is a file, not a cube. Choose another path.")
@@ -89,11 +89,13 @@ class Folder:
             )
         if root["attributes"]["format_version"] > FORMAT_VERSION:
             raise StudyError(
-                f"{self.name} has format version {root['attributes']['format_version']}, which is newer than this release. Upgrade queue-sweep."
+                f"{self.name} has format version {root['attributes']['format_version']}, "
+                "which is newer than this release. Upgrade queue-sweep."
             )
         if not root.get("consolidated_metadata"):
             raise StudyError(
-                f"{self.name} is unfinished: its run stopped before any cell was computed. Run its study again."
+                f"{self.name} is unfinished: its run stopped before any cell was computed. "
+                "Run its study again."
             )
         return root
 
@@ -122,7 +124,7 @@ class Folder:
         try:
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                guard: Any = suppress()
+                guard: Any = nullcontext()
             except BlockingIOError:
                 raise self._busy() from None
             except OSError:  # some network file systems cannot lock a folder

@@ -96,7 +96,11 @@ def _systems(
     def options(name: str) -> tuple[Span, ...]:
         if name.endswith("_priority"):
             return (Span(0.0, 0.0, True),)
-        usual = Span(1.0, TRACED_PHASES, True) if name.endswith("_shape") and traced[name].whole else ANYTHING
+        usual = (
+            Span(1.0, TRACED_PHASES, True)
+            if name.endswith("_shape") and traced[name].whole
+            else ANYTHING
+        )
         return ASSUMPTIONS.get(name, (usual,))
 
     # The first name varies last, so that a special patience is the last thing assumed.
@@ -122,8 +126,8 @@ def kernel(
 ) -> Callable[..., Array]:
     """One metric as a pure JAX function of the numeric parameters, given as keywords.
 
-    ``choices`` are the model's other parameters, such as ``service="deterministic"``. A number among
-    them becomes a default. The function broadcasts, works under ``jit``, ``vmap``, ``grad`` and
+    ``choices`` are the model's other parameters, such as ``service="deterministic"``. A number
+    there becomes a default. The function broadcasts, works under ``jit``, ``vmap``, ``grad`` and
     ``hessian``, and needs 64-bit JAX. It raises ``StudyError`` for a bad value that it can see, and
     returns NaN for one that is traced, or where a cube would hold a fault other than ``unstable``.
     ``truncation`` sizes the state space of the kernels that have one.
@@ -137,13 +141,14 @@ def kernel(
     builder = GridBuilder(declared, choices, {}, Path())
     if builder.grid.sizes:
         raise StudyError(
-            f"{listed(builder.grid.sizes)}: a kernel takes one value of each choice. Pass arrays to the function that it returns."
+            f"{listed(builder.grid.sizes)}: a kernel takes one value of each choice. "
+            "Pass arrays to the function that it returns."
         )
     vocabulary = builder.vocabulary
     builder.add_defaults()
-    fixed = {name: each.values.item() for name, each in builder.grid.choices.items()} | {
-        "method": method
-    }
+    fixed: dict[str, Any] = {
+        name: each.values.item() for name, each in builder.grid.choices.items()
+    } | {"method": method}
     fixed |= {"classes": vocabulary.classes} if vocabulary.classes else {}
     defaults = {name: each.values for name, each in builder.grid.numbers.items()}
     domains = {
@@ -165,7 +170,8 @@ def kernel(
     def function(**parameters: Any) -> Array:
         if jnp.result_type(float) != np.float64:
             raise StudyError(
-                'Kernels need 64-bit floats. Call jax.config.update("jax_enable_x64", True) first, or work inside `with jax.enable_x64(True):`.'
+                'Kernels need 64-bit floats. Call jax.config.update("jax_enable_x64", '
+                "True) first, or work inside `with jax.enable_x64(True):`."
             )
         given = defaults | {
             vocabulary.resolve(name, name): value for name, value in parameters.items()

@@ -53,6 +53,10 @@ def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(length(part) for part in box.values())
 
 
+def index_of(box: Box) -> Any:
+    return (*box.values(), ...)
+
+
 def count_of(cells: Cells) -> int:
     return next(len(values) for values in cells.values() if values.ndim == 1)
 

@@ -91,7 +91,8 @@ def arrange(
         is_numeric(dataset, roles.get(role, "")) for role in "xy"
     ):
         raise StudyError(
-            "A heat map needs two dimensions of finite numbers. Name them with x and y, or draw curves."
+            "A heat map needs two dimensions of finite numbers. "
+            "Name them with x and y, or draw curves."
         )
     if "method" in dims and "method" not in roles.values() and "y" in roles:
         free.insert(0, "method")

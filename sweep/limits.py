@@ -40,5 +40,6 @@ def require_memory(needed: int, remedy: str) -> None:
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     if needed > 0.8 * free:
         raise StudyError(
-            f"The result takes {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB of memory is free. {remedy}"
+            f"The result takes {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB of "
+            f"memory is free. {remedy}"
         )

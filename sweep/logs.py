@@ -70,7 +70,8 @@ def _find_columns(table: Table, given: Mapping[str, str | None]) -> dict[str, st
     for role in ("time", "wait", "service", "outcome"):
         if found[role] is None and (role != "time" or found["date"] is None):
             raise StudyError(
-                f"{table.name}: no column is known to hold the {role}. Name one of {listed(table.headers, 'or')} with --{role}."
+                f"{table.name}: no column is known to hold the {role}. "
+                f"Name one of {listed(table.headers, 'or')} with --{role}."
             )
     return found
 
@@ -143,7 +144,8 @@ def _passes(table: Table, condition: str) -> np.ndarray:
     found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.+)", condition.strip())
     if not found:
         raise StudyError(
-            f"where: {condition!r} is no condition. Write it as type=PS,NW or type!=TT or priority>0."
+            f"where: {condition!r} is no condition. "
+            "Write it as type=PS,NW or type!=TT or priority>0."
         )
     column, operator, value = found.groups()
     if operator in ("=", "==", "!="):
@@ -182,7 +184,8 @@ def read_calls(
     if not was_served.any() or (outcomes and not hung_up.any() and abandoned == ABANDONED):
         role = "abandoned" if was_served.any() else "served"
         raise StudyError(
-            f"{table.name}: no outcome is known to mean {role}. Name some of {listed(outcomes[:10])} with --{role}."
+            f"{table.name}: no outcome is known to mean {role}. "
+            f"Name some of {listed(outcomes[:10])} with --{role}."
         )
     on_a_chosen_day = np.isin((day - 1) % 7, _weekdays(days or "mon-sun"))
     reasons = {
@@ -208,7 +211,8 @@ def read_calls(
         kept &= ~applies
     if not (kept & was_served & (service > 0)).any():
         raise StudyError(
-            f"{table.name}: no served customer is left. Left out: {listed(f'{n:,} {why}' for why, n in left_out.items())}."
+            f"{table.name}: no served customer is left. Left out: "
+            f"{listed(f'{n:,} {why}' for why, n in left_out.items())}."
         )
     return Calls(
         second[kept],

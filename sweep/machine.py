@@ -32,7 +32,8 @@ def devices_of(choice: str) -> list[Any]:
         return list(jax.local_devices(backend=None if choice == "auto" else choice))
     except RuntimeError:
         raise StudyError(
-            f"device: JAX finds no {choice.upper()} here. Install the extra queue-sweep[cuda] on a machine that has one, or leave the device out."
+            f"device: JAX finds no {choice.upper()} here. Install the extra "
+            "queue-sweep[cuda] on a machine that has one, or leave the device out."
         ) from None
 
 
@@ -117,8 +118,8 @@ class Runtime:
         with _compiling:  # the other threads would compile the same
             if key not in _executables:
                 here = jax.sharding.SingleDeviceSharding(self.device)
-                abstract = structure.unflatten(
-                    jax.ShapeDtypeStruct(*form, sharding=here) for form in forms
+                abstract = jax.tree.unflatten(
+                    structure, [jax.ShapeDtypeStruct(*form, sharding=here) for form in forms]
                 )
                 lowered = jax.jit(build()).lower(*abstract)
                 with _disk_cache(self.cache):

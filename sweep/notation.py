@@ -64,7 +64,8 @@ def number(cell: Any, mark: str | None, delimiter: str) -> float:
         usual = "," if delimiter == ";" else "."
         if mark is None and usual not in text:
             raise Ambiguous(
-                f"{cell!r} could have a decimal mark or a thousands separator. Write it so that it has one reading."
+                f"{cell!r} could have a decimal mark or a thousands separator. "
+                "Write it so that it has one reading."
             )
         fits = [mark or usual]
     value = float(text.replace("," if fits[0] == "." else ".", "").replace(",", "."))

@@ -82,7 +82,8 @@ def _flatten_classes(
             isinstance(table, Mapping) for table in given.values()
         ):
             raise StudyError(
-                "parameters.classes must hold a table for each class, such as classes.gold = { arrival_rate = 1, patience_rate = 0.5 }."
+                "parameters.classes must hold a table for each class, such as classes.gold "
+                "= { arrival_rate = 1, patience_rate = 0.5 }."
             )
         limits.require_within(
             "parameters.classes", len(given), limits.CLASSES, "classes", "Merge some."
@@ -90,7 +91,8 @@ def _flatten_classes(
         for prefix, table in given.items():
             if not re.fullmatch(r"[^\W_][\w-]*", str(prefix)):
                 raise StudyError(
-                    f"parameters.classes: {prefix!r} cannot name a class. Use letters, digits, - and _."
+                    f"parameters.classes: {prefix!r} cannot name a class. "
+                    "Use letters, digits, - and _."
                 )
             names.append(str(prefix))
             for name, value in table.items():
@@ -101,7 +103,8 @@ def _flatten_classes(
                 entries.append((place, f"{prefix}_{symbols.get(name, name)}", value))
     if model.class_parameters and not names:
         raise StudyError(
-            "parameters.classes is missing. Add a table for each class, with its arrival_rate and patience_rate."
+            "parameters.classes is missing. "
+            "Add a table for each class, with its arrival_rate and patience_rate."
         )
     return names, entries
 
@@ -125,7 +128,8 @@ class GridBuilder:
     def add_dimension(self, place: str, dim: str, size: int) -> None:
         if self.grid.sizes.setdefault(dim, size) != size:
             raise StudyError(
-                f"{place} has {size} values, but {dim} has {self.grid.sizes[dim]} elsewhere. Make them equally long."
+                f"{place} has {size} values, but {dim} has {self.grid.sizes[dim]} "
+                "elsewhere. Make them equally long."
             )
 
     def claim(self, place: str, name: str) -> None:
@@ -163,7 +167,8 @@ class GridBuilder:
             self.add_dimension(place, dims[0], len(labels))
             if axis is None and len(np.unique(labels)) < len(labels):
                 raise StudyError(
-                    f"{place} repeats a value, so its cells could not be told apart. Remove the repeat."
+                    f"{place} repeats a value, so its cells could not be told apart. "
+                    "Remove the repeat."
                 )
         if isinstance(declared, Number):
             self.grid.numbers[name] = self.grid.coordinates[name] = Variable(dims, values)
@@ -211,7 +216,8 @@ class GridBuilder:
                 known = self.grid.coordinates.setdefault(dim, Variable((dim,), labels))
                 if not np.array_equal(known.values, labels):
                     raise StudyError(
-                        f"{place} labels the dimension {dim} differently from another parameter. Align them."
+                        f"{place} labels the dimension {dim} differently from another "
+                        "parameter. Align them."
                     )
         self.grid.numbers[name] = self.grid.coordinates[name] = Variable(tuple(array.dims), values)
 
@@ -223,7 +229,8 @@ class GridBuilder:
             or dim in self.vocabulary.fields
         ):
             raise StudyError(
-                f"{place}: an axis needs a name of its own, of letters, digits and _. Try axes.scenario."
+                f"{place}: an axis needs a name of its own, of letters, digits and _. "
+                "Try axes.scenario."
             )
         if "sample" in table:
             self.add_sample(place, dim, parse(Sample, table, place))
@@ -277,7 +284,8 @@ class GridBuilder:
         declared = self.vocabulary[name]
         if not isinstance(declared, Number):
             raise StudyError(
-                f"{place}: {name} is not a number, so it cannot be sampled. List it under parameters."
+                f"{place}: {name} is not a number, so it cannot be sampled. "
+                "List it under parameters."
             )
         if not isinstance(given, Mapping):
             if not _is_list(given) or len(given) not in (2, 3):
@@ -315,16 +323,19 @@ class GridBuilder:
             needed = any(field and f"{shape}_{field[0]}" == name for field in fields)
             if needed and name not in self.places:
                 raise StudyError(
-                    f"{self.places[shape]} needs its {name.removeprefix(shape + '_')}. Add it to the table of the distribution."
+                    f"{self.places[shape]} needs its {name.removeprefix(shape + '_')}. "
+                    "Add it to the table of the distribution."
                 )
             if name in self.places and not needed:
                 raise StudyError(
-                    f"{self.places[name]}: the {shape} distribution has no such field. Choose a family that has it."
+                    f"{self.places[name]}: the {shape} distribution has no such field. "
+                    "Choose a family that has it."
                 )
         for dim in self.grid.sizes:
             variable = self.grid.coordinates.get(dim)
             if variable is not None and variable.dims != (dim,):
                 raise StudyError(
-                    f"parameters: {dim} names both a dimension and a parameter that lies elsewhere. Rename the dimension."
+                    f"parameters: {dim} names both a dimension and a parameter that lies "
+                    "elsewhere. Rename the dimension."
                 )
         return self.grid

@@ -82,7 +82,7 @@ def _curve(axes: Axes, x: np.ndarray, data: xr.Dataset, name: str, style: dict[s
 
 
 def _curves(axes: Axes, data: xr.Dataset, names: list[str], layout: Layout) -> list[Line2D]:
-    """Colour tells the hue or the variable, and the line the method. Return the legend's entries."""
+    """Colour tells the hue or the variable, and the line the method. Return the legend."""
     x, legend = _x_values(axes, data, layout.x), {}
     series = [
         (label or name, part, name) for label, part in _each(data, layout.hue) for name in names
@@ -113,9 +113,8 @@ def _curves(axes: Axes, data: xr.Dataset, names: list[str], layout: Layout) -> l
                     [], [], color=shade, label=f"{layout.hue} = {label}" if layout.hue else label
                 )
             if method:
-                legend[1, j] = Line2D(
-                    [], [], **style | ({"color": "0.3"} if len(series) > 1 else {}), label=method
-                )
+                style["color"] = "0.3" if len(series) > 1 else shade
+                legend[1, j] = Line2D([], [], **style, label=method)
     return [legend[key] for key in sorted(legend)]
 
 
@@ -129,7 +128,7 @@ def _heat_map(
 ) -> Any:
     values = data[name].transpose(layout.y, layout.x).sortby([layout.x, layout.y])
     x, y = values[layout.x].values, values[layout.y].values
-    colours = (
+    colours: dict[str, Any] = (
         {"cmap": "RdBu_r", "vmin": -max(-span[0], span[1]), "vmax": max(-span[0], span[1])}
         if span[0] < 0 < span[1]
         else {"cmap": "viridis", "vmin": span[0], "vmax": span[1]}
@@ -306,7 +305,7 @@ def plot(
 ) -> Figure:
     """Draw a cube, or the result of ``sensitivity``, and save it to ``out`` if given.
 
-    ``x``, ``y`` (which makes a heat map), ``hue`` and ``facet`` name dimensions, and are chosen from
+    ``x``, ``y`` (for a heat map), ``hue`` and ``facet`` name dimensions, and are chosen from
     the cube's shape if left out. ``at`` fixes others; the rest are held at their middle value,
     which the title names. Only the slice that is drawn is read.
     """

@@ -41,7 +41,8 @@ class Summary(NamedTuple):
         total, rate = int(self.counts.sum()), self.computed / max(self.seconds, 1e-9)
         kept = f"; {total - self.computed:,} were there already" if self.computed < total else ""
         return (
-            f"Computed {self.computed:,} cells by {self.method} on {self.device} in {duration(self.seconds)} ({rate:,.0f} cells/s){kept}.\n"
+            f"Computed {self.computed:,} cells by {self.method} on {self.device} in "
+            f"{duration(self.seconds)} ({rate:,.0f} cells/s){kept}.\n"
             f"Status: {statuses(self.counts)}."
         )
 

@@ -109,7 +109,8 @@ def _weights(
         name = vocabulary.symbols.get(key, key)
         if name in model.metrics and name not in metrics:
             raise StudyError(
-                f"{place}: {name} has a value for each class. Name one, as in {vocabulary.classes[0]}_{name}."
+                f"{place}: {name} has a value for each class. "
+                f"Name one, as in {vocabulary.classes[0]}_{name}."
             )
         require_known(place, name, metrics + numeric, f'a metric or parameter of "{model.name}"')
         value = numbers_of(f"{place}.{key}", weight)
@@ -182,7 +183,8 @@ def timetable_of(table: dict[str, Any], builder: GridBuilder) -> Timetable:
     lengths = {name: len(each) for name, each in values.items()}
     if len(set(lengths.values())) != 1:
         raise StudyError(
-            f"transient needs equally long lists for the parameters that change, but has {lengths or 'none'}."
+            "transient needs equally long lists for the parameters that change, but has "
+            f"{lengths or 'none'}."
         )
     return Timetable(
         float(step), tuple((name, tuple(each.tolist())) for name, each in values.items())

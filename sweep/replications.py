@@ -115,22 +115,22 @@ def _steady_batch(
 ) -> tuple[Any, ...]:
     streams, count = Streams.of(case, cells), count_of(cells)
     unit, rates = streams.time_unit, streams.arrival_rate + 1e-300
-    cell = Cell(
-        mean_gap=np.minimum(1 / (rates.sum(1) * unit), 1e18),
-        time_unit=unit,
-        servers=np.broadcast_to(cells.get("servers", 1.0), count),
-        capacity=np.broadcast_to(cells.get("capacity", np.inf), count),
-        target=cells.get("target_wait", cells.get("lost_time", 0.0)) / unit,
-        share=rates / rates.sum(1, keepdims=True),
-        service_time=streams.service_time / unit[:, None],
-        patience_time=1 / (streams.patience_rate * unit[:, None]),
-        priority=streams.priority,
-        reward=streams.reward / (streams.reward.max(1, keepdims=True) + 1e-300),
-    )
+    fields: dict[str, Any] = {
+        "mean_gap": np.minimum(1 / (rates.sum(1) * unit), 1e18),
+        "time_unit": unit,
+        "servers": np.broadcast_to(cells.get("servers", 1.0), count),
+        "capacity": np.broadcast_to(cells.get("capacity", np.inf), count),
+        "target": cells.get("target_wait", cells.get("lost_time", 0.0)) / unit,
+        "share": rates / rates.sum(1, keepdims=True),
+        "service_time": streams.service_time / unit[:, None],
+        "patience_time": 1 / (streams.patience_rate * unit[:, None]),
+        "priority": streams.priority,
+        "reward": streams.reward / (streams.reward.max(1, keepdims=True) + 1e-300),
+    }
     rows = np.minimum(np.arange(length), count - 1)
     spans = spans / unit[:, None] if to_horizon else spans
     return (
-        jax.tree.map(lambda x: _finite(x[rows]), cell),
+        jax.tree.map(lambda x: _finite(x[rows]), Cell(**fields)),
         spans[rows].T.astype(float),
         np.int32(count),
     )
@@ -243,7 +243,7 @@ def tally(
     options: Simulate,
     runtime: Runtime,
 ) -> Tallies:
-    """Tallies for some groups of replications. A cell that runs out of slots runs again with more."""
+    """Tallies for some groups of replications. A cell short of slots runs again with more."""
     first, *larger = case.formula.sizes or (0,)
     names = (*names, "spilled") if first else names
     tallies = _run(case, cells, spans, names, first, groups, options, runtime)

@@ -79,7 +79,7 @@ def _shape(sizes: Mapping[Any, int]) -> str:
 
 def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
     from sweep import chunking, progress
-    from sweep.cases import nearest
+    from sweep.cases import why_not
 
     plan, cells = (
         chunking.plan_chunks(study, chunks, chunking.cores()),
@@ -93,8 +93,8 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
         )
         why = f"It covers: {covered}."
         if system.choices["method"] == "auto" and case.formula.simulates:
-            exact, needs = nearest(formulas, "exact", system, study.request.metrics)
-            why = f"No exact kernel applies: the nearest ({exact.about}) needs {', '.join(needs)}."
+            reasons = why_not(formulas, "exact", system, study.request.metrics)
+            why = f"No exact kernel applies. {reasons}"
         kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
     seconds = cells * chunking.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
     return _aligned(
@@ -102,12 +102,13 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             ("Model", study.request.model),
             *(line for lines in dict.fromkeys(kernels) for line in lines),
             ("Shape", _shape(study.sizes | study.extra_sizes)),
-            ("Cells", f"{cells:,}, in {plan.count:,} chunks"),
+            ("Cells", f"{cells:,}, in {plan.total:,} chunks"),
             ("Variables", ", ".join(study.outputs)),
             ("Size", f"{progress.size(cells * chunking.bytes_per_cell(study))} before compression"),
             (
                 "Time",
-                f"about {progress.duration(seconds)} on {chunking.cores()} cores, as a rough estimate",
+                f"about {progress.duration(seconds)} on {chunking.cores()} cores, as a "
+                "rough estimate",
             ),
         ]
     )
@@ -124,7 +125,8 @@ def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, 
     facts = [
         (
             "Chunks",
-            f"{stored.plan.count - pending - len(inspection.damaged):,} sound, {pending:,} pending, {len(inspection.damaged):,} missing or damaged",
+            f"{stored.plan.total - pending - len(inspection.damaged):,} sound, {pending:,} "
+            f"pending, {len(inspection.damaged):,} missing or damaged",
         )
     ]
     facts += [("Damaged", key) for key in damaged[:MOST_ROWS]]
@@ -133,7 +135,8 @@ def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, 
     verdict = (
         "The cube is whole."
         if whole
-        else f"The cube is {'damaged' if damaged else 'unfinished'}. Run its study on it again, which computes only those chunks."
+        else f"The cube is {'damaged' if damaged else 'unfinished'}. "
+        "Run its study on it again, which computes only those chunks."
     )
     return f"{_aligned(facts)}\n{verdict}", whole
 
@@ -186,4 +189,6 @@ def cube_report(dataset: "xr.Dataset") -> str:
         list(dict.fromkeys([*dataset["status"].dims, *values.dims])) or None
     )
     table["status"] = [Status(each).name.lower() for each in table.pop("status")]
-    return f"{_aligned(facts)}\n\n{(table if len(table) > 1 else table.T).to_string(float_format='{:.6g}'.format, header=len(table) > 1)}"
+    several = len(table) > 1
+    text = (table if several else table.T).to_string(float_format="{:.6g}".format, header=several)
+    return f"{_aligned(facts)}\n\n{text}"

@@ -14,7 +14,7 @@ from kernels.status import Status
 from sweep import progress, schema, store
 from sweep.chunking import bytes_per_cell, cores, plan_chunks
 from sweep.folder import Folder
-from sweep.grid import Results, shape_of
+from sweep.grid import Results, index_of, shape_of
 from sweep.limits import require_memory
 from sweep.sources import Source, reading
 from sweep.study import Study, resolve
@@ -70,7 +70,7 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
     with ExitStack() as stack:
         scheduler = stack.enter_context(scheduler_for(how))
         plan = plan_chunks(study, how.chunks, scheduler.width)
-        chunks, counts = list(range(plan.count)), np.zeros(len(Status), np.int64)
+        chunks, counts = list(range(plan.total)), np.zeros(len(Status), np.int64)
         if folder:
             stack.enter_context(folder.locked())
             stored, chunks, counts = store.prepare(
@@ -85,7 +85,7 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
 
         def collect(finished: Finished) -> None:
             for name, values in (finished.results or {}).items():
-                results[name][(*plan.box(finished.chunk).values(), ...)] = values
+                results[name][index_of(plan.box(finished.chunk))] = values
             with adding:
                 counts[:] += finished.counts
             advance(int(finished.counts.sum()))
@@ -97,7 +97,8 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
         )
         if folder and stored.unwritten():
             raise OSError(
-                f"the workers' chunks did not arrive in {folder.name}; every worker must see the same storage"
+                f"the workers' chunks did not arrive in {folder.name}; every worker must "
+                "see the same storage"
             )
     methods = ", ".join(dict.fromkeys(case.formula.method for case in study.cases))
     return results, progress.Summary(

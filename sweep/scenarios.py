@@ -71,7 +71,8 @@ def read_scenarios(
     )
     if table.ragged:
         raise StudyError(
-            f"{table.name}, row {table.ragged[0]}: its cells do not match the {len(table.headers)} columns of the header. Correct or remove the row."
+            f"{table.name}, row {table.ragged[0]}: its cells do not match the "
+            f"{len(table.headers)} columns of the header. Correct or remove the row."
         )
     ignore = given.get("ignore", [])
     ignored = {
@@ -82,8 +83,10 @@ def read_scenarios(
         name = meaning(header)
         if name is None:
             raise StudyError(
-                f'{table.name}: the column {header!r} is not a parameter of "{vocabulary.model.name}". '
-                f'{suggestion(header.replace(" ", "_"), [*vocabulary.declared, "label"])} To skip it, add ignore = ["{header}"].'
+                f"{table.name}: "
+                f'the column {header!r} is not a parameter of "{vocabulary.model.name}". '
+                f"{suggestion(header.replace(' ', '_'), [*vocabulary.declared, 'label'])} "
+                f'To skip it, add ignore = ["{header}"].'
             )
         if name in columns:
             raise StudyError(f"{table.name}: two columns give {name}. Remove or ignore one.")

@@ -109,7 +109,8 @@ class Cluster:
 
         # A task, unlike scattered data, is computed again when its worker dies.
         sent = self.client.submit(pickle.loads, pickle.dumps(job), pure=False)
-        waiting, in_flight = _ranges(chunks)[::-1], set()
+        waiting = _ranges(chunks)[::-1]
+        in_flight: set[Any] = set()
         finishing = as_completed(loop=self.client.loop)
 
         def top_up() -> None:
@@ -137,7 +138,9 @@ class Cluster:
 def _main_module_hidden() -> Iterator[None]:
     """Keep a new worker from running the user's script again, which it does not need."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
     main["__spec__"] = None
     try:
         yield

@@ -89,6 +89,11 @@ class Simulate(Table):
         return self.customers or 10_000
 
     @property
+    def from_empty(self) -> bool:
+        """Whether the start of the run is part of the question."""
+        return self.horizon is not None and not self.warmup
+
+    @property
     def most_replications(self) -> int:
         return max(self.replications, self.max_replications if self.target_se else 0)
 

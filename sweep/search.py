@@ -1,7 +1,7 @@
 """Searches that need only values, so that they serve formulas and simulators alike."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def usable(score: np.ndarray, status: np.ndarray) -> np.ndarray:
     return np.where(np.isin(status, RULED_OUT + DOUBTFUL) | np.isnan(score), -np.inf, score)
 
 
-def _status(**faults: np.ndarray) -> np.ndarray:
+def _status(**faults: Any) -> np.ndarray:
     return np.select(
         list(faults.values()), [Status[name.upper()] for name in faults], Status.OK
     ).astype(np.int8)
@@ -34,7 +34,7 @@ def _status(**faults: np.ndarray) -> np.ndarray:
 def meet_target(
     score: Score, goal: Goal, low: np.ndarray, high: np.ndarray, tolerance: float
 ) -> Found:
-    """The first value from ``low`` up at which the verdict changes, on the side that meets the target.
+    """Where the verdict first changes from ``low`` up, on the side that meets the target.
 
     Growing steps find a bracket, so large and costly systems are tried only when needed.
     """
@@ -83,7 +83,7 @@ def meet_target(
 def best_of_grid(
     score: Score, goal: Goal, low: np.ndarray, high: np.ndarray, points: int, tolerance: float
 ) -> Found:
-    """Try evenly spread values and close in on the best, which is exhaustive if ``points`` allow."""
+    """Try evenly spread values and close in on the best; exhaustive, if ``points`` allow."""
     whole, count = goal.kind == "whole", len(low)
     best, best_score, doubtful = (
         np.full(count, np.nan),

@@ -7,7 +7,7 @@ import numpy as np
 from kernels.status import Status
 from sweep import steadiness
 from sweep.cases import Case
-from sweep.estimators import OVER_TIME, STEADY, Estimate, ratio_estimate
+from sweep.estimators import FROM_EMPTY, OVER_TIME, STEADY, Estimate, Ratio, ratio_estimate
 from sweep.grid import Cells, Results, count_of, take
 from sweep.machine import Runtime
 from sweep.replications import LANES, Streams, Tallies, periods_of, tally
@@ -62,8 +62,20 @@ def _factors(case: Case, cells: Cells) -> dict[str, np.ndarray]:
     }
 
 
+def _ratios(case: Case, options: Simulate) -> dict[str, Ratio]:
+    if "schedule" in dict(case.choices):
+        return OVER_TIME
+    return FROM_EMPTY if options.from_empty else STEADY
+
+
 def _estimates(
-    case: Case, request: Request, cells: Cells, wide: Cells, tallies: Tallies, replications: int
+    case: Case,
+    request: Request,
+    cells: Cells,
+    wide: Cells,
+    tallies: Tallies,
+    replications: int,
+    options: Simulate,
 ) -> dict[str, Estimate]:
     choices, count = dict(case.choices), count_of(cells)
     over_time = "schedule" in choices
@@ -72,7 +84,7 @@ def _estimates(
     }
     factors, found = _factors(case, wide), {}
     for metric in request.metrics:
-        everywhere = ratio_estimate((OVER_TIME if over_time else STEADY)[metric], totals, factors)
+        everywhere = ratio_estimate(_ratios(case, options)[metric], totals, factors)
         if everywhere.value.ndim == 2 and not (over_time or "classes" in choices):
             everywhere = Estimate(*(x[:, 0] for x in everywhere))
         points = [x.reshape(count, -1, *x.shape[1:]) for x in everywhere]
@@ -96,7 +108,7 @@ def _estimates(
 
 
 def _any_per_cell(flags: np.ndarray, count: int) -> np.ndarray:
-    return flags.reshape(count, -1).any(1)
+    return np.asarray(flags.reshape(count, -1).any(1))
 
 
 def _unrunnable(case: Case, cells: Cells, options: Simulate) -> tuple[np.ndarray, np.ndarray]:
@@ -108,9 +120,7 @@ def _unrunnable(case: Case, cells: Cells, options: Simulate) -> tuple[np.ndarray
             np.isinf(periods.patience_rate) | (periods.capacity < periods.servers), 1
         ), np.zeros(count, bool)
     invalid = np.broadcast_to(cells.get("capacity", np.inf) < cells.get("servers", 1), count)
-    return invalid, steadiness.unstable(case, cells) & (
-        options.horizon is None or bool(options.warmup)
-    )
+    return invalid, steadiness.unstable(case, cells) & (not options.from_empty)
 
 
 def _summarise(
@@ -123,7 +133,9 @@ def _summarise(
 ) -> Results:
     count, wide = count_of(cells), _with_neighbours(cells, request.gradients)
     results: Results = {}
-    for name, each in _estimates(case, request, cells, wide, tallies, replications).items():
+    for name, each in _estimates(
+        case, request, cells, wide, tallies, replications, options
+    ).items():
         capped = (
             name.endswith("utilization") and name in request.metrics
         )  # work is counted at its start
@@ -171,7 +183,7 @@ def _summarise(
 def _estimate_batch(
     case: Case, request: Request, cells: Cells, options: Simulate, runtime: Runtime
 ) -> Results:
-    table = OVER_TIME if "schedule" in dict(case.choices) else STEADY
+    table = _ratios(case, options)
     names = tuple(
         sorted({name for metric in request.metrics for name in table[metric][:2]} - {"spilled"})
     )

@@ -40,7 +40,8 @@ class _Box:
         }
         if len({each.dims for each in sampled.values()}) != 1:
             raise StudyError(
-                'Sensitivity needs one sampled axis, whose bounds are the box. Add [axes.sample] with sample = "sobol", num and bounds.'
+                "Sensitivity needs one sampled axis, whose bounds are the box. "
+                'Add [axes.sample] with sample = "sobol", num and bounds.'
             )
         first = next(iter(sampled.values()))
         self.dim, self.design = first.dims[0], first.values.design
@@ -49,7 +50,8 @@ class _Box:
         }
         if self.design.points & (self.design.points - 1) or self.design.points < 8:
             raise StudyError(
-                f"axes.{self.dim}.num must be a power of two for Sobol indices. Try {2 ** max(3, self.design.points.bit_length())}."
+                f"axes.{self.dim}.num must be a power of two for Sobol indices. "
+                f"Try {2 ** max(3, self.design.points.bit_length())}."
             )
         if self.how.out is not None:
             raise StudyError(
@@ -79,7 +81,8 @@ class _Box:
             )[0]
             example = ", ".join(f"{name} = {values[first]:.4g}" for name, values in points.items())
             raise StudyError(
-                f"The box holds cells that are not ok ({progress.statuses(counts)}), as at {example}. Leaving them out would bias the indices. Narrow the bounds."
+                f"The box holds cells that are not ok ({progress.statuses(counts)}), as at "
+                f"{example}. Leaving them out would bias the indices. Narrow the bounds."
             )
         return dataset
 
@@ -87,7 +90,7 @@ class _Box:
 def _indices(
     values: np.ndarray, points: int, confidence: float, seed: int
 ) -> Mapping[str, np.ndarray]:
-    """From values by [output, point] at Saltelli's A, B and each AB. Results are by [output, parameter]."""
+    """By [output, parameter], from values by [output, point] at Saltelli's A, B and each AB."""
     blocks = values.reshape(len(values), -1, points).swapaxes(0, 1)
 
     def both(rows: np.ndarray) -> np.ndarray:
@@ -117,7 +120,7 @@ def _indices(
 
 
 def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: Any) -> xr.Dataset:
-    """Sobol indices with bootstrap intervals, and derivative-based measures, by metric and parameter.
+    """Sobol indices with bootstrap intervals, and derivative-based measures, for each metric.
 
     The study is given as to ``run``. Its sampled axis gives the box, the seed and the base count n,
     a power of two; d parameters take n(d + 2) cells. The derivative-based measures are NaN for a
@@ -173,8 +176,8 @@ def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: An
     table = xr.concat(found, "metric", data_vars="all").assign_coords(
         metric=metrics, parameter=names
     )
-    for name, variable in table.data_vars.items():
+    for key, variable in table.data_vars.items():
         variable.attrs = {
-            "long_name": LONG_NAMES.get(str(name), f"End of the {confidence:.0%} interval")
+            "long_name": LONG_NAMES.get(str(key), f"End of the {confidence:.0%} interval")
         }
     return table

@@ -100,7 +100,8 @@ def reading(source: Source, overrides: Mapping[str, Any]) -> Iterator[tuple[dict
         return
     if not isinstance(source, str | os.PathLike):
         raise StudyError(
-            f"{source!r:.60} is no study. Give a file, the name of a bundled study, or keyword arguments."
+            f"{source!r:.60} is no study. "
+            "Give a file, the name of a bundled study, or keyword arguments."
         )
     path = locate(source)
     try:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sim_gpu.lockstep import BLOCK
 from sweep.cases import Case
 from sweep.grid import Cells
 from sweep.replications import Streams, Tallies
@@ -59,7 +60,9 @@ def phases(case: Case, cells: Cells, options: Simulate) -> np.ndarray:
         return np.tile([options.warmup or 0.0, options.horizon, 0.0], (len(settling), 1))
     counted = options.counted
     needed = np.clip(WARMUP_RELAXATIONS * settling, counted / 10, max(10 * counted, LONGEST_WARMUP))
-    warmup = np.ceil(needed if options.warmup is None else np.full_like(needed, options.warmup))
+    # Whole blocks keep neighbouring cells on the same draws.
+    blocks = BLOCK * np.ceil(needed / BLOCK)
+    warmup = blocks if options.warmup is None else np.full_like(needed, np.ceil(options.warmup))
     return np.stack(np.broadcast_arrays(warmup, counted // 2, counted - counted // 2), 1)
 
 
@@ -74,7 +77,7 @@ def not_steady(
     case: Case, cells: Cells, spans: np.ndarray, tallies: Tallies, options: Simulate
 ) -> np.ndarray:
     """Where the start still shows: by the drift of the replications, or by the expected bias."""
-    if options.horizon is not None and not options.warmup:  # a run from empty is what was asked for
+    if options.from_empty:
         return np.zeros(len(spans), bool)
     drifting = _drifts(tallies["level"][:, 0], tallies["level"][:, 2])
     if options.horizon is not None:

@@ -16,7 +16,7 @@ from sweep import record
 from sweep.chunking import CHUNK_VALUES, Plan, cores
 from sweep.errors import StudyError
 from sweep.folder import Folder
-from sweep.grid import Box, Results, Variable
+from sweep.grid import Box, Results, Variable, index_of
 from sweep.study import Study
 
 # A chunk that is all fill value is stored too, so that a missing file always means missing data.
@@ -58,7 +58,7 @@ def _write_coordinate(group: zarr.Group, study: Study, name: str, variable: Vari
     sizes = {dim: (study.sizes | study.extra_sizes)[dim] for dim in variable.dims}
     chunks = [min(size, CHUNK_VALUES) for size in sizes.values()]
     plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
-    for index in range(plan.count):
+    for index in range(plan.total):
         part = tuple(plan.box(index).values())
         values = record.coordinate_values(name, variable, part)
         if array is None:
@@ -66,11 +66,6 @@ def _write_coordinate(group: zarr.Group, study: Study, name: str, variable: Vari
                 group, name, sizes, chunks, values.dtype, record.variable_attributes(study, name)
             )
         array[part] = values
-
-
-def _write_coordinates(group: zarr.Group, study: Study) -> None:
-    for name, variable in study.coordinates.items():
-        _write_coordinate(group, study, name, variable)
 
 
 def _create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
@@ -100,7 +95,8 @@ def _create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
             and _is_array(folder, name)
         ):
             folder.fs.rm(folder / name, recursive=True)
-    _write_coordinates(group, study)
+    for name, variable in study.coordinates.items():
+        _write_coordinate(group, study, name, variable)
     for name, output in study.outputs.items():
         extra = {dim: study.extra_sizes[dim] for dim in output.extra}
         sizes = plan.sizes | extra
@@ -142,7 +138,8 @@ def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
     )
     if difference:
         raise StudyError(
-            f"{folder.name} holds a different study: {difference}. Pass --overwrite (overwrite=True) to replace it, or choose another path."
+            f"{folder.name} holds a different study: {difference}. "
+            "Pass --overwrite (overwrite=True) to replace it, or choose another path."
         )
     return True
 
@@ -187,7 +184,7 @@ class Stored:
     def write(self, box: Box, results: Results) -> None:
         # The status goes last: until it is there, the chunk is pending.
         for name in (*self.outputs, "status"):
-            self.arrays[name][(*box.values(), ...)] = results[name]
+            self.arrays[name][index_of(box)] = results[name]
 
     def _key(self, name: str, index: int) -> str:
         position = self.plan.position(index)
@@ -202,7 +199,7 @@ class Stored:
     def unwritten(self) -> list[int]:
         files = self._files("status")
         return [
-            index for index in range(self.plan.count) if self._key("status", index) not in files
+            index for index in range(self.plan.total) if self._key("status", index) not in files
         ]
 
     def _read(self, name: str, part: Any) -> Any:
@@ -216,7 +213,7 @@ class Stored:
         files = set().union(*(self._files(name) for name in self.arrays))
 
         def check(index: int) -> str | np.ndarray | None:
-            part = (*self.plan.box(index).values(), ...)
+            part = index_of(self.plan.box(index))
             if self._key("status", index) not in files:
                 return None
             for name in (*self.outputs, "status"):
@@ -244,7 +241,7 @@ class Stored:
             )
 
         with ThreadPoolExecutor(cores()) as pool:
-            found = list(pool.map(check, range(self.plan.count)))
+            found = list(pool.map(check, range(self.plan.total)))
         return Inspection(
             [index for index, each in enumerate(found) if each is None],
             {index: each for index, each in enumerate(found) if isinstance(each, str)},
@@ -284,7 +281,7 @@ def prepare(
     """The cube, the chunks that it lacks, and the statuses of those that it has. Hold its lock."""
     if not require_writable(folder, study, overwrite):
         _create(folder, study, plan, device)
-        return Stored(folder, "r+"), list(range(plan.count)), np.zeros(len(Status), np.int64)
+        return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
     stored = Stored(folder, "r+")
     inspection = stored.inspect()
     stored.mend(study, inspection)

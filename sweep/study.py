@@ -195,17 +195,20 @@ def _require_supported(study: Study) -> None:
         "capacity" in s.spans and s.spans["capacity"].low < np.inf for s in study.systems
     ):
         raise StudyError(
-            "A finite capacity needs whole numbers of servers, so there is no derivative in servers. Remove one of the two."
+            "A finite capacity needs whole numbers of servers, so there is no derivative "
+            "in servers. Remove one of the two."
         )
     if goal and study.timetable:
         raise StudyError(
-            f"{goal.table} and transient cannot share a study. Solve each period as a position of an axis, and then run the answer over time."
+            f"{goal.table} and transient cannot share a study. Solve each period as a "
+            "position of an axis, and then run the answer over time."
         )
     if options.customers is not None and options.horizon is not None:
         raise StudyError("simulate takes either customers or horizon. Keep one of them.")
     if study.timetable and (options.customers or options.horizon or options.warmup):
         raise StudyError(
-            "simulate: a transient run starts empty and ends with its last step. Remove customers, horizon and warmup."
+            "simulate: a transient run starts empty and ends with its last step. "
+            "Remove customers, horizon and warmup."
         )
     if not study.simulates:
         return
@@ -229,11 +232,13 @@ def _require_supported(study: Study) -> None:
     )
     if request.hessians:
         raise StudyError(
-            "hessians need a formula, but this study simulates. Remove hessians, or name a method other than simulate."
+            "hessians need a formula, but this study simulates. "
+            "Remove hessians, or name a method other than simulate."
         )
     if goal and goal.kind == "continuous" and (request.gradients or goal.steps is not None):
         raise StudyError(
-            f"{goal.table}: Newton steps and the gradients of a continuous answer need a formula, but this study simulates. Remove them."
+            f"{goal.table}: Newton steps and the gradients of a continuous answer need a "
+            "formula, but this study simulates. Remove them."
         )
 
 

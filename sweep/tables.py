@@ -175,7 +175,7 @@ def _splits(data: bytes, name: str) -> list[tuple[str, Callable[[], Iterator[Row
 
 
 def _header(rows: Iterator[Row], expected: Callable[[Any], bool]) -> tuple[tuple[int, int], Row]:
-    """The early row that has the most expected names, and then the most cells; with those counts."""
+    """The early row with the most expected names, and then the most cells; with those counts."""
     early = list(itertools.islice(_filled(rows), TITLE_ROWS)) or [(0, [])]
     scores = [(sum(map(expected, cells)), sum(cell != "" for cell in cells)) for _, cells in early]
     best = max(

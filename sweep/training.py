@@ -34,14 +34,15 @@ class TrainingData:
     left_out: int  # rows of the whole cube that are not ok
 
     def _rows(self, which: Any) -> "TrainingData":
-        return replace(self, **{name: getattr(self, name)[which] for name in ARRAYS})
+        arrays: dict[str, Any] = {name: getattr(self, name)[which] for name in ARRAYS}
+        return replace(self, **arrays)
 
 
 def _joined(parts: Sequence[TrainingData]) -> TrainingData:
-    return replace(
-        parts[0],
-        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS},
-    )
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS
+    }
+    return replace(parts[0], **arrays)
 
 
 class _Reader:
@@ -149,23 +150,24 @@ class Batches:
     def __iter__(self) -> Iterator[TrainingData]:
         reader, size = self._reader, self._batch_size
         stored, lengths, room = (
-            reader.dataset["status"].chunksizes,
+            reader.dataset["status"].variable.chunksizes,
             {},
             SHUFFLE_VALUES // (PIECES * reader.width),
         )
         for dim, length in reversed(reader.sizes.items()):
             lengths[dim] = max(1, min(stored.get(dim, [length])[0], room))
             room //= lengths[dim]
-        plan, rest = Plan(reader.sizes, lengths, None), []
-        order = self._random.permutation(plan.count)
+        plan = Plan(reader.sizes, lengths, None)
+        rest: list[TrainingData] = []
+        order = self._random.permutation(plan.total)
         at_once = max(PIECES, SHUFFLE_VALUES // (reader.width * math.prod(lengths.values())))
-        for start in range(0, plan.count, at_once):
+        for start in range(0, plan.total, at_once):
             pool = _joined(
                 [*rest, *(reader.read(plan.box(index)) for index in order[start : start + at_once])]
             )
             shuffled = self._random.permutation(len(pool.inputs))
             usable = (
-                len(shuffled) if start + at_once >= plan.count else len(shuffled) // size * size
+                len(shuffled) if start + at_once >= plan.total else len(shuffled) // size * size
             )
             yield from (
                 pool._rows(shuffled[first : first + size]) for first in range(0, usable, size)

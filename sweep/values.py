@@ -65,7 +65,8 @@ def _number(place: str, value: Any) -> float:
         or (isinstance(value, int) and abs(value) > 1e300)
     ):
         raise StudyError(
-            f"{place}: {value!r:.60} is not a number. Give a number, a list of numbers, or a range such as {{ start = 1, stop = 2, num = 5 }}."
+            f"{place}: {value!r:.60} is not a number. Give a number, a list of numbers, or "
+            f"a range such as {{ start = 1, stop = 2, num = 5 }}."
         )
     return float(value)
 
@@ -76,7 +77,7 @@ def numbers_of(place: str, given: Any) -> np.ndarray:
         return _expand(place, parse(Range, given, place))
     if isinstance(given, list | tuple | range):
         limits.require_within(place, len(given), limits.AXIS_LENGTH, "values", "Use fewer.")
-        scalars = (x.item() if getattr(x, "shape", None) == () else x for x in given)
+        scalars = (np.asarray(x).item() if getattr(x, "shape", None) == () else x for x in given)
         values = np.array([_number(place, x) for x in scalars])
     elif hasattr(given, "__array__"):
         values = np.asarray(given)

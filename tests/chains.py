@@ -18,13 +18,25 @@ def generator(high_rate, low_rate, high_time, low_time, theta, service, most_hig
     """Over (urgent waiting, low waiting, class and phase in service), and a last state for idle."""
     start, rates, goes_on = service
     high, low, kind, phase = np.indices((most_high + 1, most_low + 1, 2, len(rates))).reshape(4, -1)
-    here, idle, shape = np.arange(high.size), high.size, (most_high + 1, most_low + 1, 2, len(rates))
+    here, idle, shape = (
+        np.arange(high.size),
+        high.size,
+        (most_high + 1, most_low + 1, 2, len(rates)),
+    )
     speed = rates[phase] / np.where(kind == 0, high_time, low_time)
     ends, moves = speed * ~goes_on[phase], []
 
     def move(rate, *to):
-        possible = (rate > 0) & np.all([(x >= 0) & (x < n) for x, n in zip(np.broadcast_arrays(*to), shape, strict=True)], 0)
-        moves.append(((rate + 0.0 * here)[possible], here[possible], np.ravel_multi_index(to, shape, mode="clip")[possible]))
+        possible = (rate > 0) & np.all(
+            [(x >= 0) & (x < n) for x, n in zip(np.broadcast_arrays(*to), shape, strict=True)], 0
+        )
+        moves.append(
+            (
+                (rate + 0.0 * here)[possible],
+                here[possible],
+                np.ravel_multi_index(to, shape, mode="clip")[possible],
+            )
+        )
 
     move(high_rate, high + 1, low, kind, phase)
     move(low_rate, high, low + 1, kind, phase)
@@ -33,7 +45,13 @@ def generator(high_rate, low_rate, high_time, low_time, theta, service, most_hig
     for first in np.flatnonzero(start):
         move(ends * start[first], high - 1, low, 0, first)
         move(ends * start[first] * (high == 0), high, low - 1, 1, first)
-        moves.append((start[first] * np.array([high_rate, low_rate]), [idle, idle], [first, len(rates) + first]))
+        moves.append(
+            (
+                start[first] * np.array([high_rate, low_rate]),
+                [idle, idle],
+                [first, len(rates) + first],
+            )
+        )
     last = (high == 0) & (low == 0)
     moves.append((ends[last], here[last], np.full(last.sum(), idle)))
     rate, source, target = map(np.concatenate, zip(*moves, strict=True))

@@ -1,4 +1,4 @@
-"""The textbook formulas in many digits, where their cancellation does no harm. Mean service is 1."""
+"""The textbook formulas in many digits, where cancellation does no harm. Mean service is 1."""
 
 from functools import cache
 from itertools import pairwise
@@ -25,7 +25,11 @@ def chain(r, theta, c, k):
     for n in range(1, int(k) + 1):
         weights.append(weights[-1] * r / (min(n, c) + max(n - c, 0) * mp.mpf(theta)))
     total, waiting = mp.fsum(weights), mp.fsum(max(n - c, 0) * w for n, w in enumerate(weights))
-    return {"p_block": weights[-1] / total, "mean_queue": waiting / total, "p_wait": mp.fsum(weights[int(c) : -1]) / total}
+    return {
+        "p_block": weights[-1] / total,
+        "mean_queue": waiting / total,
+        "p_wait": mp.fsum(weights[int(c) : -1]) / total,
+    }
 
 
 def _integrals(log_weight, payoffs, peak, width, end=mp.inf, breaks=()):
@@ -46,7 +50,9 @@ def _integrals(log_weight, payoffs, peak, width, end=mp.inf, breaks=()):
             for point, weight in zip(points, weights, strict=True):
                 x = start + half * (1 + mp.mpf(point))
                 mass = half * weight * mp.exp(log_weight(x))
-                totals = [total + mass * payoff(x) for total, payoff in zip(totals, payoffs, strict=True)]
+                totals = [
+                    total + mass * payoff(x) for total, payoff in zip(totals, payoffs, strict=True)
+                ]
     return totals
 
 
@@ -64,7 +70,13 @@ def erlang_patience(r, theta, c, phases):
 
     peak = stats.gamma(phases, scale=1 / float(rate)).isf(float(c / r)) if r > c else 0
     payoffs = [lambda x: 1, lambda x: gone_and_mean(x)[0], lambda x: gone_and_mean(x)[1]]
-    wait, gone, mean = _integrals(lambda x: r * gone_and_mean(x)[1] - c * x, payoffs, peak, min(8 / (r + c), 4 / rate), breaks=[1 / theta] * (phases > 1))
+    wait, gone, mean = _integrals(
+        lambda x: r * gone_and_mean(x)[1] - c * x,
+        payoffs,
+        peak,
+        min(8 / (r + c), 4 / rate),
+        breaks=[1 / theta] * (phases > 1),
+    )
     total = _inverse_erlang_b(r, c - 1) / r + wait
     return {"p_wait": wait / total, "p_abandon": gone / total, "mean_wait": mean / total}
 
@@ -88,7 +100,14 @@ def fixed_sojourn(r, theta, c):
 
     peak = max(limit - mp.log1p((c - 1) / (r - c)), 0) if r > c else 0
     width = min(8 / (r + c), limit / c)
-    wait, success = _integrals(lambda x: (r - c) * x + (c - 1) * mp.log(in_time(x) / held), [lambda x: 1, in_time], peak, width, limit, [limit])
+    wait, success = _integrals(
+        lambda x: (r - c) * x + (c - 1) * mp.log(in_time(x) / held),
+        [lambda x: 1, in_time],
+        peak,
+        width,
+        limit,
+        [limit],
+    )
     atom = _inverse_erlang_b(r * held, c - 1) / r
     return {"p_success": (atom * held + success) / (atom + wait), "p_wait": wait / (atom + wait)}
 
@@ -116,7 +135,9 @@ def deterministic_service(r, theta, deadline):
 
     def below(x):
         step = mp.exp(-r)
-        return mp.exp(r * x) * mp.fsum((r * (i - x) * step) ** i / mp.factorial(i) for i in range(int(mp.floor(x)) + 1))
+        return mp.exp(r * x) * mp.fsum(
+            (r * (i - x) * step) ** i / mp.factorial(i) for i in range(int(mp.floor(x)) + 1)
+        )
 
     return _by_deadline(r, below(limit), below(limit - 1), deadline)
 
@@ -160,9 +181,13 @@ def late(r, theta, k, phases):
         if phases is None:
             return mp.gammainc(n + 1, 0, 1 / mp.mpf(theta), regularized=True)
         stay = 1 / (1 + phases * mp.mpf(theta))
-        return stay ** (n + 1) * mp.fsum(mp.binomial(n + i, i) * (1 - stay) ** i for i in range(phases))
+        return stay ** (n + 1) * mp.fsum(
+            mp.binomial(n + i, i) * (1 - stay) ** i for i in range(phases)
+        )
 
-    return {"p_success": mp.fsum(w * in_time(n) for n, w in enumerate(weights[:-1])) / mp.fsum(weights)}
+    return {
+        "p_success": mp.fsum(w * in_time(n) for n, w in enumerate(weights[:-1])) / mp.fsum(weights)
+    }
 
 
 @mp.workdps(500)
@@ -177,7 +202,10 @@ def displacement(r, m, laplace, rule, x):
         return {"efficiency": 1 - full, "p_full": full, "p_lost_over": full * z}
     n = m if rule == "conditional" else m - 1
     terms = {
-        k: (-1) ** (k - n) * mp.binomial(k - 1, n - 1) * moments[k] * (1 if n == m else laplace((k + 1) / mp.mpf(r)))
+        k: (-1) ** (k - n)
+        * mp.binomial(k - 1, n - 1)
+        * moments[k]
+        * (1 if n == m else laplace((k + 1) / mp.mpf(r)))
         for k in range(n, len(moments))
     }
     return {

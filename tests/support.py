@@ -21,12 +21,16 @@ def rows_of(name):
 
 
 def queue(metrics=None, method="exact", study=None, **parameters):
-    return sweep.run(**{"model": "queue", **(study or {})}, method=method, metrics=metrics, parameters=parameters)
+    return sweep.run(
+        **{"model": "queue", **(study or {})}, method=method, metrics=metrics, parameters=parameters
+    )
 
 
 def along_one_axis(model, metrics, cells, method="exact", study=None, **fixed):
     axes = {"cell": {name: list(values) for name, values in cells.items()}}
-    return sweep.run(model=model, method=method, metrics=metrics, parameters=fixed, axes=axes, **study or {})
+    return sweep.run(
+        model=model, method=method, metrics=metrics, parameters=fixed, axes=axes, **study or {}
+    )
 
 
 def statuses(cube):
@@ -42,7 +46,9 @@ def assert_within_errors(simulated, expected, name, errors=4.5):
     expected = expected[name] if isinstance(expected, xr.Dataset) else expected
     gap = abs(simulated[name] - expected)
     allowed = errors * simulated[f"{name}_se"] + 1e-5 * abs(expected) + 1e-12
-    assert bool((gap <= allowed).all()), f"{name}: {simulated[name].values} against {np.asarray(expected)}"
+    assert bool((gap <= allowed).all()), (
+        f"{name}: {simulated[name].values} against {np.asarray(expected)}"
+    )
 
 
 def environment(**variables):
@@ -50,7 +56,13 @@ def environment(**variables):
 
 
 def python(*arguments, **variables):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, env=environment(**variables), timeout=600)
+    return subprocess.run(
+        [sys.executable, *arguments],
+        capture_output=True,
+        text=True,
+        env=environment(**variables),
+        timeout=600,
+    )
 
 
 def command(*arguments, **variables):

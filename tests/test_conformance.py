@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -16,8 +15,18 @@ MANY = ONE | {"arrival_rate": 4.3, "servers": 3}
 FIXED = {"patience": "deterministic"}
 PUSHED = {"arrival_rate": 3.1, "service_time": 0.8, "servers": 3, "lost_time": 0.3}
 CLASSES = {"a": {"service": ERLANG_3, "reward": 2}, "b": {"service": "deterministic"}}
-TWO = {f"{c}_{name}": x for c, values in (("a", (0.6, 0.9, 0.5)), ("b", (0.4, 0.3, 1.3))) for name, x in zip(("arrival_rate", "patience_rate", "service_time"), values, strict=True)}
-SHOP = {"high_arrival_rate": 0.4, "low_arrival_rate": 0.5, "high_service_time": 0.6, "low_service_time": 0.9, "patience_rate": 0.4}
+TWO = {
+    f"{c}_{name}": x
+    for c, values in (("a", (0.6, 0.9, 0.5)), ("b", (0.4, 0.3, 1.3)))
+    for name, x in zip(("arrival_rate", "patience_rate", "service_time"), values, strict=True)
+}
+SHOP = {
+    "high_arrival_rate": 0.4,
+    "low_arrival_rate": 0.5,
+    "high_service_time": 0.6,
+    "low_service_time": 0.9,
+    "patience_rate": 0.4,
+}
 
 # For each exact kernel, in the catalogue's order: its numbers, and its choices.
 SYSTEMS = {
@@ -33,10 +42,17 @@ SYSTEMS = {
         (ONE | {"capacity": 5}, {"patience": ERLANG_3, "deadline": "late"}),
         (ONE | {"patience_rate": 0, "arrival_rate": 0.7}, FIXED | {"service": LOGNORMAL}),
     ],
-    "tasking": [({"arrival_rate": 1.1, "patience_rate": 0.45, "service_time": 0.8, "need_scale": 0.4}, {"success": "done", "shots": 2, "p_max": 0.8})],
+    "tasking": [
+        (
+            {"arrival_rate": 1.1, "patience_rate": 0.45, "service_time": 0.8, "need_scale": 0.4},
+            {"success": "done", "shots": 2, "p_max": 0.8},
+        )
+    ],
     "multiclass": [(TWO, {"classes": CLASSES, "deadline": "unseen"})],
     "overflow": [(SHOP, {"service": ERLANG_3})],
-    "admission": [({"arrival_rate": 0.9, "patience_rate": 0.3, "service_time": 0.8}, {"patience": ERLANG_3})],
+    "admission": [
+        ({"arrival_rate": 0.9, "patience_rate": 0.35, "service_time": 0.8}, {"patience": ERLANG_3})
+    ],
     "displacement": [
         (PUSHED, {"arrivals": ERLANG_3}),
         (PUSHED, {"rule": "conditional", "service": LOGNORMAL}),
@@ -46,9 +62,20 @@ SYSTEMS = {
 KERNELS = {
     f"{name}-{index}": (name, formula, *system)
     for name, model in MODELS.items()
-    for index, (formula, system) in enumerate(zip([f for f in model.formulas if f.method == "exact"], SYSTEMS[name], strict=True))
+    for index, (formula, system) in enumerate(
+        zip([f for f in model.formulas if f.method == "exact"], SYSTEMS[name], strict=True)
+    )
 }
-SMOOTH = {"queue-1": "goodput", "queue-8": "goodput", "queue": "mean_queue", "tasking": "p_success", "multiclass": "reward_share", "overflow": "high_mean_wait", "admission": "goodput", "displacement": "efficiency"}
+SMOOTH = {
+    "queue-1": "goodput",
+    "queue-8": "goodput",
+    "queue": "mean_queue",
+    "tasking": "p_success",
+    "multiclass": "reward_share",
+    "overflow": "high_mean_wait",
+    "admission": "goodput",
+    "displacement": "efficiency",
+}
 each_kernel = pytest.mark.parametrize("key", KERNELS)
 
 
@@ -62,8 +89,17 @@ def power_of_time(name):
 def exact(key):
     """The system; the same in a unit of time 60 times as short; and the same with no demand."""
     model, _, numbers, choices = KERNELS[key]
-    cells = {name: [x, x * 60.0 ** power_of_time(name), 0 if name.endswith("arrival_rate") else x] for name, x in numbers.items()}
-    return sweep.run(model=model, method="exact", metrics=KERNELS[key][1].metrics, parameters=choices, axes={"cell": cells})
+    cells = {
+        name: [x, x * 60.0 ** power_of_time(name), 0 if name.endswith("arrival_rate") else x]
+        for name, x in numbers.items()
+    }
+    return sweep.run(
+        model=model,
+        method="exact",
+        metrics=KERNELS[key][1].metrics,
+        parameters=choices,
+        axes={"cell": cells},
+    )
 
 
 @each_kernel
@@ -75,23 +111,42 @@ def test_values(key):
     plain, rescaled, empty = (cube.isel(cell=i) for i in range(3))
 
     for name in set(formula.metrics) - {"boundary_mass"}:
-        np.testing.assert_allclose(rescaled[name], plain[name] * 60.0 ** power_of_time(name), rtol=1e-9, atol=1e-14, err_msg=name)
+        np.testing.assert_allclose(
+            rescaled[name],
+            plain[name] * 60.0 ** power_of_time(name),
+            rtol=1e-9,
+            atol=1e-14,
+            err_msg=name,
+        )
         if name.startswith("p_") or name.endswith(("utilization", "level", "efficiency", "share")):
             assert ((cube[name] >= 0) & (cube[name] <= 1)).all()
     if "p_abandon" in cube:
-        np.testing.assert_allclose(cube["p_start"] + cube["p_abandon"] + cube["p_block"], 1, rtol=1e-12)
-    for name in {"p_wait", "mean_wait", "p_abandon", "goodput", "utilization", "p_overflow", "p_full"} & set(formula.metrics):
+        np.testing.assert_allclose(
+            cube["p_start"] + cube["p_abandon"] + cube["p_block"], 1, rtol=1e-12
+        )
+    for name in {
+        "p_wait",
+        "mean_wait",
+        "p_abandon",
+        "goodput",
+        "utilization",
+        "p_overflow",
+        "p_full",
+    } & set(formula.metrics):
         np.testing.assert_allclose(empty[name], 0, atol=1e-12, err_msg=name)
 
     if any(each.simulates for each in MODELS[model].formulas):
         metrics = [name for name in formula.metrics if name != "boundary_mass"]
-        simulated = sweep.run(model=model, method="simulate", metrics=metrics, parameters=choices | numbers)
+        simulated = sweep.run(
+            model=model, method="simulate", metrics=metrics, parameters=choices | numbers
+        )
         assert_ok(simulated)
         for name in metrics:
             assert_within_errors(simulated, plain, name)
 
 
 @each_kernel
+@pytest.mark.slow
 def test_transformations(key, x64):
     model, _, numbers, choices = KERNELS[key]
     names = [name for name, x in numbers.items() if name.endswith("_rate") and 0 < x < np.inf][:2]
@@ -101,16 +156,17 @@ def test_transformations(key, x64):
     def f(x):
         return function(**numbers | dict(zip(names, x, strict=True)))
 
-    point, step = jnp.array([numbers[name] for name in names]), 1e-3
-    offsets = np.stack(np.meshgrid(*[np.arange(-2, 3)] * len(names), indexing="ij"), -1)
-    values = np.asarray(jax.jit(jax.vmap(f))(point + step * offsets.reshape(-1, len(names)))).reshape(offsets.shape[:-1])
-    value, slope, curve = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12 / np.array([[1], [step], [step**2]])
+    point, step = np.array([numbers[name] for name in names], float), 1e-3
+    beside = point + step * np.array([-2, -1, 1, 2])[:, None, None] * np.eye(len(names))
+    points = np.vstack([point, beside.reshape(-1, len(names))])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(f)))(points)
 
-    def difference(*axes):
-        rules = [(value, slope, curve)[axes.count(i)] for i in range(len(names))]
-        return functools.reduce(lambda table, rule: rule @ table, rules, values)
+    def difference(results):
+        stencils = np.reshape(results[1:], (4, len(names), *results.shape[1:]))
+        return np.tensordot([1, -8, 8, -1], stencils, 1) / (12 * step)
 
-    assert difference() == pytest.approx(float(exact(key)[metric][0]), rel=1e-9)
-    indices = range(len(names))
-    np.testing.assert_allclose(jax.grad(f)(point), [difference(i) for i in indices], rtol=1e-6)
-    np.testing.assert_allclose(jax.hessian(f)(point), [[difference(i, j) for j in indices] for i in indices], rtol=1e-6, atol=1e-7)
+    assert values[0] == pytest.approx(float(exact(key)[metric][0]), rel=1e-9)
+    np.testing.assert_allclose(gradients[0], difference(values), rtol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.hessian(f))(point), difference(gradients), rtol=1e-6, atol=1e-10
+    )

@@ -19,12 +19,16 @@ NEVER = 1e9
 
 
 def play(script, machine=events, tallies=FATES, capacity=1e30, times=(1, 1), **rules):
-    """Run rows of (arrival time, class, service, patience) at one server, up to the last arrival."""
-    arrival, kind, service, patience = (jnp.array(column, jnp.float32)[:, None] for column in zip(*script, strict=True))
+    """Run rows of (arrival time, class, service, patience) at one server, to the last arrival."""
+    arrival, kind, service, patience = (
+        jnp.array(column, jnp.float32)[:, None] for column in zip(*script, strict=True)
+    )
     rules = Rules(tallies, 1, 8, 2, limited=True, **rules)
     fields = (1, 1, 1, capacity, 0, (0.5, 0.5), times, (1, 1), (1, 0), (1, 1))
     cell = Cell(*(jnp.array(field, jnp.float32) for field in fields))
-    draws = Draws(jnp.diff(arrival, axis=0, prepend=0), kind, (service, service), (patience, patience))
+    draws = Draws(
+        jnp.diff(arrival, axis=0, prepend=0), kind, (service, service), (patience, patience)
+    )
     advance = jax.jit(functools.partial(machine.advance, rules=rules))
     state, totals = advance(machine.empty(cell, rules, 1), draws, len(script), cell)
     return state, {name: total[:, 0].tolist() for name, total in totals.items()}
@@ -55,21 +59,37 @@ def test_deadlines(machine, deadline, expected):
 
 @pytest.mark.parametrize(
     ("rules", "wait"),
-    [({"discipline": "fcfs"}, 10), ({"discipline": "lcfs"}, 11), ({"discipline": "edf"}, 8), ({"prioritised": True}, 13)],
+    [
+        ({"discipline": "fcfs"}, 10),
+        ({"discipline": "lcfs"}, 11),
+        ({"discipline": "edf"}, 8),
+        ({"prioritised": True}, 13),
+    ],
 )
 def test_disciplines(rules, wait):
-    # The server comes free at 10. We follow the one of class 1, who came at 2 and is the most urgent.
-    _, totals = play([(0, 0, 10, 50), (1, 0, 2, 50), (2, 1, 1, 30), (3, 0, 3, 50), (99, 0, 0, 1)], **rules)
+    # The server comes free at 10. We follow the one of class 1, who came at 2 and is most urgent.
+    _, totals = play(
+        [(0, 0, 10, 50), (1, 0, 2, 50), (2, 1, 1, 30), (3, 0, 3, 50), (99, 0, 0, 1)], **rules
+    )
     assert totals["wait"][1] == wait
 
 
 def test_everyone_is_accounted_for_when_a_run_ends_with_customers_inside():
     random = np.random.default_rng(0)
-    script = list(zip(random.exponential(0.2, 250).cumsum(), random.integers(0, 2, 250), *random.exponential(2, (2, 250)), strict=True))
+    script = list(
+        zip(
+            random.exponential(0.2, 250).cumsum(),
+            random.integers(0, 2, 250),
+            *random.exponential(2, (2, 250)),
+            strict=True,
+        )
+    )
     state, totals = play(script, capacity=7, discipline="random", prioritised=True)
     waiting = np.ravel(events.still_waiting(state.seats, Rules((), 1, classes=2)))
     assert waiting.sum() > 0 < min(*totals["blocked"], *totals["abandoned"])
-    np.testing.assert_array_equal(totals["arrived"], waiting + totals["started"] + totals["abandoned"] + totals["blocked"])
+    np.testing.assert_array_equal(
+        totals["arrived"], waiting + totals["started"] + totals["abandoned"] + totals["blocked"]
+    )
 
 
 @pytest.mark.parametrize(("preemptive", "high_wait"), [(True, 0 + 4), (False, 2 + 6)])
@@ -77,33 +97,57 @@ def test_a_preempted_job_never_overflows(preemptive, high_wait):
     # A low job starts at once with a deadline of 2. A high one comes at 1, and the next low one
     # turns urgent at 2 and takes a high job's time.
     script = [(0, 1, 1, 2), (1, 0, 1, 0), (1.5, 1, 1, 0.5), (99, 0, 0, 0)]
-    _, totals = play(script, overflow, ("overflowed", "wait", "work"), times=(5, 3), preemptive=preemptive)
+    _, totals = play(
+        script, overflow, ("overflowed", "wait", "work"), times=(5, 3), preemptive=preemptive
+    )
     assert totals == {"overflowed": [0, 1], "wait": [high_wait, 0], "work": [10, 3]}
 
 
 def test_the_event_engine_agrees_with_the_recursion():
-    system = {"arrival_rate": [2, 5], "patience_rate": 0.7, "servers": 3, "service": LOGNORMAL, "deadline": "sojourn", "target_wait": 0.2}
+    system = {
+        "arrival_rate": [2, 5],
+        "patience_rate": 0.7,
+        "servers": 3,
+        "service": LOGNORMAL,
+        "deadline": "sojourn",
+        "target_wait": 0.2,
+    }
     recursion, engine = (queue(method="simulate", capacity=k, **system) for k in (np.inf, 1e6))
-    assert (recursion.attrs["kernel"], engine.attrs["kernel"]) == ("The FCFS recursion", "The event engine")
+    assert (recursion.attrs["kernel"], engine.attrs["kernel"]) == (
+        "The FCFS recursion",
+        "The event engine",
+    )
     for name in (name for name in recursion.data_vars if f"{name}_se" in recursion):
         assert_within_errors(engine, recursion, name, errors=1)  # they serve the same customers
 
 
 def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
     system = {"arrival_rate": 0.8, "patience_rate": 0, "capacity": 3, "target_wait": 1}
-    cube = queue(["mean_wait", "service_level"], "simulate", discipline=["random", "lcfs"], **system)
+    cube = queue(
+        ["mean_wait", "service_level"], "simulate", discipline=["random", "lcfs"], **system
+    )
     assert_within_errors(cube, queue(["mean_wait"], **system), "mean_wait")
     # One who waits, alone or with another: each service that ends takes either with equal chance.
     waiting = expm(np.array([[-1.8, 0.8], [0.5, -1.0]])).sum(1)
     finds = 0.8 ** np.arange(4) / (0.8 ** np.arange(4)).sum()
-    assert_within_errors(cube.sel(discipline="random"), finds[0] + finds[1:3] @ (1 - waiting), "service_level")
+    assert_within_errors(
+        cube.sel(discipline="random"), finds[0] + finds[1:3] @ (1 - waiting), "service_level"
+    )
 
 
+@pytest.mark.slow
 def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated():
     system = {"arrival_rate": 5, "patience_rate": 0.05, "capacity": 30}
     options = {"simulate": {"customers": 2000}}
-    assert_within_errors(queue(["p_block"], "simulate", options, **system), queue(["p_block"], **system), "p_block")
-    endless = queue(["p_block"], "simulate", {"simulate": {"horizon": 1}}, **system | {"arrival_rate": 5000, "capacity": 10_000})
+    assert_within_errors(
+        queue(["p_block"], "simulate", options, **system), queue(["p_block"], **system), "p_block"
+    )
+    endless = queue(
+        ["p_block"],
+        "simulate",
+        {"simulate": {"horizon": 1}},
+        **system | {"arrival_rate": 5000, "capacity": 10_000},
+    )
     assert statuses(endless) == ["truncated"]
 
 
@@ -111,22 +155,55 @@ def test_priorities_with_abandonment_agree_with_ciw():
     def ciw_run(seed):
         ciw.seed(seed)
         network = ciw.create_network(
-            arrival_distributions={"a": [ciw.dists.Exponential(1)], "b": [ciw.dists.Exponential(1.5)]},
-            service_distributions={"a": [ciw.dists.Deterministic(0.8)], "b": [ciw.dists.Exponential(1)]},
-            reneging_time_distributions={"a": [ciw.dists.Exponential(1)], "b": [ciw.dists.Uniform(1, 3)]},
+            arrival_distributions={
+                "a": [ciw.dists.Exponential(1)],
+                "b": [ciw.dists.Exponential(1.5)],
+            },
+            service_distributions={
+                "a": [ciw.dists.Deterministic(0.8)],
+                "b": [ciw.dists.Exponential(1)],
+            },
+            reneging_time_distributions={
+                "a": [ciw.dists.Exponential(1)],
+                "b": [ciw.dists.Uniform(1, 3)],
+            },
             priority_classes={"a": 0, "b": 1},
             number_of_servers=[2],
         )
         simulation = ciw.Simulation(network)
         simulation.simulate_until_max_time(1500)
         records = [each for each in simulation.get_all_records() if 30 < each.arrival_date < 1470]
-        return [np.mean([(r.record_type == "renege", r.waiting_time) for r in records if r.customer_class == name], 0) for name in "ab"]
+        return [
+            np.mean(
+                [
+                    (r.record_type == "renege", r.waiting_time)
+                    for r in records
+                    if r.customer_class == name
+                ],
+                0,
+            )
+            for name in "ab"
+        ]
 
     classes = {
-        "a": {"arrival_rate": 1, "patience_rate": 1, "service_time": 0.8, "service": "deterministic", "priority": 1},
-        "b": {"arrival_rate": 1.5, "patience_rate": 0.5, "patience": {"family": "uniform", "spread": 0.5}},
+        "a": {
+            "arrival_rate": 1,
+            "patience_rate": 1,
+            "service_time": 0.8,
+            "service": "deterministic",
+            "priority": 1,
+        },
+        "b": {
+            "arrival_rate": 1.5,
+            "patience_rate": 0.5,
+            "patience": {"family": "uniform", "spread": 0.5},
+        },
     }
-    cube = sweep.run(model="multiclass", metrics=["p_abandon", "mean_wait"], parameters={"classes": classes, "servers": 2})
+    cube = sweep.run(
+        model="multiclass",
+        metrics=["p_abandon", "mean_wait"],
+        parameters={"classes": classes, "servers": 2},
+    )
     theirs = np.array([ciw_run(seed) for seed in range(20)])
     assert_ok(cube)
     gap = abs(np.transpose([cube["p_abandon"], cube["mean_wait"]]) - theirs.mean(0))

@@ -12,7 +12,13 @@ BEST_TIME = {"maximize": "p_success", "over": "service_time"}
 
 
 def tasking(study=None, **parameters):
-    return sweep.run(model="tasking", method="thinning", metrics=["p_success"], parameters={"need_scale": SCALE} | parameters, **{"optimize": BEST_TIME} | (study or {}))
+    return sweep.run(
+        model="tasking",
+        method="thinning",
+        metrics=["p_success"],
+        parameters={"need_scale": SCALE} | parameters,
+        **{"optimize": BEST_TIME} | (study or {}),
+    )
 
 
 def bound(time, rate, patience):
@@ -21,7 +27,12 @@ def bound(time, rate, patience):
 
 
 def best_time(rate, patience):
-    return mp.findroot(lambda t: mp.diff(lambda t: mp.log(bound(t, rate, patience)), t), (0.1, 5), solver="illinois", maxsteps=500)
+    return mp.findroot(
+        lambda t: mp.diff(lambda t: mp.log(bound(t, rate, patience)), t),
+        (0.1, 5),
+        solver="illinois",
+        maxsteps=500,
+    )
 
 
 @mp.workdps(30)
@@ -29,9 +40,13 @@ def test_optima_match_mpmath_also_at_overload():
     cube = tasking(arrival_rate=[0.01, 1, 2, 50, 1e4], patience_rate=[0.01, 0.25, 8])
     assert_ok(cube)
     for (rate, patience), found in cube["optimal_service_time"].to_series().items():
-        step = mp.diff(bound, (found, rate, patience), (1, 0, 0)) / mp.diff(bound, (found, rate, patience), (2, 0, 0))
+        step = mp.diff(bound, (found, rate, patience), (1, 0, 0)) / mp.diff(
+            bound, (found, rate, patience), (2, 0, 0)
+        )
         assert abs(step) < 1e-9 * found
-        assert bound(found, rate, patience) >= max(bound(t, rate, patience) for t in np.geomspace(0.05, 20, 50))
+        assert bound(found, rate, patience) >= max(
+            bound(t, rate, patience) for t in np.geomspace(0.05, 20, 50)
+        )
 
 
 @mp.workdps(40)
@@ -40,10 +55,19 @@ def test_derivatives_of_an_optimum():
     cube = tasking(study, arrival_rate=1, patience_rate=0.25)
     rates = [1 + n * mp.mpf("1e-8") for n in (-1, 0, 1)]
     times = [best_time(rate, 0.25) for rate in rates]
-    for name, (low, middle, high) in {"optimal_service_time": times, "p_success": [bound(t, r, 0.25) for t, r in zip(times, rates, strict=True)]}.items():
-        assert float(cube[f"d_{name}_d_arrival_rate"]) == pytest.approx(float((high - low) / 2e-8), rel=1e-8)
-        assert float(cube[f"elasticity_{name}_arrival_rate"]) == pytest.approx(float((high - low) / 2e-8 / middle), rel=1e-8)
-        assert float(cube[f"d2_{name}_d_arrival_rate_d_arrival_rate"]) == pytest.approx(float((high - 2 * middle + low) / 1e-16), rel=1e-7)
+    for name, (low, middle, high) in {
+        "optimal_service_time": times,
+        "p_success": [bound(t, r, 0.25) for t, r in zip(times, rates, strict=True)],
+    }.items():
+        assert float(cube[f"d_{name}_d_arrival_rate"]) == pytest.approx(
+            float((high - low) / 2e-8), rel=1e-8
+        )
+        assert float(cube[f"elasticity_{name}_arrival_rate"]) == pytest.approx(
+            float((high - low) / 2e-8 / middle), rel=1e-8
+        )
+        assert float(cube[f"d2_{name}_d_arrival_rate_d_arrival_rate"]) == pytest.approx(
+            float((high - 2 * middle + low) / 1e-16), rel=1e-7
+        )
 
 
 def test_an_optimum_on_a_bound_and_a_flat_objective_get_their_status():
@@ -57,9 +81,17 @@ def test_an_optimum_on_a_bound_and_a_flat_objective_get_their_status():
 
 def test_any_metric_of_any_formula_can_be_optimised():
     system = {"patience_rate": 0.5, "servers": 3, "patience": "deterministic"}
-    goal = {"maximize": {"goodput": 1, "arrival_rate": -0.3}, "over": "arrival_rate", "bounds": [0, 20]}
+    goal = {
+        "maximize": {"goodput": 1, "arrival_rate": -0.3},
+        "over": "arrival_rate",
+        "bounds": [0, 20],
+    }
     best = queue(["goodput"], study={"optimize": goal}, **system)
-    around = queue(["goodput"], arrival_rate=float(best["optimal_arrival_rate"]) + np.array([-1e-5, 1e-5]), **system)
+    around = queue(
+        ["goodput"],
+        arrival_rate=float(best["optimal_arrival_rate"]) + np.array([-1e-5, 1e-5]),
+        **system,
+    )
     assert_ok(best)
     assert float(around["goodput"].diff("arrival_rate")[0]) / 2e-5 == pytest.approx(0.3, rel=1e-6)
 
@@ -74,16 +106,27 @@ def test_the_best_option_along_an_axis():
 def test_the_best_whole_number(most):
     system = {"arrival_rate": [3, 20, 40], "patience_rate": 0.5}
     goal = {"maximize": {"goodput": 5, "servers": -1}, "over": "servers", "bounds": [1, most]}
-    best, table = queue(["goodput"], study={"optimize": goal}, **system), queue(["goodput"], servers=range(1, 61), **system)
-    np.testing.assert_array_equal(best["optimal_servers"], (5 * table["goodput"] - table["servers"]).idxmax("servers"))
+    best, table = (
+        queue(["goodput"], study={"optimize": goal}, **system),
+        queue(["goodput"], servers=range(1, 61), **system),
+    )
+    np.testing.assert_array_equal(
+        best["optimal_servers"], (5 * table["goodput"] - table["servers"]).idxmax("servers")
+    )
 
 
 def test_staffing_is_the_least_that_meets_the_target():
     system = {"arrival_rate": np.geomspace(0.01, 5000, 40), "patience_rate": [0.1, 5]}
-    cube = queue(["p_abandon"], study={"solve": {"over": "servers", "metric": "p_abandon", "at_most": 0.02}}, **system)
+    cube = queue(
+        ["p_abandon"],
+        study={"solve": {"over": "servers", "metric": "p_abandon", "at_most": 0.02}},
+        **system,
+    )
     table = queue(["p_abandon"], servers=range(1, 5001), **system)
     assert_ok(cube)
-    np.testing.assert_array_equal(cube["required_servers"], (table["p_abandon"] <= 0.02).idxmax("servers"))
+    np.testing.assert_array_equal(
+        cube["required_servers"], (table["p_abandon"] <= 0.02).idxmax("servers")
+    )
     assert cube["required_servers"].max() > 4900
 
 
@@ -95,28 +138,52 @@ def test_an_unstable_system_meets_no_target_and_an_unreachable_one_is_infeasible
 
 
 def test_the_limit_of_a_continuous_parameter_and_its_derivative():
-    study = {"solve": {"over": "arrival_rate", "metric": "p_abandon", "at_most": 0.05}, "gradients": ["patience_rate"]}
+    study = {
+        "solve": {"over": "arrival_rate", "metric": "p_abandon", "at_most": 0.05},
+        "gradients": ["patience_rate"],
+    }
     cube = queue(["p_abandon"], study=study, patience_rate=[1 - 1e-4, 1, 1 + 1e-4], servers=10)
     rates = cube["required_arrival_rate"].values
     assert_ok(cube)
     np.testing.assert_allclose(cube["p_abandon"], 0.05, rtol=1e-11)
     np.testing.assert_allclose(cube["d_p_abandon_d_patience_rate"], 0, atol=1e-12)
-    assert float(cube["d_required_arrival_rate_d_patience_rate"][1]) == pytest.approx((rates[2] - rates[0]) / 2e-4, rel=1e-6)
+    assert float(cube["d_required_arrival_rate_d_patience_rate"][1]) == pytest.approx(
+        (rates[2] - rates[0]) / 2e-4, rel=1e-6
+    )
 
 
+@pytest.mark.slow
 def test_searches_by_simulation_find_what_the_formula_finds():
     solve = {"over": "servers", "metric": "p_abandon", "at_most": 0.09}
-    staffed = queue(["p_abandon"], ["exact", "simulate"], {"solve": solve}, arrival_rate=[1, 3], patience_rate=1)
+    staffed = queue(
+        ["p_abandon"], ["exact", "simulate"], {"solve": solve}, arrival_rate=[1, 3], patience_rate=1
+    )
     np.testing.assert_array_equal(staffed["required_servers"][1], staffed["required_servers"][0])
     parameters = {"arrival_rate": 1, "patience_rate": 0.25, "need_scale": SCALE}
-    best = sweep.run(model="tasking", method=["exact", "simulate"], parameters=parameters, optimize=BEST_TIME | {"bounds": [0.2, 2]})
-    assert float(best["optimal_service_time"][1]) == pytest.approx(float(best["optimal_service_time"][0]), rel=0.03)
+    best = sweep.run(
+        model="tasking",
+        method=["exact", "simulate"],
+        parameters=parameters,
+        optimize=BEST_TIME | {"bounds": [0.2, 2]},
+    )
+    assert float(best["optimal_service_time"][1]) == pytest.approx(
+        float(best["optimal_service_time"][0]), rel=0.03
+    )
 
 
 def test_hessians_on_a_grid_match_differences_of_gradients():
     study = {"gradients": ["arrival_rate", "service_time"], "hessians": True}
-    cube = queue(["mean_wait"], study=study, arrival_rate=4.5, patience_rate=0.7, servers=4, service_time=[1 - 1e-5, 1, 1 + 1e-5])
+    cube = queue(
+        ["mean_wait"],
+        study=study,
+        arrival_rate=4.5,
+        patience_rate=0.7,
+        servers=4,
+        service_time=[1 - 1e-5, 1, 1 + 1e-5],
+    )
     for a in study["gradients"]:
         slopes = cube[f"d_mean_wait_d_{a}"].values
-        assert float(cube[f"d2_mean_wait_d_{a}_d_service_time"][1]) == pytest.approx((slopes[2] - slopes[0]) / 2e-5, rel=1e-6)
+        assert float(cube[f"d2_mean_wait_d_{a}_d_service_time"][1]) == pytest.approx(
+            (slopes[2] - slopes[0]) / 2e-5, rel=1e-6
+        )
     assert "d2_mean_wait_d_service_time_d_arrival_rate" not in cube

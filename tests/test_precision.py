@@ -15,10 +15,25 @@ CELLS = int(os.environ.get("SWEEP_PRECISION_CELLS", 12))
 def random_cells(seed, most_servers=10_000):
     """Log-uniform cells, then the corners of the range and the removable singularities."""
     random = np.random.default_rng(seed)
-    servers, load, patience = np.exp(random.uniform(np.log([1, 1e-3, 1e-3]), np.log([most_servers, 100, 1e3]), (CELLS, 3))).T
+    servers, load, patience = np.exp(
+        random.uniform(np.log([1, 1e-3, 1e-3]), np.log([most_servers, 100, 1e3]), (CELLS, 3))
+    ).T
     load[::3] = random.uniform(0.8, 1.2, len(load[::3]))
-    special = [(1, 1, 1e3), (1, 1, 2.5), (1, 3, 7), (1, 1e-3, 1e-3), (1, 100, 1e3), (1, 1e-3, 6.5), (1e4, 1, 1e3), (1e4, 100, 1e3), (1e4, 100, 1e-3), (4, 1, 2)]
-    servers, load, patience = np.concatenate([[servers.round(), load, patience], np.transpose(special)], 1)
+    special = [
+        (1, 1, 1e3),
+        (1, 1, 2.5),
+        (1, 3, 7),
+        (1, 1e-3, 1e-3),
+        (1, 100, 1e3),
+        (1, 1e-3, 6.5),
+        (1e4, 1, 1e3),
+        (1e4, 100, 1e3),
+        (1e4, 100, 1e-3),
+        (4, 1, 2),
+    ]
+    servers, load, patience = np.concatenate(
+        [[servers.round(), load, patience], np.transpose(special)], 1
+    )
     servers = np.minimum(servers, most_servers)
     return {"arrival_rate": servers * load, "patience_rate": 1 / patience, "servers": servers}
 
@@ -28,7 +43,13 @@ def check(oracle, cells, model="queue", **fixed):
     cube = along_one_axis(model, list(expected[0]), cells, **fixed)
     assert_ok(cube)
     for name in expected[0]:
-        np.testing.assert_allclose(cube[name], [float(each[name]) for each in expected], rtol=1e-8, atol=1e-250, err_msg=name)
+        np.testing.assert_allclose(
+            cube[name],
+            [float(each[name]) for each in expected],
+            rtol=1e-8,
+            atol=1e-250,
+            err_msg=name,
+        )
 
 
 def test_erlang_a():
@@ -37,14 +58,20 @@ def test_erlang_a():
 
 def test_erlang_a_with_a_capacity():
     cells = random_cells(2)
-    cells["capacity"] = cells["servers"] + np.random.default_rng(2).integers(0, 400, len(cells["servers"]))
+    cells["capacity"] = cells["servers"] + np.random.default_rng(2).integers(
+        0, 400, len(cells["servers"])
+    )
     check(oracles.chain, cells)
 
 
 @pytest.mark.parametrize("phases", [2, 50])
 def test_erlang_patience(phases):
     patience = {"family": "erlang", "shape": phases}
-    check(lambda r, theta, c: oracles.erlang_patience(r, theta, c, phases), random_cells(3), patience=patience)
+    check(
+        lambda r, theta, c: oracles.erlang_patience(r, theta, c, phases),
+        random_cells(3),
+        patience=patience,
+    )
 
 
 def test_fixed_wait():
@@ -56,16 +83,26 @@ def test_fixed_sojourn():
 
 
 def test_fixed_admission():
-    check(lambda r, theta, _: oracles.fixed_admission(r, theta), random_cells(6, 1), patience="deterministic", deadline="admit")
+    check(
+        lambda r, theta, _: oracles.fixed_admission(r, theta),
+        random_cells(6, 1),
+        patience="deterministic",
+        deadline="admit",
+    )
 
 
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
 def test_deterministic_service(deadline):
     fixed = {"service": "deterministic", "patience": "deterministic", "deadline": deadline}
-    check(lambda r, theta, _: oracles.deterministic_service(r, theta, deadline), random_cells(7, 1), **fixed)
+    check(
+        lambda r, theta, _: oracles.deterministic_service(r, theta, deadline),
+        random_cells(7, 1),
+        **fixed,
+    )
 
 
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
+@pytest.mark.slow
 def test_erlang_service(deadline):
     cells = random_cells(8, 1)
     cells["service_shape"] = np.resize([50, 2, 7, 1, 23], len(cells["servers"]))
@@ -77,15 +114,25 @@ TRANSFORMS = {
     "deterministic": ("deterministic", lambda s: mp.exp(-s)),
     "erlang": ({"family": "erlang", "shape": 50}, lambda s: (1 + s / 50) ** -50),
     "uniform": ({"family": "uniform", "spread": 1}, lambda s: -mp.expm1(-2 * s) / (2 * s)),
-    "weibull": ({"family": "weibull", "shape": 0.5}, lambda s: mp.sqrt(mp.pi / (2 * s)) * mp.exp(1 / (2 * s)) * mp.erfc(1 / mp.sqrt(2 * s))),
-    "empirical": ({"family": "empirical", "values": [1, 1, 4]}, lambda s: (2 * mp.exp(-s / 2) + mp.exp(-2 * s)) / 3),
+    "weibull": (
+        {"family": "weibull", "shape": 0.5},
+        lambda s: mp.sqrt(mp.pi / (2 * s)) * mp.exp(1 / (2 * s)) * mp.erfc(1 / mp.sqrt(2 * s)),
+    ),
+    "empirical": (
+        {"family": "empirical", "values": [1, 1, 4]},
+        lambda s: (2 * mp.exp(-s / 2) + mp.exp(-2 * s)) / 3,
+    ),
 }
 
 
 @pytest.mark.parametrize("family", TRANSFORMS)
 def test_single_server(family):
     service, laplace = TRANSFORMS[family]
-    check(lambda r, theta, _: oracles.single_server(r, theta, laplace), random_cells(9, 1), service=service)
+    check(
+        lambda r, theta, _: oracles.single_server(r, theta, laplace),
+        random_cells(9, 1),
+        service=service,
+    )
 
 
 @pytest.mark.parametrize("scv", [0.05, 1.5, 100])
@@ -94,10 +141,16 @@ def test_lognormal_transform(scv, x64):
 
     sigma, points = mp.sqrt(mp.log1p(scv)), np.array([1e-3, 1, 1e3])
     expected = [
-        mp.fsum(mp.npdf(z) * mp.exp(-s * mp.exp(sigma * (z - sigma / 2))) for z in mp.linspace(-30, 10, 2001)) / 50
+        mp.fsum(
+            mp.npdf(z) * mp.exp(-s * mp.exp(sigma * (z - sigma / 2)))
+            for z in mp.linspace(-30, 10, 2001)
+        )
+        / 50
         for s in points
     ]
-    np.testing.assert_allclose(Lognormal(np.array(scv)).transforms(points).laplace, np.array(expected, float), rtol=1e-8)
+    np.testing.assert_allclose(
+        Lognormal(np.array(scv)).transforms(points).laplace, np.array(expected, float), rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize("phases", [None, 3])
@@ -105,7 +158,12 @@ def test_late(phases):
     cells = random_cells(10, 1)
     cells["capacity"] = np.resize([1, 8, 60, 3], len(cells["servers"]))
     patience = {"family": "erlang", "shape": phases} if phases else "deterministic"
-    check(lambda r, theta, _, k: oracles.late(r, theta, k, phases), cells, deadline="late", patience=patience)
+    check(
+        lambda r, theta, _, k: oracles.late(r, theta, k, phases),
+        cells,
+        deadline="late",
+        patience=patience,
+    )
 
 
 @pytest.mark.parametrize("rule", ["oldest", "shortest", "conditional"])
@@ -113,4 +171,11 @@ def test_late(phases):
 def test_displacement(rule, family):
     arrivals, laplace = TRANSFORMS.get(family, (family, lambda s: 1 / (1 + s)))
     cells = {"arrival_rate": [0.02, 0.7, 3, 20, 30, 2], "servers": [2, 1, 4, 25, 3, 12]}
-    check(lambda r, m: oracles.displacement(r, m, laplace, rule, 0.4), cells, "displacement", arrivals=arrivals, rule=rule, lost_time=0.4)
+    check(
+        lambda r, m: oracles.displacement(r, m, laplace, rule, 0.4),
+        cells,
+        "displacement",
+        arrivals=arrivals,
+        rule=rule,
+        lost_time=0.4,
+    )

@@ -10,7 +10,9 @@ from tests.support import assert_ok, queue, rows_of
 
 EXACT = {
     key: {row["metric"]: float(row["value"]) for row in rows}
-    for key, rows in itertools.groupby(rows_of("exact-values.csv"), lambda row: (row["model"], row["parameters"]))
+    for key, rows in itertools.groupby(
+        rows_of("exact-values.csv"), lambda row: (row["model"], row["parameters"])
+    )
 }
 WHITT = {
     "M": ("exponential", 1),
@@ -26,7 +28,9 @@ WHITT = {
 def test_forty_digit_values(model, text):
     pairs = (pair.split("=") for pair in text.split())
     parameters = {name: value if value.isalpha() else float(value) for name, value in pairs}
-    cube = sweep.run(model=model, method="exact", metrics=list(EXACT[model, text]), parameters=parameters)
+    cube = sweep.run(
+        model=model, method="exact", metrics=list(EXACT[model, text]), parameters=parameters
+    )
     assert_ok(cube)
     for name, value in EXACT[model, text].items():
         assert float(cube[name]) == pytest.approx(value, rel=1e-10, abs=0)
@@ -57,9 +61,12 @@ def whitt(method, service, patience):
 
 
 @pytest.mark.parametrize("method", ["exact", "simulate"])
+@pytest.mark.slow
 def test_whitts_simulations(method):
     for row in rows_of("whitt.csv"):
         if method == "simulate" or row["service"] == "M":
             rounding = 0.5 * 10.0 ** -len(row["value"].partition(".")[2])
             found = float(whitt(method, row["service"], row["patience"])[row["metric"]])
-            assert found == pytest.approx(float(row["value"]), abs=2 * float(row["halfwidth95"]) + rounding), row
+            assert found == pytest.approx(
+                float(row["value"]), abs=2 * float(row["halfwidth95"]) + rounding
+            ), row

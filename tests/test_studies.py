@@ -21,15 +21,26 @@ BASE = {"arrival_rate": 1, "patience_rate": 1}
 
 def revealing(**study):
     """A metric that shows its inputs: goodput is λ·p_max where nobody leaves."""
-    return sweep.run(model="tasking", method="thinning", metrics=["goodput"], **study | {"parameters": {"patience_rate": 0, "service_time": 1e-6} | study.get("parameters", {})})
+    return sweep.run(
+        model="tasking",
+        method="thinning",
+        metrics=["goodput"],
+        **study
+        | {"parameters": {"patience_rate": 0, "service_time": 1e-6} | study.get("parameters", {})},
+    )
 
 
 def assert_not_mixed_up(cube):
-    np.testing.assert_allclose(cube["goodput"] / (cube["arrival_rate"] * cube["p_max"]), 1, rtol=1e-12)
+    np.testing.assert_allclose(
+        cube["goodput"] / (cube["arrival_rate"] * cube["p_max"]), 1, rtol=1e-12
+    )
 
 
 def test_dimensions_come_in_the_order_given():
-    cube = revealing(parameters={"p_max": [0.5, 0.1], "λ": {"start": 0.1, "stop": 0.7, "step": 0.1}}, chunks={"arrival_rate": 3})
+    cube = revealing(
+        parameters={"p_max": [0.5, 0.1], "λ": {"start": 0.1, "stop": 0.7, "step": 0.1}},
+        chunks={"arrival_rate": 3},
+    )
     assert cube["goodput"].dims == ("p_max", "arrival_rate")
     assert float(cube["goodput"].sel(arrival_rate=0.3, p_max=0.5)) == pytest.approx(0.15)
     assert cube["servers"].dims == ()
@@ -38,22 +49,38 @@ def test_dimensions_come_in_the_order_given():
 
 def test_a_data_array_brings_its_dimensions():
     rates = xr.DataArray([[1, 2, 3], [4, 5, 6]], {"site": ["north", "south"], "hour": [9, 10, 11]})
-    cube = revealing(parameters={"p_max": xr.DataArray([0.1, 0.2, 0.3], dims="hour"), "arrival_rate": rates})
+    cube = revealing(
+        parameters={"p_max": xr.DataArray([0.1, 0.2, 0.3], dims="hour"), "arrival_rate": rates}
+    )
     assert float(cube["goodput"].sel(site="south", hour=10)) == pytest.approx(1)
     assert_not_mixed_up(cube)
 
 
 @pytest.mark.parametrize(("kind", "engine"), [("sobol", qmc.Sobol), ("latin", qmc.LatinHypercube)])
 def test_sampled_axes_are_scipys_however_they_are_chunked(kind, engine):
-    bounds = {"arrival_rate": {"low": 1, "high": 100, "scale": "log"}, "p_max": [0.1, 0.9], "shots": [1, 4]}
+    bounds = {
+        "arrival_rate": {"low": 1, "high": 100, "scale": "log"},
+        "p_max": [0.1, 0.9],
+        "shots": [1, 4],
+    }
     axes = {"point": {"sample": kind, "num": 64, "seed": 3, "bounds": bounds}}
-    cube, unit = revealing(axes=axes, chunks={"point": 7}, out="cube.zarr"), engine(3, rng=3).random(64)
+    cube, unit = (
+        revealing(axes=axes, chunks={"point": 7}, out="cube.zarr"),
+        engine(3, rng=3).random(64),
+    )
     np.testing.assert_allclose(cube["arrival_rate"], 100 ** unit[:, 0])
     assert np.bincount(cube["shots"]).tolist() == [0, 16, 16, 16, 16]
-    np.testing.assert_allclose(cube["goodput"], cube["arrival_rate"] * (1 - (1 - cube["p_max"]) ** cube["shots"]))
+    np.testing.assert_allclose(
+        cube["goodput"], cube["arrival_rate"] * (1 - (1 - cube["p_max"]) ** cube["shots"])
+    )
 
 
-@given(start=st.integers(-9999, 9999), step=st.integers(1, 999), count=st.integers(1, 300), digits=st.integers(0, 6))
+@given(
+    start=st.integers(-9999, 9999),
+    step=st.integers(1, 999),
+    count=st.integers(1, 300),
+    digits=st.integers(0, 6),
+)
 def test_ranges_hold_the_decimals_that_a_person_would_type(start, step, count, digits):
     typed = [float(f"{start + n * step}e-{digits}") for n in range(count)]
     for spacing in ({"step": float(f"{step}e-{digits}")}, {"num": count}):
@@ -62,15 +89,29 @@ def test_ranges_hold_the_decimals_that_a_person_would_type(start, step, count, d
 
 def test_ten_chunks_with_a_short_last_one_compile_once():
     before = set(machine._executables)
-    queue(["p_wait", "goodput"], study={"chunks": {"arrival_rate": 7}}, arrival_rate=np.arange(66), patience_rate=1)
+    queue(
+        ["p_wait", "goodput"],
+        study={"chunks": {"arrival_rate": 7}},
+        arrival_rate=np.arange(66),
+        patience_rate=1,
+    )
     assert len(set(machine._executables) - before) == 1
 
 
-@pytest.mark.parametrize("shared", [{"capacity": [40, 12, np.inf, 9, 25], "patience_rate": 0.3}, {"patience_rate": [2, 0, np.inf, 0.1, 1]}])
+@pytest.mark.parametrize(
+    "shared",
+    [
+        {"capacity": [40, 12, np.inf, 9, 25], "patience_rate": 0.3},
+        {"patience_rate": [2, 0, np.inf, 0.1, 1]},
+    ],
+)
 def test_values_that_share_work_give_the_same_cube(shared):
     system = shared | {"arrival_rate": np.linspace(0, 20, 30), "servers": [1, 5, 10]}
     name, study = next(iter(shared)), {"gradients": ["patience_rate"]}
-    together, apart = (queue(["p_success", "p_block", "mean_wait"], study=study | {"chunks": {name: n}}, **system) for n in (4, 1))
+    together, apart = (
+        queue(["p_success", "p_block", "mean_wait"], study=study | {"chunks": {name: n}}, **system)
+        for n in (4, 1)
+    )
     xr.testing.assert_allclose(together, apart, rtol=1e-12, atol=1e-14)
 
 
@@ -85,7 +126,10 @@ def test_auto_says_what_it_chose():
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("arival_rate = 1", 'parameters.arival_rate is not a parameter of "queue". Did you mean arrival_rate?'),
+        (
+            "arival_rate = 1",
+            'parameters.arival_rate is not a parameter of "queue". Did you mean arrival_rate?',
+        ),
         ("arrival_rate = -1", "parameters.arrival_rate cannot be -1. It must be 0 or more"),
         ("arrival_rate = nan", "parameters.arrival_rate cannot be NaN"),
         ("arrival_rate = []", "parameters.arrival_rate is empty. Give at least one"),
@@ -111,7 +155,10 @@ HUGE = {"start": 1, "stop": 2, "num": 10**5}
         ({"metric": "p_wait"}, "Did you mean metrics"),
         ({"model": "queu"}, "Did you mean queue"),
         ({"metrics": ["p_abandonment"]}, "Did you mean p_abandon"),
-        ({"method": "thinning", "parameters": BASE | {"servers": 2}}, "servers = 1.*Methods that apply: exact, simulate"),
+        (
+            {"method": "thinning", "parameters": BASE | {"servers": 2}},
+            "servers = 1.*Methods that apply: exact, simulate",
+        ),
         ({"method": "fluid", "metrics": ["p_wait"]}, "it gives p_success"),
         ({"parameters": {"arrival_rate": 1}}, "patience_rate is missing"),
         ({"parameters": BASE | {"λ": 2}}, "Keep one"),
@@ -141,11 +188,19 @@ def test_a_bad_study_in_python(changes, message):
         sweep.run(**{"model": "queue", "parameters": BASE} | changes)
 
 
-@pytest.mark.parametrize("encode", [lambda text: codecs.BOM_UTF8 + text.encode(), lambda text: text.replace("\n", "\r\n").encode("utf-16")])
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda text: codecs.BOM_UTF8 + text.encode(),
+        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    ],
+)
 def test_a_study_file_as_an_editor_saves_it(encode):
     Path("folder").mkdir()
     Path("folder/rows.csv").write_text("servers\n1\n2\n")
-    Path("folder/study.toml").write_bytes(encode(GOOD + 'λ = 2 # λ = 3\n[axes.row]\nfile = "rows.csv"\n'))
+    Path("folder/study.toml").write_bytes(
+        encode(GOOD + 'λ = 2 # λ = 3\n[axes.row]\nfile = "rows.csv"\n')
+    )
     cube = sweep.run("folder/study.toml")
     assert (cube["arrival_rate"], cube["servers"].values.tolist()) == (2, [1, 2])
 

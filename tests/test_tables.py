@@ -19,7 +19,9 @@ SAVED = {
     "legacy": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200").encode(),
     "thousands": CLEAN.replace("1200", '"1,200"').encode(),
-    "headers": CLEAN.replace("arrival_rate,patience_rate,service_time", " Arrival Rate ,θ,Service time (s)").encode(),
+    "headers": CLEAN.replace(
+        "arrival_rate,patience_rate,service_time", " Arrival Rate ,θ,Service time (s)"
+    ).encode(),
     "title and gaps": ("Plan for May, draft\n\n" + CLEAN.replace("\nb", "\n,,,\n\nb")).encode(),
     "durations": CLEAN.replace("90", "0:01:30").replace("3725", "1:02:05").encode(),
 }
@@ -27,7 +29,10 @@ SAVED = {
 
 def scenarios(file="rows.csv"):
     study, _ = load({"model": "queue", "axes": {"row": {"file": file}}}, {})
-    return [study.coordinates[name].values.tolist() for name in ("row", "arrival_rate", "patience_rate", "service_time")]
+    return [
+        study.coordinates[name].values.tolist()
+        for name in ("row", "arrival_rate", "patience_rate", "service_time")
+    ]
 
 
 EXPECTED = [["café", "b"], [1.5, 1200], [0.25, 2], [90, 3725]]
@@ -43,7 +48,13 @@ def test_a_workbook():
     book = openpyxl.Workbook()
     book.active.append(["Read the next sheet"])
     page = book.create_sheet()
-    for row in (["Plan"], [], [None, "Label", "λ", "theta", "τ"], [None, "café", 1.5, "0,25", datetime.time(0, 1, 30)], [None, "b", 1200, 2, datetime.timedelta(seconds=3725)]):
+    for row in (
+        ["Plan"],
+        [],
+        [None, "Label", "λ", "theta", "τ"],
+        [None, "café", 1.5, "0,25", datetime.time(0, 1, 30)],
+        [None, "b", 1200, 2, datetime.timedelta(seconds=3725)],
+    ):
         page.append(row)
     book.save("rows.xlsx")
     assert scenarios("rows.xlsx") == EXPECTED
@@ -68,29 +79,57 @@ def test_what_is_unclear_is_refused(text, message):
         scenarios()
 
 
-@pytest.fixture
-def log():
+def write_log(name):
     """Three weeks from 9:00 to 11:00, at 90 and then 180 calls an hour, and a few bad rows."""
     random, lines = np.random.default_rng(1), ["Timestamp,Wait,Service time,Outcome,Line"]
     for day in range(21):
         free_at = np.zeros(5)
-        for arrival in np.sort(np.concatenate([random.uniform(3600 * i, 3600 * (i + 1), random.poisson(90 * (i + 1))) for i in (0, 1)])):
-            wait, patience, service = max(free_at.min() - arrival, 0), random.exponential(200), random.gamma(2, 60)
+        for arrival in np.sort(
+            np.concatenate(
+                [
+                    random.uniform(3600 * i, 3600 * (i + 1), random.poisson(90 * (i + 1)))
+                    for i in (0, 1)
+                ]
+            )
+        ):
+            wait, patience, service = (
+                max(free_at.min() - arrival, 0),
+                random.exponential(200),
+                random.gamma(2, 60),
+            )
             if wait <= patience:
                 free_at[free_at.argmin()] = arrival + wait + service
-            stamp = datetime.datetime(2024, 1, 1 + day, 9) + datetime.timedelta(seconds=int(arrival))
-            outcome = f"{wait:.2f},{service:.1f},served" if wait <= patience else f"{patience + 0.005:.2f},,abandoned"
+            stamp = datetime.datetime(2024, 1, 1 + day, 9) + datetime.timedelta(
+                seconds=int(arrival)
+            )
+            outcome = (
+                f"{wait:.2f},{service:.1f},served"
+                if wait <= patience
+                else f"{patience + 0.005:.2f},,abandoned"
+            )
             lines.append(f"{stamp},{outcome},{'ab'[day % 2]}")
-    lines += ["2024-01-02 09:30:00,1", "2024-01-02 09:30:00,0,0,served,a", "2024-01-02 09:30:00,0,0,test,a", "2024-01-02 09:30:00,?,5,served,a"]
-    Path("log.csv").write_text("\n".join(lines))
+    lines += [
+        "2024-01-02 09:30:00,1",
+        "2024-01-02 09:30:00,0,0,served,a",
+        "2024-01-02 09:30:00,0,0,test,a",
+        "2024-01-02 09:30:00,?,5,served,a",
+    ]
+    Path(name).write_text("\n".join(lines))
     return len(lines) - 1
+
+
+@pytest.fixture
+def log():
+    return write_log("log.csv")
 
 
 def test_fit_recovers_the_known_parameters(log):
     fit = sweep.fit("log.csv", period=60)
     assert fit.calls == log - 3 == log - sum(fit.left_out.values())
     assert fit.zero_services == 1
-    assert [3600 * rate for rate in fit.periods.values()] == pytest.approx([90, 180], rel=4 / np.sqrt(90 * 21))
+    assert [3600 * rate for rate in fit.periods.values()] == pytest.approx(
+        [90, 180], rel=4 / np.sqrt(90 * 21)
+    )
     assert fit.mean_patience == pytest.approx(200, rel=4 / np.sqrt(fit.abandoned))
     assert (fit.mean_service, fit.service_scv) == pytest.approx((120, 0.5), rel=0.06)
     times, shares = fit.kaplan_meier
@@ -109,7 +148,9 @@ def test_the_fitted_study_runs_as_it_is(log):
     cube = sweep.run("log.toml")
     assert_ok(cube)
     assert (cube["p_abandon"] <= 0.05).all()
-    assert cube["required_servers"].sel(period="10:30") > cube["required_servers"].sel(period="09:00")
+    assert cube["required_servers"].sel(period="10:30") > cube["required_servers"].sel(
+        period="09:00"
+    )
     with pytest.raises(sweep.StudyError, match="exists already"):
         sweep.fit("log.csv", "log.toml")
     for family in ("lognormal", "empirical"):

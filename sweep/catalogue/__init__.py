@@ -1,4 +1,4 @@
-"""Every model, declared once. Validation, ``sweep models``, the docs and the tests all read this."""
+"""Every model, declared once. Validation, ``sweep models``, the docs and the tests read this."""
 
 from sweep.catalogue.declaration import Formula
 from sweep.catalogue.other_models import ADMISSION, DISPLACEMENT, MULTICLASS, OVERFLOW, TASKING

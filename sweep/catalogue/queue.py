@@ -78,7 +78,7 @@ CLASSIC = (POISSON, FCFS, UNLIMITED)
 NO_ROOM = Condition(
     "capacity = servers", lambda s: s.spans["capacity"].high <= s.spans["servers"].low
 )
-SLOTS = (16, 24, 32, 64, 128, 256, 1024, 4096)
+SLOTS = (16, 24, 48, 128, 512, 4096)
 
 
 def _prioritised(system: System) -> bool:

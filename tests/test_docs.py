@@ -1,0 +1,62 @@
+"""The manual's examples run, and its reference is the catalogue's."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from sweep.catalogue import MODELS
+from sweep.reports import model_page
+from tests.support import ROOT, command, python
+from tests.test_tables import write_log
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+@pytest.mark.slow
+def test_examples_run(page, x64):
+    """A toml block is saved under the name in its first line. A `console` block is not run."""
+    write_log("calls.csv")
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            Path(code.splitlines()[0].removeprefix("# ")).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        else:
+            for words in (
+                shlex.split(line.removeprefix("./in-venv "), comments=True)
+                for line in code.splitlines()
+            ):
+                if words[0] == "sweep":
+                    result = (
+                        command(*words[1:], "--no-progress")
+                        if words[1] == "run"
+                        else command(*words[1:])
+                    )
+                    assert (result.returncode, result.stderr) == (0, ""), words
+
+
+def test_the_reference_of_models_is_current():
+    for model in MODELS.values():
+        assert model_page(model) in (ROOT / "docs" / "models.md").read_text(), (
+            f"paste in: sweep models {model.name}"
+        )
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.slow
+def test_the_surrogate_learns():
+    errors = re.findall(r"held-out points (\S+)", python(ROOT / "examples" / "surrogate.py").stdout)
+    assert len(errors) == 2
+    assert max(map(float, errors)) < 0.03  # p_abandon itself varies by about 0.12
