@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kernels.cells import TINY, select
+from kernels.native import computed_once
 from kernels.series import MAX_TERMS, NEGLIGIBLE, UNDERFLOW, iterate
 from kernels.special import exprel
 
@@ -47,9 +48,12 @@ def _has_converged(rates: Rates, length: Array, last: Array, mass: Array) -> Arr
     return last <= NEGLIGIBLE * mass * margin
 
 
-def _normalised(chain: Chain, arrival: Array) -> Chain:
-    norm = 1 / (chain.empty + arrival * chain.mass)
-    return Chain(chain.length, *(part * norm for part in chain[1:]))
+def _norm(chain: Chain, arrival: Array) -> Array:
+    return 1 / (chain.empty + arrival * chain.mass)
+
+
+def _scaled(chain: Chain, factor: Array) -> Chain:
+    return Chain(chain.length, *(part * factor for part in chain[1:]))
 
 
 def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[Chain, Array]:
@@ -67,7 +71,8 @@ def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[C
             up, down = rates.arrival, rates.service + j * rates.patience
             longer = [empty * down, last * up, mass * down + last, moment * down + j * last]
             parts = select(j <= room, longer, parts)
-        return _normalised(Chain(jnp.minimum(j, room), *parts), rates.arrival)
+        chain = Chain(jnp.minimum(j, room), *parts)
+        return _scaled(chain, _norm(chain, rates.arrival))
 
     def unfinished(chain: Chain) -> Array:
         matters = ~_has_converged(rates, chain.length, chain.last, chain.mass)
@@ -78,7 +83,7 @@ def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[C
     return iterate(add_states, chain, unfinished, MAX_TERMS // LIMITED_PASS)
 
 
-def _sum_endless(rates: Rates, room: Array) -> Chain:
+def _sum_endless(rates: Rates, room: Array, differentiated: bool = False) -> Chain:
     def add_states(chain: Chain) -> Chain:
         first = rates.service + chain.length * rates.patience
 
@@ -92,6 +97,8 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
 
         up = rates.arrival
         total, slope, product = jax.jvp(polynomial, (up,), (jnp.ones_like(up),), has_aux=True)
+        if differentiated:  # each of the many slopes would compute these again
+            total, slope, product = map(computed_once, (total, slope, product))
         longer = Chain(
             chain.length + ENDLESS_PASS,
             chain.empty * product,
@@ -99,13 +106,15 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
             chain.mass * product + chain.last * total,
             chain.moment * product + chain.last * ((chain.length + 1) * total + up * slope),
         )
-        return _normalised(longer, up)
+        # The scale is arbitrary until the end, so its slopes need not be carried.
+        return _scaled(longer, lax.stop_gradient(_norm(longer, up)))
 
     def unfinished(chain: Chain) -> Array:
         converged = _has_converged(rates, chain.length, chain.last, chain.mass)
         return ~converged & (room > 0) & (chain.empty > SATURATED)
 
-    return iterate(add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS)[0]
+    chain, _ = iterate(add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS)
+    return _scaled(chain, _norm(chain, rates.arrival)) if differentiated else chain
 
 
 @jax.custom_jvp
@@ -122,7 +131,7 @@ def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
 
     def with_arrival_slope(patience: Array) -> tuple[Chain, Chain]:
         def summed(arrival: Array) -> Chain:
-            return _sum_endless(Rates(arrival, rates.service, patience), room)
+            return _sum_endless(Rates(arrival, rates.service, patience), room, differentiated=True)
 
         return jax.jvp(summed, (rates.arrival,), (one,))
 

@@ -59,6 +59,12 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
     return tagged
 
 
+@jax.custom_jvp
 def computed_once(x: jax.Array) -> jax.Array:
     """``x``, kept in memory. XLA repeats cheap operations in every consumer, but not a division."""
     return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
+
+
+@computed_once.defjvp
+def _keep_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return computed_once(*primals), computed_once(*tangents)

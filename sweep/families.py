@@ -36,6 +36,7 @@ FIELD_SETS: dict[str, list[set[str]]] = {
         {"values", "weights"},
     ],
 }
+TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def _positive(place: str, given: Any, domain: Domain = POSITIVE) -> np.ndarray:
@@ -79,8 +80,9 @@ def _observed(place: str, fields: dict[str, Any], folder: Path) -> np.ndarray:
     values = table.numbers(column, blanks=True)
     for position in np.flatnonzero((values < 0) | np.isinf(values)):
         raise table.error(position, column, f"{values[position]:g} is no duration. Correct it.")
+    is_total = np.array([str(cell).lower().rstrip(":") in TOTALS for cell in table.cells[:, 0]])
     # A log has a blank or a zero where nobody was served.
-    return _positive(f"{place}.column {column!r}", values[values > 0])
+    return _positive(f"{place}.column {column!r}", values[(values > 0) & ~is_total])
 
 
 def family_of(place: str, given: Any, folder: Path) -> tuple[Family, dict[str, Any]]:

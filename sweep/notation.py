@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,7 +30,11 @@ def is_blank(cell: Any) -> bool:
 
 
 def _bare(text: str) -> str:
-    return _SPACES.sub("", text.replace("−", "-").removeprefix("'")).removesuffix("%").strip()
+    return (
+        _SPACES.sub("", unicodedata.normalize("NFKC", text).replace("−", "-").removeprefix("'"))
+        .removesuffix("%")
+        .strip()
+    )
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
@@ -104,6 +109,12 @@ def day_first(cells: Iterable[Any]) -> bool | None:
 def day_number(cell: Any, starts_with_day: bool | None) -> float:
     """The ordinal of a date, or of the date in a time stamp."""
     parts = _date_parts(cell)
+    if re.fullmatch(r"[34]\d{4}(\.\d*)?", str(cell)):  # a spreadsheet's serial number
+        return datetime.date(1899, 12, 30).toordinal() + int(float(cell))
+    if parts is None and re.search(r"[A-Za-z]{3}", str(cell)) and re.search(r"\d.*\D.*\d", cell):
+        from dateutil.parser import parse
+
+        return parse(cell, dayfirst=True, ignoretz=True).toordinal()
     if parts is None:
         raise ValueError(f"{cell!r:.40} is not a date. Write it as 2024-01-31.")
     order, *fields = parts

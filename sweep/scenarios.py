@@ -1,10 +1,14 @@
 """An axis whose rows come from a table."""
 
+import difflib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sweep.catalogue.declaration import Choice, Number
 from sweep.errors import StudyError, require_known, suggestion
+from sweep.families import FIELD_SETS
 from sweep.tables import Table, normal, read_table, without_unit
 
 if TYPE_CHECKING:
@@ -37,10 +41,19 @@ def _column(table: Table, header: str, declared: Any) -> list[Any]:
     return [options[normal(cell)] for cell in table.column(header)]
 
 
+def _is_remark(table: Table, header: str, vocabulary: "Vocabulary") -> bool:
+    """Whether a column is free text, and cannot be a parameter under a wrong name."""
+    choices = (each for each in vocabulary.declared.values() if isinstance(each, Choice))
+    options = {normal(word) for each in choices for word in each.options} | set(FIELD_SETS)
+    holds_numbers = not np.isnan(table.numbers(header, lenient=True)).all()
+    misspelt = difflib.get_close_matches(header.lower(), vocabulary.declared, cutoff=0.7)
+    return not (holds_numbers or misspelt or options & set(map(normal, table.column(header))))
+
+
 def read_scenarios(
     place: str, given: dict[str, Any], folder: Path, vocabulary: "Vocabulary", dim: str
 ) -> dict[str, Any]:
-    """The lists that the file stands for. Every column must be a parameter, a label, or ignored."""
+    """The lists that the file stands for. Every column must be a parameter, a label, or text."""
     for key in given:
         require_known(place, key, ("file", "sheet", "ignore"), "a key of an axis that reads a file")
     symbols = vocabulary.symbols | {
@@ -75,12 +88,12 @@ def read_scenarios(
             f"{len(table.headers)} columns of the header. Correct or remove the row."
         )
     ignore = given.get("ignore", [])
-    ignored = {
-        normal(each) for each in (ignore if isinstance(ignore, list | tuple) else [ignore])
-    } | {"note", "notes", "comment", "comments"}
+    ignored = {normal(each) for each in (ignore if isinstance(ignore, list | tuple) else [ignore])}
     columns: dict[str, Any] = {}
     for header in (each for each in table.headers if normal(each) not in ignored):
         name = meaning(header)
+        if name is None and _is_remark(table, header, vocabulary):
+            continue
         if name is None:
             raise StudyError(
                 f"{table.name}: "

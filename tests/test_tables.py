@@ -18,6 +18,7 @@ SAVED = {
     "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "legacy": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200").encode(),
+    "remarks": CLEAN.replace("\n", ",Remarks\n").encode(),
     "thousands": CLEAN.replace("1200", '"1,200"').encode(),
     "headers": CLEAN.replace(
         "arrival_rate,patience_rate,service_time", " Arrival Rate ,θ,Service time (s)"
@@ -134,6 +135,21 @@ def test_fit_recovers_the_known_parameters(log):
     assert (fit.mean_service, fit.service_scv) == pytest.approx((120, 0.5), rel=0.06)
     times, shares = fit.kaplan_meier
     assert np.interp([30, 100], times, shares) == pytest.approx(np.exp([-0.15, -0.5]), abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "date", ["2024-01-15", "240115", "15.1.2024", "1/15/24", "Jan 15, 2024", "45306"]
+)
+def test_dates(date):
+    Path("log.csv").write_text(f"date;time;wait;service;outcome\n{date};1:05 PM;0;9;served\n")
+    assert list(sweep.fit("log.csv", days="mon").periods) == ["13:00"]
+
+
+def test_an_empirical_column_skips_zeros_blanks_and_totals():
+    Path("log.csv").write_text("call,time\n1,10\n2,0\n3,\n4,30\nTotal,40\n")
+    service = {"family": "empirical", "file": "log.csv", "column": "Time"}
+    study, _ = load({"model": "queue", "parameters": {"λ": 1, "θ": 1, "service": service}}, {})
+    assert study.systems[0].choices["service"].values == (0.5, 1.5)
 
 
 def test_filters(log):
