@@ -45,7 +45,8 @@ def admission(
     """
     load, alpha = arrival_rate * service_time, discount * service_time
     gap = patience_rate * service_time
-    patient = (patience_rate == 0) & (slowdown == 0)
+    # Where a newcomer costs the others nothing, no limit is best.
+    harmless = ((patience_rate == 0) & (slowdown == 0)) | ((load == 0) & (alpha == 0))
 
     def raise_limit(now: _Limit) -> _Limit:
         n = now.threshold + 1
@@ -72,14 +73,14 @@ def admission(
             goodput=now.goodput * (1 - full) + full * rate * chance,
             found=now.found,
         )
-        worthless = (marginal < 0) & ~patient & (n > 1) & (now.chance > EXHAUSTED)
+        worthless = (marginal < 0) & ~harmless & (n > 1) & (now.chance > EXHAUSTED)
         return select(worthless, now._replace(found=~now.found), higher)
 
     def swamped(now: _Limit) -> Array:
         return (load >= now.rate) | ((slowdown > 0) & (load > 0))
 
     def unfinished(now: _Limit) -> Array:
-        no_limit = patient | (now.chance <= EXHAUSTED)
+        no_limit = harmless | (now.chance <= EXHAUSTED)
         value_settled = now.reach * now.marginal <= NEGLIGIBLE * now.first_step
         settled = jnp.where(
             swamped(now), value_settled | (alpha == 0), value_settled & (now.full < NEGLIGIBLE)
@@ -90,7 +91,7 @@ def admission(
     closed = _Limit(zero, one, one, zero, alpha + load, one, zero, one, zero, zero > 0)
     best, cut_off = iterate(raise_limit, closed, unfinished)
     unstable = ~best.found & swamped(best) & (best.goodput > 0)
-    goodput = jnp.where(unstable, patient, best.goodput) / service_time
+    goodput = jnp.where(unstable, harmless, best.goodput) / service_time
     return {
         "threshold": jnp.where(best.found, best.threshold, jnp.inf),
         "goodput": goodput,

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kernels.cells import TINY, Metrics, flag, select
+from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
 from kernels.distributions import Distribution
 from kernels.erlang_b import Loss, erlang_b
 from kernels.outcomes import Fates, queue_metrics, swamped
@@ -135,6 +135,7 @@ def _within_limit(
     )
     free_success, zero = at_once * limit * exprel(-limit), jnp.zeros_like(load)
     success = free_success + in_time
+    prompt += jnp.where(target > 0, 0, without_derivative_in(target))
     fates = Fates(
         zero + 1,
         zero,

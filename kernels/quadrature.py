@@ -72,7 +72,8 @@ def integrate(
     log_weight, payoffs = stop_gradient(integrand(start[None]))
     log_scale = log_weight[0]
     breaks = jnp.broadcast_to(breaks, (len(breaks), *end.shape))
-    breaks = jnp.concatenate([breaks, end[None], jnp.zeros_like(end)[None]])
+    # The ends come first, so that a break that falls on one does not move it.
+    breaks = jnp.concatenate([end[None], jnp.zeros_like(end)[None], breaks])
 
     def add_panel(march: _March) -> _March:
         edge, step, direction, level, totals = march

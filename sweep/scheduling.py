@@ -6,10 +6,11 @@ import math
 import pickle
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Job:
     address: str | None
     device: str
     cache: bool
+    writing: set[int] = field(default_factory=set)
 
     @functools.cached_property
     def stored(self) -> Stored:
@@ -55,8 +57,12 @@ class Job:
         counts = count_statuses(results["status"])
         if self.address is None:
             return Finished(index, counts, results)
-        runtime.check()  # an interrupted run no longer holds the lock
-        self.stored.write(box, results)
+        try:
+            self.writing.add(index)
+            runtime.check()
+            self.stored.write(box, results)
+        finally:
+            self.writing.discard(index)
         return Finished(index, counts, None)
 
 
@@ -92,6 +98,8 @@ class Threads:
         finally:
             stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
+            while job.writing:  # no write may outlast the lock, though a computation may
+                time.sleep(0.01)
 
 
 def _run_on_worker(job: Job, part: Sequence[int]) -> list[Finished]:

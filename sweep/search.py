@@ -104,7 +104,7 @@ def best_of_grid(
             better = usable(values, status) > best_score[cells]
             best[cells[better]], best_score[cells[better]] = trial[better], values[better]
         searching &= ~np.isnan(best) & (
-            step > (1 if whole else tolerance * np.maximum(best, tolerance * high))
+            step > (1 if whole else tolerance * np.maximum(best, tolerance**2 * high))
         )
         left, right = np.maximum(best - step, low), np.minimum(best + step, high)
     at_bound = (best == goal.low) | (best == goal.high)

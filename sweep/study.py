@@ -15,7 +15,7 @@ from sweep.catalogue.declaration import Model, Span, System
 from sweep.errors import StudyError, listed, require_known
 from sweep.grid import Grid, Variable, span_of
 from sweep.parameters import GridBuilder
-from sweep.questions import Goal, Timetable, domain_of, goal_of, timetable_of
+from sweep.questions import WIDEST, Goal, Timetable, domain_of, goal_of, timetable_of
 from sweep.values import as_typed
 
 
@@ -181,6 +181,8 @@ def _gradients(
             raise StudyError(
                 f"gradients: there is no derivative in {name}, since {why}. Remove it."
             )
+        if np.isnan(builder.grid.numbers[name].span().low):
+            raise StudyError(f"gradients: not every listed distribution has {name}. Remove it.")
     if (document.hessians or document.elasticities) and not names:
         raise StudyError("hessians and elasticities need gradients. Name the parameters there.")
     return names
@@ -230,6 +232,8 @@ def _require_supported(study: Study) -> None:
     limits.require_within(
         "simulate.horizon", expected, limits.CUSTOMERS, "customers", "Shorten it."
     )
+    if goal and goal.table == "optimize" and goal.kind == "continuous" and goal.high >= WIDEST[1]:
+        raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
     if request.hessians:
         raise StudyError(
             "hessians need a formula, but this study simulates. "

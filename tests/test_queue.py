@@ -107,17 +107,20 @@ def test_a_fraction_of_a_server_lies_between_its_neighbours():
         ),
         ("patience_rate", 0, {"arrival_rate": 0.5, "deadline": "late"}),
         ("arrival_rate", 0, {"patience_rate": 0.5}),
+        ("target_wait", 0, {"arrival_rate": 1, "patience_rate": 0.5}),
+        ("target_wait", 0.3, {"arrival_rate": 1, "patience_rate": 0.5}),
     ],
 )
 def test_gradients_at_singular_points(name, at, system):
+    metrics = ["service_level" if name == "target_wait" else "p_success", "mean_wait"]
     cube = queue(
-        ["p_success", "mean_wait"],
+        metrics,
         study={"gradients": [name]},
         **system,
         **{name: at + 1e-5 * np.arange(3)},
     )
     assert_ok(cube)
-    for metric in ("p_success", "mean_wait"):
+    for metric in metrics:
         one_sided = cube[metric].values @ [-1.5, 2, -0.5] / 1e-5
         assert float(cube[f"d_{metric}_d_{name}"][0]) == pytest.approx(
             one_sided, rel=1e-6, abs=1e-9

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from sim_gpu.disciplines import DISCIPLINES
+from sweep import limits
 from sweep.catalogue.declaration import (
     FCFS,
     NOT_NEGATIVE,
@@ -105,7 +106,9 @@ def room_for_phases(name: str) -> Any:
 
     def options(system: System) -> dict[str, Any]:
         span = system.spans.get(f"{name}_shape")
-        return {"size": 2 ** math.ceil(math.log2(max(span.high, 2))) if span else 0}
+        return {
+            "size": 2 ** math.ceil(math.log2(min(max(span.high, 2), limits.PHASES))) if span else 0
+        }
 
     return options
 
