@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 
 from kernels.cells import TINY, Metrics, cellwise, flag, given, select
 from kernels.distributions import Distribution
+from kernels.linear import inverse
 from kernels.outcomes import Fates, queue_metrics
 from kernels.roots import falling_root, with_slope
 from kernels.single_server import Holding
@@ -112,7 +113,7 @@ def _solve_panel(panels: _Panels, index: Array) -> Array:
         excess = jnp.where(
             values < 0.5, jnp.log1p(jnp.expm1(-values) + gains.sum(0)), jnp.log(total)
         )
-        return values - jnp.linalg.solve(jacobian, excess)
+        return values - inverse(jacobian) @ excess
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, values, _ = state

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from kernels.cells import Metrics, cellwise, flag, select, without_derivative_in
 from kernels.distributions import Distribution, Erlang, Hyperexponential
+from kernels.linear import inverse
 from kernels.outcomes import probability
 
 MAX_ITERATIONS = 5000
@@ -74,13 +75,13 @@ def _during(service: Distribution, generator: Array) -> _Service:
     identity = jnp.eye(len(generator))
     if isinstance(service, Hyperexponential):
         resolvents = [
-            (w, mean, jnp.linalg.inv(identity - mean * generator)) for w, mean in service.branches
+            (w, mean, inverse(identity - mean * generator)) for w, mean in service.branches
         ]
         return _Service(
             *(jnp.stack([w * mean**n * r for w, mean, r in resolvents]).sum(0) for n in range(3))
         )
     phases = service.shape if isinstance(service, Erlang) else jnp.ones(())
-    resolvent = jnp.linalg.inv(identity - generator / phases)
+    resolvent = inverse(identity - generator / phases)
 
     def add_phase(_: Array, so_far: _Service) -> _Service:
         end = so_far.end @ resolvent
@@ -145,7 +146,7 @@ def exact(
     low_starts = jnp.append(moments[1:], 0)
     base_time = moments[0] / idle_rate * identity[0] + work.low_time * low_starts @ low.time
 
-    offspring = jnp.linalg.inv(identity - work.high_time * urgent @ high.time)
+    offspring = inverse(identity - work.high_time * urgent @ high.time)
     time = base_time @ offspring
     # The urgent time that one unit of service sets off, for each l.
     stretch = offspring @ (work.high_time * urgent.sum(1))
