@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.chunking import cores
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 class Row(NamedTuple):

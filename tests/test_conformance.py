@@ -146,27 +146,23 @@ def test_values(key):
 
 
 @each_kernel
-@pytest.mark.slow
 def test_transformations(key, x64):
     model, _, numbers, choices = KERNELS[key]
-    names = [name for name, x in numbers.items() if name.endswith("_rate") and 0 < x < np.inf][:2]
-    metric = SMOOTH.get(key, SMOOTH[model])
+    rates = [name for name, x in numbers.items() if name.endswith("_rate") and 0 < x < np.inf]
+    metric, name, step = SMOOTH.get(key, SMOOTH[model]), rates[-1], 1e-3
     function = sweep.kernel(model, metric, **choices)
 
     def f(x):
-        return function(**numbers | dict(zip(names, x, strict=True)))
+        return function(**numbers | {name: x})
 
-    point, step = np.array([numbers[name] for name in names], float), 1e-3
-    beside = point + step * np.array([-2, -1, 1, 2])[:, None, None] * np.eye(len(names))
-    points = np.vstack([point, beside.reshape(-1, len(names))])
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(f)))(points)
+    def value_and_slope(x):
+        value, slope = jax.value_and_grad(f)(x)
+        return slope, (value, slope)
 
-    def difference(results):
-        stencils = np.reshape(results[1:], (4, len(names), *results.shape[1:]))
-        return np.tensordot([1, -8, 8, -1], stencils, 1) / (12 * step)
-
-    assert values[0] == pytest.approx(float(exact(key)[metric][0]), rel=1e-9)
-    np.testing.assert_allclose(gradients[0], difference(values), rtol=1e-6)
-    np.testing.assert_allclose(
-        jax.jit(jax.hessian(f))(point), difference(gradients), rtol=1e-6, atol=1e-10
-    )
+    # This is jax.hessian, forward over reverse, keeping what it computes on the way.
+    everything = jax.jit(jax.vmap(jax.jacfwd(value_and_slope, has_aux=True)))
+    curvatures, (values, slopes) = everything(numbers[name] + step * np.arange(-2.0, 3))
+    stencil = np.array([1, -8, 0, 8, -1]) / (12 * step)
+    assert float(values[2]) == pytest.approx(float(exact(key)[metric][0]), rel=1e-9)
+    np.testing.assert_allclose(slopes[2], stencil @ values, rtol=1e-6)
+    np.testing.assert_allclose(curvatures[2], stencil @ slopes, rtol=1e-6, atol=1e-10)

@@ -18,7 +18,6 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
-@pytest.mark.slow
 def test_examples_run(page, x64):
     """A toml block is saved under the name in its first line. A `console` block is not run."""
     write_log("calls.csv")
@@ -55,7 +54,6 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-@pytest.mark.slow
 def test_the_surrogate_learns():
     errors = re.findall(r"held-out points (\S+)", python(ROOT / "examples" / "surrogate.py").stdout)
     assert len(errors) == 2

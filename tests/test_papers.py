@@ -77,7 +77,6 @@ def test_gaver_table_3():
     assert_near(start.sel({"method": "thinning_busy", "demand": 0.3}), [0.485, 0.584, 0.698], 5e-4)
 
 
-@pytest.mark.slow
 def test_gaver_table_4():
     percent = 100 * run("gaver-table-4")["reward_share"].transpose(
         "mean_patience", "demand", "rewards", "discipline"
@@ -97,7 +96,6 @@ def test_gaver_table_4():
     assert gap.sel(discipline="smart_fcfs").max() < 3
 
 
-@pytest.mark.slow
 def test_gaver_table_5():
     cube = run("gaver-table-5")
     printed = {
@@ -146,7 +144,6 @@ def test_de_waal_table_3():
             ).all(), (column, cube["p_overflow"].sel(deadlines=column).values)
 
 
-@pytest.mark.slow
 def test_de_waal_tables_4_to_12():
     cube = run("de-waal-tables-4-12")
     total = cube["high_utilization"] + cube["low_utilization"]

@@ -102,7 +102,6 @@ def test_deterministic_service(deadline):
 
 
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
-@pytest.mark.slow
 def test_erlang_service(deadline):
     cells = random_cells(8, 1)
     cells["service_shape"] = np.resize([50, 2, 7, 1, 23], len(cells["servers"]))

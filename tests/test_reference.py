@@ -61,7 +61,6 @@ def whitt(method, service, patience):
 
 
 @pytest.mark.parametrize("method", ["exact", "simulate"])
-@pytest.mark.slow
 def test_whitts_simulations(method):
     for row in rows_of("whitt.csv"):
         if method == "simulate" or row["service"] == "M":

@@ -44,7 +44,6 @@ def test_cells_share_their_noise_unless_told_not_to():
         assert low <= cube["p_abandon"].std() / cube["p_abandon_se"].mean() < high
 
 
-@pytest.mark.slow
 def test_1_to_128_servers_agree_with_the_formula_in_eight_compilations():
     before, system = (
         set(machine._executables),
