@@ -17,7 +17,7 @@ SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is ex
 
 
 class Rates(NamedTuple):
-    """λ, cμ and θ, in a unit of time that keeps them at most 1."""
+    """λ, cμ and θ. Callers choose a unit of time that keeps them at most 1."""
 
     arrival: Array
     service: Array
@@ -83,28 +83,33 @@ def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[C
     return iterate(add_states, chain, unfinished, MAX_TERMS // LIMITED_PASS)
 
 
+@jax.custom_jvp
+def _known_one(x: Array) -> Array:
+    """An ``x`` that is 1: the compiler drops the products with it, and its derivatives remain."""
+    return jnp.ones_like(x)
+
+
+_known_one.defjvps(lambda change, *_: change)
+
+
 def _sum_endless(rates: Rates, room: Array, differentiated: bool = False) -> Chain:
+    """In the unit of time that makes λ one, a state costs each sum one multiply-add."""
+
     def add_states(chain: Chain) -> Chain:
-        first = rates.service + chain.length * rates.patience
-
-        def polynomial(up: Array) -> tuple[Array, Array]:
-            """Σ upⁱ⁻¹·down(i + 1)···down(n) over the n new states, and the product of all downs."""
-            total = product = jnp.ones_like(up)
-            for i in range(ENDLESS_PASS, 1, -1):
-                product = product * (first + i * rates.patience)
-                total = total * up + product
-            return total, product * (first + rates.patience)
-
-        up = rates.arrival
-        total, slope, product = jax.jvp(polynomial, (up,), (jnp.ones_like(up),), has_aux=True)
-        if differentiated:  # each of the many slopes would compute these again
-            total, slope, product = map(computed_once, (total, slope, product))
+        # Over the new states i = 1..n: Π down(i); Σ upⁱ⁻¹·down(i + 1)···down(n); and that by i.
+        up, down = _known_one(rates.arrival), rates.service + (chain.length + 1) * rates.patience
+        product, total, weighted = down, jnp.ones_like(down), jnp.ones_like(down)
+        for i in range(2, ENDLESS_PASS + 1):
+            down, term = down + rates.patience, up ** (i - 1)
+            product, total = product * down, total * down + term
+            weighted = weighted * down + i * term
+        product, total, weighted = map(computed_once, (product, total, weighted))
         longer = Chain(
             chain.length + ENDLESS_PASS,
             chain.empty * product,
             chain.last * up**ENDLESS_PASS,
             chain.mass * product + chain.last * total,
-            chain.moment * product + chain.last * ((chain.length + 1) * total + up * slope),
+            chain.moment * product + chain.last * (chain.length * total + weighted),
         )
         # The scale is arbitrary until the end, so its slopes need not be carried.
         return _scaled(longer, lax.stop_gradient(_norm(longer, up)))
@@ -118,12 +123,11 @@ def _sum_endless(rates: Rates, room: Array, differentiated: bool = False) -> Cha
 
 
 @jax.custom_jvp
-def endless(rates: Rates, room: Array) -> Chain:
-    """The whole chain, where each ``room`` is infinite or 0. It is cut off at MAX_TERMS."""
+def _endless_at_unit_demand(rates: Rates, room: Array) -> Chain:
     return _sum_endless(rates, room)
 
 
-@endless.defjvp
+@_endless_at_unit_demand.defjvp
 def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
     """Two slopes serve any number of directions: scaling all three rates only rescales t."""
     (rates, room), (change, _) = primals, tangents
@@ -144,6 +148,15 @@ def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
     return chain, moved._replace(
         mass=moved.mass - scale * chain.mass, moment=moved.moment - scale * chain.moment
     )
+
+
+def endless(rates: Rates, room: Array) -> Chain:
+    """The whole chain, where each ``room`` is infinite or 0. It is cut off at MAX_TERMS."""
+    gap = lax.stop_gradient(1 / jnp.maximum(rates.arrival, NEGLIGIBLE))
+    chain = _endless_at_unit_demand(
+        Rates(_known_one(rates.arrival * gap), rates.service * gap, rates.patience * gap), room
+    )
+    return chain._replace(mass=chain.mass * gap, moment=chain.moment * gap)
 
 
 class _Waits(NamedTuple):

@@ -29,6 +29,11 @@ def given(joint: Array, chance: Array) -> Array:
     return jnp.where(chance > 0, joint / chance, 0.0)
 
 
+def at_most(x: Array, limit: float) -> Array:
+    """``jnp.minimum``, without the division by which its derivative shares out a tie."""
+    return jnp.where(x > limit, limit, x)
+
+
 def select(condition: Array, where_true: Any, where_false: Any) -> Any:
     """``jnp.where`` over two structures of the same form."""
     return jax.tree.map(functools.partial(jnp.where, condition), where_true, where_false)

@@ -62,7 +62,7 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
 @jax.custom_jvp
 def computed_once(x: jax.Array) -> jax.Array:
     """``x``, kept in memory. XLA repeats cheap operations in every consumer, but not a division."""
-    return x / jnp.where(jnp.isnan(x), 2.0, 1.0)
+    return jax.lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2.0, 1.0))
 
 
 @computed_once.defjvp

@@ -71,34 +71,27 @@ def newton_steps(objective: Function, x: Array, low: Array, high: Array, steps: 
     return lax.fori_loop(0, steps, step, x) if steps else x
 
 
+def _uphill(x: Array, value: Array, slope: Array, curvature: Array) -> Array:
+    """Newton's step, or an endless one where the objective is not concave.
+
+    It is taken on the logarithms of the value and of x, where they have them, which halves the
+    steps for a product of powers and exponentials. Padé's (2 + u)/(2 − u) stands for eᵘ.
+    """
+    per_value, per_x = (jnp.where(y > 0, slope / y, 0) for y in (value, x))
+    curvature = curvature - slope * per_value + 1.5 * per_x
+    return jnp.where(curvature < 0, -slope / curvature, slope * jnp.inf)
+
+
+_SEARCHING, _FOUND, _AT_BOUND, _FLAT = 0.0, 1.0, 2.0, 3.0
+
+
 class _Ascent(NamedTuple):
     x: Array
-    value: Array
-    slope: Array
-    curvature: Array
     best: Array  # of the points before x
     best_value: Array
     left: Array  # the maximum lies between these two
     right: Array
-
-    @property
-    def sound(self) -> Array:
-        """Whether to trust the slope. A point that is clearly worse may lie on a plateau."""
-        return self.value >= self.best_value - 1e-10 * jnp.abs(self.value)
-
-    @property
-    def rising(self) -> Array:
-        return jnp.where(self.sound, self.slope > 0, self.x < self.best)
-
-    @property
-    def newton(self) -> Array:
-        """Newton's step, on the logarithm where there is one; or endless, if it is not concave."""
-        curvature = self.curvature - jnp.where(self.value > 0, self.slope**2 / self.value, 0)
-        return jnp.where(curvature < 0, -self.slope / curvature, self.slope * jnp.inf)
-
-    @property
-    def converged(self) -> Array:
-        return self.sound & (jnp.abs(self.slope) < -1e-6 * self.x * self.curvature)
+    verdict: Array
 
 
 class Maximum(NamedTuple):
@@ -111,44 +104,39 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
     """The local maximum uphill from ``start``, by Newton's method inside a shrinking bracket."""
 
     def step(now: _Ascent) -> _Ascent:
-        left = jnp.fmax(now.left, jnp.where(now.rising, now.x, -jnp.inf))
-        right = jnp.fmin(now.right, jnp.where(now.rising, jnp.inf, now.x))
-        best, best_value = select(now.sound, (now.x, now.value), (now.best, now.best_value))
-        reach = jnp.where(now.x > 0, now.x, (high - low) / 64)  # at most double, or halve
-        near_zero = (low == 0) & (now.x < 1e-6 * high)
-        trial = now.x + jnp.clip(now.newton, -jnp.where(near_zero, reach, reach / 2), reach)
+        x = now.x
+        value, slope, curvature = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
+        newton = computed_once(_uphill(x, value, slope, curvature))
+
+        # A point that is clearly worse may lie on a plateau, where the slope says nothing.
+        sound = value >= now.best_value - 1e-10 * jnp.abs(value)
+        rising = jnp.where(sound, slope > 0, x < now.best)
+        left, right = select(rising, (x, now.right), (now.left, x))
+        best, best_value = select(sound, (x, value), (now.best, now.best_value))
+
+        reach = jnp.where(x > 0, x, (high - low) / 64)  # at most double, or halve
+        near_zero = (low == 0) & (x < 1e-6 * high)
+        trial = x + jnp.clip(newton, -jnp.where(near_zero, reach, reach / 2), reach)
         trial = jnp.clip(trial, low, high)
         middle = (jnp.maximum(left, low) + jnp.minimum(right, high)) / 2
-        x = jnp.where(now.sound & (trial > left) & (trial < right), trial, middle)
-        x = computed_once(jnp.where(jnp.isnan(now.x), start, x))
-        value, slope, curvature = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
-        return _Ascent(x, value, slope, curvature, best, best_value, left, right)
 
-    def at_bound(now: _Ascent) -> Array:
-        return now.sound & jnp.where(now.rising, now.x >= high, now.x <= low)
+        converged = sound & (jnp.abs(slope) < -1e-6 * x * curvature)
+        at_bound = sound & jnp.where(rising, x >= high, x <= low)
+        flat = sound & ~((jnp.abs(slope) > 0) | (curvature < 0))
+        verdict = jnp.where(converged | (right - left <= 1e-13 * x), _FOUND, _SEARCHING)
+        verdict = computed_once(jnp.where(at_bound, _AT_BOUND, jnp.where(flat, _FLAT, verdict)))
 
-    def cornered(now: _Ascent) -> Array:
-        return now.right - now.left <= 1e-13 * now.x
-
-    def flat(now: _Ascent) -> Array:
-        return now.sound & ~((jnp.abs(now.slope) > 0) | (now.curvature < 0))
-
-    def unfinished(now: _Ascent) -> Array:
-        return ~(now.converged | at_bound(now) | cornered(now) | flat(now))
+        trusted = converged | (sound & (trial > left) & (trial < right))
+        x = jnp.where(trusted, trial, jnp.where(verdict == _SEARCHING, middle, x))
+        return _Ascent(x, best, best_value, left, right, verdict)
 
     start, low, high = lax.stop_gradient(jnp.broadcast_arrays(start, low, high))
-    # The first pass goes to the start, so that the objective is compiled once.
-    nowhere, far = jnp.full_like(start, jnp.nan), jnp.full_like(start, jnp.inf)
-    last, cut_off = iterate(
-        step,
-        _Ascent(nowhere, nowhere, nowhere, nowhere, start, -far, -far, far),
-        unfinished,
-        MAX_STEPS,
-    )
-    pinned = at_bound(last)
-    found = jnp.clip(last.x + jnp.where(last.converged & ~pinned, last.newton, 0), low, high)
-    location = at_root(lambda x: jnp.where(pinned, x - found, slope_of(objective)(x)), found)
-    return Maximum(location, pinned, cut_off | (flat(last) & ~pinned))
+    far = jnp.full_like(start, jnp.inf)
+    first = _Ascent(start, start, -far, -far, far, jnp.full_like(start, _SEARCHING))
+    last, cut_off = iterate(step, first, lambda now: now.verdict == _SEARCHING, MAX_STEPS)
+    pinned = last.verdict == _AT_BOUND
+    location = at_root(lambda x: jnp.where(pinned, x - last.x, slope_of(objective)(x)), last.x)
+    return Maximum(location, pinned, cut_off | (last.verdict == _FLAT))
 
 
 def best_on_grid(objective: Function, low: Array, high: Array, points: int = 33) -> Array:

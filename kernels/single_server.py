@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kernels.cells import Metrics, flag, select
+from kernels.cells import Metrics, at_most, flag, select
 from kernels.distributions import Distribution
 from kernels.outcomes import WAIT_DETAILS, Fates, queue_metrics, swamped
 from kernels.roots import with_slope
@@ -25,11 +25,12 @@ class Holding(NamedTuple):
 
     @classmethod
     def of(cls, service: Distribution, rate: Array, time: Array, deadline: str) -> "Holding":
-        return cls(service, jnp.minimum(rate * time, NO_PATIENCE), deadline)
+        return cls(service, at_most(rate * time, NO_PATIENCE), deadline)
 
     @property
     def mean(self) -> Array:
-        return self.tail(jnp.zeros_like(self.impatience))
+        zero = jnp.zeros_like(self.impatience)
+        return self.tail(zero) if self.deadline == "sojourn" else (zero + 1) / self.speed
 
     @property
     def success(self) -> Array:
@@ -40,7 +41,7 @@ class Holding(NamedTuple):
 
     def tail(self, s: Array) -> Array:
         """(1 − E exp(−s·time))/s. A sojourn deadline cuts the time short (A1-10, A1-11)."""
-        cut_short = self.impatience * (self.deadline == "sojourn")
+        cut_short = self.impatience if self.deadline == "sojourn" else 0
         return self.service.transforms(s / self.speed + cut_short).tail / self.speed
 
     def second_tail(self, steps: Array) -> Array:

@@ -28,11 +28,35 @@ def _slope(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tupl
     return _polynomial(coefficients, *primals), _polynomial(derived, *primals) * tangents[0]
 
 
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives need no further division."""
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda change, inverse, _: -change * inverse * inverse)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """``jnp.log``, which JAX 0.10 takes one float64 at a time: 2 atanh((m − 1)/(m + 1)) + e log 2."""
+    mantissa, exponent = jnp.frexp(x)
+    low = mantissa < math.sqrt(0.5)
+    mantissa = jnp.where(low, 2 * mantissa, mantissa)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * _polynomial(tuple(2 / (2 * n + 1) for n in range(10)), s * s)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), (exponent.astype(x.dtype) - low) * math.log(2) + series, edge)
+
+
+log.defjvps(lambda change, _, x: change * _reciprocal(x))
+
+
 def exprel(x: Array, order: int = 1) -> Array:
     """eˣ less the first ``order`` terms of its series, over xᵒʳᵈᵉʳ: (eˣ − 1)/x by default."""
     direct = jnp.exp(x)
     for n in range(order):
-        direct = (direct - 1 / math.factorial(n)) * (1 / x)
+        direct = (direct - 1 / math.factorial(n)) * _reciprocal(x)
     series = _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
     return jnp.where(jnp.abs(x) < 0.3, series, direct)
 

@@ -7,11 +7,12 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from kernels.approximations import start_by
-from kernels.cells import TINY, Metrics, flag
+from kernels.cells import TINY, Metrics, at_most, flag
 from kernels.distributions import Deterministic
 from kernels.outcomes import probability
 from kernels.quadrature import integrate
 from kernels.single_server import Holding
+from kernels.special import log
 
 
 class Need(NamedTuple):
@@ -23,9 +24,9 @@ class Need(NamedTuple):
     shots: Array | None  # None for a single shot
 
     def met_within(self, time: Array) -> Array:
-        hazard = jnp.exp(self.shape * jnp.log(self.scale / time + TINY))
+        hazard = jnp.exp(self.shape * log(self.scale / time + TINY))
         hazard -= stop_gradient(jnp.where(self.scale > 0, 0, hazard))
-        hit = self.p_max * jnp.exp(-jnp.minimum(hazard, 1e3))
+        hit = self.p_max * jnp.exp(-at_most(hazard, 1e3))
         if self.shots is None:
             return hit
         rarely = -jnp.expm1(self.shots * jnp.log1p(-hit))
@@ -38,11 +39,25 @@ class Need(NamedTuple):
         return jnp.where(hit < self.p_max, time, jnp.inf)
 
 
-def first_guess(*, patience_rate: Array, need_scale: Array, need_shape: Array, **_: Any) -> Array:
-    """τ₀, the best time when nobody else is waiting (2.8)."""
-    guess = need_scale * jnp.exp(
-        jnp.log(need_shape / (patience_rate * need_scale)) / (1 + need_shape)
-    )
+def first_guess(
+    *,
+    arrival_rate: Array,
+    patience_rate: Array,
+    servers: Array,
+    need_scale: Array,
+    need_shape: Array,
+    as_published: bool,
+    **_: Any,
+) -> Array:
+    """τ₀, the best time when nobody else is waiting (2.8).
+
+    Unless ``as_published``, time also costs those who wait: nothing in light traffic, and at
+    overload about 1/α, since the number served then falls as 1/τ.
+    """
+    cost = patience_rate * need_scale
+    if not as_published:
+        cost += 1 / (1 + (servers / (arrival_rate * need_scale)) ** 2)
+    guess = need_scale * jnp.exp(log(need_shape / cost) / (1 + need_shape))
     return jnp.where(need_scale > 0, guess, 0)
 
 

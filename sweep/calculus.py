@@ -31,7 +31,7 @@ def _start(
     if guess and all(
         name in ("p_success", "goodput") and weight > 0 for name, weight in goal.weights
     ):
-        return jnp.clip(load(guess)(**values), low, high)
+        return jnp.clip(load(guess)(**values, as_published=goal.steps is not None), low, high)
     return roots.best_on_grid(objective, low, high)
 
 

@@ -117,24 +117,12 @@ def _with_column(study: Study, plan: Plan, name: str, box: Box, runtime: Runtime
     values = variable.values[box[dim]]
     ascending = np.argsort(values)
     column = np.pad(values[ascending], (0, plan.chunk[dim] - len(values)), mode="edge")
-    cells = _cells_of(study, others)
-    # Cells of like load need like numbers of terms, so a tile of them wastes few.
-    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
-    order = np.argsort(np.broadcast_to(load, count_of(cells)), kind="stable")
-    index = study.case_index.flat(others)
-    results = _by_case(
-        study,
-        study.request,
-        index[order] if index.ndim else index,
-        take(cells, order) | {name: column[:, None]},
-        runtime,
-    )
-    back = np.empty_like(order)
-    back[order] = np.arange(len(order))
+    cells = _cells_of(study, others) | {name: column[:, None]}
+    results = _by_case(study, study.request, study.case_index.flat(others), cells, runtime)
     unsorted = slice(len(values)) if (np.diff(values) > 0).all() else np.argsort(ascending)
     shape = (*shape_of(others), len(values))
     return {
-        key: np.moveaxis(x.take(back, 0)[:, unsorted].reshape(shape), -1, list(box).index(dim))
+        key: np.moveaxis(x[:, unsorted].reshape(shape), -1, list(box).index(dim))
         for key, x in results.items()
     }
 

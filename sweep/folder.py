@@ -5,7 +5,7 @@ import os
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,20 @@ class Folder:
             ]
         except FileNotFoundError:
             return []
+
+    def put(self, key: str, parts: Sequence[bytes]) -> None:
+        """Write a file that appears whole or not at all."""
+        if not self.is_local:
+            self.fs.pipe_file(self / key, b"".join(parts))
+            return
+        partial = Path(self / f"{key}.{uuid.uuid4().hex}.partial")
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.writelines(parts)
+            partial.replace(self / key)
+        finally:
+            partial.unlink(missing_ok=True)
 
     def metadata(self) -> dict[str, Any] | None:
         """The root metadata of our cube; None if there is nothing yet. Anything else is refused."""

@@ -117,11 +117,7 @@ class Runtime:
             return found
         with _compiling:  # the other threads would compile the same
             if key not in _executables:
-                here = jax.sharding.SingleDeviceSharding(self.device)
-                abstract = jax.tree.unflatten(
-                    structure, [jax.ShapeDtypeStruct(*form, sharding=here) for form in forms]
-                )
-                lowered = jax.jit(build()).lower(*abstract)
+                lowered = jax.jit(build()).lower(*jax.device_put(arguments, self.device))
                 with _disk_cache(self.cache):
                     _executables[key] = lowered.compile(
                         WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None

@@ -26,6 +26,7 @@ from sweep.store import Stored, count_statuses
 from sweep.study import Study
 
 MOST_TASKS = 2000  # a task costs up to a millisecond, so past this one takes several chunks
+SPARE_THREADS = 2  # compute while others wait for the disk or for Python's lock
 
 
 class Finished(NamedTuple):
@@ -60,7 +61,7 @@ class Job:
         try:
             self.writing.add(index)
             runtime.check()
-            self.stored.write(box, results)
+            self.stored.write(index, results)
         finally:
             self.writing.discard(index)
         return Finished(index, counts, None)
@@ -92,7 +93,7 @@ class Threads:
             ("chunks", i): (functools.partial(task, part),)
             for i, part in enumerate(_ranges(chunks))
         }
-        pool = ThreadPoolExecutor(self.width, "sweep")
+        pool = ThreadPoolExecutor(self.width + SPARE_THREADS, "sweep")
         try:
             dask.threaded.get(graph, list(graph), pool=pool)
         finally:

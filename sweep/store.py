@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from kernels.status import Status
-from sweep import record
+from sweep import encoding, record
 from sweep.chunking import CHUNK_VALUES, Plan, cores
 from sweep.errors import StudyError
 from sweep.folder import Folder
-from sweep.grid import Box, Results, Variable, index_of
+from sweep.grid import Results, Variable, index_of
 from sweep.study import Study
 
 # A chunk that is all fill value is stored too, so that a missing file always means missing data.
@@ -46,7 +45,8 @@ def _create_array(
         chunks=tuple(chunks),
         dtype=str if text else dtype,
         fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-        compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        compressors=encoding.COMPRESSORS,
+        chunk_key_encoding={"name": "default", "separator": "."},  # or folders outnumber files
         dimension_names=tuple(sizes),
         attributes=attributes,
         config=ALWAYS_STORE,
@@ -181,15 +181,19 @@ class Stored:
         self.coordinates = sorted((beside | named) & self.arrays.keys())
         self.outputs = [name for name in self.arrays if name not in (*self.coordinates, "status")]
 
-    def write(self, box: Box, results: Results) -> None:
+    def write(self, index: int, results: Results) -> None:
         # The status goes last: until it is there, the chunk is pending.
         for name in (*self.outputs, "status"):
-            self.arrays[name][index_of(box)] = results[name]
+            array, values = self.arrays[name], results[name]
+            if values.shape == array.chunks and encoding.is_ours(array):
+                self.folder.put(self._key(name, index), encoding.encode(values))
+            else:
+                array[index_of(self.plan.box(index))] = values
 
     def _key(self, name: str, index: int) -> str:
         position = self.plan.position(index)
         padding = [0] * (self.arrays[name].ndim - len(position))
-        return "/".join([name, "c", *map(str, (*position, *padding))])
+        return f"{name}/{self.arrays[name].metadata.encode_chunk_key((*position, *padding))}"
 
     def _files(self, name: str) -> set[str]:
         self.folder.fs.invalidate_cache()

@@ -1,6 +1,7 @@
 """Run a formula over any number of cells, a cache-sized tile at a time."""
 
 from collections.abc import Callable
+from itertools import chain, pairwise
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from sweep.grid import Cells, Results, count_of, take
 from sweep.machine import Runtime
 from sweep.study import Request
 
-BATCH_VALUES = 2**16  # of each variable in one call, so that a call stays in the second-level cache
+BATCH_CELLS, BATCH_VALUES = 2**15, 2**18  # in one call; a column gives a cell many values
 BATCH_SECONDS = 0.05
 ACCELERATOR_WIDENING = 512
 
@@ -79,34 +80,44 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     )
 
 
+def _batches(cells: Cells, length: int, by_load: bool) -> list[Any]:
+    """The cells of each call. Those of like load need like numbers of terms, and waste few."""
+    starts = range(0, count_of(cells), length)
+    if not by_load:
+        return [slice(start, start + length) for start in starts]
+    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
+    return np.split(np.argsort(np.broadcast_to(load, starts.stop), kind="stable"), starts[1:])
+
+
 def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: Runtime) -> Results:
     formula, count = case.formula, count_of(cells)
     lanes = formula.lanes if runtime.on_cpu else formula.lanes * ACCELERATOR_WIDENING
     lanes = lanes if size is None else max(1, lanes * formula.sizes[0] // size)
     column = max((len(values) for values in cells.values() if values.ndim == 2), default=1)
-    affordable = min(BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
+    affordable = min(BATCH_CELLS, BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
     length = lanes * (max(1, int(affordable / lanes)) if runtime.on_cpu else 1)
     varying = {name: values for name, values in cells.items() if values.ndim == 1}
     fixed = {name: values for name, values in cells.items() if values.ndim != 1}
 
-    def arguments(start: int) -> tuple[Cells, Cells, np.int32]:
-        batch = {
-            name: _padded(values[start : start + length], length)
-            for name, values in varying.items()
-        }
-        return batch, fixed, np.int32(-(-min(length, count - start) // lanes))
-
     def build() -> Any:
         return over_tiles(cell_function_of(case, request, size), lanes, runtime.on_cpu)
 
-    executable = runtime.compiled((case, request, size, lanes), build, arguments(0))
+    def arguments(batch: Any) -> tuple[Cells, Cells, np.int32]:
+        part = take(varying, batch)
+        padded = {name: _padded(values, length) for name, values in part.items()}
+        return padded, fixed, np.int32(-(-count_of(part) // lanes))
+
+    executable = runtime.compiled((case, request, size, lanes), build, arguments(slice(1)))
+    batches = _batches(cells, length, by_load=np.ndim(cells.get("patience_rate")) == 2)
+    # Each call starts before the last is copied out, so that no core waits for Python.
+    calls = chain((executable(*arguments(batch)) for batch in batches), [None])
     results: Results = {}
-    for start in range(0, count, length):
+    for i, (batch, (finishing, _)) in enumerate(zip(batches, pairwise(calls), strict=True)):
         runtime.check()
-        for name, values in executable(*arguments(start)).items():
+        for name, values in finishing.items():
             if name not in results:
                 results[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            results[name][start : start + length] = np.asarray(values)[: count - start]
+            results[name][batch] = np.asarray(values)[: count - i * length]
     return results
 
 

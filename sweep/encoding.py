@@ -1,0 +1,31 @@
+"""The bytes of a chunk.
+
+Zarr passes each chunk between threads and copies it three times, which leaves the cores idle for a
+quarter of a fast sweep. So whole chunks are encoded here, with the libraries that Zarr uses.
+"""
+
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import Blosc
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
+
+BLOCK_BYTES = 2**13  # compressed at a time, so that a block stays in the first-level cache
+
+COMPRESSORS: Any = (
+    BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", blocksize=BLOCK_BYTES),
+    Crc32cCodec(),
+)
+_blosc = Blosc("lz4", 1, Blosc.SHUFFLE, BLOCK_BYTES)
+
+
+def is_ours(array: Any) -> bool:
+    """Whether ``encode`` suits an array. Another tool may have saved the cube again."""
+    return [type(codec) for codec in array.metadata.codecs] == [BytesCodec, BloscCodec, Crc32cCodec]
+
+
+def encode(values: np.ndarray) -> tuple[bytes, bytes]:
+    """The compressed values, and their checksum."""
+    packed = _blosc.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
+    return packed, google_crc32c.value(packed).to_bytes(4, "little")
