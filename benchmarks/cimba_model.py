@@ -5,6 +5,7 @@ from typing import Any
 import cimba
 
 LOAD, REPLICATIONS, DURATION = 0.75, 32, 100_000
+CUSTOMERS = LOAD * DURATION * REPLICATIONS
 
 
 class Desk(cimba.Model):

@@ -102,16 +102,11 @@ def five_axes() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
 
         def ours() -> Any:
-            return sweep.run(
-                model="queue",
-                metrics=["p_success"],
-                parameters=FIVE_AXES,
-                out=f"{folder}/cube.zarr",
-                overwrite=True,
-            )
+            out = tempfile.mkdtemp(dir=folder)
+            return sweep.run(model="queue", metrics=["p_success"], parameters=FIVE_AXES, out=out)
 
         (seconds, numba), (cube, theirs), compiling = race(
-            ours, lambda: success_grid(*fifth.values()), rounds=3
+            ours, lambda: success_grid(*fifth.values())
         )
         require_agreement(cube["p_success"][2::5], theirs, 1e-10)
         cells = cube["p_success"].size
@@ -124,13 +119,14 @@ def five_axes() -> Iterator[Row]:
             f"compile {compiling:.1f} s",
         )
 
-        stored = zarr.open_array(f"{folder}/cube.zarr/p_success")
+        stored = zarr.open_array(cube.encoding["source"], path="p_success")
         copy = zarr.create_array(
             f"{folder}/plain.zarr",
             shape=stored.shape,
             chunks=stored.chunks,
             dtype=stored.dtype,
             compressors=stored.compressors,
+            chunk_key_encoding=stored.metadata.chunk_key_encoding,
         )
         blocks = {index: stored.blocks[index] for index in np.ndindex(stored.cdata_shape)}
         (writing,), _, _ = race(
@@ -179,7 +175,7 @@ def optimum() -> Iterator[Row]:
         ).x
 
     (seconds, scipy), (cube, best), compiling = race(
-        ours, lambda: np.concatenate(on_all_cores(theirs, np.array_split(rates, 32))), rounds=3
+        ours, lambda: np.concatenate(on_all_cores(theirs, np.array_split(rates, 32)))
     )
     require_agreement(cube["optimal_service_time"], best, 1e-6)
     yield Row(
@@ -229,7 +225,6 @@ def staffing() -> Iterator[Row]:
     (seconds, loop), (cube, theirs), compiling = race(
         lambda: _abandonment(parameters=parameters, solve=target),
         lambda: [fewest(*cell) for cell in some],
-        rounds=3,
     )
     require_agreement(cube["required_servers"][50::100, 10::20].values.ravel(), theirs, 0)
     yield Row(

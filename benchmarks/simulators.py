@@ -92,6 +92,8 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
 
 
 def fcfs(servers: int) -> Iterator[Row]:
+    from benchmarks import cimba_model  # it must extend Numba before Numba compiles anything
+
     rates = np.linspace(0.5, 1.5, 256) * servers
     row, cube = _against_numba(
         f"fcfs-{servers}", rates, servers, 64, {1: 2**16, 8: 2**15}.get(servers, 2**13)
@@ -112,11 +114,9 @@ def fcfs(servers: int) -> Iterator[Row]:
         require_agreement(share, expected, 0.02)
         yield row._replace(baseline=name, theirs=cores() * customers / seconds, note="")
     if servers == 1:
-        from benchmarks.cimba_model import DURATION, LOAD, REPLICATIONS, mean_queue
-
-        (seconds,), (waiting,), _ = race(mean_queue, rounds=2)
-        require_agreement(waiting, LOAD**2 / (1 - LOAD), 0.1)
-        theirs = LOAD * DURATION * REPLICATIONS / seconds
+        (seconds,), (waiting,), _ = race(cimba_model.mean_queue, rounds=2)
+        require_agreement(waiting, cimba_model.LOAD**2 / (1 - cimba_model.LOAD), 0.1)
+        theirs = cimba_model.CUSTOMERS / seconds
         yield row._replace(baseline="cimba", theirs=theirs, note="its model has no abandonment")
 
 
@@ -156,7 +156,7 @@ def priority() -> Iterator[Row]:
         )
 
     (seconds, ciw), (cube, (count, shares)), compiling = race(
-        ours, lambda: other_simulators.ciw_priority(rates[32], 20_000), rounds=3
+        ours, lambda: other_simulators.ciw_priority(rates[32], 20_000)
     )
     require_agreement(cube["p_success"][32], shares, 0.03)
     yield Row(

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweep.chunking import cores
 
-ROUNDS = 3
+ROUNDS = 5
 
 
 class Row(NamedTuple):

@@ -1,10 +1,10 @@
 """The event engine: any discipline, priorities and a capacity.
 
-An event is an arrival, or a server coming free while someone waits. A seat frees itself when its
+Every arrival takes a seat, and a free server takes the first in line. A seat frees itself when its
 patience runs out, and a customer's fate is settled when its service starts.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -80,7 +80,7 @@ def _choose(
     seats: Seat, customer: Customer, cell: Cell, rules: Rules
 ) -> tuple[Array, list[Array] | None]:
     """The seat to serve next, and the time that a policy allots to each class."""
-    ranks: list[room.View] = [lambda seat: -by_kind(seat.kind, cell.priority)] * rules.prioritised
+    ranks: list[room.View] = [lambda seat: by_kind(seat.kind, -cell.priority)] * rules.prioritised
     allotments = None
     if rules.discipline in POLICIES:
         merits, allotments = policies.decide(cell.policy, still_waiting(seats, rules))
@@ -96,14 +96,14 @@ def _choose(
     return room.lowest(seats, lambda seat: _taken(seat, rules), *ranks), allotments
 
 
-def _abandonments(before: Seat, elapsed: Array, rules: Rules) -> Tallies:
+def _abandonments(before: Seat, steps: tuple[Array, Array], rules: Rules) -> Tallies:
     def over_gone(value: room.View) -> Array:
         def of_class(j: int) -> room.View:
-            return lambda s: jnp.where(
-                _taken(s, rules) & ~_taken(s._replace(age=s.age + elapsed), rules) & (s.kind == j),
-                value(s),
-                0,
-            )
+            def if_gone(seat: Seat) -> Array:
+                gone = _taken(seat, rules) & ~_taken(reduce(_later, steps, seat), rules)
+                return jnp.where(gone & (seat.kind == j), value(seat), 0)
+
+            return if_gone
 
         return jnp.stack([room.total(of_class(j), before) for j in range(rules.classes)])
 
@@ -113,57 +113,32 @@ def _abandonments(before: Seat, elapsed: Array, rules: Rules) -> Tallies:
     }
 
 
-def event(
+def _later(seats: Seat, elapsed: Array) -> Seat:
+    return seats._replace(age=seats.age + elapsed)
+
+
+def _serve(
     queue: Queue, customer: Customer, live: Array, cell: Cell, rules: Rules
 ) -> tuple[Queue, Array, Tallies]:
-    # Move to the next event.
-    frees = (queue.crowded > 0) & (queue.work[0] <= customer.gap)
-    comes = live & ~frees
-    elapsed = jnp.where(live, jnp.where(frees, queue.work[0], customer.gap), 0)
+    """Move to when a server is free, if that is before the arrival, and start the first in line.
+
+    Also return the seat that was left.
+    """
+    frees = live & (queue.crowded > 0) & (queue.work[0] <= customer.gap)
+    elapsed = jnp.where(frees, queue.work[0], 0)
     work, booked = jax.tree.map(lambda left: jnp.maximum(left - elapsed, 0), queue[:2])
-    seats = queue.seats._replace(age=queue.seats.age + elapsed)
+    seats = _later(queue.seats, elapsed)
 
-    # An arrival takes a seat, if it is let in.
-    arrives = comes & customer.present
-    admitted = arrives
-    if rules.limited:
-        admitted &= (
-            room.total(lambda seat: _taken(seat, rules), seats)
-            + room.total(lambda left: in_service(left) > 0, work)
-            < cell.capacity
-        )
-    if rules.deadline == "admit":
-        admitted &= booked[0] + customer.service <= customer.patience
-        booked = replace_first_row(booked, booked[0] + jnp.where(admitted, customer.service, 0))
-    vacant = room.lowest(seats, lambda seat: ~_taken(seat, rules))
-    newcomer = Seat(customer.kind, jnp.zeros((), REAL), customer.patience, customer.service)
-    seats = room.write(seats, jnp.where(admitted, vacant, LAST), newcomer)
-
-    # A free server takes the first in line.
     chosen, allotments = _choose(seats, customer, cell, rules)
-    starts = live & (work[0] <= 0) & (chosen < LAST)
-    served, wait, patience, service = room.read(seats, chosen)
-    allotted = None if allotments is None else by_kind(served, allotments)
-    deadline = (
-        "wait" if rules.deadline == "admit" else rules.deadline
-    )  # whoever was let in succeeds
+    starts = frees & (chosen < LAST)
+    kind, wait, patience, service = room.read(seats, chosen)
+    allotted = None if allotments is None else by_kind(kind, allotments)
+    deadline = "wait" if rules.deadline == "admit" else rules.deadline  # all let in succeed
     _, held, succeeds = fate(deadline, wait, service, patience, allotted)
     held, wait = jnp.where(starts, held, 0), jnp.where(starts, wait, 0)
-    seats = seats._replace(
-        patience=room.write(seats.patience, jnp.where(starts, chosen, LAST), VACANT)
-    )
-    after = Queue(
-        replace_first_row(work, work[0] + held), booked, (chosen < LAST).astype(REAL), seats
-    )
+    left = jnp.where(starts, chosen, LAST)
 
-    on_arrival = {
-        "arrived": arrives,
-        "decided": arrives,
-        "blocked": arrives & ~admitted,
-        "waited": admitted & (work[0] > 0),
-        "spilled": admitted & (vacant == LAST),
-    }
-    on_start = {
+    by_class = {
         "started": starts,
         "succeeded": starts & succeeds,
         "completed": starts & succeeds & customer.ends_in_run(service + elapsed - customer.gap),
@@ -171,9 +146,59 @@ def event(
         "wait_served": wait,
         "work": held,
     }
-    tallies = {name: per_class(x, customer.kind, rules.classes) for name, x in on_arrival.items()}
-    tallies |= {name: per_class(x, served, rules.classes) for name, x in on_start.items()}
-    tallies |= _abandonments(queue.seats, elapsed, rules)
+    tallies = {name: per_class(x, kind, rules.classes) for name, x in by_class.items()}
+    crowded = jnp.where(frees & ~starts, 0, queue.crowded)
+    after = Queue(replace_first_row(work, work[0] + held), booked, crowded, seats)
+    return after, left, tallies | {"elapsed": elapsed}
+
+
+def _arrive(
+    queue: Queue, left: Array, customer: Customer, comes: Array, cell: Cell, rules: Rules
+) -> tuple[Queue, Tallies]:
+    """Move to the arrival, who takes a seat if it is let in: the one just ``left``, or another."""
+    elapsed = jnp.where(comes, customer.gap, 0)
+    work, booked = jax.tree.map(lambda left: jnp.maximum(left - elapsed, 0), queue[:2])
+
+    def stays(seat: Seat) -> Array:
+        return _taken(_later(seat, elapsed), rules)
+
+    seats = queue.seats._replace(patience=room.write(queue.seats.patience, left, VACANT))
+    admitted = arrives = comes & customer.present
+    if rules.limited:
+        serving = room.total(lambda left: in_service(left) > 0, work)
+        admitted &= room.total(stays, seats) + serving < cell.capacity
+    if rules.deadline == "admit":
+        admitted &= booked[0] + customer.service <= customer.patience
+        booked = replace_first_row(booked, booked[0] + jnp.where(admitted, customer.service, 0))
+    vacant = jnp.minimum(left, room.lowest(queue.seats, lambda seat: ~stays(seat)))
+    newcomer = Seat(customer.kind, jnp.zeros((), REAL), customer.patience, customer.service)
+    seated = room.write(_later(seats, elapsed), jnp.where(admitted, vacant, LAST), newcomer)
+
+    by_class = {
+        "arrived": arrives,
+        "decided": arrives,
+        "blocked": arrives & ~admitted,
+        "waited": admitted & (work[0] > 0),
+        "spilled": admitted & (vacant == LAST),
+    }
+    tallies = {name: per_class(x, customer.kind, rules.classes) for name, x in by_class.items()}
+    after = Queue(work, booked, jnp.where(admitted, 1, queue.crowded), seated)
+    return after, tallies | {"elapsed": elapsed}
+
+
+def event(
+    before: Queue, customer: Customer, live: Array, cell: Cell, rules: Rules
+) -> tuple[Queue, Array, Tallies]:
+    """A start of service, an arrival, or one and then the other."""
+    queue, left, on_start = _serve(before, customer, live, cell, rules)
+    customer = customer._replace(gap=customer.gap - on_start["elapsed"])
+    comes = live & ~((queue.crowded > 0) & (queue.work[0] <= customer.gap))
+    after, on_arrival = _arrive(queue, left, customer, comes, cell, rules)
+
+    steps = on_start["elapsed"], on_arrival["elapsed"]
+    elapsed = steps[0] + steps[1]
+    unserved = before.seats._replace(patience=room.write(before.seats.patience, left, VACANT))
+    tallies = on_start | on_arrival | _abandonments(unserved, steps, rules)
     tallies |= {"wait": tallies["wait_served"] + tallies["wait_abandoned"], "elapsed": elapsed}
     return after, jnp.where(comes, -1, elapsed), tallies
 

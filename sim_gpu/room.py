@@ -19,6 +19,7 @@ View = Callable[[Slots], Array]  # computes elementwise on some rows of the slot
 
 LAST = 3e38  # ranks after everything
 GROUP = 8
+SCANNED = 32  # up to this many rows, a pass over all of them is cheaper than a gather
 
 
 def numbered(slots: Array) -> Array:
@@ -27,10 +28,10 @@ def numbered(slots: Array) -> Array:
 
 def _fold(
     combine: Callable[[Array, Array], Array],
-    neutral: float,
-    view: Callable[[Slots, Array], Array],
+    neutral: Any,
+    view: Callable[[Slots, Array], Any],
     slots: Slots,
-) -> Array:
+) -> Any:
     """Reduce over slots in an explicit loop.
 
     XLA's own reduction over more than 16 rows is not vectorised, and an unrolled one is fused into
@@ -39,17 +40,18 @@ def _fold(
     size, lanes = jax.tree.leaves(slots)[0].shape
     group = math.gcd(size, GROUP)
 
-    def add_group(i: Array, total: Array) -> Array:
+    def add_group(i: Array, totals: Any) -> Any:
         first = i * group
         rows = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, first, group, allow_negative_indices=False), slots
         )
         values = view(rows, (first + jnp.arange(group, dtype=jnp.int32)[:, None]).astype(REAL))
-        return functools.reduce(combine, values.astype(REAL), total)
+        return jax.tree.map(
+            lambda x, total: functools.reduce(combine, x.astype(REAL), total), values, totals
+        )
 
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(size // group), add_group, jnp.full(lanes, neutral, REAL)
-    )
+    start = jax.tree.map(lambda x: jnp.full(lanes, x, REAL), neutral)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size // group), add_group, start)
 
 
 def total(view: View, slots: Slots) -> Array:
@@ -70,16 +72,24 @@ def lowest(slots: Slots, eligible: View, *ranks: View) -> Array:
     return lowest(slots, lambda rows: eligible(rows) & (ranks[0](rows) <= best), *ranks[1:])
 
 
-def read(slots: Slots, number: Array) -> Slots:
-    """One row of each lane. A number past the end reads the last row."""
+def _gather(slots: Slots, number: Array) -> Slots:
     size, lanes = jax.tree.leaves(slots)[0].shape
-    position = jnp.minimum(number, size - 1).astype(jnp.int32) * lanes + jnp.arange(
-        lanes, dtype=jnp.int32
-    )
+    position = jnp.minimum(number, size - 1).astype(jnp.int32) * lanes + lax.iota(jnp.int32, lanes)
     return jax.tree.map(
         lambda x: x.ravel().at[position].get(mode="promise_in_bounds", wrap_negative_indices=False),
         slots,
     )
+
+
+def read(slots: Slots, number: Array) -> Slots:
+    """One row of each lane. A number past the end reads values of no meaning."""
+
+    def wanted(rows: Slots, numbers: Array) -> Slots:
+        return jax.tree.map(lambda x: jnp.where(numbers == number, x, 0), rows)
+
+    if len(jax.tree.leaves(slots)[0]) > SCANNED:
+        return _gather(slots, number)
+    return _fold(jnp.add, jax.tree.map(lambda _: 0, slots), wanted, slots)
 
 
 def write(slots: Slots, number: Array, values: Slots) -> Slots:

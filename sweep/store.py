@@ -226,7 +226,7 @@ class Stored:
                     or (values := self._read(name, part)) is None
                 ):
                     return self._key(name, index)
-            return None if np.any(values == Status.PENDING) else count_statuses(values)
+            return None if (counts := count_statuses(np.asarray(values)))[Status.PENDING] else counts
 
         def sound(name: str) -> bool:
             stored = sum(
@@ -273,9 +273,9 @@ class Stored:
 
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
-    faulty = np.ravel(status)[np.ravel(status) != Status.OK]
+    faulty = status[status != np.int8(Status.OK)]  # an IntEnum would widen every value
     counts = np.bincount(faulty, minlength=len(Status))
-    counts[Status.OK] = np.size(status) - faulty.size
+    counts[Status.OK] = status.size - faulty.size
     return counts
 
 

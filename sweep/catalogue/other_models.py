@@ -201,7 +201,7 @@ OVERFLOW = Model(
             (),
             tuple(_OVERFLOW_METRICS),
             1e-7,
-            sizes=queue.SLOTS[2:],
+            sizes=queue.SLOTS[1:],
         ),
         Formula(
             "fixed_point",

@@ -79,7 +79,7 @@ CLASSIC = (POISSON, FCFS, UNLIMITED)
 NO_ROOM = Condition(
     "capacity = servers", lambda s: s.spans["capacity"].high <= s.spans["servers"].low
 )
-SLOTS = (16, 24, 48, 128, 512, 4096)
+SLOTS = (24, 48, 128, 512, 4096)
 
 
 def _prioritised(system: System) -> bool:
@@ -292,7 +292,7 @@ TRANSIENT = (
         (*_CHANGING, WHOLE_SERVERS),
         OVER_TIME,
         3e-7,
-        sizes=SLOTS[2:],
+        sizes=SLOTS[1:],
     ),
     Formula(
         "fluid",
