@@ -46,7 +46,9 @@ def log(x: Array) -> Array:
     s = (mantissa - 1) / (mantissa + 1)
     series = s * _polynomial(tuple(2 / (2 * n + 1) for n in range(10)), s * s)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), (exponent.astype(x.dtype) - low) * math.log(2) + series, edge)
+    return jnp.where(
+        (x > 0) & (x < jnp.inf), (exponent.astype(x.dtype) - low) * math.log(2) + series, edge
+    )
 
 
 log.defjvps(lambda change, _, x: change * _reciprocal(x))

@@ -226,7 +226,9 @@ class Stored:
                     or (values := self._read(name, part)) is None
                 ):
                     return self._key(name, index)
-            return None if (counts := count_statuses(np.asarray(values)))[Status.PENDING] else counts
+            return (
+                None if (counts := count_statuses(np.asarray(values)))[Status.PENDING] else counts
+            )
 
         def sound(name: str) -> bool:
             stored = sum(

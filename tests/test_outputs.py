@@ -67,7 +67,9 @@ def test_exports_hold_every_cell_in_order(cube, monkeypatch):
 
 def test_a_plot_draws_its_slice_and_reads_no_other(cube):
     expected = cube.sel(plan="café", patience_rate=1).compute()
-    for chunk in Path("cube.zarr/p_abandon/c").glob("*/*/[01]"):
+    others = list(Path("cube.zarr/p_abandon").glob("c.*.*.[01]"))
+    assert others
+    for chunk in others:
         chunk.write_bytes(b"damaged")
     at = {"plan": "café", "patience_rate": "1"}
     for kind, name in (("auto", "p_abandon"), ("sensitivity", "d_p_abandon_d_arrival_rate")):

@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from kernels import special
 from tests import oracles
 from tests.support import along_one_axis, assert_ok
 
@@ -19,7 +20,7 @@ def random_cells(seed, most_servers=10_000):
         random.uniform(np.log([1, 1e-3, 1e-3]), np.log([most_servers, 100, 1e3]), (CELLS, 3))
     ).T
     load[::3] = random.uniform(0.8, 1.2, len(load[::3]))
-    special = [
+    corners = [
         (1, 1, 1e3),
         (1, 1, 2.5),
         (1, 3, 7),
@@ -32,7 +33,7 @@ def random_cells(seed, most_servers=10_000):
         (4, 1, 2),
     ]
     servers, load, patience = np.concatenate(
-        [[servers.round(), load, patience], np.transpose(special)], 1
+        [[servers.round(), load, patience], np.transpose(corners)], 1
     )
     servers = np.minimum(servers, most_servers)
     return {"arrival_rate": servers * load, "patience_rate": 1 / patience, "servers": servers}
@@ -178,3 +179,17 @@ def test_displacement(rule, family):
         rule=rule,
         lost_time=0.4,
     )
+
+
+def test_our_logarithm_is_numpys(x64):
+    random = np.random.default_rng(0)
+    x = np.concatenate(
+        [
+            10 ** random.uniform(-300, 300, 500),
+            1 + random.normal(0, 0.2, 500) ** 3,
+            [0.7071, 1.4142],
+        ]
+    )
+    x = np.append(x, [0, 1, -1, np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(special.log(x), np.log(x), rtol=1e-15)

@@ -78,6 +78,15 @@ def test_plain_xarray_reads_the_cube():
     json.loads(Path("cube.zarr/zarr.json").read_text(), parse_constant=pytest.fail)
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_chunks_at_the_edge_and_cubes_saved_with_other_codecs():
+    whole, study = sweep.run(SMALL), SMALL | {"chunks": {"arrival_rate": 3}}
+    cube = sweep.run(study, out="cube.zarr")
+    assert_same(cube, whole)
+    cube.assign(status=0 * cube["status"]).drop_encoding().to_zarr("again.zarr", consolidated=True)
+    assert_same(sweep.run(study, out="again.zarr"), whole)
+
+
 def test_one_cell_in_float32_at_a_url():
     study = SMALL | {
         "parameters": {"arrival_rate": 1, "patience_rate": 1},
@@ -109,7 +118,7 @@ def test_the_first_format_still_opens_and_resumes():
 
 def test_only_pending_chunks_run_again_even_beside_chunks_of_zero_or_nan(computed):
     whole = sweep.run(CUT_SMALL).compute()
-    Path("cube.zarr/status/c/2/0/1").unlink()
+    Path("cube.zarr/status/c.2.0.1").unlink()
     with pytest.warns(UserWarning, match="unfinished: 1 of 8"):
         assert (sweep.open("cube.zarr")["status"] == 0).sum() == 2
     assert "unfinished" in command("show", "cube.zarr").stdout
@@ -122,10 +131,10 @@ def test_only_pending_chunks_run_again_even_beside_chunks_of_zero_or_nan(compute
 @pytest.mark.parametrize(
     ("key", "damage"),
     [
-        ("p_abandon/c/1/0/1", lambda data: data[:20] + bytes([data[20] ^ 1]) + data[21:]),
-        ("status/c/3/0/1", lambda data: b""),
-        ("p_abandon/c/1/0/1", None),
-        ("arrival_rate/c/0", lambda data: data[:-1]),
+        ("p_abandon/c.1.0.1", lambda data: data[:20] + bytes([data[20] ^ 1]) + data[21:]),
+        ("status/c.3.0.1", lambda data: b""),
+        ("p_abandon/c.1.0.1", None),
+        ("arrival_rate/c.0", lambda data: data[:-1]),
     ],
 )
 def test_damage_is_found_and_mended(key, damage, computed):
@@ -133,10 +142,10 @@ def test_damage_is_found_and_mended(key, damage, computed):
     path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
     checked = command("check", "cube.zarr")
     assert checked.returncode == 1
-    assert key.removesuffix("/c/0") in checked.stdout
+    assert key.removesuffix("/c.0") in checked.stdout
     computed.clear()
     xr.testing.assert_identical(sweep.run(CUT_SMALL), whole)
-    assert len(computed) == (key != "arrival_rate/c/0")
+    assert len(computed) == (key != "arrival_rate/c.0")
 
 
 def test_another_study_is_refused_unless_it_may_overwrite():
@@ -191,7 +200,7 @@ def assert_no_false_ok(whole):
 
 
 def chunks_done():
-    return len(list(Path("cube.zarr/status/c").glob("*/0")))
+    return len(list(Path("cube.zarr/status").glob("c.*.0")))
 
 
 def start_long_run(until):
@@ -233,20 +242,40 @@ def test_a_run_survives_being_killed_at_random_points():
     assert_same(sweep.run(LONG, out="cube.zarr"), whole)
 
 
-def test_a_run_survives_a_full_disk(monkeypatch):
-    whole, room, put = sweep.run(LONG), iter(range(101, -(10**6), -1)), zarr.storage._local._put
+def fill_a_small_disk(monkeypatch):
+    """Run on a file system of 1 MiB, mounted where only this test sees it."""
+    Path("study.toml").write_text(tomli_w.dumps(LONG))
+    Path("disk").mkdir()
+    mount, private = "mount -t tmpfs -o size=1m tmpfs disk", ["unshare", "-rm", "sh", "-c"]
+    if not shutil.which("unshare") or subprocess.run([*private, mount]).returncode:
+        pytest.skip("this user cannot mount a file system")
+    script = f'{mount}; "$0" -m sweep run study.toml -o disk/cube.zarr; cp -r disk/cube.zarr .'
+    result = subprocess.run(
+        [*private, script, sys.executable], env=environment(), capture_output=True, text=True
+    )
+    assert "No space left" in result.stderr
+    assert "Traceback" not in result.stderr
 
-    def put_while_there_is_room(path, value, *arguments, **options):
+
+def tear_a_write(monkeypatch):
+    room, put = iter(range(101, -(10**6), -1)), folder.Folder.put
+
+    def put_while_there_is_room(place, key, parts):
         if next(room) < 0:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.with_suffix(".torn.partial").write_bytes(value.to_bytes()[:9])
+            Path(place / f"{key}.torn.partial").write_bytes(parts[0][:9])
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return put(path, value, *arguments, **options)
+        put(place, key, parts)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.storage._local, "_put", put_while_there_is_room)
+        patch.setattr(folder.Folder, "put", put_while_there_is_room)
         with pytest.raises(OSError, match="No space left"):
             sweep.run(LONG, out="cube.zarr")
+
+
+@pytest.mark.parametrize("run_out_of_space", [fill_a_small_disk, tear_a_write])
+def test_a_run_survives_a_full_disk(run_out_of_space, monkeypatch):
+    whole = sweep.run(LONG)
+    run_out_of_space(monkeypatch)
     assert 0 < chunks_done() < 250
     assert_no_false_ok(whole)
     assert_same(sweep.run(LONG, out="cube.zarr"), whole)
