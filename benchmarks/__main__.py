@@ -64,10 +64,8 @@ def main() -> None:
         "sides |\n" + "| --- " * 7 + "|",
         flush=True,
     )
-    command, uncached = (
-        [sys.executable, "-m", "benchmarks", "--here"],
-        os.environ | {"SWEEP_CACHE": "off"},
-    )
+    command = [sys.executable, "-m", "benchmarks", "--here"]
+    uncached = os.environ | {"SWEEP_CACHE": "off"}
     sys.exit(
         max(
             subprocess.run([*command, name], env=uncached).returncode

@@ -119,7 +119,7 @@ def five_axes() -> Iterator[Row]:
             f"compile {compiling:.1f} s",
         )
 
-        stored = zarr.open_array(cube.encoding["source"], path="p_success")
+        stored: Any = zarr.open_array(cube.encoding["source"], path="p_success")
         copy = zarr.create_array(
             f"{folder}/plain.zarr",
             shape=stored.shape,
@@ -146,11 +146,9 @@ def five_axes() -> Iterator[Row]:
 
 
 def optimum() -> Iterator[Row]:
-    rates, patience, scale = (
-        np.linspace(0.05, 2, 1024),
-        np.geomspace(0.05, 4, 1024),
-        np.sqrt(-np.log(0.9)),
-    )
+    rates = np.linspace(0.05, 2, 1024)
+    patience = np.geomspace(0.05, 4, 1024)
+    scale = np.sqrt(-np.log(0.9))
 
     def ours() -> Any:
         parameters = {"arrival_rate": rates, "patience_rate": patience, "need_scale": scale}

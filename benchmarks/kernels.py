@@ -48,10 +48,8 @@ def _fixed_sojourn(load: float, rate: float) -> float:
     def density(x: float) -> float:
         return math.exp((load - 2) * x) * -math.expm1(x - 1 / rate) / held
 
-    atom, in_time = (
-        _idle_mass(load * held, 2) * held,
-        _quad(lambda x: density(x) * -math.expm1(x - 1 / rate), 0, 1 / rate),
-    )
+    atom = _idle_mass(load * held, 2) * held
+    in_time = _quad(lambda x: density(x) * -math.expm1(x - 1 / rate), 0, 1 / rate)
     return (atom * held + in_time) / (atom + _quad(density, 0, 1 / rate))
 
 

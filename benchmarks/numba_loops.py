@@ -54,8 +54,6 @@ def fcfs(
             if n >= warmup:
                 abandoned += wait > patience
                 waited += min(wait, patience)
-        out[0, cell, replication], out[1, cell, replication] = (
-            abandoned / customers,
-            waited / customers,
-        )
+        out[0, cell, replication] = abandoned / customers
+        out[1, cell, replication] = waited / customers
     return out

@@ -33,10 +33,8 @@ def _against_numba(
 ) -> tuple[Row, Any]:
     from benchmarks.numba_loops import fcfs
 
-    stride, their_replications = (
-        max(len(rates) // 16, 1),
-        min(replications, 512) if len(rates) == 1 else 32,
-    )
+    stride = max(len(rates) // 16, 1)
+    their_replications = min(replications, 512) if len(rates) == 1 else 32
     (ours, numba), (cube, theirs), compiling = race(
         lambda: _simulate(rates, servers, replications, customers),
         lambda: fcfs(rates[::stride], servers, their_replications, WARMUP, customers),

@@ -39,7 +39,7 @@ _reciprocal.defjvps(lambda change, inverse, _: -change * inverse * inverse)
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """``jnp.log``, which JAX 0.10 takes one float64 at a time: 2 atanh((m − 1)/(m + 1)) + e log 2."""
+    """log(m·2ᵉ) = 2 atanh((m − 1)/(m + 1)) + e log 2. JAX 0.10 does not vectorise its own."""
     mantissa, exponent = jnp.frexp(x)
     low = mantissa < math.sqrt(0.5)
     mantissa = jnp.where(low, 2 * mantissa, mantissa)

@@ -104,10 +104,8 @@ def birth_death(*, schedule: Schedule, deadline: str, size: int, **constants: An
         busy, full = jnp.minimum(present, period.servers), present >= period.capacity
         all_busy = (present >= period.servers) & ~full
         states = _flows(period, deadline, present - busy, busy, 1.0 * all_busy, 1.0 * full)
-        up, down = (
-            jnp.where(full, 0, period.arrival_rate).at[-1].set(0),
-            states.served + states.abandoned,
-        )
+        up = jnp.where(full, 0, period.arrival_rate).at[-1].set(0)
+        down = states.served + states.abandoned
         mean = lax.stop_gradient((up + down).max()) * schedule.step + 1
         up, down = up * schedule.step / mean, down * schedule.step / mean
         jumps = mean + 9 * jnp.sqrt(mean) + 20

@@ -52,10 +52,8 @@ def still_waiting(seats: Seat, rules: Rules) -> list[Array]:
 
 
 def empty(cell: Cell, rules: Rules, lanes: int) -> Queue:
-    work, zero = (
-        idle_servers(cell.servers, rules.servers, lanes),
-        jnp.zeros((rules.slots, lanes), REAL),
-    )
+    work = idle_servers(cell.servers, rules.servers, lanes)
+    zero = jnp.zeros((rules.slots, lanes), REAL)
     return Queue(
         work,
         work if rules.deadline == "admit" else None,

@@ -55,10 +55,8 @@ def sample(distribution: family.Distribution, key: Array, shape: tuple[int, ...]
         case family.Weibull(power):
             return _real(distribution.scale) * _exponential(key, shape) ** _real(1 / power)
         case family.Lognormal():
-            sigma, normal = (
-                _real(distribution.sigma),
-                2**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1),
-            )
+            sigma = _real(distribution.sigma)
+            normal = 2**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1)
             return jnp.exp(sigma * (normal - sigma / 2))
         case family.Uniform(spread):
             return 1 + _real(spread) * (2 * uniform(key, shape) - 1)

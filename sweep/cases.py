@@ -63,10 +63,8 @@ def why_not(
 
 
 def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) -> Formula:
-    method, methods = (
-        system.choices["method"],
-        list(dict.fromkeys(each.method for each in formulas)),
-    )
+    method = system.choices["method"]
+    methods = list(dict.fromkeys(each.method for each in formulas))
     require_known("method", method, ["auto", *methods], "a method of this model")
     offered = list(dict.fromkeys(name for each in formulas for name in each.metrics))
     for name in metrics:

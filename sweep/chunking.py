@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from sweep import limits
+from sweep.cost import bytes_per_cell, seconds_per_cell
 from sweep.errors import require_known
 from sweep.grid import Box
 from sweep.study import Study
@@ -51,45 +52,6 @@ class Plan(NamedTuple):
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _customers(study: Study) -> float:
-    """Simulated for one cell, over all replications."""
-    options, spans = study.simulate, study.systems[0].spans
-    rate = sum(span.high for name, span in spans.items() if name.endswith("arrival_rate"))
-    duration = study.timetable.step * study.timetable.steps if study.timetable else options.horizon
-    each = (
-        rate * duration if duration else options.counted + (options.warmup or options.counted / 10)
-    )
-    servers = study.grid.numbers["servers"].span().high if "servers" in study.grid.numbers else 1
-    return each * max(options.replications, 64) * (0.3 + servers / 40)
-
-
-def seconds_per_cell(study: Study) -> float:
-    """A rough figure for one core, good to a factor of a few."""
-    request, goal = study.request, study.request.goal
-    costs = []
-    for case in study.cases:
-        derivatives = len(request.gradients) * (4 if case.formula.simulates else 1) + 3 * len(
-            request.pairs
-        )
-        cost = case.formula.cost * (1 + derivatives)
-        detailed = case.formula.shares and {
-            "service_level",
-            "mean_wait_served",
-            "mean_wait_abandoned",
-        } & set(request.metrics)
-        costs.append(
-            cost * (_customers(study) if case.formula.simulates else 30 if detailed else 1)
-        )
-    trials = (
-        1
-        if goal is None
-        else min(goal.high - goal.low + 1, 1025)
-        if goal.kind != "continuous" and goal.target is None
-        else 20
-    )
-    return max(sum(costs) / len(costs) * trials, 1e-9)
 
 
 def _shared_dimension(study: Study) -> tuple[str, str] | None:
@@ -149,12 +111,3 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, threads: int) -> 
         "chunks", chunk_bytes, limits.CHUNK_BYTES, "bytes in a chunk", "Make them smaller."
     )
     return plan
-
-
-def bytes_per_cell(study: Study) -> int:
-    widths = {"float64": 8, "float32": 4, "int32": 4, "int8": 1}
-    extra = study.extra_sizes
-    return sum(
-        widths[each.dtype or study.dtype] * math.prod(extra[dim] for dim in each.extra)
-        for each in study.outputs.values()
-    )

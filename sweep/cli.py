@@ -151,9 +151,10 @@ def models(
     from sweep.reports import model_page
 
     require_known("models", name, MODELS, "a model")
-    Console().print(Markdown(model_page(MODELS[name]))) if sys.stdout.isatty() else print(
-        model_page(MODELS[name])
-    )
+    if sys.stdout.isatty():
+        Console().print(Markdown(model_page(MODELS[name])))
+    else:
+        print(model_page(MODELS[name]))
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """The bytes of a chunk.
 
-Zarr passes each chunk between threads and copies it three times, which leaves the cores idle for a
-quarter of a fast sweep. So whole chunks are encoded here, with the libraries that Zarr uses.
+Zarr passes each chunk between threads and copies it on the way, which nearly doubles the time of a
+write. So whole chunks are encoded here, with the libraries that Zarr uses.
 """
 
 from typing import Any

@@ -92,10 +92,8 @@ def ratio_estimate(
         above, below = above[:, ratio.part], below[:, ratio.part]
     elif ratio.part is not None:
         reward = factors["reward"][..., None]
-        above, below = (
-            (reward * above).sum(1),
-            (reward * below if ratio.part == "both" else below).sum(1),
-        )
+        above = (reward * above).sum(1)
+        below = (reward * below if ratio.part == "both" else below).sum(1)
     estimate = _mean(above).over(_mean(below))
     if not ratio.conditional:
         estimate = estimate._replace(value=np.where(below.any(-1), estimate.value, np.nan))

@@ -96,14 +96,10 @@ def _service_shape(family: str, times: np.ndarray) -> Any:
             "values": [_rounded(each.mean()) for each in slices],
             "weights": [len(each) for each in slices],
         }
+    if family == "exponential":
+        return family
     scv = _rounded(times.var() / times.mean() ** 2)
-    return (
-        family
-        if family == "exponential"
-        else {"family": family, "scv": scv}
-        if scv > 0
-        else "deterministic"
-    )
+    return {"family": family, "scv": scv} if scv > 0 else "deterministic"
 
 
 def fit(

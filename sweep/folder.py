@@ -26,10 +26,8 @@ class Folder:
         self.name = os.fspath(address)
         self.is_local = "://" not in self.name or self.name.startswith("file://")
         if self.is_local:
-            self.fs, self.path = (
-                fsspec.filesystem("file"),
-                str(Path(self.name.removeprefix("file://")).expanduser().absolute()),
-            )
+            self.fs = fsspec.filesystem("file")
+            self.path = str(Path(self.name.removeprefix("file://")).expanduser().absolute())
         else:
             try:
                 self.fs, self.path = fsspec.core.url_to_fs(self.name)

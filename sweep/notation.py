@@ -87,9 +87,8 @@ def time_of_day(cell: Any) -> float:
 
 
 def _date_parts(cell: Any) -> tuple[str, ...] | None:
-    text = (
-        f"{cell:06.0f}" if not isinstance(cell, str) else cell.zfill(6) if cell.isdigit() else cell
-    )
+    text = cell if isinstance(cell, str) else f"{cell:.0f}"
+    text = text.zfill(6) if text.isdigit() else text  # a spreadsheet drops the zero of 050131
     found = re.match(r"(\d{4}|\d\d)(\d\d)(\d\d)(?:$|[T\s])", text) or re.match(
         r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)", text
     )

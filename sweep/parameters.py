@@ -149,11 +149,8 @@ class GridBuilder:
             values = labels = numbers_of(place, given)
             require_in_domain(place, values, declared.domain)
         else:
-            items = (
-                (given.tolist() if hasattr(given, "tolist") else list(given))
-                if _is_list(given)
-                else [given]
-            )
+            plain = given.tolist() if hasattr(given, "tolist") else given
+            items = list(plain) if _is_list(given) else [given]
             if not items:
                 raise StudyError(f"{place} is empty. Give at least one value.")
             shape = (len(items),) if _is_list(given) else ()

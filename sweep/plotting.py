@@ -195,13 +195,8 @@ def _panels(figure: Figure, data: xr.Dataset, rows: list[list[str]], layout: Lay
                 axes.barh(names, [float(part[name].mean()) for name in names])
             else:
                 legend = _curves(axes, part, names, layout)
-                axes.set_ylabel(
-                    names[0]
-                    if len(names) == 1
-                    else "elasticity"
-                    if names[0].startswith("elasticity")
-                    else "derivative"
-                )
+                several = "elasticity" if names[0].startswith("elasticity") else "derivative"
+                axes.set_ylabel(names[0] if len(names) == 1 else several)
             axes.set_title(f"{layout.facet} = {label}" if label and names is rows[0] else "")
             axes.label_outer()
         if layout.y is not None:

@@ -195,7 +195,8 @@ def _run(
     for alike in _alike(case, cells):
         rules = rules_of(case, take(cells, alike), names, slots, options)
         length = int(np.clip(BATCH_ROWS // (rules.servers + 4 * slots), 1, BATCH_CELLS))
-        length = 1 if over_time else length if runtime.on_cpu else length * ACCELERATOR_WIDENING
+        length *= 1 if runtime.on_cpu else ACCELERATOR_WIDENING
+        length = 1 if over_time else length
         for which in np.array_split(alike, -(-len(alike) // length)):
             part, first = take(cells, which), take(cells, which[0])
             batch = (

@@ -23,13 +23,11 @@ def _markdown(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _parameter_row(name: str, declared: Parameter) -> list[str]:
     symbol = f" ({declared.symbol})" if isinstance(declared, Number) and declared.symbol else ""
-    takes = (
-        declared.domain.text
-        if isinstance(declared, Number)
-        else ", ".join(map(str, declared.options)).lower()
-        if isinstance(declared, Choice)
-        else "a distribution"
-    )
+    takes = "a distribution"
+    if isinstance(declared, Number):
+        takes = declared.domain.text
+    elif isinstance(declared, Choice):
+        takes = ", ".join(map(str, declared.options)).lower()
     return [
         f"`{name}`{symbol}",
         declared.meaning,
@@ -78,13 +76,11 @@ def _shape(sizes: Mapping[Any, int]) -> str:
 
 
 def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
-    from sweep import chunking, progress
+    from sweep import chunking, cost, progress
     from sweep.cases import why_not
 
-    plan, cells = (
-        chunking.plan_chunks(study, chunks, chunking.cores()),
-        math.prod(study.sizes.values()),
-    )
+    plan = chunking.plan_chunks(study, chunks, chunking.cores())
+    cells = math.prod(study.sizes.values())
     formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []
     for case, system in zip(study.cases, study.systems, strict=True):
         covered = (
@@ -96,7 +92,7 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             reasons = why_not(formulas, "exact", system, study.request.metrics)
             why = f"No exact kernel applies. {reasons}"
         kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
-    seconds = cells * chunking.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
+    seconds = cells * cost.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
     return _aligned(
         [
             ("Model", study.request.model),
@@ -104,7 +100,7 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             ("Shape", _shape(study.sizes | study.extra_sizes)),
             ("Cells", f"{cells:,}, in {plan.total:,} chunks"),
             ("Variables", ", ".join(study.outputs)),
-            ("Size", f"{progress.size(cells * chunking.bytes_per_cell(study))} before compression"),
+            ("Size", f"{progress.size(cells * cost.bytes_per_cell(study))} before compression"),
             (
                 "Time",
                 f"about {progress.duration(seconds)} on {chunking.cores()} cores, as a "
@@ -118,10 +114,8 @@ def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, 
     """What is wrong with a cube, and whether it is whole."""
     from sweep import progress
 
-    pending, damaged = (
-        len(inspection.pending),
-        [*inspection.damaged.values(), *inspection.broken_coordinates],
-    )
+    pending = len(inspection.pending)
+    damaged = [*inspection.damaged.values(), *inspection.broken_coordinates]
     facts = [
         (
             "Chunks",

@@ -12,12 +12,14 @@ import numpy as np
 
 from kernels.status import Status
 from sweep import progress, schema, store
-from sweep.chunking import bytes_per_cell, cores, plan_chunks
+from sweep.chunking import cores, plan_chunks
+from sweep.cost import bytes_per_cell
 from sweep.folder import Folder
 from sweep.grid import Results, index_of, shape_of
 from sweep.limits import require_memory
+from sweep.resolving import resolve
 from sweep.sources import Source, reading
-from sweep.study import Study, resolve
+from sweep.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,11 +62,8 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
     results = {} if folder else _allocate(study)
     if folder:
         store.require_writable(folder, study, how.overwrite)
-    from sweep.scheduling import (  # JAX loads once the input is known good
-        Finished,
-        Job,
-        scheduler_for,
-    )
+    # JAX loads only once the input is known to be good.
+    from sweep.scheduling import Finished, Job, scheduler_for
 
     began = time.perf_counter()
     with ExitStack() as stack:
@@ -78,10 +77,8 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
             )
             plan = plan_chunks(study, stored.plan.chunk, scheduler.width)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
-        advance, adding = (
-            stack.enter_context(progress.progress_bar(cells, how.progress)),
-            threading.Lock(),
-        )
+        advance = stack.enter_context(progress.progress_bar(cells, how.progress))
+        adding = threading.Lock()
 
         def collect(finished: Finished) -> None:
             for name, values in (finished.results or {}).items():

@@ -85,11 +85,9 @@ def best_of_grid(
 ) -> Found:
     """Try evenly spread values and close in on the best; exhaustive, if ``points`` allow."""
     whole, count = goal.kind == "whole", len(low)
-    best, best_score, doubtful = (
-        np.full(count, np.nan),
-        np.full(count, -np.inf),
-        np.zeros(count, bool),
-    )
+    best = np.full(count, np.nan)
+    best_score = np.full(count, -np.inf)
+    doubtful = np.zeros(count, bool)
     left, right, searching = low.copy(), high.copy(), np.ones(count, bool)
     while searching.any():
         step = (right - left) / (points - 1)

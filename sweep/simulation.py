@@ -47,10 +47,8 @@ def _with_neighbours(cells: Cells, gradients: tuple[str, ...]) -> Cells:
 def _factors(case: Case, cells: Cells) -> dict[str, np.ndarray]:
     count, choices = count_of(cells), dict(case.choices)
     if "schedule" in choices:
-        step, servers = (
-            np.full(count, choices["schedule"].step),
-            np.asarray(periods_of(case, cells).servers),
-        )
+        step = np.full(count, choices["schedule"].step)
+        servers = np.asarray(periods_of(case, cells).servers)
         return {"time": step, "per_time": 1 / step, "per_server": 1 / np.maximum(servers, 1)}
     streams = Streams.of(case, cells)
     return {
@@ -136,9 +134,8 @@ def _summarise(
     for name, each in _estimates(
         case, request, cells, wide, tallies, replications, options
     ).items():
-        capped = (
-            name.endswith("utilization") and name in request.metrics
-        )  # work is counted at its start
+        # Work is counted when it starts, so a short run can count more than there was time for.
+        capped = name.endswith("utilization") and name in request.metrics
         results[name] = np.minimum(each.value, 1) if capped else each.value
         results[f"{name}_se"] = each.standard_error
 

@@ -11,11 +11,11 @@ from scipy import stats
 from kernels.status import Status
 from sweep import cube, progress
 from sweep.errors import StudyError
+from sweep.resolving import resolve
 from sweep.running import execute, split_keys
 from sweep.samples import Interval, SampledValues
 from sweep.sources import Source, reading
 from sweep.store import count_statuses
-from sweep.study import resolve
 
 RESAMPLES = 400
 LONG_NAMES = {
@@ -71,10 +71,8 @@ class _Box:
         }
         study = resolve(self.given | changes, self.folder)
         results, summary = execute(study, self.how)
-        dataset, counts = (
-            cube.in_memory(study, results, summary.device),
-            count_statuses(results["status"]),
-        )
+        dataset = cube.in_memory(study, results, summary.device)
+        counts = count_statuses(results["status"])
         if counts[Status.OK] < counts.sum():
             first = np.flatnonzero(
                 (dataset["status"] != Status.OK).any([d for d in study.sizes if d != self.dim])

@@ -1,10 +1,7 @@
-"""Cubes on disk: creating them, writing a chunk, and finding what is missing."""
+"""The chunks of a stored cube: writing one, and finding those that are missing or damaged."""
 
 import json
-import warnings
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,120 +9,12 @@ import zarr
 
 from kernels.status import Status
 from sweep import encoding, record
-from sweep.chunking import CHUNK_VALUES, Plan, cores
+from sweep.chunking import Plan, cores
+from sweep.creation import ALWAYS_STORE, create, write_coordinate
 from sweep.errors import StudyError
 from sweep.folder import Folder
-from sweep.grid import Results, Variable, index_of
+from sweep.grid import Results, index_of
 from sweep.study import Study
-
-# A chunk that is all fill value is stored too, so that a missing file always means missing data.
-ALWAYS_STORE: Any = {"write_empty_chunks": True}
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        # Zarr warns of consolidated metadata, and xarray of its absence.
-        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
-        yield
-
-
-def _create_array(
-    group: zarr.Group,
-    name: str,
-    sizes: dict[str, int],
-    chunks: list[int],
-    dtype: Any,
-    attributes: dict[str, Any],
-) -> Any:
-    text = np.dtype(dtype) == object
-    return group.create_array(
-        name,
-        shape=tuple(sizes.values()),
-        chunks=tuple(chunks),
-        dtype=str if text else dtype,
-        fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-        compressors=encoding.COMPRESSORS,
-        chunk_key_encoding={"name": "default", "separator": "."},  # or folders outnumber files
-        dimension_names=tuple(sizes),
-        attributes=attributes,
-        config=ALWAYS_STORE,
-        overwrite=True,
-    )
-
-
-def _write_coordinate(group: zarr.Group, study: Study, name: str, variable: Variable) -> None:
-    sizes = {dim: (study.sizes | study.extra_sizes)[dim] for dim in variable.dims}
-    chunks = [min(size, CHUNK_VALUES) for size in sizes.values()]
-    plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
-    for index in range(plan.total):
-        part = tuple(plan.box(index).values())
-        values = record.coordinate_values(name, variable, part)
-        if array is None:
-            array = _create_array(
-                group, name, sizes, chunks, values.dtype, record.variable_attributes(study, name)
-            )
-        array[part] = values
-
-
-def _create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
-    """Lay out an empty cube. It counts as made only once its metadata is consolidated."""
-    root = {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": record.cube_attributes(study, device),
-    }
-    store = (
-        zarr.storage.LocalStore(folder.path)
-        if folder.is_local
-        else zarr.storage.FsspecStore.from_url(folder.address)
-    )
-    group = zarr.Group(
-        zarr.AsyncGroup(
-            zarr.core.group.GroupMetadata.from_dict(root), zarr.storage.StorePath(store)
-        )
-    )
-    group = group.update_attributes({})
-    for (
-        name
-    ) in folder.entries():  # the arrays of an earlier study go, and the user's own files stay
-        if (
-            "zarr.json" in folder.entries(name)
-            and folder.fs.isdir(folder / name)
-            and _is_array(folder, name)
-        ):
-            folder.fs.rm(folder / name, recursive=True)
-    for name, variable in study.coordinates.items():
-        _write_coordinate(group, study, name, variable)
-    for name, output in study.outputs.items():
-        extra = {dim: study.extra_sizes[dim] for dim in output.extra}
-        sizes = plan.sizes | extra
-        beside = [
-            key
-            for key, each in study.coordinates.items()
-            if key not in sizes and set(each.dims) <= set(sizes)
-        ]
-        attributes = record.variable_attributes(study, name) | (
-            {"coordinates": " ".join(beside)} if beside else {}
-        )
-        _create_array(
-            group,
-            name,
-            sizes,
-            [*plan.chunk.values(), *extra.values()],
-            output.dtype or study.dtype,
-            attributes,
-        )
-    with _quietly():
-        zarr.consolidate_metadata(store)
-
-
-def _is_array(folder: Folder, name: str) -> bool:
-    with suppress(OSError, ValueError):
-        return (
-            json.loads(folder.fs.cat_file(folder / f"{name}/zarr.json")).get("node_type") == "array"
-        )
-    return False
 
 
 def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
@@ -146,9 +35,7 @@ def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
 
 class Inspection(NamedTuple):
     pending: list[int]
-    damaged: dict[
-        int, str
-    ]  # chunk, and the first of its files that is missing or fails its checksum
+    damaged: dict[int, str]  # chunk, and its first file that is missing or fails its checksum
     broken_coordinates: list[str]
     counts: np.ndarray  # cells of each status, in the sound chunks
 
@@ -271,7 +158,7 @@ class Stored:
                 self.folder.fs.rm_file(self.folder / key)
         for name in inspection.broken_coordinates:
             group = zarr.open_group(self.folder.address, mode="r+", use_consolidated=False)
-            _write_coordinate(group, study, name, study.coordinates[name])
+            write_coordinate(group, study, name, study.coordinates[name])
 
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
@@ -286,7 +173,7 @@ def prepare(
 ) -> tuple[Stored, list[int], np.ndarray]:
     """The cube, the chunks that it lacks, and the statuses of those that it has. Hold its lock."""
     if not require_writable(folder, study, overwrite):
-        _create(folder, study, plan, device)
+        create(folder, study, plan, device)
         return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
     stored = Stored(folder, "r+")
     inspection = stored.inspect()

@@ -1,7 +1,6 @@
 """Run a formula over any number of cells, a cache-sized tile at a time."""
 
-from collections.abc import Callable
-from itertools import chain, pairwise
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -60,10 +59,8 @@ def over_tiles(
                 for name, x in outputs.items()
             }
 
-        length, forms = (
-            len(next(iter(varying.values()))),
-            results_of.eval_shape(used, varying, fixed),
-        )
+        length = len(next(iter(varying.values())))
+        forms = results_of.eval_shape(used, varying, fixed)
         empty = {
             name: jnp.zeros((length, *form.shape[1:]), form.dtype) for name, form in forms.items()
         }
@@ -73,20 +70,27 @@ def over_tiles(
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
-    return (
-        values
-        if len(values) == length
-        else np.concatenate([values, np.full(length - len(values), values[-1])])
-    )
+    missing = length - len(values)
+    return np.concatenate([values, np.full(missing, values[-1])]) if missing else values
 
 
-def _batches(cells: Cells, length: int, by_load: bool) -> list[Any]:
-    """The cells of each call. Those of like load need like numbers of terms, and waste few."""
+def _batches(cells: Cells, length: int) -> list[Any]:
+    """The cells of each call."""
     starts = range(0, count_of(cells), length)
-    if not by_load:
+    if "patience_rate" not in cells or cells["patience_rate"].ndim < 2:
         return [slice(start, start + length) for start in starts]
+    # Each cell sums a series for each θ, which pays for sorting: like loads need like lengths.
     load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
     return np.split(np.argsort(np.broadcast_to(load, starts.stop), kind="stable"), starts[1:])
+
+
+def _one_ahead(calls: Iterator[Metrics]) -> Iterator[Metrics]:
+    """Start each call before the last is copied out, so that no core waits for Python."""
+    running = next(calls)
+    for following in calls:
+        yield running
+        running = following
+    yield running
 
 
 def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: Runtime) -> Results:
@@ -108,16 +112,14 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
         return padded, fixed, np.int32(-(-count_of(part) // lanes))
 
     executable = runtime.compiled((case, request, size, lanes), build, arguments(slice(1)))
-    batches = _batches(cells, length, by_load=np.ndim(cells.get("patience_rate")) == 2)
-    # Each call starts before the last is copied out, so that no core waits for Python.
-    calls = chain((executable(*arguments(batch)) for batch in batches), [None])
+    batches = _batches(cells, length)
     results: Results = {}
-    for i, (batch, (finishing, _)) in enumerate(zip(batches, pairwise(calls), strict=True)):
+    for i, outputs in enumerate(_one_ahead(executable(*arguments(each)) for each in batches)):
         runtime.check()
-        for name, values in finishing.items():
+        for name, values in outputs.items():
             if name not in results:
                 results[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            results[name][batch] = np.asarray(values)[: count - i * length]
+            results[name][batches[i]] = np.asarray(values)[: count - i * length]
     return results
 
 

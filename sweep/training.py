@@ -137,11 +137,9 @@ class Batches:
     """Shuffled batches of a cube. Each pass over them has a new order."""
 
     def __init__(self, reader: _Reader, batch_size: int, seed: int) -> None:
-        self._reader, self._batch_size, self._random = (
-            reader,
-            batch_size,
-            np.random.default_rng(seed),
-        )
+        self._reader = reader
+        self._batch_size = batch_size
+        self._random = np.random.default_rng(seed)
         self.left_out = reader.left_out
 
     def __len__(self) -> int:
@@ -149,11 +147,9 @@ class Batches:
 
     def __iter__(self) -> Iterator[TrainingData]:
         reader, size = self._reader, self._batch_size
-        stored, lengths, room = (
-            reader.dataset["status"].variable.chunksizes,
-            {},
-            SHUFFLE_VALUES // (PIECES * reader.width),
-        )
+        stored = reader.dataset["status"].variable.chunksizes
+        lengths = {}
+        room = SHUFFLE_VALUES // (PIECES * reader.width)
         for dim, length in reversed(reader.sizes.items()):
             lengths[dim] = max(1, min(stored.get(dim, [length])[0], room))
             room //= lengths[dim]

@@ -18,11 +18,9 @@ def generator(high_rate, low_rate, high_time, low_time, theta, service, most_hig
     """Over (urgent waiting, low waiting, class and phase in service), and a last state for idle."""
     start, rates, goes_on = service
     high, low, kind, phase = np.indices((most_high + 1, most_low + 1, 2, len(rates))).reshape(4, -1)
-    here, idle, shape = (
-        np.arange(high.size),
-        high.size,
-        (most_high + 1, most_low + 1, 2, len(rates)),
-    )
+    here = np.arange(high.size)
+    idle = high.size
+    shape = (most_high + 1, most_low + 1, 2, len(rates))
     speed = rates[phase] / np.where(kind == 0, high_time, low_time)
     ends, moves = speed * ~goes_on[phase], []
 

@@ -106,10 +106,8 @@ def test_the_best_option_along_an_axis():
 def test_the_best_whole_number(most):
     system = {"arrival_rate": [3, 20, 40], "patience_rate": 0.5}
     goal = {"maximize": {"goodput": 5, "servers": -1}, "over": "servers", "bounds": [1, most]}
-    best, table = (
-        queue(["goodput"], study={"optimize": goal}, **system),
-        queue(["goodput"], servers=range(1, 61), **system),
-    )
+    best = queue(["goodput"], study={"optimize": goal}, **system)
+    table = queue(["goodput"], servers=range(1, 61), **system)
     np.testing.assert_array_equal(
         best["optimal_servers"], (5 * table["goodput"] - table["servers"]).idxmax("servers")
     )

@@ -48,10 +48,8 @@ def test_exports_hold_every_cell_in_order(cube, monkeypatch):
     monkeypatch.setattr(exporting, "BLOCK_ROWS", 100)
     for suffix in ("csv", "parquet", "nc"):
         sweep.export("cube.zarr", f"out.{suffix}")
-    text, columns = (
-        pd.read_csv("out.csv", engine="pyarrow"),
-        pd.read_parquet("out.parquet"),
-    )
+    text = pd.read_csv("out.csv", engine="pyarrow")
+    columns = pd.read_parquet("out.parquet")
     for table in (text, columns):
         np.testing.assert_array_equal(table["p_abandon"], cube["p_abandon"].values.ravel())
         assert table["status"][:3].tolist() == ["invalid", "ok", "ok"]
@@ -125,10 +123,8 @@ def test_sobol_indices_agree_with_salib():
     values = along_one_axis(
         "queue", ["p_abandon"], dict(zip(BOUNDS, points.T, strict=True)), servers=10
     )["p_abandon"].values
-    theirs, table = (
-        salib_analysis.analyze(problem, values, calc_second_order=False, seed=1),
-        sweep.sensitivity(sampled()),
-    )
+    theirs = salib_analysis.analyze(problem, values, calc_second_order=False, seed=1)
+    table = sweep.sensitivity(sampled())
     ours = table.sel(metric="p_abandon")
     for name, key in (("first_order", "S1"), ("total_order", "ST")):
         assert (abs(ours[name] - theirs[key]) <= theirs[f"{key}_conf"]).all()

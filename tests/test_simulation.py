@@ -45,10 +45,8 @@ def test_cells_share_their_noise_unless_told_not_to():
 
 
 def test_1_to_128_servers_agree_with_the_formula_in_eight_compilations():
-    before, system = (
-        set(machine._executables),
-        {"arrival_rate": 140, "patience_rate": 2, "servers": range(1, 129)},
-    )
+    before = set(machine._executables)
+    system = {"arrival_rate": 140, "patience_rate": 2, "servers": range(1, 129)}
     cube = simulate({"customers": 1500}, **system)
     assert len(set(machine._executables) - before) <= 8
     for name in METRICS:

@@ -219,9 +219,7 @@ def start_long_run(until):
     return process
 
 
-@pytest.mark.filterwarnings(
-    "ignore:os.fork:RuntimeWarning"
-)  # the child only starts another program
+@pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")  # the child only starts a program
 def test_a_run_survives_being_killed_at_random_points():
     whole = sweep.run(LONG)
     points = np.random.default_rng(0).integers(20, 50, 3).cumsum()

@@ -64,10 +64,8 @@ def test_sampled_axes_are_scipys_however_they_are_chunked(kind, engine):
         "shots": [1, 4],
     }
     axes = {"point": {"sample": kind, "num": 64, "seed": 3, "bounds": bounds}}
-    cube, unit = (
-        revealing(axes=axes, chunks={"point": 7}, out="cube.zarr"),
-        engine(3, rng=3).random(64),
-    )
+    cube = revealing(axes=axes, chunks={"point": 7}, out="cube.zarr")
+    unit = engine(3, rng=3).random(64)
     np.testing.assert_allclose(cube["arrival_rate"], 100 ** unit[:, 0])
     assert np.bincount(cube["shots"]).tolist() == [0, 16, 16, 16, 16]
     np.testing.assert_allclose(

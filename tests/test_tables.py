@@ -93,11 +93,9 @@ def write_log(name):
                 ]
             )
         ):
-            wait, patience, service = (
-                max(free_at.min() - arrival, 0),
-                random.exponential(200),
-                random.gamma(2, 60),
-            )
+            wait = max(free_at.min() - arrival, 0)
+            patience = random.exponential(200)
+            service = random.gamma(2, 60)
             if wait <= patience:
                 free_at[free_at.argmin()] = arrival + wait + service
             stamp = datetime.datetime(2024, 1, 1 + day, 9) + datetime.timedelta(
