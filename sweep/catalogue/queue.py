@@ -79,7 +79,7 @@ CLASSIC = (POISSON, FCFS, UNLIMITED)
 NO_ROOM = Condition(
     "capacity = servers", lambda s: s.spans["capacity"].high <= s.spans["servers"].low
 )
-SLOTS = (24, 48, 128, 512, 4096)
+SLOTS = (24, 64, 256, 1024, 4096)
 
 
 def _prioritised(system: System) -> bool:
