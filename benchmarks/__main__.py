@@ -4,7 +4,6 @@ import argparse
 import functools
 import os
 import platform
-import resource
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from importlib.metadata import version
 from typing import Any
 
 from benchmarks import formulas, kernels, processes, simulators
+from benchmarks.timing import peak_memory
 from sweep.chunking import cores
 from sweep.machine import describe_devices
 
@@ -46,10 +46,7 @@ def main() -> None:
     if arguments.here:
         for name in arguments.names:
             for row in WORKLOADS[name]():
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-                    2**30 if sys.platform == "darwin" else 2**20
-                )
-                print(f"{row} {peak:.2f} GiB |", flush=True)
+                print(f"{row} {peak_memory():.2f} GiB |", flush=True)
         return
     libraries = ", ".join(
         f"{name} {version(name)}"

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
 import sweep
-from benchmarks.timing import Row, race, require_agreement, timed
+from benchmarks.timing import Row, race, require_agreement
 from sweep.catalogue import MODELS
 from sweep.chunking import cores
 from tests import chains
@@ -191,9 +192,9 @@ def _row(model: str, method: str, fixed: dict[str, Any], loop: Any) -> Row:
         )
 
     small, side = run(4), 16
-    while side < 1024 and timed(lambda: run(side))[0] < 0.15:  # noqa: B023
+    while side < 1024 and race(partial(run, side), rounds=1).seconds[0] < 0.15:
         side *= 2
-    ours = side**2 / race(lambda: run(side), rounds=1).seconds[0]
+    ours = side**2 / race(partial(run, side), rounds=2).seconds[0]
     shown = ", ".join(
         str(x["family"] if isinstance(x, dict) else x)
         for x in fixed.values()

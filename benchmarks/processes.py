@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,10 @@ import tomli_w
 
 import sweep
 from benchmarks.formulas import FIVE_AXES
-from benchmarks.timing import Row, race, require_agreement, timed
+from benchmarks.timing import Row, peak_memory, race, require_agreement, timed
 
 
-def _command(folder: str, study: dict[str, Any], *options: str) -> list[str]:
+def _command(folder: str, study: dict[str, Any]) -> list[str]:
     Path(folder, "study.toml").write_text(tomli_w.dumps(study))
     return [
         sys.executable,
@@ -28,16 +30,11 @@ def _command(folder: str, study: dict[str, Any], *options: str) -> list[str]:
         f"{folder}/cube.zarr",
         "--overwrite",
         "--no-progress",
-        *options,
     ]
 
 
-def _finish(command: list[str], **variables: str) -> float:
-    """Run a command, and return its peak memory in GiB."""
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | variables)
-    _, status, usage = os.wait4(process.pid, 0)
-    require_agreement(status, 0, 0)
-    return usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+def _finish(command: list[str], **variables: str) -> None:
+    subprocess.run(command, stdout=subprocess.DEVNULL, env=os.environ | variables, check=True)
 
 
 def cold_start() -> Iterator[Row]:
@@ -67,31 +64,29 @@ def cold_start() -> Iterator[Row]:
         )
 
 
+def _long_sweep(rates: int, repeats: int) -> tuple[float, float, int]:
+    """Cells a second after compiling, peak GiB, and files."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(rates: int) -> Any:
+            parameters = FIVE_AXES | {"arrival_rate": np.linspace(1, 100, rates)}
+            out = tempfile.mkdtemp(dir=folder)
+            return sweep.run(model="queue", metrics=["p_success"], parameters=parameters, out=out)
+
+        run(10)
+        seconds, cubes = timed(lambda: [run(rates) for _ in range(repeats)])
+        memory, status = peak_memory(), cubes[0]["status"]
+        require_agreement((status != 1).sum(), 0, 0)
+        files = sum(path.is_file() for path in Path(cubes[0].encoding["source"]).rglob("*"))
+    return repeats * status.size / seconds, memory, files
+
+
 def billion() -> Iterator[Row]:
-    """Needs about 7 GB in the temporary folder."""
-    measured = []
-    for rates in (100, 1000):
-        parameters = {
-            name: values.tolist()
-            for name, values in (FIVE_AXES | {"arrival_rate": np.linspace(1, 100, rates)}).items()
-        }
-        with tempfile.TemporaryDirectory() as folder:
-            command = _command(
-                folder, {"model": "queue", "metrics": ["p_success"], "parameters": parameters}
-            )
-            seconds, memory = timed(lambda command=command: _finish(command))  # type: ignore[misc]
-            files = sum(path.is_file() for path in Path(folder).rglob("*"))
-            require_agreement((sweep.open(f"{folder}/cube.zarr")["status"] != 1).sum(), 0, 0)
-        measured.append((rates * 1e6 / seconds, memory))
-    (small, small_memory), (large, memory) = measured
-    yield Row(
-        "billion",
-        large,
-        "10⁸ cells",
-        small,
-        "cells",
-        f"peak {memory:.2f} GiB against {small_memory:.2f} GiB; {files:,} files",
-    )
+    """Each size in a fresh process. It needs about 3 GB in the temporary folder."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        (small, small_memory, _), (large, memory, files) = pool.map(_long_sweep, (100, 1000), (5, 1))
+    note = f"peak {memory:.2f} GiB against {small_memory:.2f} GiB; {files:,} files"
+    yield Row("billion", large, "10⁸ cells", small, "cells", note)
 
 
 def workers() -> Iterator[Row]:
