@@ -84,7 +84,9 @@ def _long_sweep(rates: int, repeats: int) -> tuple[float, float, int]:
 def billion() -> Iterator[Row]:
     """Each size in a fresh process. It needs about 3 GB in the temporary folder."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        (small, small_memory, _), (large, memory, files) = pool.map(_long_sweep, (100, 1000), (5, 1))
+        (small, small_memory, _), (large, memory, files) = pool.map(
+            _long_sweep, (100, 1000), (5, 1)
+        )
     note = f"peak {memory:.2f} GiB against {small_memory:.2f} GiB; {files:,} files"
     yield Row("billion", large, "10⁸ cells", small, "cells", note)
 

@@ -11,7 +11,7 @@ from kernels.distributions import Distribution
 from kernels.erlang_b import Loss, erlang_b
 from kernels.outcomes import Fates, queue_metrics, swamped
 from kernels.quadrature import Integrand, find_peak, integrate
-from kernels.special import exprel
+from kernels.special import exprel, log
 
 ROUNDING = 2e-15
 
@@ -50,10 +50,10 @@ def reneging(
     arrivals, departures = arrival_rate * unit, servers / service_time * unit
     rate, target = patience_rate * unit, target_wait / unit
 
-    def integrand(x: Array) -> tuple[Array, Array]:
+    def integrand(x: Array) -> tuple[Array, list[Array]]:
         gone, stays, reach = patience.split(rate * x)
         payoffs = [jnp.ones_like(x), stays, gone, stays * (x <= target), x * stays, x * reach]
-        return x * (arrivals * (reach + stays) - departures), jnp.stack(payoffs)
+        return x * (arrivals * (reach + stays) - departures), payoffs
 
     breaks = jnp.where(rate > 0, patience.breaks() / rate, jnp.inf)
     at_once, (wait, start, abandon, prompt, served, abandoned), failed = _means(
@@ -117,13 +117,13 @@ def _within_limit(
     load, target = arrival_rate * service_time, target_wait / service_time
     unstable = (limit >= 1 / TINY) & (load >= servers)
 
-    def integrand(x: Array) -> tuple[Array, Array]:
+    def integrand(x: Array) -> tuple[Array, list[Array]]:
         left = jnp.maximum(limit - x, TINY)
         in_time = left * exprel(-left)
         starts = in_time if refuses else jnp.ones_like(x)
         too_late = jnp.exp(-left) if refuses else jnp.ones_like(x)
         payoffs = [jnp.ones_like(x), in_time, too_late, starts * (x <= target), starts * x]
-        return log_density(x, in_time), jnp.stack(payoffs)
+        return log_density(x, in_time), payoffs
 
     at_once, (wait, in_time, too_late, prompt, waited), failed = _means(
         integrand,
@@ -183,7 +183,7 @@ def fixed_sojourn(
     full, free = erlang_b(load * held, servers)
 
     def log_density(x: Array, in_time: Array) -> Array:
-        return (load - servers) * x + (servers - 1) * jnp.log(in_time / held)
+        return (load - servers) * x + (servers - 1) * log(in_time / held)
 
     loss = Loss(full * servers / held, free)
     return _within_limit(
@@ -209,7 +209,7 @@ def fixed_admission(
     held = limit * exprel(-limit)
 
     def log_density(x: Array, in_time: Array) -> Array:
-        return (load - 1) * x + jnp.log(in_time / held) - load * (held - in_time)
+        return (load - 1) * x + log(in_time / held) - load * (held - in_time)
 
     loss = Loss(load * held, jnp.ones_like(load))
     return _within_limit(

@@ -1,5 +1,6 @@
 """Adaptive Gauss-Legendre quadrature against a log-concave weight."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,18 +11,20 @@ from jax.lax import stop_gradient
 from numpy.polynomial import legendre
 
 from kernels.cells import select
+from kernels.native import computed_once
 from kernels.series import UNDERFLOW, iterate
 
-# Maps x to the log of the weight and to the payoffs, stacked, whose integrals are wanted.
-Integrand = Callable[[Array], tuple[Array, Array]]
+# Maps x to the log of the weight and to the payoffs whose integrals are wanted.
+Integrand = Callable[[Array], tuple[Array, list[Array]]]
 
 ORDER = 24
 TOLERANCE = 1e-10
 MAX_PANELS = 2000  # besides one for each break
+FEW_BREAKS = 8
 
 _POINTS, _WEIGHTS = legendre.leggauss(ORDER)
-# The two highest Legendre coefficients of a panel estimate its error.
-_ROUGHNESS = (legendre.legvander(_POINTS, ORDER - 1)[:, -2:] * _WEIGHTS[:, None]).T
+# A panel's area, and its two highest Legendre coefficients, which estimate the error.
+_RULES = legendre.legvander(_POINTS, ORDER - 1).T[[0, -2, -1]] * _WEIGHTS
 
 
 class Integrals(NamedTuple):
@@ -56,6 +59,13 @@ def find_peak(log_weight: Callable[[Array], Array], beyond: Array) -> Array:
     return low
 
 
+def _first_least(rows: Array) -> Array:
+    """The least row, selected, so that among equal ones only the first gives its derivative."""
+    if len(rows) > FEW_BREAKS:
+        return jnp.take_along_axis(rows, jnp.argmin(rows, 0)[None], 0)[0]
+    return functools.reduce(lambda least, row: jnp.where(row < least, row, least), rows)
+
+
 def integrate(
     integrand: Integrand, peak: Array, width: Array, breaks: Array, end: Array, noise: Array
 ) -> Integrals:
@@ -78,36 +88,38 @@ def integrate(
     def add_panel(march: _March) -> _March:
         edge, step, direction, level, totals = march
         ahead = jnp.where(direction * (breaks - edge) > 0, direction * breaks, jnp.inf)
-        # Select the break itself, so that its derivative moves the edge of the panel.
-        nearest = jnp.take_along_axis(ahead, jnp.argmin(ahead, 0)[None], 0)[0]
+        nearest = _first_least(ahead)
         free = stop_gradient(direction * edge) + step
         far = direction * jnp.where(nearest <= free + step / 64, nearest, free)
         half = direction * (far - edge) / 2
         x = (edge + far) / 2 + direction * half * _POINTS[:, None]
         log_weight, payoffs = integrand(x)
-        weight = jnp.exp(log_weight - log_scale) * half / width
-        terms = weight * payoffs
-        grown = totals + (terms * _WEIGHTS[:, None]).sum(1)
-
-        roughness = sum(jnp.abs((terms * row[:, None]).sum(1)) for row in _ROUGHNESS)
-        error = stop_gradient(jnp.max(roughness / ((TOLERANCE + noise) * grown + UNDERFLOW), 0))
+        weight = jnp.exp(log_weight - log_scale) * (half / width)
+        # Written out, because XLA does not vectorise a reduction over this many rows.
+        terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
+        area, *highest = (sum(w * terms[:, i] for i, w in enumerate(row)) for row in _RULES)
+        grown, roughness = totals + computed_once(area), sum(map(jnp.abs, highest))
+        errors = stop_gradient(roughness / ((TOLERANCE + noise) * grown + UNDERFLOW))
+        error = functools.reduce(jnp.maximum, computed_once(errors))
         # Past a cliff, every node of a wide panel may underflow and look smooth.
         error = jnp.where(log_weight[0] < level - 30, jnp.inf, error)
         length = stop_gradient(2 * half)
         accepted = (error <= 1) | (length < 1e-14 * edge)
-        factor = jnp.clip(0.8 * error ** (-1 / 16), 0.25, 4)
+        factor = jnp.clip(0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))), 0.25, 4)
         step = jnp.where(
             accepted & (factor > 1), jnp.maximum(step, length * factor), length * factor
         )
 
-        faded = (log_weight[-1] < log_weight[0]) & (weight[-1] < 1e-18 * grown.min(0) + UNDERFLOW)
+        faded = (log_weight[-1] < log_weight[0]) & (
+            weight[-1] < 1e-18 * functools.reduce(jnp.minimum, grown) + UNDERFLOW
+        )
         side_done = faded | (far >= end) | (far <= 0) | jnp.isnan(error)
         turned = _March(start, width, jnp.where(direction > 0, -1.0, 0.0), log_scale, grown)
         moved = select(side_done, turned, _March(far, step, direction, log_weight[-1], grown))
         return select(accepted | jnp.isnan(error), moved, march._replace(width=step))
 
     march = _March(
-        start, width, jnp.where(end > 0, 1.0, 0.0), log_scale, jnp.zeros_like(payoffs[:, 0])
+        start, width, jnp.where(end > 0, 1.0, 0.0), log_scale, jnp.zeros((len(payoffs), *end.shape))
     )
     march, failed = iterate(add_panel, march, lambda m: m.direction != 0, MAX_PANELS + len(breaks))
     return Integrals(march.totals * width, log_scale, failed)

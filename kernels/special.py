@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from kernels.cells import TINY
+from kernels.native import computed_once
 from kernels.series import NEGLIGIBLE, iterate
 
 
@@ -45,10 +46,9 @@ def log(x: Array) -> Array:
     mantissa = jnp.where(low, 2 * mantissa, mantissa)
     s = (mantissa - 1) / (mantissa + 1)
     series = s * _polynomial(tuple(2 / (2 * n + 1) for n in range(10)), s * s)
+    value = (exponent.astype(x.dtype) - low) * math.log(2) + series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where(
-        (x > 0) & (x < jnp.inf), (exponent.astype(x.dtype) - low) * math.log(2) + series, edge
-    )
+    return computed_once(jnp.where((x > 0) & (x < jnp.inf), value, edge))
 
 
 log.defjvps(lambda change, _, x: change * _reciprocal(x))

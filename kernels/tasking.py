@@ -65,8 +65,8 @@ def _done_early(need: Need, rate: Array, allotted: Array) -> tuple[Array, Array]
     """θ∫exp(−θs)F(s)ds over the allotment: what ∫exp(−θs)dF(s) adds to exp(−θτ)F(τ)."""
     zero = jnp.zeros_like(rate)
 
-    def integrand(share: Array) -> tuple[Array, Array]:
-        return -rate * share, need.met_within(share * allotted)[None]
+    def integrand(share: Array) -> tuple[Array, list[Array]]:
+        return -rate * share, [need.met_within(share * allotted)]
 
     values, log_scale, failed = integrate(
         integrand, zero, 4 / (rate + 1), jnp.zeros((0, 1)), zero + 1, zero

@@ -2,10 +2,11 @@
 
 import math
 
-from sweep.catalogue.declaration import Formula
+from sweep.cases import Case
 from sweep.study import Study
 
-INTEGRATED = {"service_level", "mean_wait_served", "mean_wait_abandoned"}  # by Erlang A
+WAIT_DETAILS = {"service_level", "mean_wait_served", "mean_wait_abandoned"}
+QUADRATURE_SECONDS = 2e-6  # Erlang A integrates for those, and `tasking` for success = "done"
 
 
 def _customers(study: Study) -> float:
@@ -33,13 +34,15 @@ def seconds_per_cell(study: Study) -> float:
     """A rough figure for one core, good to a factor of a few."""
     request = study.request
 
-    def seconds(formula: Formula) -> float:
-        if formula.simulates:
-            return formula.cost * (1 + 4 * len(request.gradients)) * _customers(study)
-        detail = 30 if formula.shares and INTEGRATED & set(request.metrics) else 1
-        return formula.cost * (1 + len(request.gradients) + 3 * len(request.pairs)) * detail
+    def seconds(case: Case) -> float:
+        if case.formula.simulates:
+            return case.formula.cost * (1 + 4 * len(request.gradients)) * _customers(study)
+        details = case.formula.shares and WAIT_DETAILS & set(request.metrics)
+        integrates = details or ("success", "done") in case.choices
+        cost = case.formula.cost + (QUADRATURE_SECONDS if integrates else 0)
+        return cost * (1 + len(request.gradients) + 3 * len(request.pairs))
 
-    mean = sum(seconds(case.formula) for case in study.cases) / len(study.cases)
+    mean = sum(map(seconds, study.cases)) / len(study.cases)
     return max(mean * _trials(study), 1e-9)
 
 

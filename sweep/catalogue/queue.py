@@ -170,7 +170,7 @@ FORMULAS = (
         (*CLASSIC, MARKOV_SERVICE, ON_THE_WAIT),
         ALL,
         1e-5,
-        lanes=16,
+        lanes=64,
         options=_servers_and_room,
     ),
     Formula(
@@ -179,8 +179,8 @@ FORMULAS = (
         "M/M/c with a fixed limit on the sojourn",
         (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "sojourn"), WHOLE_SERVERS),
         ALL,
-        5e-6,
-        lanes=16,
+        1e-6,
+        lanes=64,
     ),
     Formula(
         "exact",
@@ -188,8 +188,8 @@ FORMULAS = (
         "M/M/1 that refuses whoever would be late",
         (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "admit"), ONE_SERVER),
         ALL,
-        5e-6,
-        lanes=16,
+        1e-6,
+        lanes=64,
     ),
     Formula(
         "exact",
