@@ -72,6 +72,14 @@ def _ranges(chunks: Sequence[int]) -> list[Sequence[int]]:
     return [chunks[start : start + length] for start in range(0, len(chunks), length)]
 
 
+def _keep_buffers_warm() -> None:
+    """Have glibc reuse the buffers of a chunk, and not fault their pages in again for each.
+
+    It keeps twice the size of the largest block under 32 MiB that was ever freed.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 class Threads:
     def __init__(self, device: str) -> None:
         self.device = describe_devices(device)
@@ -83,6 +91,7 @@ class Threads:
     def run(self, job: Job, chunks: Sequence[int], collect: Callable[[Finished], None]) -> None:
         import dask.threaded
 
+        _keep_buffers_warm()
         stop, spare = threading.Event(), max(1, self.width // max(1, len(chunks)))
 
         def task(part: Sequence[int]) -> None:
