@@ -1,5 +1,6 @@
 """Workloads of formulas."""
 
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -100,13 +101,15 @@ def five_axes() -> Iterator[Row]:
 
     fifth = FIVE_AXES | {"arrival_rate": FIVE_AXES["arrival_rate"][2::5]}
     with tempfile.TemporaryDirectory() as folder:
+        out = f"{folder}/cube.zarr"
 
         def ours() -> Any:
-            out = tempfile.mkdtemp(dir=folder)
             return sweep.run(model="queue", metrics=["p_success"], parameters=FIVE_AXES, out=out)
 
         (seconds, numba), (cube, theirs), compiling = race(
-            ours, lambda: success_grid(*fifth.values())
+            ours,
+            lambda: success_grid(*fifth.values()),
+            between=lambda: shutil.rmtree(out),
         )
         require_agreement(cube["p_success"][2::5], theirs, 1e-10)
         cells = cube["p_success"].size
@@ -119,7 +122,7 @@ def five_axes() -> Iterator[Row]:
             f"compile {compiling:.1f} s",
         )
 
-        stored: Any = zarr.open_array(cube.encoding["source"], path="p_success")
+        stored: Any = zarr.open_array(out, path="p_success")
         copy = zarr.create_array(
             f"{folder}/plain.zarr",
             shape=stored.shape,
@@ -133,7 +136,6 @@ def five_axes() -> Iterator[Row]:
             lambda: on_all_cores(
                 lambda index: copy.set_block_selection(index, blocks[index]), blocks
             ),
-            rounds=2,
         )
     yield Row(
         "five-axes",

@@ -54,10 +54,15 @@ class Race(NamedTuple):
     compile_seconds: float  # what the first side's first call took beyond its best
 
 
-def race(*sides: Callable[[], Any], rounds: int = ROUNDS) -> Race:
+def race(
+    *sides: Callable[[], Any], rounds: int = ROUNDS, between: Callable[[], Any] = lambda: None
+) -> Race:
     """After a first call of each side, take turns, so that a noisy machine slows all alike."""
     first = [timed(side) for side in sides]
-    best = np.min([[timed(side)[0] for side in sides] for _ in range(rounds)], 0)
+    best = np.full(len(sides), np.inf)
+    for _ in range(rounds):
+        between()
+        best = np.minimum(best, [timed(side)[0] for side in sides])
     return Race(best.tolist(), [result for _, result in first], max(first[0][0] - best[0], 0))
 
 
