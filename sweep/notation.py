@@ -87,7 +87,7 @@ def time_of_day(cell: Any) -> float:
 
 
 def _date_parts(cell: Any) -> tuple[str, ...] | None:
-    text = cell if isinstance(cell, str) else f"{cell:.0f}"
+    text = re.sub(r"^(\d+)\.0+$", r"\1", cell) if isinstance(cell, str) else f"{cell:.0f}"
     text = text.zfill(6) if text.isdigit() else text  # a spreadsheet drops the zero of 050131
     found = re.match(r"(\d{4}|\d\d)(\d\d)(\d\d)(?:$|[T\s])", text) or re.match(
         r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?!\d)", text

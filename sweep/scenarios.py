@@ -1,5 +1,6 @@
 """An axis whose rows come from a table."""
 
+import dataclasses
 import difflib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from sweep.parameters import Vocabulary
 
 LABELS = ("label", "name", "scenario", "id")
+TOTALS = ("total", "totals", "grandtotal", "sum")
 SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "β"}
 
 
@@ -48,6 +50,16 @@ def _is_remark(table: Table, header: str, vocabulary: "Vocabulary") -> bool:
     holds_numbers = not np.isnan(table.numbers(header, lenient=True)).all()
     misspelt = difflib.get_close_matches(header.lower(), vocabulary.declared, cutoff=0.7)
     return not (holds_numbers or misspelt or options & set(map(normal, table.column(header))))
+
+
+def _without_totals(table: Table) -> Table:
+    """Drop a last row that says it is a total, and is one: a scenario might have that name too."""
+    if len(table.rows) < 3 or normal(table.cells[-1, 0]) not in TOTALS:
+        return table
+    columns = (table.numbers(header, lenient=True) for header in table.headers)
+    if not any(np.isclose(x[-1], x[:-1].sum(), rtol=1e-3) for x in columns):
+        return table
+    return dataclasses.replace(table, rows=table.rows[:-1], cells=table.cells[:-1])
 
 
 def read_scenarios(
@@ -87,7 +99,7 @@ def read_scenarios(
             f"{table.name}, row {table.ragged[0]}: its cells do not match the "
             f"{len(table.headers)} columns of the header. Correct or remove the row."
         )
-    ignore = given.get("ignore", [])
+    table, ignore = _without_totals(table), given.get("ignore", [])
     ignored = {normal(each) for each in (ignore if isinstance(ignore, list | tuple) else [ignore])}
     columns: dict[str, Any] = {}
     for header in (each for each in table.headers if normal(each) not in ignored):

@@ -19,6 +19,7 @@ SAVED = {
     "legacy": CLEAN.encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200").encode(),
     "remarks": CLEAN.replace("\n", ",Remarks\n").encode(),
+    "totals": (CLEAN + "Total,1201.5,,\n").encode(),
     "thousands": CLEAN.replace("1200", '"1,200"').encode(),
     "headers": CLEAN.replace(
         "arrival_rate,patience_rate,service_time", " Arrival Rate ,θ,Service time (s)"
