@@ -23,6 +23,7 @@ class Rules(NamedTuple):
     discipline: str = "fcfs"
     prioritised: bool = False
     limited: bool = False  # some capacity is finite
+    fixed_service: bool = False  # every service is deterministic
     success: str | None = None  # set for tasking
     rule: str | None = None  # set for displacement
     preemptive: bool = False

@@ -25,7 +25,7 @@ class Seat(NamedTuple):
     kind: Array
     age: Array
     patience: Array
-    service: Array
+    service: Array | None  # None where the class tells it
 
 
 class Queue(NamedTuple):
@@ -36,6 +36,10 @@ class Queue(NamedTuple):
 
 
 VACANT = -3e38  # the patience of a seat that was left for a server
+
+
+def _service(seat: Seat, cell: Cell) -> Array:
+    return by_kind(seat.kind, cell.service_time) if seat.service is None else seat.service
 
 
 def _taken(seat: Seat, rules: Rules) -> Array:
@@ -58,7 +62,7 @@ def empty(cell: Cell, rules: Rules, lanes: int) -> Queue:
         work,
         work if rules.deadline == "admit" else None,
         zero[0],
-        Seat(zero, zero, zero + VACANT, zero),
+        Seat(zero, zero, zero + VACANT, None if rules.fixed_service else zero),
     )
 
 
@@ -69,7 +73,7 @@ def level(queue: Queue) -> Array:
 def _noise(seat: Seat, customer: Customer) -> Array:
     """Hash a seat with the customer to come, so that each choice is a fresh draw."""
     x = jnp.uint32(0)
-    for salt in (*seat, customer.gap, customer.service, customer.patience):
+    for salt in jax.tree.leaves((seat, customer.gap, customer.service, customer.patience)):
         x = (x ^ (x >> 16) ^ lax.bitcast_convert_type(salt, jnp.uint32)) * jnp.uint32(0x85EBCA6B)
     return ((x ^ (x >> 15)) * jnp.uint32(0xC2B2AE35) >> 8).astype(jnp.int32).astype(REAL) * 2.0**-24
 
@@ -86,7 +90,7 @@ def _choose(
     discipline = DISCIPLINES.get(rules.discipline, first_come)
     ranks.append(
         lambda seat: discipline(
-            Waiting(seat.age, seat.patience, seat.service, _noise(seat, customer))
+            Waiting(seat.age, seat.patience, _service(seat, cell), _noise(seat, customer))
         )
     )
     if discipline not in (first_come, last_come):
@@ -129,7 +133,8 @@ def _serve(
 
     chosen, allotments = _choose(seats, customer, cell, rules)
     starts = frees & (chosen < LAST)
-    kind, wait, patience, service = room.read(seats, chosen)
+    seat = room.read(seats, chosen)
+    kind, wait, patience, service = seat.kind, seat.age, seat.patience, _service(seat, cell)
     allotted = None if allotments is None else by_kind(kind, allotments)
     deadline = "wait" if rules.deadline == "admit" else rules.deadline  # all let in succeed
     _, held, succeeds = fate(deadline, wait, service, patience, allotted)
@@ -169,7 +174,8 @@ def _arrive(
         admitted &= booked[0] + customer.service <= customer.patience
         booked = replace_first_row(booked, booked[0] + jnp.where(admitted, customer.service, 0))
     vacant = jnp.minimum(left, room.lowest(queue.seats, lambda seat: ~stays(seat)))
-    newcomer = Seat(customer.kind, jnp.zeros((), REAL), customer.patience, customer.service)
+    service = None if rules.fixed_service else customer.service
+    newcomer = Seat(customer.kind, jnp.zeros((), REAL), customer.patience, service)
     seated = room.write(_later(seats, elapsed), jnp.where(admitted, vacant, LAST), newcomer)
 
     by_class = {

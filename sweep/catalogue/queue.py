@@ -94,6 +94,14 @@ FORESEEABLE = Condition(
 )
 
 
+def _event_rules(system: System) -> dict[str, Any]:
+    return {
+        "prioritised": _prioritised(system),
+        "limited": not UNLIMITED.holds(system),
+        "fixed_service": where("service", "deterministic").holds(system),
+    }
+
+
 def _servers_and_room(system: System) -> dict[str, Any]:
     return {
         "whole_servers": bool(system.spans["servers"].whole),
@@ -132,7 +140,7 @@ def simulators(metrics: tuple[str, ...]) -> tuple[Formula, ...]:
             metrics,
             6e-8,
             sizes=SLOTS,
-            options=lambda s: {"prioritised": _prioritised(s), "limited": not UNLIMITED.holds(s)},
+            options=_event_rules,
         ),
     )
 
