@@ -1,5 +1,6 @@
 """What a cube says about itself: its attributes, and the study that it came from."""
 
+import functools
 import hashlib
 import json
 import math
@@ -109,10 +110,13 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     return f"{place} is {old!s:.80} there and {new!s:.80} here"
 
 
+@functools.cache
+def _versions() -> str:
+    libraries = ("jax", "jaxlib", "numpy", "xarray", "zarr", "dask")
+    return json.dumps({CREATOR: __version__} | {name: version(name) for name in libraries})
+
+
 def cube_attributes(study: Study, device: str) -> dict[str, Any]:
-    libraries = {
-        name: version(name) for name in ("jax", "jaxlib", "numpy", "xarray", "zarr", "dask")
-    }
     return {
         "created_by": CREATOR,
         "format_version": FORMAT_VERSION,
@@ -122,7 +126,7 @@ def cube_attributes(study: Study, device: str) -> dict[str, Any]:
         "kernel": "; ".join(dict.fromkeys(case.formula.about for case in study.cases)),
         "device": device,
         "study": json.dumps(resolved_study(study), allow_nan=False, ensure_ascii=False),
-        "versions": json.dumps({CREATOR: __version__} | libraries),
+        "versions": _versions(),
     }
 
 
