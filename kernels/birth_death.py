@@ -11,8 +11,7 @@ from kernels.native import computed_once
 from kernels.series import MAX_TERMS, NEGLIGIBLE, UNDERFLOW, iterate
 from kernels.special import exprel
 
-# States in a pass. A limited chain is often continued for a few states only.
-LIMITED_PASS, ENDLESS_PASS = 4, 16
+ENDLESS_PASS = 16  # states
 SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is exact in float64
 
 
@@ -56,8 +55,10 @@ def _scaled(chain: Chain, factor: Array) -> Chain:
     return Chain(chain.length, *(part * factor for part in chain[1:]))
 
 
-def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[Chain, Array]:
-    """Add states up to ``room`` waiting, by Horner's rule with one division a pass.
+def extend(
+    chain: Chain, rates: Rates, room: Array, to_the_end: bool, stride: int
+) -> tuple[Chain, Array]:
+    """Add states up to ``room`` waiting, by Horner's rule with one division for each ``stride``.
 
     ``to_the_end`` keeps the digits of the chance of a full room, however small. Also return the
     lanes that ran out of terms.
@@ -65,7 +66,7 @@ def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[C
 
     def add_states(chain: Chain) -> Chain:
         length, *parts = chain
-        for step in range(1, LIMITED_PASS + 1):
+        for step in range(1, stride + 1):
             empty, last, mass, moment = parts
             j = length + step
             up, down = rates.arrival, rates.service + j * rates.patience
@@ -80,7 +81,7 @@ def extend(chain: Chain, rates: Rates, room: Array, to_the_end: bool) -> tuple[C
             matters |= jnp.isfinite(room) & (chain.last > UNDERFLOW)
         return matters & (chain.length < room) & (jnp.isfinite(room) | (chain.empty > SATURATED))
 
-    return iterate(add_states, chain, unfinished, MAX_TERMS // LIMITED_PASS)
+    return iterate(add_states, chain, unfinished, MAX_TERMS // stride)
 
 
 @jax.custom_jvp

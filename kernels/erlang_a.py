@@ -103,6 +103,7 @@ def queue(
     metrics a leading axis. Patience rates share Erlang B, and capacities share one series.
     """
     shared_loss = erlang_b(arrival_rate * service_time, servers, whole_servers)
+    stride = 2 if capacity.ndim == 2 else 4  # the next capacity of a column is seldom far
 
     def solve(chain: Chain, patience_rate: Array, capacity: Array) -> tuple[Chain, Metrics]:
         survives = 1 / (1 + patience_rate * service_time)
@@ -120,7 +121,7 @@ def queue(
         system = _System(arrival_rate, finite_rate, held, servers, target_wait, room, loss)
 
         if limited:
-            chain, cut_off = extend(chain, system.rates, room, to_the_end="p_block" in metrics)
+            chain, cut_off = extend(chain, system.rates, room, "p_block" in metrics, stride)
         else:
             chain = endless(system.rates, room)
             cut_off = chain.length >= MAX_TERMS
