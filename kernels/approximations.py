@@ -12,7 +12,7 @@ from kernels.erlang_b import erlang_b
 from kernels.fixed_patience import workload
 from kernels.outcomes import probability
 from kernels.single_server import Holding, start_probability
-from kernels.special import exprel
+from kernels.special import exprel, reciprocal, sqrt
 
 
 def fluid_level(load: Array, impatience: Array) -> Array:
@@ -24,7 +24,7 @@ def fluid_level(load: Array, impatience: Array) -> Array:
 
 def self_thinning(load: Array, tail: Array) -> Array:
     """Independent thinning makes Pollaczek-Khinchine a quadratic (A2-2). ``tail`` is δ(θ)."""
-    return 2 / (1 + load + jnp.sqrt((1 - load) ** 2 + 4 * load * (1 - tail)))
+    return 2 * reciprocal(1 + load + sqrt((1 - load) ** 2 + 4 * load * (1 - tail)))
 
 
 def busy_thinning(load: Array, tail: Array) -> Array:
@@ -55,7 +55,7 @@ def start_by(method: str, load: Array, servers: Array, holding: Holding) -> tupl
         return start_probability(load, holding)
     if method == "fast_server":
         return fast_server(load, servers, holding)
-    busy_load = load * holding.mean / servers
+    busy_load = load * holding.mean * reciprocal(servers)
     if method == "fluid":  # several servers are pooled into one fast server
         start = 1 / (
             1 / fluid_level(busy_load, holding.impatience * holding.mean / servers) + busy_load

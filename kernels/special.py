@@ -30,12 +30,21 @@ def _slope(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tupl
 
 
 @jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
+def reciprocal(x: Array) -> Array:
     """1/x, whose derivatives need no further division."""
     return 1 / x
 
 
-_reciprocal.defjvps(lambda change, inverse, _: -change * inverse * inverse)
+reciprocal.defjvps(lambda change, inverse, _: -change * inverse * inverse)
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    """√x, whose derivatives share one division."""
+    return jnp.sqrt(x)
+
+
+sqrt.defjvps(lambda change, root, _: change * reciprocal(root) / 2)
 
 
 @jax.custom_jvp
@@ -51,14 +60,14 @@ def log(x: Array) -> Array:
     return computed_once(jnp.where((x > 0) & (x < jnp.inf), value, edge))
 
 
-log.defjvps(lambda change, _, x: change * _reciprocal(x))
+log.defjvps(lambda change, _, x: change * reciprocal(x))
 
 
 def exprel(x: Array, order: int = 1) -> Array:
     """eˣ less the first ``order`` terms of its series, over xᵒʳᵈᵉʳ: (eˣ − 1)/x by default."""
     direct = jnp.exp(x)
     for n in range(order):
-        direct = (direct - 1 / math.factorial(n)) * _reciprocal(x)
+        direct = (direct - 1 / math.factorial(n)) * reciprocal(x)
     series = _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
     return jnp.where(jnp.abs(x) < 0.3, series, direct)
 

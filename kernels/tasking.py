@@ -12,7 +12,7 @@ from kernels.distributions import Deterministic
 from kernels.outcomes import probability
 from kernels.quadrature import integrate
 from kernels.single_server import Holding
-from kernels.special import log
+from kernels.special import log, reciprocal
 
 
 class Need(NamedTuple):
@@ -24,7 +24,7 @@ class Need(NamedTuple):
     shots: Array | None  # None for a single shot
 
     def met_within(self, time: Array) -> Array:
-        hazard = jnp.exp(self.shape * log(self.scale / time + TINY))
+        hazard = jnp.exp(self.shape * log(self.scale * reciprocal(time) + TINY))
         hazard -= stop_gradient(jnp.where(self.scale > 0, 0, hazard))
         hit = self.p_max * jnp.exp(-at_most(hazard, 1e3))
         if self.shots is None:

@@ -49,6 +49,23 @@ def test_optima_match_mpmath_also_at_overload():
         )
 
 
+def test_optima_keep_their_digits_at_the_corner_of_full_load():
+    """With long patience the objective bends sharply at λτ = 1, where Newton's method slows."""
+    rate, patience = np.ix_(np.geomspace(0.3, 3, 400), np.geomspace(1e-7, 1e-3, 250))
+    cube = tasking(arrival_rate=rate.ravel(), patience_rate=patience.ravel())
+    assert_ok(cube)
+
+    def slope(time):
+        time = time + 1e-30j  # a complex step differentiates without cancellation
+        lost = np.polyval([1 / 24, -1 / 6, 1 / 2, 0], patience * time)  # 1 − δ(θ)
+        root = np.sqrt((1 - rate * time) ** 2 + 4 * rate * time * lost)
+        return (-np.log(1 + rate * time + root) - patience * time - (SCALE / time) ** 3).imag
+
+    found = cube["optimal_service_time"].values
+    assert (slope(found * (1 - 1e-8)) > 0).all()
+    assert (slope(found * (1 + 1e-8)) < 0).all()
+
+
 @mp.workdps(40)
 def test_derivatives_of_an_optimum():
     study = {"gradients": ["arrival_rate"], "hessians": True, "elasticities": True}
