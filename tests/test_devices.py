@@ -28,6 +28,7 @@ customers = 500
 """
 
 
+@pytest.mark.long
 def test_threads_processes_and_devices_give_the_same_cube():
     Path("study.toml").write_text(STUDY)
     Path("times.csv").write_text("time\n1\n2\n7\n")
@@ -69,6 +70,7 @@ def test_asking_for_a_missing_gpu():
     assert not Path("cube.zarr").exists()
 
 
+@pytest.mark.long
 def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off():
     script = """
 import jax, sweep
@@ -87,6 +89,7 @@ print(any(event.endswith("cache_hits") for event in events), jax.config.jax_comp
 
 
 @pytest.mark.parametrize("switch", ["plain loops", "the accelerator's layout"])
+@pytest.mark.long
 def test_the_tuning_for_cpus_changes_no_result(switch, monkeypatch):
     parameters = {"arrival_rate": [3, 5], "patience_rate": 0.5, "servers": 4, "discipline": "fcfs"}
     study = {

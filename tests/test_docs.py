@@ -54,6 +54,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+@pytest.mark.long
 def test_the_surrogate_learns():
     errors = re.findall(r"held-out points (\S+)", python(ROOT / "examples" / "surrogate.py").stdout)
     assert len(errors) == 2

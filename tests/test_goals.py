@@ -167,6 +167,7 @@ def test_the_limit_of_a_continuous_parameter_and_its_derivative():
     )
 
 
+@pytest.mark.long
 def test_searches_by_simulation_find_what_the_formula_finds():
     solve = {"over": "servers", "metric": "p_abandon", "at_most": 0.09}
     staffed = queue(

@@ -77,6 +77,7 @@ def test_gaver_table_3():
     assert_near(start.sel({"method": "thinning_busy", "demand": 0.3}), [0.485, 0.584, 0.698], 5e-4)
 
 
+@pytest.mark.long
 def test_gaver_table_4():
     percent = 100 * run("gaver-table-4")["reward_share"].transpose(
         "mean_patience", "demand", "rewards", "discipline"
@@ -96,6 +97,7 @@ def test_gaver_table_4():
     assert gap.sel(discipline="smart_fcfs").max() < 3
 
 
+@pytest.mark.long
 def test_gaver_table_5():
     cube = run("gaver-table-5")
     printed = {

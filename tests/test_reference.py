@@ -60,7 +60,7 @@ def whitt(method, service, patience):
     }
 
 
-@pytest.mark.parametrize("method", ["exact", "simulate"])
+@pytest.mark.parametrize("method", ["exact", pytest.param("simulate", marks=pytest.mark.long)])
 def test_whitts_simulations(method):
     for row in rows_of("whitt.csv"):
         if method == "simulate" or row["service"] == "M":

@@ -44,6 +44,7 @@ def test_cells_share_their_noise_unless_told_not_to():
         assert low <= cube["p_abandon"].std() / cube["p_abandon_se"].mean() < high
 
 
+@pytest.mark.long
 def test_1_to_128_servers_agree_with_the_formula_in_eight_compilations():
     before = set(machine._executables)
     system = {"arrival_rate": 140, "patience_rate": 2, "servers": range(1, 129)}
