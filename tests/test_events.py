@@ -12,7 +12,6 @@ from scipy.linalg import expm
 import sweep
 from sim_gpu import events, fcfs, overflow
 from sim_gpu.customers import Cell, Draws, Rules
-from sweep.catalogue import MODELS
 from tests.support import LOGNORMAL, assert_ok, assert_within_errors, queue, statuses
 
 FATES = ("arrived", "started", "abandoned", "blocked", "succeeded", "wait", "work")
@@ -136,17 +135,19 @@ def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
     )
 
 
-def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated(monkeypatch):
+def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated():
     system = {"arrival_rate": 5, "patience_rate": 0.05, "capacity": 30}
     options = {"simulate": {"customers": 2000}}
     assert_within_errors(
         queue(["p_block"], "simulate", options, **system), queue(["p_block"], **system), "p_block"
     )
-    for formula in MODELS["queue"].formulas:
-        if formula.home == "sim_gpu.events":  # filling the real limit takes a minute
-            monkeypatch.setitem(vars(formula), "sizes", formula.sizes[:2])
-    crowded = queue(["p_block"], "simulate", options, **system | {"capacity": [30, 100]})
-    assert statuses(crowded) == ["ok", "truncated"]
+    endless = queue(
+        ["p_block"],
+        "simulate",
+        {"simulate": {"horizon": 1}},
+        **system | {"arrival_rate": 5000, "capacity": 10_000},
+    )
+    assert statuses(endless) == ["truncated"]
 
 
 def test_priorities_with_abandonment_agree_with_ciw():
