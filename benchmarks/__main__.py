@@ -12,8 +12,8 @@ from typing import Any
 
 from benchmarks import formulas, kernels, processes, simulators
 from benchmarks.timing import peak_memory
-from sweep.chunking import cores
-from sweep.machine import describe_devices
+from sweep.engine.devices import describe_devices
+from sweep.study.chunking import cores
 
 USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "erlang-a": formulas.erlang_a,

@@ -13,7 +13,7 @@ from scipy.optimize import elementwise
 
 import sweep
 from benchmarks.timing import Row, on_all_cores, race, require_agreement, timed
-from sweep.chunking import cores
+from sweep.study.chunking import cores
 
 ERLANG_A = {
     "arrival_rate": np.linspace(1, 120, 256),

@@ -12,8 +12,8 @@ from scipy import integrate, optimize, special, stats
 import sweep
 from benchmarks.timing import Row, race, require_agreement
 from sweep.catalogue import MODELS
-from sweep.chunking import cores
-from tests import chains
+from sweep.study.chunking import cores
+from tests.oracles import chains
 
 ERLANG = {"family": "erlang", "shape": 3}
 FIXED = {"patience": "deterministic"}

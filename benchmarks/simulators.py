@@ -13,7 +13,7 @@ import numpy as np
 import sweep
 from benchmarks import other_simulators
 from benchmarks.timing import Row, on_all_cores, race, require_agreement, timed
-from sweep.chunking import cores
+from sweep.study.chunking import cores
 
 WARMUP = 2048
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep.chunking import cores
+from sweep.study.chunking import cores
 
 ROUNDS = 5
 

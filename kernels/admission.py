@@ -7,7 +7,7 @@ from jax import Array
 
 from kernels.cells import Metrics, flag, select
 from kernels.distributions import Distribution
-from kernels.series import NEGLIGIBLE, iterate
+from kernels.numerics.series import NEGLIGIBLE, iterate
 
 EXHAUSTED = 1e-14  # a chance of success below this is lost in rounding
 

@@ -8,9 +8,9 @@ from jax.scipy.special import gammaln
 
 from kernels.cells import TINY, Metrics, cellwise, flag
 from kernels.distributions import Distribution
+from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, iterate
+from kernels.numerics.special import incomplete_gamma
 from kernels.outcomes import probability
-from kernels.series import NEGLIGIBLE, UNDERFLOW, iterate
-from kernels.special import incomplete_gamma
 
 
 def _metrics(efficiency: Array, full: Array, lost_over: Array, status: Array) -> Metrics:

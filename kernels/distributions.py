@@ -13,7 +13,7 @@ from jax.scipy.special import erfc, gammaln
 from jax.tree_util import register_dataclass
 
 from kernels.cells import TINY
-from kernels.special import exprel, incomplete_gamma, logrel
+from kernels.numerics.special import exprel, incomplete_gamma, logrel
 
 NODES = 256
 

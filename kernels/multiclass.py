@@ -11,10 +11,10 @@ from numpy.polynomial import chebyshev
 
 from kernels.cells import TINY, Metrics, cellwise, flag, given, select
 from kernels.distributions import Distribution
-from kernels.linear import inverse
+from kernels.numerics.linear import inverse
+from kernels.numerics.roots import falling_root, with_slope
 from kernels.outcomes import Fates, queue_metrics
-from kernels.roots import falling_root, with_slope
-from kernels.single_server import Holding
+from kernels.queue.single_server import Holding
 
 DEGREE = 12
 _NODES = np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)  # from the top of a panel down

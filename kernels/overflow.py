@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from kernels.cells import Metrics, cellwise, flag, select, without_derivative_in
 from kernels.distributions import Distribution, Erlang, Hyperexponential
-from kernels.linear import inverse
+from kernels.numerics.linear import inverse
 from kernels.outcomes import probability
 
 MAX_ITERATIONS = 5000

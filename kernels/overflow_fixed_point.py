@@ -9,9 +9,9 @@ from scipy.special import binom
 
 from kernels.cells import TINY, Metrics, flag
 from kernels.distributions import Deterministic, Distribution, Erlang, Hyperexponential
+from kernels.numerics.roots import falling_root
+from kernels.numerics.series import iterate
 from kernels.overflow import Work
-from kernels.roots import falling_root
-from kernels.series import iterate
 
 
 def _inversion(patience: Distribution, size: int) -> tuple[Array, Array]:

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from kernels.approximations import start_by
 from kernels.cells import TINY, Metrics, at_most, flag
 from kernels.distributions import Deterministic
+from kernels.numerics.quadrature import integrate
+from kernels.numerics.special import log, reciprocal
 from kernels.outcomes import probability
-from kernels.quadrature import integrate
-from kernels.single_server import Holding
-from kernels.special import log, reciprocal
+from kernels.queue.approximations import start_by
+from kernels.queue.single_server import Holding
 
 
 class Need(NamedTuple):

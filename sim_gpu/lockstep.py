@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.native import as_one_function
+from kernels.numerics.native import as_one_function
 from sim_gpu import policies
 from sim_gpu.customers import Cell, Draws, Rules, Shapes, Tallies, draw
 from sim_gpu.disciplines import POLICIES

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kernels.special import exprel
+from kernels.numerics.special import exprel
 from sim_gpu.customers import Cell, Rules, Shapes
 from sim_gpu.room import LAST, least
 from sim_gpu.streams import NEVER, REAL, key_of, sample

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.native import as_one_function
-from kernels.transient import Period
+from kernels.numerics.native import as_one_function
+from kernels.queue.transient import Period
 from sim_gpu import room
 from sim_gpu.customers import Rules, Shapes, Tallies, draw
 from sim_gpu.streams import NEVER, REAL, branch

@@ -8,18 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sweep.errors import StudyError
+from sweep.release import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sweep.cube import open
-    from sweep.exporting import export
-    from sweep.fitting import fit
-    from sweep.functions import kernel
-    from sweep.plotting import plot
+    from sweep.analysis.exporting import export
+    from sweep.analysis.fitting import fit
+    from sweep.analysis.kernel_functions import kernel
+    from sweep.analysis.plotting import plot
+    from sweep.analysis.sobol import sensitivity
+    from sweep.analysis.training import training_data
     from sweep.running import run
-    from sweep.sobol import sensitivity
-    from sweep.training import training_data
+    from sweep.storage.datasets import open
 
-__version__ = "0.1.0"
 __all__ = [
     "StudyError",
     "export",
@@ -33,14 +33,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "export": "exporting",
-    "fit": "fitting",
-    "kernel": "functions",
-    "open": "cube",
-    "plot": "plotting",
+    "export": "analysis.exporting",
+    "fit": "analysis.fitting",
+    "kernel": "analysis.kernel_functions",
+    "open": "storage.datasets",
+    "plot": "analysis.plotting",
     "run": "running",
-    "sensitivity": "sobol",
-    "training_data": "training",
+    "sensitivity": "analysis.sobol",
+    "training_data": "analysis.training",
 }
 
 

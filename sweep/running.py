@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kernels.status import Status
-from sweep import progress, schema, store
-from sweep.chunking import cores, plan_chunks
-from sweep.cost import bytes_per_cell
-from sweep.folder import Folder
-from sweep.grid import Results, index_of, shape_of
+from sweep.engine import progress
 from sweep.limits import require_memory
-from sweep.resolving import resolve
-from sweep.sources import Source, reading
-from sweep.study import Study
+from sweep.storage.chunks import prepare, require_writable
+from sweep.storage.folder import Folder
+from sweep.study import schema
+from sweep.study.chunking import cores, plan_chunks
+from sweep.study.cost import bytes_per_cell
+from sweep.study.grid import Results, index_of, shape_of
+from sweep.study.resolved import Study
+from sweep.study.resolving import resolve
+from sweep.study.sources import Source, reading
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,9 +63,9 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
     folder = None if how.out is None else Folder(how.out)
     results = {} if folder else _allocate(study)
     if folder:
-        store.require_writable(folder, study, how.overwrite)
+        require_writable(folder, study, how.overwrite)
     # JAX loads only once the input is known to be good.
-    from sweep.scheduling import Finished, Job, scheduler_for
+    from sweep.engine.scheduling import Finished, Job, scheduler_for
 
     began = time.perf_counter()
     with ExitStack() as stack:
@@ -72,9 +74,7 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
         chunks, counts = list(range(plan.total)), np.zeros(len(Status), np.int64)
         if folder:
             stack.enter_context(folder.locked())
-            stored, chunks, counts = store.prepare(
-                folder, study, plan, scheduler.device, how.overwrite
-            )
+            stored, chunks, counts = prepare(folder, study, plan, scheduler.device, how.overwrite)
             plan = plan_chunks(study, stored.plan.chunk, scheduler.width)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
         advance = stack.enter_context(progress.progress_bar(cells, how.progress))
@@ -122,7 +122,7 @@ def run(study: Source = None, /, **keys: Any) -> "xr.Dataset":
 
     Raises ``StudyError``, before any work, if the study cannot run.
     """
-    from sweep import cube
+    from sweep.storage import datasets
 
     resolved, how = load(study, keys)
     try:
@@ -134,5 +134,7 @@ def run(study: Source = None, /, **keys: Any) -> "xr.Dataset":
     if how.progress:
         print(summary, file=sys.stderr)
     return (
-        cube.in_memory(resolved, results, summary.device) if how.out is None else cube.open(how.out)
+        datasets.in_memory(resolved, results, summary.device)
+        if how.out is None
+        else datasets.open(how.out)
     )

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from sweep.catalogue import MODELS
-from sweep.reports import model_page
+from sweep.cli.reports import model_page
 from tests.support import ROOT, command, python
-from tests.test_tables import write_log
+from tests.tables.test_tables import write_log
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -148,14 +148,14 @@ def simulators(metrics: tuple[str, ...]) -> tuple[Formula, ...]:
 def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost: float) -> Formula:
     conditions = (*CLASSIC, MARKOV_PATIENCE, RENEGING, *servers)
     return Formula(
-        method, "kernels.approximations:exponential_patience", about, conditions, LOSSES, cost
+        method, "kernels.queue.approximations:exponential_patience", about, conditions, LOSSES, cost
     )
 
 
 FORMULAS = (
     Formula(
         "exact",
-        "kernels.erlang_a:queue",
+        "kernels.queue.erlang_a:queue",
         "Erlang A: the birth-death chain of M/M/c/k+M",
         (POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
         ALL,
@@ -165,7 +165,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.erlang_b:queue",
+        "kernels.queue.erlang_b:queue",
         "Erlang B: nobody waits",
         (POISSON, ON_THE_WAIT, WHOLE_SERVERS, either(always("patience_rate", math.inf), NO_ROOM)),
         ALL,
@@ -173,7 +173,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.offered_wait:any_patience",
+        "kernels.queue.offered_wait:any_patience",
         "M/M/c+G, by quadrature over the offered wait",
         (*CLASSIC, MARKOV_SERVICE, ON_THE_WAIT),
         ALL,
@@ -183,7 +183,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.offered_wait:fixed_sojourn",
+        "kernels.queue.offered_wait:fixed_sojourn",
         "M/M/c with a fixed limit on the sojourn",
         (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "sojourn"), WHOLE_SERVERS),
         ALL,
@@ -192,7 +192,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.offered_wait:fixed_admission",
+        "kernels.queue.offered_wait:fixed_admission",
         "M/M/1 that refuses whoever would be late",
         (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "admit"), ONE_SERVER),
         ALL,
@@ -201,7 +201,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.fixed_patience:queue",
+        "kernels.queue.fixed_patience:queue",
         "M/Ek/1 with fixed patience, by a renewal equation",
         (
             *CLASSIC,
@@ -216,7 +216,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.fixed_patience:queue",
+        "kernels.queue.fixed_patience:queue",
         "M/D/1 with fixed patience, by a renewal equation",
         (
             *CLASSIC,
@@ -231,7 +231,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.single_server:queue",
+        "kernels.queue.single_server:queue",
         "M/G/1+M, by a series of transforms",
         (*CLASSIC, MARKOV_PATIENCE, RENEGING, ONE_SERVER),
         NO_SERVICE_LEVEL,
@@ -239,7 +239,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.late:queue",
+        "kernels.queue.late:queue",
         "M/M/1/k where a late finish fails",
         (POISSON, FCFS, MARKOV_SERVICE, COUNTABLE_PATIENCE, where("deadline", "late"), ONE_SERVER),
         ALL,
@@ -248,7 +248,7 @@ FORMULAS = (
     ),
     Formula(
         "exact",
-        "kernels.single_server:patient_queue",
+        "kernels.queue.single_server:patient_queue",
         "Pollaczek-Khinchine: nobody leaves",
         (*CLASSIC, always("patience_rate", 0), ONE_SERVER),
         NO_SERVICE_LEVEL,
@@ -263,7 +263,7 @@ FORMULAS = (
     _approximation("fast_server", "Busy servers as one fast server", (WHOLE_SERVERS,), 1e-6),
     Formula(
         "two_moment",
-        "kernels.approximations:two_moment",
+        "kernels.queue.approximations:two_moment",
         "Interpolation between M/D/1 and M/M/1",
         (*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, ONE_SERVER),
         LOSSES,
@@ -271,7 +271,7 @@ FORMULAS = (
     ),
     Formula(
         "boots_tijms",
-        "kernels.approximations:boots_tijms",
+        "kernels.queue.approximations:boots_tijms",
         "From the wait of the same queue without abandonment",
         (*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, WHOLE_SERVERS),
         LOSSES,
@@ -285,7 +285,7 @@ _MARKOV = (*_CHANGING, POISSON, MARKOV_SERVICE, MARKOV_PATIENCE)
 TRANSIENT = (
     Formula(
         "exact",
-        "kernels.transient:birth_death",
+        "kernels.queue.transient:birth_death",
         "The birth-death chain over time",
         (*_MARKOV, WHOLE_SERVERS),
         OVER_TIME,
@@ -304,7 +304,7 @@ TRANSIENT = (
     ),
     Formula(
         "fluid",
-        "kernels.transient:fluid",
+        "kernels.queue.transient:fluid",
         "The fluid equation over time",
         (*_MARKOV, UNLIMITED),
         OVER_TIME,

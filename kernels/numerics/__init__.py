@@ -1,0 +1,1 @@
+"""Series, roots, quadrature and special functions, which every family of kernels shares."""

@@ -1,0 +1,217 @@
+"""Exponential service, by quadrature over the wait that an endlessly patient arrival would have."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
+from kernels.distributions import Distribution
+from kernels.numerics.quadrature import Integrand, find_peak, integrate
+from kernels.numerics.special import exprel, log
+from kernels.outcomes import Fates, queue_metrics, swamped
+from kernels.queue.erlang_b import Loss, erlang_b
+
+ROUNDING = 2e-15
+
+
+def _means(
+    integrand: Integrand, loss: Loss, *, beyond_peak: Array, width: Array, breaks: Array, end: Array
+) -> tuple[Array, Array, Array]:
+    """The chance of no wait, the mean of each payoff over the waits, and whether that failed.
+
+    The wait has an atom ``loss.free`` at 0, against a density ``loss.full`` times the weight.
+    """
+    peak = find_peak(lambda x: integrand(x)[0], beyond_peak)
+    values, log_scale, failed = integrate(
+        integrand, peak, width, breaks, end, ROUNDING * peak / width
+    )
+    atom, values = loss.free * jnp.exp(-log_scale), loss.full * values
+    return atom / (atom + values[0]), values / (atom + values[0]), failed
+
+
+def reneging(
+    arrival_rate: Array,
+    patience_rate: Array,
+    service_time: Array,
+    servers: Array,
+    target_wait: Array,
+    patience: Distribution,
+    loss: Loss,
+    wanted: Array,
+) -> tuple[Fates, Array]:
+    """M/M/c+G in the ``wanted`` lanes, which must be stable, and which of them failed.
+
+    With H the integral of the patience's survival function, the offered wait has a density
+    proportional to exp(λH(x) − cμx). Time is counted here in units of 1/(λ + cμ).
+    """
+    unit = 1 / (arrival_rate + servers / service_time)
+    arrivals, departures = arrival_rate * unit, servers / service_time * unit
+    rate, target = patience_rate * unit, target_wait / unit
+
+    def integrand(x: Array) -> tuple[Array, list[Array]]:
+        gone, stays, reach = patience.split(rate * x)
+        payoffs = [jnp.ones_like(x), stays, gone, stays * (x <= target), x * stays, x * reach]
+        return x * (arrivals * (reach + stays) - departures), payoffs
+
+    breaks = jnp.where(rate > 0, patience.breaks() / rate, jnp.inf)
+    at_once, (wait, start, abandon, prompt, served, abandoned), failed = _means(
+        integrand,
+        Loss(loss.full * departures, loss.free),
+        beyond_peak=jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0),
+        width=jnp.full_like(unit, 16),
+        breaks=jnp.concatenate([breaks, target[None]]),
+        end=jnp.where(wanted, jnp.inf, 0),
+    )
+    start, zero = at_once + start, jnp.zeros_like(unit)
+    # A target of 0 is no panel edge, so the first instant of waiting supplies its derivative.
+    first_instant = jnp.where(target > 0, 0, target * at_once * departures * loss.full / loss.free)
+    prompt = at_once + prompt + first_instant
+    waits = (served * unit, abandoned * unit)
+    return Fates(start, abandon, zero, start, wait, prompt, *waits, start * service_time), failed
+
+
+def any_patience(
+    *,
+    arrival_rate: Array,
+    patience_rate: Array,
+    service_time: Array,
+    servers: Array,
+    target_wait: Array,
+    patience: Distribution,
+    whole_servers: bool,
+    **_: Any,
+) -> Metrics:
+    """M/M/c+G with a deadline on the wait (Bocquet, sections 2 and 7)."""
+    load = arrival_rate * service_time
+    loss = erlang_b(load, servers, whole_servers)
+    unstable = (patience_rate == 0) & (load >= servers)
+    nobody_waits, no_server = jnp.isinf(patience_rate), servers == 0
+    wanted = ~(unstable | nobody_waits | no_server)
+    fates, failed = reneging(
+        arrival_rate, patience_rate, service_time, servers, target_wait, patience, loss, wanted
+    )
+    (full, free), zero = loss, jnp.zeros_like(load)
+    all_leave = Fates(
+        free, full, zero, free, full, free, zero, 1 / patience_rate, free * service_time
+    )
+    fates = select(
+        wanted, fates, select(unstable, swamped(servers / load, service_time), all_leave)
+    )
+    status = flag(unstable=unstable, not_converged=failed)
+    return queue_metrics(fates, arrival_rate, servers) | {"status": status}
+
+
+def _within_limit(
+    log_density: Callable[[Array, Array], Array],
+    loss: Loss,
+    arrival_rate: Array,
+    limit: Array,
+    service_time: Array,
+    servers: Array,
+    target_wait: Array,
+    refuses: bool,
+) -> Metrics:
+    """A queue whose offered wait never passes ``limit``. Time is in units of the service time."""
+    load, target = arrival_rate * service_time, target_wait / service_time
+    unstable = (limit >= 1 / TINY) & (load >= servers)
+
+    def integrand(x: Array) -> tuple[Array, list[Array]]:
+        left = jnp.maximum(limit - x, TINY)
+        in_time = left * exprel(-left)
+        starts = in_time if refuses else jnp.ones_like(x)
+        too_late = jnp.exp(-left) if refuses else jnp.ones_like(x)
+        payoffs = [jnp.ones_like(x), in_time, too_late, starts * (x <= target), starts * x]
+        return log_density(x, in_time), payoffs
+
+    at_once, (wait, in_time, too_late, prompt, waited), failed = _means(
+        integrand,
+        loss,
+        beyond_peak=jnp.where(unstable | (load <= servers), 0, limit),
+        width=jnp.minimum(16 / (load + servers), limit / servers),
+        breaks=target[None],
+        end=jnp.where(unstable, 0, limit),
+    )
+    free_success, zero = at_once * limit * exprel(-limit), jnp.zeros_like(load)
+    success = free_success + in_time
+    prompt += jnp.where(target > 0, 0, without_derivative_in(target))
+    fates = Fates(
+        zero + 1,
+        zero,
+        zero,
+        success,
+        wait,
+        at_once + prompt,
+        waited * service_time,
+        zero,
+        success * service_time,
+    )
+    if refuses:
+        block = at_once * jnp.exp(-limit) + too_late
+        work = wait / (load + TINY) * service_time
+        fates = fates._replace(
+            start=success, block=block, wait=in_time, prompt=free_success + prompt, work=work
+        )
+    fates = select(unstable, swamped(servers / load, service_time), fates)
+    status = flag(invalid=servers == 0, unstable=unstable, not_converged=failed)
+    return queue_metrics(fates, arrival_rate, servers) | {"status": status}
+
+
+def mean_patience(patience_rate: Array, service_time: Array) -> Array:
+    """T, in service times, kept finite and positive."""
+    rate = patience_rate * service_time
+    return jnp.where(rate > TINY, jnp.where(rate < 1e30, 1 / rate, 1e-30), 1 / TINY)
+
+
+def fixed_sojourn(
+    *,
+    arrival_rate: Array,
+    patience_rate: Array,
+    service_time: Array,
+    servers: Array,
+    target_wait: Array,
+    **_: Any,
+) -> Metrics:
+    """M/M/c with a fixed limit T on the sojourn (Bocquet, appendix A).
+
+    The wait has a density proportional to e^((r−1)x)·(e⁻ˣ − e⁻ᵀ)^(c−1). This integrates it, since
+    the closed sum in our copy of the appendix does not equal its own integral.
+    """
+    load, limit = arrival_rate * service_time, mean_patience(patience_rate, service_time)
+    held = limit * exprel(-limit)
+    full, free = erlang_b(load * held, servers)
+
+    def log_density(x: Array, in_time: Array) -> Array:
+        return (load - servers) * x + (servers - 1) * log(in_time / held)
+
+    loss = Loss(full * servers / held, free)
+    return _within_limit(
+        log_density, loss, arrival_rate, limit, service_time, servers, target_wait, False
+    )
+
+
+def fixed_admission(
+    *,
+    arrival_rate: Array,
+    patience_rate: Array,
+    service_time: Array,
+    servers: Array,
+    target_wait: Array,
+    **_: Any,
+) -> Metrics:
+    """M/M/1 that refuses whoever could not finish within T (Bocquet, section 6).
+
+    Level crossing gives the density r(e⁻ˣ − e⁻ᵀ)·exp(rx − r(eˣ − 1)e⁻ᵀ), which has no special case
+    at r = 1.
+    """
+    load, limit = arrival_rate * service_time, mean_patience(patience_rate, service_time)
+    held = limit * exprel(-limit)
+
+    def log_density(x: Array, in_time: Array) -> Array:
+        return (load - 1) * x + log(in_time / held) - load * (held - in_time)
+
+    loss = Loss(load * held, jnp.ones_like(load))
+    return _within_limit(
+        log_density, loss, arrival_rate, limit, service_time, servers, target_wait, True
+    )

@@ -1,0 +1,213 @@
+"""``sweep.kernel``: one metric as a pure JAX function."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from kernels.cells import without_derivative_in
+from kernels.status import Status
+from sweep import limits
+from sweep.catalogue import MODELS
+from sweep.catalogue.declaration import Domain, Formula, Number, Span, System
+from sweep.engine.binding import bind, field_names
+from sweep.errors import StudyError, listed, require_known
+from sweep.study.cases import Case, choose
+from sweep.study.grid import span_of
+from sweep.study.parameters.builder import GridBuilder
+from sweep.study.parameters.families import swept_field
+from sweep.study.parameters.ranges import require_in_domain
+
+Elementwise = Callable[[dict[str, Array]], Array]
+
+# What may be assumed of a traced parameter, from the least to the most. Cells that break the
+# assumption are NaN.
+ANYTHING = Span(-math.inf, math.inf, False)
+ASSUMPTIONS = {
+    "patience_rate": (ANYTHING, Span(math.inf, math.inf, True), Span(0.0, 0.0, True)),
+    "servers": (ANYTHING, Span(0.0, math.inf, True), Span(1.0, 1.0, True)),
+    "capacity": (Span(0.0, math.inf, True), Span(math.inf, math.inf, True)),
+}
+TRACED_PHASES = 64  # the highest Erlang order, where it is traced
+
+
+def _any_mode(function: Elementwise) -> Elementwise:
+    """Give an elementwise function derivatives in every mode, from its forward ones.
+
+    The kernels loop until they converge, and such a loop has no reverse mode of its own.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def partial(name: str, values: dict[str, Array]) -> Array:
+        return jax.jvp(
+            lambda x: function(values | {name: x}), (values[name],), (jnp.ones_like(values[name]),)
+        )[1]
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (values,), (changes,) = primals, tangents
+        result = wrapped(values)
+        moving = (name for name, change in changes.items() if not isinstance(change, SymbolicZero))
+        terms = (
+            _any_mode(functools.partial(partial, name))(values) * changes[name] for name in moving
+        )
+        return result, sum(terms, jnp.zeros_like(result))
+
+    return wrapped
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(
+    case: Case, metric: str, size: int | None, allowed: tuple[tuple[str, Domain, Span], ...]
+) -> Elementwise:
+    def function(values: dict[str, Array]) -> Array:
+        valid = jnp.array(True)
+        for name, domain, span in allowed:
+            x = values[name]
+            valid &= (
+                domain.holds(x)
+                & (x >= span.low)
+                & (x <= span.high)
+                & ((x == x.round()) | (not span.whole))
+            )
+        # A cell outside the domain must not keep a loop running.
+        safe = {name: jnp.where(valid, x, 1.0) if x.ndim else x for name, x in values.items()}
+        results = bind(case, (metric,), size)(safe)
+        sound = valid & ((results["status"] == Status.OK) | (results["status"] == Status.UNSTABLE))
+        assumed = (values[name] for name, _, span in allowed if span.whole and name != "capacity")
+        return results[metric] * jnp.where(sound, 1, jnp.nan) + sum(
+            map(without_derivative_in, assumed)
+        )
+
+    return jax.jit(_any_mode(function))
+
+
+def _systems(
+    choices: Mapping[str, Any], known: dict[str, Span], traced: dict[str, Domain]
+) -> Iterator[System]:
+    def options(name: str) -> tuple[Span, ...]:
+        if name.endswith("_priority"):
+            return (Span(0.0, 0.0, True),)
+        usual = (
+            Span(1.0, TRACED_PHASES, True)
+            if name.endswith("_shape") and traced[name].whole
+            else ANYTHING
+        )
+        return ASSUMPTIONS.get(name, (usual,))
+
+    # The first name varies last, so that a special patience is the last thing assumed.
+    names = sorted(traced, key=lambda name: name != "patience_rate")
+    for spans in itertools.product(*map(options, names)):
+        yield System(choices, known | dict(zip(names, spans, strict=True)))
+
+
+def _first_that_applies(
+    formulas: list[Formula], systems: Iterator[System], metric: str
+) -> tuple[Formula, System]:
+    errors = []
+    for system in systems:
+        try:
+            return choose(formulas, system, [metric]), system
+        except StudyError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def kernel(
+    model: str, metric: str, method: str = "exact", *, truncation: int | None = None, **choices: Any
+) -> Callable[..., Array]:
+    """One metric as a pure JAX function of the numeric parameters, given as keywords.
+
+    ``choices`` are the model's other parameters, such as ``service="deterministic"``. A number
+    there becomes a default. The function broadcasts, works under ``jit``, ``vmap``, ``grad`` and
+    ``hessian``, and needs 64-bit JAX. It raises ``StudyError`` for a bad value that it can see, and
+    returns NaN for one that is traced, or where a cube would hold a fault other than ``unstable``.
+    ``truncation`` sizes the state space of the kernels that have one.
+    """
+    require_known("model", model, MODELS, "a model")
+    declared = MODELS[model]
+    formulas = [each for each in declared.formulas if not each.simulates]
+    require_known(
+        "method", method, dict.fromkeys(each.method for each in formulas), "a method with a formula"
+    )
+    builder = GridBuilder(declared, choices, {}, Path())
+    if builder.grid.sizes:
+        raise StudyError(
+            f"{listed(builder.grid.sizes)}: a kernel takes one value of each choice. "
+            "Pass arrays to the function that it returns."
+        )
+    vocabulary = builder.vocabulary
+    builder.add_defaults()
+    fixed: dict[str, Any] = {
+        name: each.values.item() for name, each in builder.grid.choices.items()
+    } | {"method": method}
+    fixed |= {"classes": vocabulary.classes} if vocabulary.classes else {}
+    defaults = {name: each.values for name, each in builder.grid.numbers.items()}
+    domains = {
+        name: each.domain for name, each in vocabulary.declared.items() if isinstance(each, Number)
+    }
+    domains |= {
+        field: found[1]
+        for name, field in field_names(fixed).items()
+        if (found := swept_field(fixed[name]))
+    }
+    if truncation is not None:
+        require_in_domain(
+            "truncation",
+            truncation,
+            Domain("a whole number from 4 to 16,384", 4, limits.SIMULATED_SERVERS, whole=True),
+        )
+    _first_that_applies(formulas, _systems(fixed, {}, domains), metric)
+
+    def function(**parameters: Any) -> Array:
+        if jnp.result_type(float) != np.float64:
+            raise StudyError(
+                'Kernels need 64-bit floats. Call jax.config.update("jax_enable_x64", '
+                "True) first, or work inside `with jax.enable_x64(True):`."
+            )
+        given = defaults | {
+            vocabulary.resolve(name, name): value for name, value in parameters.items()
+        }
+        for name in given.keys() ^ domains.keys():
+            raise StudyError(
+                f"{name} is missing. Pass it as a keyword."
+                if name in domains
+                else f"{name} is no numeric parameter here. Pass choices to sweep.kernel."
+            )
+        traced = {
+            name: domains[name]
+            for name, value in given.items()
+            if isinstance(value, jax.core.Tracer)
+        }
+        for name in given.keys() - traced.keys():
+            require_in_domain(name, given[name], domains[name])
+        known = {name: span_of(value) for name, value in given.items() if name not in traced}
+        formula, system = _first_that_applies(formulas, _systems(fixed, known, traced), metric)
+
+        shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
+        values = {name: jnp.asarray(value, float) for name, value in given.items()}
+        scalar = {
+            name for name in field_names(fixed).values() if name in known and not values[name].ndim
+        }
+        values = {
+            name: x if name in scalar else jnp.broadcast_to(x, shape).ravel()
+            for name, x in values.items()
+        }
+        size = (truncation or formula.sizes[1]) if formula.sizes else None
+        allowed = tuple((name, domain, system.spans[name]) for name, domain in traced.items())
+        result = _compiled(Case.of(formula, system), metric, size, allowed)(values)
+        return (
+            result.T.reshape(*shape, *result.shape[:-1])
+            if result.ndim > 1
+            else result.reshape(shape)
+        )
+
+    return function

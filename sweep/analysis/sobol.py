@@ -1,0 +1,182 @@
+"""``sweep.sensitivity``: which parameters drive a metric over a whole box."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from kernels.status import Status
+from sweep.engine import progress
+from sweep.errors import StudyError
+from sweep.running import execute, split_keys
+from sweep.storage import datasets
+from sweep.storage.chunks import count_statuses
+from sweep.study.resolving import resolve
+from sweep.study.samples import Interval, SampledValues
+from sweep.study.sources import Source, reading
+
+RESAMPLES = 400
+LONG_NAMES = {
+    "first_order": "First-order Sobol index",
+    "total_order": "Total Sobol index",
+    "mean_square_derivative": "Mean squared derivative, with the parameter's range scaled to 1",
+    "mean_abs_derivative": "Mean absolute derivative, with the parameter's range scaled to 1",
+    "total_order_bound": "Upper bound on the total index, from the derivatives",
+}
+
+
+class _Box:
+    """A study whose sampled axis can be replaced by any points of its box."""
+
+    def __init__(self, given: dict[str, Any], folder: Path) -> None:
+        self.given, self.how = split_keys(given)
+        self.folder, self.study = folder, resolve(self.given, folder)
+        sampled = {
+            name: each
+            for name, each in self.study.grid.numbers.items()
+            if isinstance(each.values, SampledValues)
+        }
+        if len({each.dims for each in sampled.values()}) != 1:
+            raise StudyError(
+                "Sensitivity needs one sampled axis, whose bounds are the box. "
+                'Add [axes.sample] with sample = "sobol", num and bounds.'
+            )
+        first = next(iter(sampled.values()))
+        self.dim, self.design = first.dims[0], first.values.design
+        self.intervals: dict[str, Interval] = {
+            name: each.values.interval for name, each in sampled.items()
+        }
+        if self.design.points & (self.design.points - 1) or self.design.points < 8:
+            raise StudyError(
+                f"axes.{self.dim}.num must be a power of two for Sobol indices. "
+                f"Try {2 ** max(3, self.design.points.bit_length())}."
+            )
+        if self.how.out is not None:
+            raise StudyError(
+                "out does not apply to sensitivity, which returns a small table. Remove it."
+            )
+
+    def at(self, unit: np.ndarray, gradients: list[str]) -> xr.Dataset:
+        points = {
+            name: interval.at(column)
+            for (name, interval), column in zip(self.intervals.items(), unit.T, strict=True)
+        }
+        changes = {
+            "axes": self.given["axes"] | {self.dim: points},
+            "gradients": gradients,
+            "hessians": False,
+            "elasticities": False,
+        }
+        study = resolve(self.given | changes, self.folder)
+        results, summary = execute(study, self.how)
+        dataset = datasets.in_memory(study, results, summary.device)
+        counts = count_statuses(results["status"])
+        if counts[Status.OK] < counts.sum():
+            first = np.flatnonzero(
+                (dataset["status"] != Status.OK).any([d for d in study.sizes if d != self.dim])
+            )[0]
+            example = ", ".join(f"{name} = {values[first]:.4g}" for name, values in points.items())
+            raise StudyError(
+                f"The box holds cells that are not ok ({progress.statuses(counts)}), as at "
+                f"{example}. Leaving them out would bias the indices. Narrow the bounds."
+            )
+        return dataset
+
+
+def _indices(
+    values: np.ndarray, points: int, confidence: float, seed: int
+) -> Mapping[str, np.ndarray]:
+    """By [output, parameter], from values by [output, point] at Saltelli's A, B and each AB."""
+    blocks = values.reshape(len(values), -1, points).swapaxes(0, 1)
+
+    def both(rows: np.ndarray) -> np.ndarray:
+        chosen = blocks[..., rows]
+        result = stats.sobol_indices(
+            func={"f_A": chosen[0], "f_B": chosen[1], "f_AB": chosen[2:]}, n=points
+        )
+        return np.reshape([result.first_order, result.total_order], (2, len(values), -1))
+
+    rows = np.arange(points)
+    low, high = stats.bootstrap(
+        (rows,),
+        both,
+        n_resamples=RESAMPLES,
+        batch=1,
+        vectorized=False,
+        method="percentile",
+        confidence_level=confidence,
+        rng=seed,
+    ).confidence_interval
+    parts = {"": both(rows), "_low": low, "_high": high}
+    return {
+        f"{order}_order{suffix}": part[i]
+        for i, order in enumerate(("first", "total"))
+        for suffix, part in parts.items()
+    }
+
+
+def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: Any) -> xr.Dataset:
+    """Sobol indices with bootstrap intervals, and derivative-based measures, for each metric.
+
+    The study is given as to ``run``. Its sampled axis gives the box, the seed and the base count n,
+    a power of two; d parameters take n(d + 2) cells. The derivative-based measures are NaN for a
+    whole-number parameter and for a simulation.
+    """
+    if not 0 < confidence < 1:
+        raise StudyError(f"confidence cannot be {confidence}. Give a share between 0 and 1.")
+    with reading(study, keys) as (given, folder):
+        box = _Box(given, folder)
+        names, points, seed = list(box.intervals), box.design.points, box.design.seed
+        a, b = np.hsplit(stats.qmc.Sobol(2 * len(names), rng=seed).random(points), 2)
+        mixed = [np.where(np.arange(len(names)) == i, b, a) for i in range(len(names))]
+        values = box.at(np.concatenate([a, b, *mixed]), [])
+        smooth = [
+            name for name in names if not box.intervals[name].whole and not box.study.simulates
+        ]
+        slopes = box.at(a, smooth) if smooth else xr.Dataset()
+
+    metrics, found = datasets.metrics_of(values), []
+    for metric in metrics:
+        samples = values[metric].reset_coords(drop=True).transpose(..., box.dim)
+        form = (
+            samples.isel({box.dim: slice(len(names))})
+            .drop_vars(box.dim)
+            .rename({box.dim: "parameter"})
+        )
+        flat = samples.values.reshape(-1, samples.shape[-1])
+        with np.errstate(all="ignore"):
+            measures = dict(_indices(flat, points, confidence, seed))
+            scaled = np.full((len(flat), len(names), points), np.nan)
+            for i, (name, interval) in enumerate(box.intervals.items()):
+                if (slope := slopes.get(f"d_{metric}_d_{name}")) is not None:
+                    stretch = (
+                        slopes[name].values * np.log(interval.high / interval.low)
+                        if interval.log
+                        else interval.high - interval.low
+                    )
+                    scaled[:, i] = (
+                        slope.transpose(..., box.dim).values.reshape(-1, points) * stretch
+                    )
+            measures |= {
+                "mean_square_derivative": (scaled**2).mean(-1),
+                "mean_abs_derivative": np.abs(scaled).mean(-1),
+            }
+            measures["total_order_bound"] = measures["mean_square_derivative"] / (
+                np.pi**2 * flat.var(1, keepdims=True)
+            )
+        found.append(
+            xr.Dataset(
+                {name: form.copy(data=x.reshape(form.shape)) for name, x in measures.items()}
+            )
+        )
+    table = xr.concat(found, "metric", data_vars="all").assign_coords(
+        metric=metrics, parameter=names
+    )
+    for key, variable in table.data_vars.items():
+        variable.attrs = {
+            "long_name": LONG_NAMES.get(str(key), f"End of the {confidence:.0%} interval")
+        }
+    return table

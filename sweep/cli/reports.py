@@ -1,0 +1,189 @@
+"""The text that ``models``, ``check`` and ``show`` print."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from sweep.catalogue.declaration import Choice, Model, Number, Parameter
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sweep.storage.chunks import Inspection, Stored
+    from sweep.study.resolved import Study
+
+MOST_ROWS = 40
+
+
+def _markdown(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [headers, ["---"] * len(headers), *rows]
+    )
+
+
+def _parameter_row(name: str, declared: Parameter) -> list[str]:
+    symbol = f" ({declared.symbol})" if isinstance(declared, Number) and declared.symbol else ""
+    takes = "a distribution"
+    if isinstance(declared, Number):
+        takes = declared.domain.text
+    elif isinstance(declared, Choice):
+        takes = ", ".join(map(str, declared.options)).lower()
+    return [
+        f"`{name}`{symbol}",
+        declared.meaning,
+        takes,
+        "required" if declared.default is None else str(declared.default).lower(),
+    ]
+
+
+def model_page(model: Model) -> str:
+    """One model in Markdown. The reference in the docs is made of these."""
+    parameters = dict(model.parameters) | {
+        f"classes.NAME.{name}": each for name, each in model.class_parameters.items()
+    }
+    sections = [
+        f"## {model.name}\n\n{model.about}.",
+        _markdown(
+            ["Parameter", "Meaning", "Takes", "Default"],
+            (_parameter_row(*each) for each in parameters.items()),
+        ),
+        _markdown(
+            ["Metric", "Meaning"],
+            ((f"`{name}`", meaning) for name, meaning in model.metrics.items()),
+        ),
+    ]
+    for title, formulas in (("Method", model.formulas), ("Method over time", model.transient)):
+        offered = [name for name in model.metrics if any(name in each.metrics for each in formulas)]
+        rows = [
+            (
+                f"`{each.method}`",
+                each.about,
+                "; ".join(c.text for c in each.conditions) or "anything",
+                ", ".join(name for name in offered if name not in each.metrics),
+            )
+            for each in formulas
+        ]
+        sections += [_markdown([title, "Kernel", "Covers", "Lacks"], rows)] if rows else []
+    return "\n\n".join(sections)
+
+
+def _aligned(facts: Iterable[tuple[str, Any]]) -> str:
+    return "\n".join(f"{name:<11} {value}" for name, value in facts)
+
+
+def _shape(sizes: Mapping[Any, int]) -> str:
+    return " x ".join(f"{dim} {size:,}" for dim, size in sizes.items()) or "one cell"
+
+
+def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
+    from sweep.engine import progress
+    from sweep.study import chunking, cost
+    from sweep.study.cases import why_not
+
+    plan = chunking.plan_chunks(study, chunks, chunking.cores())
+    cells = math.prod(study.sizes.values())
+    formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []
+    for case, system in zip(study.cases, study.systems, strict=True):
+        covered = (
+            ", ".join(condition.text for condition in case.formula.conditions)
+            or "every system of this model"
+        )
+        why = f"It covers: {covered}."
+        if system.choices["method"] == "auto" and case.formula.simulates:
+            reasons = why_not(formulas, "exact", system, study.request.metrics)
+            why = f"No exact kernel applies. {reasons}"
+        kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
+    seconds = cells * cost.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
+    return _aligned(
+        [
+            ("Model", study.request.model),
+            *(line for lines in dict.fromkeys(kernels) for line in lines),
+            ("Shape", _shape(study.sizes | study.extra_sizes)),
+            ("Cells", f"{cells:,}, in {plan.total:,} chunks"),
+            ("Variables", ", ".join(study.outputs)),
+            ("Size", f"{progress.size(cells * cost.bytes_per_cell(study))} before compression"),
+            (
+                "Time",
+                f"about {progress.duration(seconds)} on {chunking.cores()} cores, as a "
+                "rough estimate",
+            ),
+        ]
+    )
+
+
+def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, bool]:
+    """What is wrong with a cube, and whether it is whole."""
+    from sweep.engine import progress
+
+    pending = len(inspection.pending)
+    damaged = [*inspection.damaged.values(), *inspection.broken_coordinates]
+    facts = [
+        (
+            "Chunks",
+            f"{stored.plan.total - pending - len(inspection.damaged):,} sound, {pending:,} "
+            f"pending, {len(inspection.damaged):,} missing or damaged",
+        )
+    ]
+    facts += [("Damaged", key) for key in damaged[:MOST_ROWS]]
+    facts += [("Status", progress.statuses(inspection.counts) or "no cells yet")]
+    whole = not (pending or damaged)
+    verdict = (
+        "The cube is whole."
+        if whole
+        else f"The cube is {'damaged' if damaged else 'unfinished'}. "
+        "Run its study on it again, which computes only those chunks."
+    )
+    return f"{_aligned(facts)}\n{verdict}", whole
+
+
+def _values(values: Any) -> str:
+    def text(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    if values.size <= 6:
+        return ", ".join(map(text, values.values.ravel().tolist()))
+    first, last = (values[(end,) * values.ndim].values.item() for end in (0, -1))
+    return f"{text(first)} ... {text(last)}"
+
+
+def cube_report(dataset: "xr.Dataset") -> str:
+    """A summary; with the values themselves, if they are few."""
+    import dask
+    import numpy as np
+
+    from kernels.status import Status
+    from sweep.engine import progress
+    from sweep.storage.datasets import metrics_of
+
+    counts = np.array(
+        dask.compute(*((dataset["status"].data == int(each)).sum() for each in Status))
+    )
+    attributes = dataset.attrs
+    facts = [
+        ("Model", attributes["model"]),
+        ("Method", f"{attributes['method']}: {attributes['kernel']}"),
+        ("Device", attributes["device"]),
+        ("Shape", _shape(dataset.sizes)),
+    ]
+    facts += [
+        ("", f"{name} = {_values(each)}")
+        for name, each in sorted(
+            dataset.coords.items(), key=lambda item: (not item[1].ndim, item[0])
+        )
+    ]
+    names = list(dict.fromkeys([*metrics_of(dataset), *sorted(map(str, dataset.data_vars))]))
+    facts += [("Variables", ", ".join(names)), ("Status", progress.statuses(counts))]
+    if counts[Status.PENDING]:
+        facts += [
+            ("Unfinished", "This cube is unfinished. Run its study on it again to finish it.")
+        ]
+    if math.prod(dataset.sizes.values()) > 2 * MOST_ROWS:
+        return f"{_aligned(facts)}\nFix dimensions with --at name=value to see the values."
+    values = dataset[names].reset_coords(drop=True)
+    table = (values if values.dims else values.expand_dims("cell")).to_dataframe(
+        list(dict.fromkeys([*dataset["status"].dims, *values.dims])) or None
+    )
+    table["status"] = [Status(each).name.lower() for each in table.pop("status")]
+    several = len(table) > 1
+    text = (table if several else table.T).to_string(float_format="{:.6g}".format, header=several)
+    return f"{_aligned(facts)}\n\n{text}"

@@ -1,0 +1,1 @@
+"""From a simulator's tallies to estimates with honest errors."""

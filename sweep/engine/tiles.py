@@ -1,0 +1,135 @@
+"""Run a formula over any number of cells, a cache-sized tile at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kernels.cells import Metrics, flag
+from kernels.numerics.native import as_one_function
+from kernels.status import Status
+from sweep.engine.binding import CellFunction
+from sweep.engine.calculus import cell_function_of
+from sweep.engine.devices import Runtime
+from sweep.study.cases import Case
+from sweep.study.grid import Cells, Results, count_of, take
+from sweep.study.resolved import Request
+
+BATCH_CELLS, BATCH_VALUES = 2**15, 2**18  # in one call; a column gives a cell many values
+BATCH_SECONDS = 0.05
+ACCELERATOR_WIDENING = 512
+
+
+def _no_nan_is_ok(results: Metrics) -> Metrics:
+    status = results.pop("status")
+    rank = max(status.ndim, 1)
+    undefined = jnp.zeros((), bool)
+    for values in results.values():
+        undefined |= jnp.isnan(values).any(tuple(range(values.ndim - rank)))
+    results = {
+        name: jnp.where(status == Status.INVALID, jnp.nan, values)
+        for name, values in results.items()
+    }
+    return results | {"status": flag(status, invalid=undefined)}
+
+
+def over_tiles(
+    function: CellFunction, lanes: int, on_cpu: bool
+) -> Callable[[Any, Any, Array], Metrics]:
+    """A function of a batch of cells, of what is fixed, and of the number of tiles in use."""
+
+    def tile(varying: dict[str, Array], fixed: dict[str, Array]) -> Metrics:
+        return _no_nan_is_ok(function(varying | fixed))
+
+    def batch(varying: dict[str, Array], fixed: dict[str, Array], used: Array) -> Metrics:
+        @jax.jit
+        def results_of(i: Array, varying: dict[str, Array], fixed: dict[str, Array]) -> Metrics:
+            part = {
+                name: lax.dynamic_slice_in_dim(x, i * lanes, lanes) for name, x in varying.items()
+            }
+            return {name: x.T for name, x in as_one_function(tile, on_cpu)(part, fixed).items()}
+
+        def fill(i: Array, outputs: Metrics) -> Metrics:
+            results = results_of(i, varying, fixed)
+            return {
+                name: lax.dynamic_update_slice_in_dim(x, results[name], i * lanes, 0)
+                for name, x in outputs.items()
+            }
+
+        length = len(next(iter(varying.values())))
+        forms = results_of.eval_shape(used, varying, fixed)
+        empty = {
+            name: jnp.zeros((length, *form.shape[1:]), form.dtype) for name, form in forms.items()
+        }
+        return lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
+
+    return batch
+
+
+def _padded(values: np.ndarray, length: int) -> np.ndarray:
+    missing = length - len(values)
+    return np.concatenate([values, np.full(missing, values[-1])]) if missing else values
+
+
+def _batches(cells: Cells, length: int) -> list[Any]:
+    """The cells of each call."""
+    starts = range(0, count_of(cells), length)
+    if "patience_rate" not in cells or cells["patience_rate"].ndim < 2:
+        return [slice(start, start + length) for start in starts]
+    # Each cell sums a series for each θ, which pays for sorting: like loads need like lengths.
+    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
+    return np.split(np.argsort(np.broadcast_to(load, starts.stop), kind="stable"), starts[1:])
+
+
+def _one_ahead(calls: Iterator[Metrics]) -> Iterator[Metrics]:
+    """Start each call before the last is copied out, so that no core waits for Python."""
+    running = next(calls)
+    for following in calls:
+        yield running
+        running = following
+    yield running
+
+
+def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: Runtime) -> Results:
+    formula, count = case.formula, count_of(cells)
+    lanes = formula.lanes if runtime.on_cpu else formula.lanes * ACCELERATOR_WIDENING
+    lanes = lanes if size is None else max(1, lanes * formula.sizes[0] // size)
+    column = max((len(values) for values in cells.values() if values.ndim == 2), default=1)
+    affordable = min(BATCH_CELLS, BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
+    length = lanes * (max(1, int(affordable / lanes)) if runtime.on_cpu else 1)
+    varying = {name: values for name, values in cells.items() if values.ndim == 1}
+    fixed = {name: values for name, values in cells.items() if values.ndim != 1}
+
+    def build() -> Any:
+        return over_tiles(cell_function_of(case, request, size), lanes, runtime.on_cpu)
+
+    def arguments(batch: Any) -> tuple[Cells, Cells, np.int32]:
+        part = take(varying, batch)
+        padded = {name: _padded(values, length) for name, values in part.items()}
+        return padded, fixed, np.int32(-(-count_of(part) // lanes))
+
+    executable = runtime.compiled((case, request, size, lanes), build, arguments(slice(1)))
+    batches = _batches(cells, length)
+    results: Results = {}
+    for i, outputs in enumerate(_one_ahead(executable(*arguments(each)) for each in batches)):
+        runtime.check()
+        for name, values in outputs.items():
+            if name not in results:
+                results[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            results[name][batches[i]] = np.asarray(values)[: count - i * length]
+    return results
+
+
+def compute(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Results:
+    """Run the formula, and run truncated cells again with more room while there is more."""
+    first, *larger = case.formula.sizes or (None,)
+    results = _run(case, request, cells, first, runtime)
+    for size in larger:
+        again = np.flatnonzero(results["status"] == Status.TRUNCATED)
+        if again.size:
+            for name, values in _run(case, request, take(cells, again), size, runtime).items():
+                results[name][again] = values
+    return results

@@ -1,0 +1,1 @@
+"""The cube: its place, its chunks and its record."""

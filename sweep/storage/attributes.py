@@ -1,0 +1,171 @@
+"""What a cube says about itself: its attributes, and the study that it came from."""
+
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.catalogue.declaration import Family
+from sweep.release import __version__
+from sweep.study.grid import Variable
+from sweep.study.resolved import Study
+from sweep.study.samples import SampledValues
+
+CREATOR = "queue-sweep"
+FORMAT_VERSION = 1
+LONGEST_LIST = 1000  # a longer one is recorded by its hash; the coordinates hold the values
+
+
+def _plain(value: Any) -> Any:
+    """As strict JSON, which has no infinity or NaN."""
+    if isinstance(value, Family):
+        return (
+            {
+                "family": value.name,
+                "values": _plain(np.array(value.values)),
+                "weights": _plain(np.array(value.weights)),
+            }
+            if value.values
+            else value.name
+        )
+    if isinstance(value, SampledValues):
+        return vars(value.design) | {"column": value.column} | vars(value.interval)
+    if isinstance(value, np.ndarray):
+        if value.size > LONGEST_LIST:
+            content = (
+                value.astype("<f8").tobytes()
+                if value.dtype != object
+                else json.dumps(_plain(value.tolist())).encode()
+            )
+            return {"count": value.size, "sha256": hashlib.sha256(content).hexdigest()}
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _variable(name: str, variable: Variable) -> Any:
+    values = _plain(variable.values)
+    return (
+        values
+        if variable.dims in ((), (name,))
+        else {"dims": list(variable.dims), "values": values}
+    )
+
+
+def resolved_study(study: Study) -> dict[str, Any]:
+    """All that decides the numbers in a cube. Two studies are the same if this is."""
+    request, grid = study.request, study.grid
+    parameters = {
+        name: each for name, each in (grid.numbers | grid.choices).items() if name != "method"
+    }
+    found = {
+        "model": request.model,
+        "method": grid.choices["method"].values,
+        "metrics": sorted(request.metrics),
+        "parameters": {name: _variable(name, each) for name, each in sorted(parameters.items())},
+        "dimensions": list(grid.sizes),
+        "labels": {
+            name: each.values
+            for name, each in grid.coordinates.items()
+            if name not in parameters and name != "method"
+        },
+        "classes": study.classes,
+        "gradients": request.gradients,
+        "hessians": request.hessians,
+        "elasticities": request.elasticities,
+        "dtype": study.dtype,
+    }
+    if request.goal:
+        found[request.goal.table] = request.goal._asdict()
+    if study.simulates:
+        found["simulate"] = study.simulate.model_dump()
+    if study.timetable:
+        found["transient"] = {"step": study.timetable.step} | {
+            name: np.array(x) for name, x in study.timetable.values
+        }
+    return _plain(found)
+
+
+def first_difference(old: Any, new: Any, place: str = "") -> str | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        found = (
+            first_difference(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+            for key in old | new
+        )
+        return next((each for each in found if each), None)
+    if old == new:
+        return None
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) > 4:
+        index = next(i for i in range(len(old)) if old[i] != new[i])
+        return first_difference(old[index], new[index], f"{place}[{index}]")
+    return f"{place} is {old!s:.80} there and {new!s:.80} here"
+
+
+@functools.cache
+def _versions() -> str:
+    libraries = ("jax", "jaxlib", "numpy", "xarray", "zarr", "dask")
+    return json.dumps({CREATOR: __version__} | {name: version(name) for name in libraries})
+
+
+def cube_attributes(study: Study, device: str) -> dict[str, Any]:
+    return {
+        "created_by": CREATOR,
+        "format_version": FORMAT_VERSION,
+        "description": study.description,
+        "model": study.request.model,
+        "method": ", ".join(dict.fromkeys(case.formula.method for case in study.cases)),
+        "kernel": "; ".join(dict.fromkeys(case.formula.about for case in study.cases)),
+        "device": device,
+        "study": json.dumps(resolved_study(study), allow_nan=False, ensure_ascii=False),
+        "versions": _versions(),
+    }
+
+
+def variable_attributes(study: Study, name: str) -> dict[str, Any]:
+    if name in study.outputs:
+        attributes: dict[str, Any] = {"long_name": study.outputs[name].long_name}
+    else:
+        attributes = {
+            "long_name": "Start of the step"
+            if name == "time" and study.timetable
+            else name.replace("_", " ")
+        }
+    if name == "status":
+        attributes |= {
+            "flag_values": [int(each) for each in Status],
+            "flag_meanings": " ".join(each.name.lower() for each in Status),
+        }
+    labels = study.grid.coordinates.get(study.chosen_axis or "")
+    if (
+        study.request.goal
+        and name == study.request.goal.answer
+        and labels
+        and labels.values.dtype == object
+    ):
+        attributes["labels"] = json.dumps(labels.values.tolist())
+    return attributes
+
+
+def coordinate_values(
+    name: str, variable: Variable, part: tuple[slice, ...] | None = None
+) -> np.ndarray:
+    """As the cube holds them: a count is an integer where it can be."""
+    sampled = isinstance(variable.values, SampledValues)
+    whole = (slice(0, variable.values.design.points),) if sampled else ...
+    values = np.asarray(variable.values[whole if part is None else (*part, ...)])
+    if (
+        name in ("servers", "shots", "capacity")
+        and variable.span().whole
+        and variable.span().high < math.inf
+    ):
+        return values.astype(np.int64)
+    return values

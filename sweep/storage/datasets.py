@@ -1,0 +1,100 @@
+"""Cubes as xarray datasets."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.errors import StudyError, require_known
+from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
+from sweep.storage.chunks import Stored
+from sweep.storage.folder import Folder
+from sweep.study.grid import Results
+from sweep.study.resolved import Study
+
+Cube = str | os.PathLike[str] | xr.Dataset
+
+
+def open(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Open a stored cube lazily. It warns if the cube is unfinished."""
+    stored = Stored(Folder(path))
+    if unwritten := stored.unwritten():
+        warnings.warn(
+            f"{path} is unfinished: {len(unwritten):,} of {stored.plan.total:,} chunks are "
+            "pending. Run its study again to finish it.",
+            stacklevel=2,
+        )
+    return xr.open_zarr(stored.folder.address)
+
+
+def dataset_of(cube: Cube) -> xr.Dataset:
+    dataset = cube if isinstance(cube, xr.Dataset) else open(cube)
+    if "status" not in dataset:
+        raise StudyError(
+            "This dataset has no status, so it is not a whole cube. "
+            "Pass what sweep.run or sweep.open returned."
+        )
+    return dataset
+
+
+def in_memory(study: Study, results: Results, device: str) -> xr.Dataset:
+    variables = {
+        name: ((*study.sizes, *each.extra), results[name], variable_attributes(study, name))
+        for name, each in study.outputs.items()
+    }
+    coordinates = {
+        name: (
+            each.dims,
+            coordinate_values(name, each),
+            variable_attributes(study, name),
+        )
+        for name, each in study.coordinates.items()
+    }
+    return xr.Dataset(variables, coordinates, cube_attributes(study, device))
+
+
+def metrics_of(dataset: xr.Dataset) -> list[str]:
+    """The answer of a search, if there is one, and the metrics, in the catalogue's order."""
+    from sweep.catalogue import MODELS
+
+    answers = [
+        str(name) for name in dataset.data_vars if str(name).startswith(("optimal_", "required_"))
+    ]
+    return answers + [
+        name for name in MODELS[dataset.attrs["model"]].metrics if name in dataset.data_vars
+    ]
+
+
+def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+    """Fix some dimensions at values of theirs. A value that is not on the grid is refused."""
+    for dim, wanted in at.items():
+        require_known("at", dim, map(str, dataset.dims), "a dimension of this cube")
+        labels = dataset[dim].values
+        if labels.dtype.kind in "iuf":
+            try:
+                number = float(wanted)
+            except (TypeError, ValueError):
+                raise StudyError(f"at: {dim} takes a number, not {wanted!r}.") from None
+            with np.errstate(invalid="ignore"):
+                distance = np.where(labels == number, 0, np.abs(labels - number))
+            index = int(distance.argmin())
+            if not distance[index] <= 1e-3 * min(
+                abs(number), abs(labels[index])
+            ):  # as printed to four digits
+                raise StudyError(
+                    f"at: {dim} has no value {wanted}. The nearest is {labels[index]:.6g}."
+                )
+        else:
+            names = [str(label).lower() for label in labels]
+            require_known("at", str(wanted).lower(), names, f"a value of {dim}")
+            index = names.index(str(wanted).lower())
+        dataset = dataset.isel({dim: index})
+    return dataset
+
+
+def flattened(variable: xr.Variable, sizes: Mapping[str, int]) -> np.ndarray:
+    """A value for each cell of these dimensions, in their order."""
+    return variable.set_dims(dict(sizes)).values.ravel()

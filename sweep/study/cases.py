@@ -1,0 +1,147 @@
+"""Which formula computes which cells."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep import limits
+from sweep.catalogue.declaration import Family, Formula, Span, System
+from sweep.errors import StudyError, listed, require_known
+from sweep.study.grid import Grid, Variable, span_of
+from sweep.study.parameters.families import swept_field
+from sweep.study.parameters.ranges import require_in_domain
+
+AUTOMATIC = ("exact", "simulate")
+
+
+class Case(NamedTuple):
+    """Cells that share one formula and every non-numeric choice."""
+
+    formula: Formula
+    choices: tuple[tuple[str, Any], ...]  # with the formula's own options
+
+    @classmethod
+    def of(cls, formula: Formula, system: System) -> "Case":
+        return cls(formula, tuple({**system.choices, **formula.options(system)}.items()))
+
+
+def _obstacles(formula: Formula, system: System, metrics: Sequence[str]) -> list[str]:
+    missing = [name for name in metrics if name not in formula.metrics]
+    return formula.unmet(system) + (
+        [f"a study without {listed(missing)}; it gives {listed(formula.metrics)}"]
+        if missing
+        else []
+    )
+
+
+def first_that_applies(
+    formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
+) -> Formula | None:
+    return next(
+        (
+            each
+            for each in formulas
+            if each.method == method and not _obstacles(each, system, metrics)
+        ),
+        None,
+    )
+
+
+def why_not(
+    formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
+) -> str:
+    """What the kernels of a method that come nearest to applying still need."""
+    candidates = [each for each in formulas if each.method == method]
+    fewest = min(len(each.unmet(system)) for each in candidates)
+    nearest = [each for each in candidates if len(each.unmet(system)) == fewest]
+    return " ".join(
+        f'"{each.about}" needs {listed(_obstacles(each, system, metrics))}.' for each in nearest
+    )
+
+
+def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) -> Formula:
+    method = system.choices["method"]
+    methods = list(dict.fromkeys(each.method for each in formulas))
+    require_known("method", method, ["auto", *methods], "a method of this model")
+    offered = list(dict.fromkeys(name for each in formulas for name in each.metrics))
+    for name in metrics:
+        require_known("metrics", name, offered, "a metric of this study")
+    tried = [name for name in AUTOMATIC if name in methods] if method == "auto" else [method]
+    for name in tried:
+        if formula := first_that_applies(formulas, name, system, metrics):
+            return formula
+    reasons = [
+        f"{name} does not apply. {why_not(formulas, name, system, metrics)}" for name in tried
+    ]
+    others = [name for name in methods if first_that_applies(formulas, name, system, metrics)]
+    remedy = (
+        f"Methods that apply: {listed(others)}." if others else "No other method applies either."
+    )
+    raise StudyError(f"method: {' '.join(reasons)} {remedy}")
+
+
+def require_valid_fields(choices: Mapping[str, Any], spans: Mapping[str, Span]) -> None:
+    for name, family in choices.items():
+        if isinstance(family, Family) and (field := swept_field(family)):
+            place, span = f"parameters.{name}.{field[0]}", spans[f"{name}_{field[0]}"]
+            require_in_domain(place, [span.low, span.high], field[1])
+            if field[1].whole and not span.whole:
+                raise StudyError(
+                    f"{place} must be {field[1].text}. The family gamma takes any shape."
+                )
+
+
+def systems_of(
+    grid: Grid, fixed: Mapping[str, Any], varied: Mapping[str, Span]
+) -> tuple[list[System], Variable]:
+    """The distinct systems of a grid, and which of them each cell is.
+
+    ``varied`` holds the spans of parameters that a search or a timetable sets.
+    """
+    dims = tuple(
+        dim for dim in grid.sizes if any(dim in each.dims for each in grid.choices.values())
+    )
+    shape = [grid.sizes[dim] for dim in dims]
+    limits.require_within(
+        "parameters",
+        math.prod(shape),
+        100 * limits.CASES,
+        "combinations of choices",
+        "Split the study.",
+    )
+    everywhere = {
+        name: each.span() for name, each in grid.numbers.items() if not set(each.dims) & set(dims)
+    }
+    found: dict[tuple[Any, ...], dict[str, Span]] = {}
+    keys = []
+    for position in itertools.product(*map(range, shape)):
+        box = grid.box() | {dim: slice(i, i + 1) for dim, i in zip(dims, position, strict=True)}
+        key = tuple((name, each.within(box).item()) for name, each in grid.choices.items())
+        keys.append(key)
+        spans = found.setdefault(key, {})
+        for name in grid.numbers.keys() - everywhere.keys():
+            new = span_of(grid.numbers[name].within(box))
+            old = spans.get(name, new)
+            spans[name] = Span(
+                np.minimum(old.low, new.low),
+                np.maximum(old.high, new.high),
+                old.whole and new.whole,
+            )
+    limits.require_within(
+        "parameters", len(found), limits.CASES, "combinations of choices", "Split the study."
+    )
+    systems = []
+    for key, spans in found.items():
+        spans = {**everywhere, **spans, **varied}
+        require_valid_fields(dict(key), spans)
+        systems.append(
+            System(
+                {**dict(key), **fixed},
+                {name: span for name, span in spans.items() if not math.isnan(span.low)},
+            )
+        )
+    number = {key: index for index, key in enumerate(found)}
+    return systems, Variable(dims, np.array([number[key] for key in keys]).reshape(shape))

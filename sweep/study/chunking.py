@@ -1,0 +1,113 @@
+"""How a grid is cut into chunks, from its shape and the cost of a cell."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from sweep import limits
+from sweep.errors import require_known
+from sweep.study.cost import bytes_per_cell, seconds_per_cell
+from sweep.study.grid import Box
+from sweep.study.resolved import Study
+
+CHUNK_VALUES = 2**20  # 8 MiB of a variable
+CHUNK_TOTAL = 2**23  # of all variables together
+LONGEST_SECONDS = 5.0  # the work that an interruption may lose
+SHORTEST_SECONDS = 0.01
+SHARING_CELLS = 128  # simulated cells that share one block of draws
+COLUMN_LENGTHS = range(4, 513)
+
+
+class Plan(NamedTuple):
+    sizes: dict[str, int]
+    chunk: dict[str, int]
+    column: str | None  # the parameter whose values share work within a kernel
+
+    @property
+    def counts(self) -> list[int]:
+        return [-(-size // self.chunk[dim]) for dim, size in self.sizes.items()]
+
+    @property
+    def total(self) -> int:
+        return math.prod(self.counts)
+
+    def position(self, index: int) -> tuple[int, ...]:
+        position = []
+        for count in reversed(self.counts):
+            index, remainder = divmod(index, count)
+            position.append(remainder)
+        return tuple(reversed(position))
+
+    def box(self, index: int) -> Box:
+        starts = {
+            dim: i * self.chunk[dim]
+            for dim, i in zip(self.sizes, self.position(index), strict=True)
+        }
+        return {
+            dim: slice(start, min(start + self.chunk[dim], self.sizes[dim]))
+            for dim, start in starts.items()
+        }
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _shared_dimension(study: Study) -> tuple[str, str] | None:
+    """A parameter that every kernel here can take as a column, and its dimension."""
+    grid = study.grid
+    for name in study.cases[0].formula.shares if study.request.goal is None else ():
+        dims = grid.numbers[name].dims
+        others = [each for key, each in (grid.numbers | grid.choices).items() if key != name]
+        alone = (
+            len(dims) == 1
+            and not any(dims[0] in each.dims for each in others)
+            and hasattr(grid.numbers[name].values, "ndim")
+        )
+        if (
+            alone
+            and grid.sizes[dims[0]] >= COLUMN_LENGTHS.start
+            and all(name in case.formula.shares for case in study.cases)
+        ):
+            return name, dims[0]
+    return None
+
+
+def _cells_per_chunk(study: Study, threads: int) -> float:
+    cells, cost = math.prod(study.sizes.values()), seconds_per_cell(study)
+    hidden = study.grid.cells // cells * math.prod(study.extra_sizes.values())
+    fits = min(CHUNK_VALUES, CHUNK_TOTAL / len(study.outputs)) / hidden
+    balanced = max(cells / (2 * threads), SHORTEST_SECONDS / cost)
+    wanted = min(fits, balanced, max(LONGEST_SECONDS / cost, 16 if study.simulates else 1))
+    if study.simulates:
+        wanted = min(wanted, max(SHARING_CELLS, 0.2 / cost))
+    return max(wanted, 4 * cells / limits.CHUNKS, 1)
+
+
+def plan_chunks(study: Study, given: Mapping[str, int] | None, threads: int) -> Plan:
+    sizes, shared = study.sizes, _shared_dimension(study)
+    for dim in given or {}:
+        require_known(
+            "chunks", dim, [*study.grid.sizes, *study.extra_sizes], "a dimension of this study"
+        )
+    chunk = {dim: min(length, sizes[dim]) for dim, length in (given or {}).items() if dim in sizes}
+    room = _cells_per_chunk(study, threads) / math.prod(chunk.values())
+    # Whole trailing dimensions keep a chunk contiguous. Choices go last, as each compiles apart.
+    order = sorted(sizes, key=lambda dim: dim not in study.case_index.dims)[::-1]
+    for dim in [shared[1], *order] if shared else order:
+        if dim not in chunk:
+            most = min(room, 256) if shared and dim == shared[1] else room
+            chunk[dim] = math.ceil(sizes[dim] / math.ceil(sizes[dim] / max(1, int(most))))
+            room /= chunk[dim]
+    cells = math.prod(chunk.values())
+    worthwhile = shared and chunk[shared[1]] in COLUMN_LENGTHS and cells >= 64 * chunk[shared[1]]
+    plan = Plan(
+        sizes, {dim: chunk[dim] for dim in sizes}, shared[0] if shared and worthwhile else None
+    )
+    limits.require_within("chunks", plan.total, limits.CHUNKS, "chunks", "Make them larger.")
+    chunk_bytes = cells * bytes_per_cell(study) * (study.grid.cells // math.prod(sizes.values()))
+    limits.require_within(
+        "chunks", chunk_bytes, limits.CHUNK_BYTES, "bytes in a chunk", "Make them smaller."
+    )
+    return plan

@@ -1,0 +1,95 @@
+"""Named dimensions, and the value of each parameter in any box of them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep.catalogue.declaration import Span
+from sweep.study.samples import SampledValues
+
+Box = Mapping[str, slice]
+Cells = dict[str, np.ndarray]  # a value for each cell; or a scalar or a column, for all of them
+Results = dict[str, np.ndarray]  # the first axis is over the cells
+
+POSITION = "position"  # a pseudo-parameter: the place in the grid, which picks a cell's own stream
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: Any  # an array, or SampledValues
+
+    def within(self, box: Box) -> np.ndarray:
+        """The values in a box, shaped to broadcast against it."""
+        part = self.values[(*(box[dim] for dim in self.dims), ...)]
+        order = [self.dims.index(dim) for dim in box if dim in self.dims]
+        return part.transpose(order).reshape(
+            [length(box[dim]) if dim in self.dims else 1 for dim in box]
+        )
+
+    def flat(self, box: Box) -> np.ndarray:
+        if not self.dims:
+            return self.values
+        return np.broadcast_to(self.within(box), shape_of(box)).ravel()
+
+    def span(self) -> Span:
+        if isinstance(self.values, SampledValues):
+            return self.values.span()
+        return span_of(self.values)
+
+
+def span_of(values: Any) -> Span:
+    values = np.asarray(values, float)
+    return Span(float(values.min()), float(values.max()), bool((values == values.round()).all()))
+
+
+def length(part: slice) -> int:
+    return part.stop - part.start
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(length(part) for part in box.values())
+
+
+def index_of(box: Box) -> Any:
+    return (*box.values(), ...)
+
+
+def count_of(cells: Cells) -> int:
+    return next(len(values) for values in cells.values() if values.ndim == 1)
+
+
+def take(cells: Cells, which: Any) -> Cells:
+    """Some of the cells. Scalars and columns hold for all of them."""
+    return {name: values[which] if values.ndim == 1 else values for name, values in cells.items()}
+
+
+@dataclass
+class Grid:
+    sizes: dict[str, int] = field(default_factory=dict)
+    numbers: dict[str, Variable] = field(default_factory=dict)
+    choices: dict[str, Variable] = field(default_factory=dict)  # arrays of objects
+    coordinates: dict[str, Variable] = field(default_factory=dict)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def box(self, dims: Iterable[str] | None = None) -> dict[str, slice]:
+        return {dim: slice(0, self.sizes[dim]) for dim in (self.sizes if dims is None else dims)}
+
+    def positions(self, box: Box) -> np.ndarray:
+        """Where each cell of a box lies in the flattened grid."""
+        steps = dict(
+            zip(
+                box,
+                np.ix_(*(np.arange(part.start, part.stop) for part in box.values())),
+                strict=True,
+            )
+        )
+        position = np.zeros((), np.int64)
+        for dim, size in self.sizes.items():
+            position = position * size + steps[dim]
+        return position.ravel()

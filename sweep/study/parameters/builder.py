@@ -1,0 +1,304 @@
+"""From the ``parameters`` and ``axes`` of a study to its grid."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep import limits
+from sweep.catalogue.declaration import Choice, Model, Number
+from sweep.errors import StudyError, require_known
+from sweep.study.grid import Grid, Variable
+from sweep.study.parameters.families import family_of, label_of, swept_field
+from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.parameters.scenarios import read_scenarios
+from sweep.study.parameters.vocabulary import Vocabulary
+from sweep.study.samples import Design, Interval, SampledValues
+from sweep.study.schema import Sample, SampledRange, parse
+
+NAME = re.compile(r"[^\W\d_]\w*")
+
+
+def _objects(items: list[Any]) -> np.ndarray:
+    array = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        array[index] = item
+    return array
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple | range) or np.ndim(given) > 0
+
+
+def _flatten_classes(
+    model: Model, parameters: dict[str, Any]
+) -> tuple[list[str], list[tuple[str, str, Any]]]:
+    """The class names, and each parameter as (place, name, value)."""
+    names, entries = [], []
+    symbols = {
+        each.symbol: name
+        for name, each in model.class_parameters.items()
+        if isinstance(each, Number)
+    }
+    for key, given in parameters.items():
+        if key != "classes" or not model.class_parameters:
+            entries.append((f"parameters.{key}", key, given))
+            continue
+        if not isinstance(given, Mapping) or not all(
+            isinstance(table, Mapping) for table in given.values()
+        ):
+            raise StudyError(
+                "parameters.classes must hold a table for each class, such as classes.gold "
+                "= { arrival_rate = 1, patience_rate = 0.5 }."
+            )
+        limits.require_within(
+            "parameters.classes", len(given), limits.CLASSES, "classes", "Merge some."
+        )
+        for prefix, table in given.items():
+            if not re.fullmatch(r"[^\W_][\w-]*", str(prefix)):
+                raise StudyError(
+                    f"parameters.classes: {prefix!r} cannot name a class. "
+                    "Use letters, digits, - and _."
+                )
+            names.append(str(prefix))
+            for name, value in table.items():
+                place = f"parameters.classes.{prefix}.{name}"
+                require_known(
+                    place, symbols.get(name, name), model.class_parameters, "a parameter of a class"
+                )
+                entries.append((place, f"{prefix}_{symbols.get(name, name)}", value))
+    if model.class_parameters and not names:
+        raise StudyError(
+            "parameters.classes is missing. "
+            "Add a table for each class, with its arrival_rate and patience_rate."
+        )
+    return names, entries
+
+
+class GridBuilder:
+    def __init__(
+        self,
+        model: Model,
+        parameters: dict[str, Any],
+        axes: dict[str, dict[str, Any]],
+        folder: Path,
+    ) -> None:
+        classes, entries = _flatten_classes(model, parameters)
+        self.vocabulary, self.folder, self.grid = Vocabulary(model, classes), folder, Grid()
+        self.places: dict[str, str] = {}
+        for place, key, given in entries:
+            self.add(place, self.vocabulary.resolve(place, key), given)
+        for dim, table in axes.items():
+            self.add_axis(dim, table)
+
+    def add_dimension(self, place: str, dim: str, size: int) -> None:
+        if self.grid.sizes.setdefault(dim, size) != size:
+            raise StudyError(
+                f"{place} has {size} values, but {dim} has {self.grid.sizes[dim]} "
+                "elsewhere. Make them equally long."
+            )
+
+    def claim(self, place: str, name: str) -> None:
+        if self.places.setdefault(name, place) != place:
+            raise StudyError(
+                f"{place} sets {name}, which {self.places[name]} sets too. Keep one of them."
+            )
+
+    def add(self, place: str, name: str, given: Any, axis: str | None = None) -> None:
+        self.claim(place, name)
+        declared = self.vocabulary[name]
+        if hasattr(given, "dims") and hasattr(given, "coords"):
+            if axis is None and isinstance(declared, Number):
+                return self.add_labelled(place, name, given, declared)
+            given = given.values
+        if isinstance(declared, Number):
+            values = labels = numbers_of(place, given)
+            require_in_domain(place, values, declared.domain)
+        else:
+            plain = given.tolist() if hasattr(given, "tolist") else given
+            items = list(plain) if _is_list(given) else [given]
+            if not items:
+                raise StudyError(f"{place} is empty. Give at least one value.")
+            shape = (len(items),) if _is_list(given) else ()
+            labels = _objects([label_of(item) for item in items]).reshape(shape)
+            if all(isinstance(item, bool) for item in items):
+                labels = np.reshape(items, shape)
+        if axis is not None and not labels.ndim:
+            raise StudyError(f"{place} must be a list. Put a fixed value under parameters.")
+        dims = (axis or name,) if labels.ndim else ()
+        if dims:
+            self.add_dimension(place, dims[0], len(labels))
+            if axis is None and len(np.unique(labels)) < len(labels):
+                raise StudyError(
+                    f"{place} repeats a value, so its cells could not be told apart. "
+                    "Remove the repeat."
+                )
+        if isinstance(declared, Number):
+            self.grid.numbers[name] = self.grid.coordinates[name] = Variable(dims, values)
+            return None
+        if isinstance(declared, Choice):
+            for item in items:
+                require_known(place, item, declared.options, f"a valid {name}")
+        else:
+            items = self.add_families(place, name, items, dims)
+        self.grid.choices[name] = Variable(dims, _objects(items).reshape(labels.shape))
+        if dims:
+            self.grid.coordinates[name] = Variable(dims, labels)
+        return None
+
+    def add_families(
+        self, place: str, name: str, items: list[Any], dims: tuple[str, ...]
+    ) -> list[Any]:
+        families, tables = zip(
+            *(family_of(place, item, self.folder) for item in items), strict=True
+        )
+        for field in dict.fromkeys(field for table in tables for field in table):
+            if not dims:
+                self.add(f"{place}.{field}", f"{name}_{field}", tables[0][field])
+                continue
+            # In a list, each distribution is one fixed shape. The others ignore this field.
+            self.claim(f"{place}.{field}", f"{name}_{field}")
+            values = numbers_of(f"{place}.{field}", [table.get(field, np.nan) for table in tables])
+            self.grid.numbers[f"{name}_{field}"] = Variable(dims, values)
+        return list(families)
+
+    def add_labelled(self, place: str, name: str, array: Any, declared: Number) -> None:
+        values = numbers_of(place, array.values.ravel()).reshape(array.shape)
+        require_in_domain(place, values, declared.domain)
+        for dim, size in array.sizes.items():
+            if not NAME.fullmatch(str(dim)):
+                raise StudyError(
+                    f"{place}: {dim!r} cannot name a dimension. Use letters, digits and _."
+                )
+            self.add_dimension(place, dim, size)
+            if dim in array.coords and dim != name:
+                labels = array[dim].values
+                labels = (
+                    labels if labels.dtype.kind in "biuf" else labels.astype(str).astype(object)
+                )
+                known = self.grid.coordinates.setdefault(dim, Variable((dim,), labels))
+                if not np.array_equal(known.values, labels):
+                    raise StudyError(
+                        f"{place} labels the dimension {dim} differently from another "
+                        "parameter. Align them."
+                    )
+        self.grid.numbers[name] = self.grid.coordinates[name] = Variable(tuple(array.dims), values)
+
+    def add_axis(self, dim: str, table: dict[str, Any]) -> None:
+        place = f"axes.{dim}"
+        if (
+            not NAME.fullmatch(dim)
+            or dim in self.vocabulary.declared
+            or dim in self.vocabulary.fields
+        ):
+            raise StudyError(
+                f"{place}: an axis needs a name of its own, of letters, digits and _. "
+                "Try axes.scenario."
+            )
+        if "sample" in table:
+            self.add_sample(place, dim, parse(Sample, table, place))
+        else:
+            if "file" in table:
+                table = read_scenarios(place, table, self.folder, self.vocabulary, dim)
+            columns = {key: given for key, given in table.items() if key != "label"}
+            if not columns:
+                raise StudyError(
+                    f"{place} is empty. Give a list for each parameter, a file or a sample."
+                )
+            for key, given in columns.items():
+                self.add(
+                    f"{place}.{key}", self.vocabulary.resolve(f"{place}.{key}", key), given, dim
+                )
+            self.add_labels(f"{place}.label", dim, table.get("label", range(self.grid.sizes[dim])))
+
+    def add_labels(self, place: str, dim: str, given: Any) -> None:
+        if not _is_list(given) or len(set(map(str, given))) < len(given):
+            raise StudyError(f"{place} must be a list of different names, one for each position.")
+        self.add_dimension(place, dim, len(given))
+        labels = np.asarray(given if not any(map(_is_list, given)) else list(map(str, given)))
+        self.grid.coordinates[dim] = Variable(
+            (dim,), labels if labels.dtype.kind in "iuf" else labels.astype(str).astype(object)
+        )
+
+    def add_sample(self, place: str, dim: str, sample: Sample) -> None:
+        limit = limits.SOBOL_POINTS if sample.sample == "sobol" else limits.AXIS_LENGTH
+        limits.require_within(f"{place}.num", sample.num, limit, "points", "Use fewer.")
+        self.add_dimension(place, dim, sample.num)
+        design = Design(sample.sample, sample.num, len(sample.bounds), sample.seed)
+        scales = (
+            sample.scale
+            if isinstance(sample.scale, dict)
+            else dict.fromkeys(sample.bounds, sample.scale)
+        )
+        for key in scales:
+            require_known(f"{place}.scale", key, sample.bounds, "among the bounds")
+        for column, (key, given) in enumerate(sample.bounds.items()):
+            here = f"{place}.bounds.{key}"
+            name = self.vocabulary.resolve(here, key)
+            self.claim(here, name)
+            interval = self.interval(here, name, given, scales.get(key, "linear"))
+            self.grid.numbers[name] = self.grid.coordinates[name] = Variable(
+                (dim,), SampledValues(design, column, interval)
+            )
+
+    def interval(self, place: str, name: str, given: Any, scale: str) -> Interval:
+        declared = self.vocabulary[name]
+        if not isinstance(declared, Number):
+            raise StudyError(
+                f"{place}: {name} is not a number, so it cannot be sampled. "
+                "List it under parameters."
+            )
+        if not isinstance(given, Mapping):
+            if not _is_list(given) or len(given) not in (2, 3):
+                raise StudyError(f'{place} must be [low, high], or [low, high, "log"].')
+            given = dict(zip(("low", "high", "scale"), given, strict=False))
+        span = parse(SampledRange, {"scale": scale, **given}, place)
+        require_in_domain(place, [span.low, span.high], declared.domain)
+        if span.low >= span.high or (span.scale == "log" and span.low <= 0):
+            raise StudyError(f"{place}: low must be below high, and above 0 on a log scale.")
+        family = self.grid.choices.get(self.vocabulary.fields.get(name, ""))
+        phases = family is not None and any(each.name == "erlang" for each in family.values.flat)
+        whole_ends = span.low.is_integer() and span.high.is_integer()
+        counts = name in ("servers", "shots") and whole_ends
+        whole = (
+            declared.domain.whole or phases or (counts if span.integer is None else span.integer)
+        )
+        if whole and not whole_ends:
+            raise StudyError(
+                f"{place}: {name} takes whole numbers here, so low and high must be whole."
+            )
+        return Interval(span.low, span.high, span.scale == "log", whole)
+
+    def add_defaults(self) -> None:
+        for name, declared in self.vocabulary.declared.items():
+            if name not in self.places and declared.default is not None:
+                self.add(f"parameters.{name}", name, declared.default)
+
+    def finish(self) -> Grid:
+        self.add_defaults()
+        for name, declared in self.vocabulary.declared.items():
+            if name not in self.places:
+                raise StudyError(f"parameters.{name} is missing. Add it ({declared.meaning}).")
+        for name, shape in self.vocabulary.fields.items():
+            fields = [swept_field(family) for family in self.grid.choices[shape].values.flat]
+            needed = any(field and f"{shape}_{field[0]}" == name for field in fields)
+            if needed and name not in self.places:
+                raise StudyError(
+                    f"{self.places[shape]} needs its {name.removeprefix(shape + '_')}. "
+                    "Add it to the table of the distribution."
+                )
+            if name in self.places and not needed:
+                raise StudyError(
+                    f"{self.places[name]}: the {shape} distribution has no such field. "
+                    "Choose a family that has it."
+                )
+        for dim in self.grid.sizes:
+            variable = self.grid.coordinates.get(dim)
+            if variable is not None and variable.dims != (dim,):
+                raise StudyError(
+                    f"parameters: {dim} names both a dimension and a parameter that lies "
+                    "elsewhere. Rename the dimension."
+                )
+        return self.grid

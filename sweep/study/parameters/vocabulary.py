@@ -1,0 +1,42 @@
+"""The names that a study may use."""
+
+from collections.abc import Iterable
+
+from sweep.catalogue.declaration import Model, Number, Parameter, Shape
+from sweep.errors import StudyError, suggestion
+from sweep.study.parameters.families import SWEPT_FIELDS
+
+FIELD = Number("A field of a distribution", SWEPT_FIELDS["lognormal"][1]._replace(text="positive"))
+
+
+class Vocabulary:
+    """The parameters of one study: the model's, each class's, and the fields of distributions."""
+
+    def __init__(self, model: Model, classes: Iterable[str] = ()) -> None:
+        self.model, self.classes = model, tuple(classes)
+        self.declared: dict[str, Parameter] = dict(model.parameters)
+        for prefix in self.classes:
+            self.declared |= {
+                f"{prefix}_{name}": each for name, each in model.class_parameters.items()
+            }
+        shapes = [name for name, each in self.declared.items() if isinstance(each, Shape)]
+        self.fields = {
+            f"{name}_{field}": name for name in shapes for field, _ in SWEPT_FIELDS.values()
+        }
+        self.symbols = {
+            each.symbol: name
+            for name, each in model.parameters.items()
+            if isinstance(each, Number) and each.symbol
+        }
+
+    def resolve(self, place: str, given: str) -> str:
+        name = self.symbols.get(given, given)
+        if name not in self.declared and name not in self.fields:
+            known = [*self.declared, *(["classes"] if self.model.class_parameters else [])]
+            raise StudyError(
+                f'{place} is not a parameter of "{self.model.name}". {suggestion(given, known)}'
+            )
+        return name
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self.declared.get(name, FIELD)
