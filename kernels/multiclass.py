@@ -1,6 +1,6 @@
 """Several classes at one FCFS server (Gaver, Jacobs and Samorodnitsky, appendix 3)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,13 @@ class CustomerClass(NamedTuple):
     reward: Array
     service: Distribution
     patience: Distribution
+
+
+def _classes(names: Sequence[str], arguments: Mapping[str, Any]) -> list[CustomerClass]:
+    return [
+        CustomerClass(*(arguments[f"{prefix}_{name}"] for name in CustomerClass._fields))
+        for prefix in names
+    ]
 
 
 class _Mix:
@@ -131,13 +138,13 @@ def _solve_panel(panels: _Panels, index: Array) -> Array:
 
 
 @cellwise
-def exact(*, classes: Sequence[CustomerClass], deadline: str, size: int, **_: Any) -> Metrics:
+def exact(*, classes: Sequence[str], deadline: str, size: int, **each: Any) -> Metrics:
     """ψⱼ = S(θⱼ)/S(0) (A3-5), where S is the transform of the offered wait.
 
     Nested sums grow exponentially with the number of classes. Collocation on ``size`` panels, from
     large s down to 0, grows linearly.
     """
-    mix = _Mix(classes, deadline)
+    mix = _Mix(_classes(classes, each), deadline)
     offset = 0.01 * jnp.minimum(jnp.where(mix.rates > 0, mix.rates, jnp.inf), 1 / mix.times).min()
     width = jnp.log(1e6 * mix.arrivals.sum() / offset + 1e8) / size
     empty = _Panels(mix, *lax.stop_gradient((offset, width)), jnp.zeros((size, DEGREE + 1)))
@@ -172,13 +179,13 @@ def exact(*, classes: Sequence[CustomerClass], deadline: str, size: int, **_: An
     return mix.metrics(fates) | {"status": flag(unstable=mix.unstable, truncated=~smooth)}
 
 
-def thinning(*, method: str, classes: Sequence[CustomerClass], deadline: str, **_: Any) -> Metrics:
+def thinning(*, method: str, classes: Sequence[str], deadline: str, **each: Any) -> Metrics:
     """``thinning`` (A3-8) and ``thinning_busy`` (A3-17): a fixed point in the share p that stays.
 
     Both have 1 − pD(θⱼ) below the line. Without that p, as in our copy of (A3-11) to (A3-13),
     the second gives probabilities above 1.
     """
-    mix = _Mix(classes, deadline)
+    mix = _Mix(_classes(classes, each), deadline)
     shares = (mix.arrivals + TINY) / (mix.arrivals + TINY).sum(0)
     tails, load = jax.vmap(lambda rate: mix.tails(rate).sum(0))(mix.rates), mix.load
     exposure = tails / (load + TINY) if method == "thinning_busy" else 1.0

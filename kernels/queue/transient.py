@@ -5,7 +5,7 @@ When staffing falls, the latest to start return to the head of the queue.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,16 +27,14 @@ class Period(NamedTuple):
     capacity: Array
 
 
-class Schedule(NamedTuple):
+class Schedule(Protocol):
     step: float
     values: tuple[tuple[str, tuple[float, ...]], ...]
 
-    def periods(self, constants: dict[str, Any]) -> Period:
-        changing = {name: jnp.asarray(values, float) for name, values in self.values}
-        columns = [
-            changing[name] if name in changing else constants[name] for name in Period._fields
-        ]
-        return Period(*jnp.broadcast_arrays(*columns))
+
+def periods_of(schedule: Schedule, constants: dict[str, Any]) -> Period:
+    changing = {name: jnp.asarray(values, float) for name, values in schedule.values}
+    return Period(*jnp.broadcast_arrays(*((constants | changing)[name] for name in Period._fields)))
 
 
 class Flows(NamedTuple):
@@ -84,7 +82,7 @@ def _run(
     schedule: Schedule,
     constants: dict[str, Any],
 ) -> Metrics:
-    periods = schedule.periods(constants)
+    periods = periods_of(schedule, constants)
     scanned: tuple[Any, Any] = lax.scan(advance, start, periods)
     flows, cut_off = scanned[1]
     metrics = _metrics(flows, periods)

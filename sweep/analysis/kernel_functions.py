@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from kernels.cells import without_derivative_in
 from kernels.status import Status
 from sweep import limits
 from sweep.catalogue import MODELS
-from sweep.catalogue.declaration import Domain, Formula, Number, Span, System
+from sweep.catalogue.declaration import ANYTHING, Domain, Formula, Number, Span, System
 from sweep.engine.binding import bind, field_names
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.cases import Case, choose
@@ -28,14 +27,6 @@ from sweep.study.parameters.ranges import require_in_domain
 
 Elementwise = Callable[[dict[str, Array]], Array]
 
-# What may be assumed of a traced parameter, from the least to the most. Cells that break the
-# assumption are NaN.
-ANYTHING = Span(-math.inf, math.inf, False)
-ASSUMPTIONS = {
-    "patience_rate": (ANYTHING, Span(math.inf, math.inf, True), Span(0.0, 0.0, True)),
-    "servers": (ANYTHING, Span(0.0, math.inf, True), Span(1.0, 1.0, True)),
-    "capacity": (Span(0.0, math.inf, True), Span(math.inf, math.inf, True)),
-}
 TRACED_PHASES = 64  # the highest Erlang order, where it is traced
 
 
@@ -82,7 +73,7 @@ def _compiled(
         safe = {name: jnp.where(valid, x, 1.0) if x.ndim else x for name, x in values.items()}
         results = bind(case, (metric,), size)(safe)
         sound = valid & ((results["status"] == Status.OK) | (results["status"] == Status.UNSTABLE))
-        assumed = (values[name] for name, _, span in allowed if span.whole and name != "capacity")
+        assumed = (values[name] for name, _, span in allowed if span.whole)
         return results[metric] * jnp.where(sound, 1, jnp.nan) + sum(
             map(without_derivative_in, assumed)
         )
@@ -91,22 +82,12 @@ def _compiled(
 
 
 def _systems(
-    choices: Mapping[str, Any], known: dict[str, Span], traced: dict[str, Domain]
+    choices: Mapping[str, Any], known: dict[str, Span], traced: dict[str, Number]
 ) -> Iterator[System]:
-    def options(name: str) -> tuple[Span, ...]:
-        if name.endswith("_priority"):
-            return (Span(0.0, 0.0, True),)
-        usual = (
-            Span(1.0, TRACED_PHASES, True)
-            if name.endswith("_shape") and traced[name].whole
-            else ANYTHING
-        )
-        return ASSUMPTIONS.get(name, (usual,))
-
-    # The first name varies last, so that a special patience is the last thing assumed.
-    names = sorted(traced, key=lambda name: name != "patience_rate")
-    for spans in itertools.product(*map(options, names)):
-        yield System(choices, known | dict(zip(names, spans, strict=True)))
+    """What may be assumed of the traced parameters. Cells that break an assumption are NaN."""
+    options = (each.special or (ANYTHING,) for each in traced.values())
+    for spans in itertools.product(*options):
+        yield System(choices, known | dict(zip(traced, spans, strict=True)))
 
 
 def _first_that_applies(
@@ -151,21 +132,18 @@ def kernel(
     } | {"method": method}
     fixed |= {"classes": vocabulary.classes} if vocabulary.classes else {}
     defaults = {name: each.values for name, each in builder.grid.numbers.items()}
-    domains = {
-        name: each.domain for name, each in vocabulary.declared.items() if isinstance(each, Number)
-    }
-    domains |= {
-        field: found[1]
-        for name, field in field_names(fixed).items()
-        if (found := swept_field(fixed[name]))
-    }
+    numbers = declared.numbers(vocabulary.classes)
+    for name, field in field_names(fixed).items():
+        if found := swept_field(fixed[name]):
+            phases = (Span(1.0, TRACED_PHASES, True),) * found[1].whole
+            numbers[field] = Number(field, found[1], special=phases)
     if truncation is not None:
         require_in_domain(
             "truncation",
             truncation,
             Domain("a whole number from 4 to 16,384", 4, limits.SIMULATED_SERVERS, whole=True),
         )
-    _first_that_applies(formulas, _systems(fixed, {}, domains), metric)
+    _first_that_applies(formulas, _systems(fixed, {}, numbers), metric)
 
     def function(**parameters: Any) -> Array:
         if jnp.result_type(float) != np.float64:
@@ -176,19 +154,17 @@ def kernel(
         given = defaults | {
             vocabulary.resolve(name, name): value for name, value in parameters.items()
         }
-        for name in given.keys() ^ domains.keys():
+        for name in given.keys() ^ numbers.keys():
             raise StudyError(
                 f"{name} is missing. Pass it as a keyword."
-                if name in domains
+                if name in numbers
                 else f"{name} is no numeric parameter here. Pass choices to sweep.kernel."
             )
         traced = {
-            name: domains[name]
-            for name, value in given.items()
-            if isinstance(value, jax.core.Tracer)
+            name: each for name, each in numbers.items() if isinstance(given[name], jax.core.Tracer)
         }
         for name in given.keys() - traced.keys():
-            require_in_domain(name, given[name], domains[name])
+            require_in_domain(name, given[name], numbers[name].domain)
         known = {name: span_of(value) for name, value in given.items() if name not in traced}
         formula, system = _first_that_applies(formulas, _systems(fixed, known, traced), metric)
 
@@ -202,7 +178,7 @@ def kernel(
             for name, x in values.items()
         }
         size = (truncation or formula.sizes[1]) if formula.sizes else None
-        allowed = tuple((name, domain, system.spans[name]) for name, domain in traced.items())
+        allowed = tuple((name, each.domain, system.spans[name]) for name, each in traced.items())
         result = _compiled(Case.of(formula, system), metric, size, allowed)(values)
         return (
             result.T.reshape(*shape, *result.shape[:-1])

@@ -1,14 +1,12 @@
 """Every model, declared once. Validation, ``sweep models``, the docs and the tests read this."""
 
-from sweep.catalogue.declaration import Formula
-from sweep.catalogue.other_models import ADMISSION, DISPLACEMENT, MULTICLASS, OVERFLOW, TASKING
+from sweep.catalogue.admission import ADMISSION
+from sweep.catalogue.displacement import DISPLACEMENT
+from sweep.catalogue.multiclass import MULTICLASS
+from sweep.catalogue.overflow import OVERFLOW
 from sweep.catalogue.queue import QUEUE
+from sweep.catalogue.tasking import TASKING
 
 MODELS = {
     model.name: model for model in (QUEUE, TASKING, MULTICLASS, OVERFLOW, ADMISSION, DISPLACEMENT)
 }
-FORMULAS = [formula for model in MODELS.values() for formula in (*model.formulas, *model.transient)]
-
-
-def formula_at(index: int) -> Formula:
-    return FORMULAS[index]

@@ -1,12 +1,11 @@
 """The terms in which a model is declared. Nothing here imports JAX."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from sweep import limits
 from sweep.errors import listed
 
 
@@ -29,7 +28,22 @@ class Domain(NamedTuple):
 POSITIVE = Domain("positive and finite", open_low=True)
 NOT_NEGATIVE = Domain("0 or more, and finite")
 NOT_NEGATIVE_OR_INFINITE = Domain("0 or more, or inf", infinite=True)
-SERVER_COUNT = Domain(f"from 0 to {limits.SERVERS:,}", high=limits.SERVERS)
+SHARE = Domain("from 0 to 1", high=1)
+
+
+class Span(NamedTuple):
+    """What a parameter takes over many cells; or, elementwise, in each of them."""
+
+    low: Any
+    high: Any
+    whole: Any
+
+    @classmethod
+    def only(cls, value: float) -> "Span":
+        return cls(value, value, True)
+
+
+ANYTHING = Span(-math.inf, math.inf, False)
 
 
 class Number(NamedTuple):
@@ -37,6 +51,11 @@ class Number(NamedTuple):
     domain: Domain
     default: float | None = None
     symbol: str | None = None
+    time_power: int = 0  # of its unit: 1 for a time, and -1 for a rate
+    counts: bool = False  # a resource in whole units, though a formula may continue between them
+    demand: bool = False  # customers per unit of time
+    special: tuple[Span, ...] = ()  # what formulas may need of it, from the least to the most
+    whole_where: "Condition | None" = None  # where it cannot be continued
 
 
 class Choice(NamedTuple):
@@ -64,14 +83,6 @@ class Family(NamedTuple):
     name: str
     values: tuple[float, ...] = ()  # the means of a mixture's branches, or the observed values
     weights: tuple[float, ...] = ()
-
-
-class Span(NamedTuple):
-    """What a parameter takes over many cells; or, elementwise, in each of them."""
-
-    low: Any
-    high: Any
-    whole: Any
 
 
 class System(NamedTuple):
@@ -112,38 +123,40 @@ def either(first: Condition, second: Condition) -> Condition:
     return Condition(f"{first.text} or {second.text}", lambda s: first.holds(s) | second.holds(s))
 
 
-ONE_SERVER = always("servers", 1)
-UNLIMITED = always("capacity", math.inf)
-WHOLE_SERVERS = Condition(
-    "whole numbers of servers, and no derivative in them", lambda s: s.spans["servers"].whole
-)
-FCFS = where("discipline", "fcfs")
-
-
 def no_options(system: System) -> dict[str, Any]:
     return {}
 
 
-@dataclass(frozen=True, eq=False)
+def no_surcharge(system: System, metrics: Collection[str]) -> float:
+    return 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Formula:
-    """One way to compute a model: a kernel, or a simulator, and the systems that it covers."""
+    """One way to compute a model: a kernel, or a simulator, and the systems that it covers.
+
+    Functions are left out of comparisons, so that a worker's copy finds its compiled code.
+    """
 
     method: str
-    home: str  # "module:name"
+    home: Any  # the kernel or the simulator, or its "module:name"
     about: str
-    conditions: tuple[Condition, ...]
     metrics: tuple[str, ...]
-    cost: float  # rough seconds a cell on one core, or a customer for a simulator; sets chunk sizes
+    conditions: tuple[Condition, ...] = field(compare=False, default=())
+    # Rough seconds on one core, for a cell or a simulated customer. They set the size of chunks.
+    cost: float = 1e-7
+    surcharge: Callable[[System, Collection[str]], float] = field(
+        compare=False, default=no_surcharge
+    )
     lanes: int = 128  # cells in a tile, on a CPU
     sizes: tuple[int, ...] = ()  # state sizes, tried in turn while a cell is truncated
     shares: tuple[str, ...] = ()  # parameters whose values share work, when passed as a column
-    options: Callable[[System], dict[str, Any]] = no_options  # static arguments of the kernel
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Workers look a formula up in their own catalogue.
-        from sweep.catalogue import FORMULAS, formula_at
-
-        return formula_at, (FORMULAS.index(self),)
+    # A key that puts cells with loops of like length side by side; None where that does not pay.
+    order: Callable[[Mapping[str, Any]], Any] = field(compare=False, default=lambda cells: None)
+    options: Callable[[System], dict[str, Any]] = field(
+        compare=False, default=no_options
+    )  # static arguments
+    most: Mapping[str, int] = field(compare=False, default_factory=dict)  # limits on parameters
 
     @property
     def simulates(self) -> bool:
@@ -153,19 +166,45 @@ class Formula:
         return [condition.text for condition in self.conditions if not condition.holds(system)]
 
 
-def load(home: str) -> Any:
+def load(home: Any) -> Any:
+    if not isinstance(home, str):
+        return home
     module, _, name = home.partition(":")
-    return getattr(import_module(module), name) if name else import_module(module)
+    return getattr(import_module(module), name)
 
 
-@dataclass(frozen=True)
+class Metric(NamedTuple):
+    meaning: str
+    share: bool = False  # it lies in [0, 1]
+    time_power: int = 0
+    overall: bool = False  # it has no dimension for the class
+
+
+class FirstGuess(NamedTuple):
+    """Where Newton's method starts, when it maximises one of these metrics."""
+
+    home: str
+    metrics: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Model:
     name: str
     about: str
-    parameters: Mapping[str, Parameter]
-    metrics: Mapping[str, str]
+    parameters: Mapping[str, Parameter] = field(compare=False)
+    metrics: Mapping[str, Metric] = field(compare=False)
     formulas: tuple[Formula, ...]
+    class_parameters: Mapping[str, Parameter] = field(compare=False, default_factory=dict)
     transient: tuple[Formula, ...] = ()
-    class_parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    overall_metrics: tuple[str, ...] = ()  # those with no dimension for the class
-    first_guesses: Mapping[str, str] = field(default_factory=dict)  # where Newton starts
+    changing: tuple[str, ...] = ()  # the parameters that can change over time
+    ascending: tuple[tuple[str, str], ...] = ()  # pairs of which the first cannot pass the second
+    first_guesses: Mapping[str, FirstGuess] = field(compare=False, default_factory=dict)
+
+    def numbers(self, classes: Iterable[str] = ()) -> dict[str, Number]:
+        """The numeric parameters, with those of each class."""
+        named = dict(self.parameters) | {
+            f"{prefix}_{name}": each
+            for prefix in classes
+            for name, each in self.class_parameters.items()
+        }
+        return {name: each for name, each in named.items() if isinstance(each, Number)}

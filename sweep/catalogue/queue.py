@@ -1,85 +1,71 @@
 """The model ``queue``."""
 
 import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from sim_gpu.disciplines import DISCIPLINES
-from sweep import limits
 from sweep.catalogue.declaration import (
-    FCFS,
-    NOT_NEGATIVE,
-    NOT_NEGATIVE_OR_INFINITE,
-    ONE_SERVER,
-    POSITIVE,
-    SERVER_COUNT,
-    UNLIMITED,
-    WHOLE_SERVERS,
     Choice,
     Condition,
-    Domain,
     Formula,
+    Metric,
     Model,
-    Number,
-    Shape,
     System,
     always,
     either,
     where,
 )
-
-ARRIVAL_RATE = Number("Arrivals per unit of time", NOT_NEGATIVE, symbol="λ")
-PATIENCE_RATE = Number(
-    "1 / mean patience. 0: nobody leaves; inf: nobody waits", NOT_NEGATIVE_OR_INFINITE, symbol="θ"
+from sweep.catalogue.terms import (
+    ARRIVAL_RATE,
+    ARRIVALS,
+    CAPACITY,
+    COUNTABLE_PATIENCE,
+    DEADLINE,
+    FCFS,
+    MARKOV_PATIENCE,
+    MARKOV_SERVICE,
+    ONE_SERVER,
+    PATIENCE,
+    PATIENCE_RATE,
+    POISSON,
+    RENEGING,
+    SERVERS,
+    SERVICE,
+    SERVICE_TIME,
+    SIMULATED,
+    SLOTS,
+    TARGET_WAIT,
+    UNLIMITED,
+    WHOLE_SERVERS,
+    room_for_phases,
 )
-SERVICE_TIME = Number("Mean service time", POSITIVE, 1, "τ")
-SERVERS = Number("Number of servers", SERVER_COUNT, 1, "c")
-CAPACITY = Number(
-    "Most customers in the system",
-    Domain("a whole number, or inf", high=1e15, infinite=True, whole=True),
-    math.inf,
-    "k",
-)
-TARGET_WAIT = Number("The wait that `service_level` allows", NOT_NEGATIVE_OR_INFINITE, 0)
-DEADLINE = Choice(
-    "What happens when patience runs out", ("wait", "sojourn", "unseen", "admit", "late")
-)
-ARRIVALS = Shape("Distribution of the time between arrivals")
-SERVICE = Shape("Distribution of the service time")
-PATIENCE = Shape("Distribution of patience")
 
 METRICS = {
-    "p_success": "Share served in full and in time",
-    "goodput": "Successes per unit of time",
-    "p_start": "Share that starts service",
-    "p_abandon": "Share that leaves the queue unserved",
-    "p_block": "Share that is refused",
-    "p_wait": "Share that is admitted and finds every server busy",
-    "service_level": "Share that starts within the target wait",
-    "mean_wait": "Mean time in the queue, over all arrivals",
-    "mean_queue": "Mean number waiting",
-    "mean_wait_served": "Mean wait of those who start",
-    "mean_wait_abandoned": "Mean wait of those who abandon",
-    "utilization": "Share of server time that is busy",
+    "p_success": Metric("Share served in full and in time", share=True),
+    "goodput": Metric("Successes per unit of time", time_power=-1),
+    "p_start": Metric("Share that starts service", share=True),
+    "p_abandon": Metric("Share that leaves the queue unserved", share=True),
+    "p_block": Metric("Share that is refused", share=True),
+    "p_wait": Metric("Share that is admitted and finds every server busy", share=True),
+    "service_level": Metric("Share that starts within the target wait", share=True),
+    "mean_wait": Metric("Mean time in the queue, over all arrivals", time_power=1),
+    "mean_queue": Metric("Mean number waiting"),
+    "mean_wait_served": Metric("Mean wait of those who start", time_power=1),
+    "mean_wait_abandoned": Metric("Mean wait of those who abandon", time_power=1),
+    "utilization": Metric("Share of server time that is busy", share=True),
 }
 ALL = tuple(METRICS)
 NO_SERVICE_LEVEL = tuple(name for name in ALL if name != "service_level")
 LOSSES = ("p_success", "goodput", "p_start", "p_abandon", "p_block", "utilization")
 OVER_TIME = (*LOSSES, "p_wait", "mean_wait", "mean_queue", "arrival_count")
 
-POISSON = where("arrivals", "exponential")
-MARKOV_SERVICE = where("service", "exponential")
-MARKOV_PATIENCE = where("patience", "exponential")
 FIXED_PATIENCE = where("patience", "deterministic")
-COUNTABLE_PATIENCE = where(
-    "patience", "exponential", "deterministic", "erlang", "gamma", "hyperexponential"
-)
-RENEGING = where("deadline", "wait", "sojourn", "unseen")
 ON_THE_WAIT = where("deadline", "wait")
 CLASSIC = (POISSON, FCFS, UNLIMITED)
 NO_ROOM = Condition(
     "capacity = servers", lambda s: s.spans["capacity"].high <= s.spans["servers"].low
 )
-SLOTS = (24, 64, 256, 1024, 4096)
 
 
 def _prioritised(system: System) -> bool:
@@ -109,36 +95,36 @@ def _servers_and_room(system: System) -> dict[str, Any]:
     }
 
 
-def room_for_phases(name: str) -> Any:
-    """Options that size a kernel's state for the Erlang order of a distribution."""
+def _quadrature_for_waits(system: System, metrics: Collection[str]) -> float:
+    return 2e-6 * bool({"service_level", "mean_wait_served", "mean_wait_abandoned"} & set(metrics))
 
-    def options(system: System) -> dict[str, Any]:
-        span = system.spans.get(f"{name}_shape")
-        return {
-            "size": 2 ** math.ceil(math.log2(min(max(span.high, 2), limits.PHASES))) if span else 0
-        }
 
-    return options
+def _by_load(cells: Mapping[str, Any]) -> Any:
+    """With θ as a column each cell sums many series, which pays for sorting."""
+    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
+    return load if cells["patience_rate"].ndim == 2 else None
 
 
 def simulators(metrics: tuple[str, ...]) -> tuple[Formula, ...]:
     can_run = (WHOLE_SERVERS,)
     return (
         Formula(
-            "simulate",
-            "sim_gpu.fcfs",
-            "The FCFS recursion",
-            (*can_run, FCFS, UNLIMITED, NO_PRIORITIES),
-            metrics,
-            3e-9,
+            method="simulate",
+            home="sim_gpu.setups:Recursion",
+            about="The FCFS recursion",
+            conditions=(*can_run, FCFS, UNLIMITED, NO_PRIORITIES),
+            metrics=metrics,
+            cost=3e-9,
+            most=SIMULATED,
         ),
         Formula(
-            "simulate",
-            "sim_gpu.events",
-            "The event engine",
-            (*can_run, FORESEEABLE),
-            metrics,
-            6e-8,
+            method="simulate",
+            home="sim_gpu.setups:Events",
+            about="The event engine",
+            conditions=(*can_run, FORESEEABLE),
+            metrics=metrics,
+            cost=6e-8,
+            most=SIMULATED,
             sizes=SLOTS,
             options=_event_rules,
         ),
@@ -148,111 +134,142 @@ def simulators(metrics: tuple[str, ...]) -> tuple[Formula, ...]:
 def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost: float) -> Formula:
     conditions = (*CLASSIC, MARKOV_PATIENCE, RENEGING, *servers)
     return Formula(
-        method, "kernels.queue.approximations:exponential_patience", about, conditions, LOSSES, cost
+        method=method,
+        home="kernels.queue.approximations:exponential_patience",
+        about=about,
+        conditions=conditions,
+        metrics=LOSSES,
+        cost=cost,
     )
 
 
 FORMULAS = (
     Formula(
-        "exact",
-        "kernels.queue.erlang_a:queue",
-        "Erlang A: the birth-death chain of M/M/c/k+M",
-        (POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
-        ALL,
-        1e-7,
+        method="exact",
+        home="kernels.queue.erlang_a:queue",
+        about="Erlang A: the birth-death chain of M/M/c/k+M",
+        conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
+        metrics=ALL,
+        cost=1e-7,
+        surcharge=_quadrature_for_waits,
         shares=("capacity", "patience_rate"),
+        order=_by_load,
         options=_servers_and_room,
     ),
     Formula(
-        "exact",
-        "kernels.queue.erlang_b:queue",
-        "Erlang B: nobody waits",
-        (POISSON, ON_THE_WAIT, WHOLE_SERVERS, either(always("patience_rate", math.inf), NO_ROOM)),
-        ALL,
-        5e-8,
+        method="exact",
+        home="kernels.queue.erlang_b:queue",
+        about="Erlang B: nobody waits",
+        conditions=(
+            POISSON,
+            ON_THE_WAIT,
+            WHOLE_SERVERS,
+            either(always("patience_rate", math.inf), NO_ROOM),
+        ),
+        metrics=ALL,
+        cost=5e-8,
     ),
     Formula(
-        "exact",
-        "kernels.queue.offered_wait:any_patience",
-        "M/M/c+G, by quadrature over the offered wait",
-        (*CLASSIC, MARKOV_SERVICE, ON_THE_WAIT),
-        ALL,
-        1e-5,
+        method="exact",
+        home="kernels.queue.offered_wait:any_patience",
+        about="M/M/c+G, by quadrature over the offered wait",
+        conditions=(*CLASSIC, MARKOV_SERVICE, ON_THE_WAIT),
+        metrics=ALL,
+        cost=1e-5,
         lanes=64,
         options=_servers_and_room,
     ),
     Formula(
-        "exact",
-        "kernels.queue.offered_wait:fixed_sojourn",
-        "M/M/c with a fixed limit on the sojourn",
-        (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "sojourn"), WHOLE_SERVERS),
-        ALL,
-        1e-6,
+        method="exact",
+        home="kernels.queue.offered_wait:fixed_sojourn",
+        about="M/M/c with a fixed limit on the sojourn",
+        conditions=(
+            *CLASSIC,
+            MARKOV_SERVICE,
+            FIXED_PATIENCE,
+            where("deadline", "sojourn"),
+            WHOLE_SERVERS,
+        ),
+        metrics=ALL,
+        cost=1e-6,
         lanes=64,
     ),
     Formula(
-        "exact",
-        "kernels.queue.offered_wait:fixed_admission",
-        "M/M/1 that refuses whoever would be late",
-        (*CLASSIC, MARKOV_SERVICE, FIXED_PATIENCE, where("deadline", "admit"), ONE_SERVER),
-        ALL,
-        1e-6,
+        method="exact",
+        home="kernels.queue.offered_wait:fixed_admission",
+        about="M/M/1 that refuses whoever would be late",
+        conditions=(
+            *CLASSIC,
+            MARKOV_SERVICE,
+            FIXED_PATIENCE,
+            where("deadline", "admit"),
+            ONE_SERVER,
+        ),
+        metrics=ALL,
+        cost=1e-6,
         lanes=64,
     ),
     Formula(
-        "exact",
-        "kernels.queue.fixed_patience:queue",
-        "M/Ek/1 with fixed patience, by a renewal equation",
-        (
+        method="exact",
+        home="kernels.queue.fixed_patience:queue",
+        about="M/Ek/1 with fixed patience, by a renewal equation",
+        conditions=(
             *CLASSIC,
             where("service", "erlang"),
             FIXED_PATIENCE,
             where("deadline", "wait", "sojourn"),
             ONE_SERVER,
         ),
-        ALL,
-        3e-6,
+        metrics=ALL,
+        cost=3e-6,
         options=room_for_phases("service"),
     ),
     Formula(
-        "exact",
-        "kernels.queue.fixed_patience:queue",
-        "M/D/1 with fixed patience, by a renewal equation",
-        (
+        method="exact",
+        home="kernels.queue.fixed_patience:queue",
+        about="M/D/1 with fixed patience, by a renewal equation",
+        conditions=(
             *CLASSIC,
             where("service", "deterministic"),
             FIXED_PATIENCE,
             where("deadline", "wait", "sojourn", "admit"),
             ONE_SERVER,
         ),
-        ALL,
-        3e-6,
+        metrics=ALL,
+        cost=3e-6,
         options=room_for_phases("service"),
     ),
     Formula(
-        "exact",
-        "kernels.queue.single_server:queue",
-        "M/G/1+M, by a series of transforms",
-        (*CLASSIC, MARKOV_PATIENCE, RENEGING, ONE_SERVER),
-        NO_SERVICE_LEVEL,
-        2e-6,
+        method="exact",
+        home="kernels.queue.single_server:queue",
+        about="M/G/1+M, by a series of transforms",
+        conditions=(*CLASSIC, MARKOV_PATIENCE, RENEGING, ONE_SERVER),
+        metrics=NO_SERVICE_LEVEL,
+        cost=2e-6,
     ),
     Formula(
-        "exact",
-        "kernels.queue.late:queue",
-        "M/M/1/k where a late finish fails",
-        (POISSON, FCFS, MARKOV_SERVICE, COUNTABLE_PATIENCE, where("deadline", "late"), ONE_SERVER),
-        ALL,
-        1e-6,
+        method="exact",
+        home="kernels.queue.late:queue",
+        about="M/M/1/k where a late finish fails",
+        conditions=(
+            POISSON,
+            FCFS,
+            MARKOV_SERVICE,
+            COUNTABLE_PATIENCE,
+            where("deadline", "late"),
+            ONE_SERVER,
+        ),
+        metrics=ALL,
+        cost=1e-6,
         options=_servers_and_room,
     ),
     Formula(
-        "exact",
-        "kernels.queue.single_server:patient_queue",
-        "Pollaczek-Khinchine: nobody leaves",
-        (*CLASSIC, always("patience_rate", 0), ONE_SERVER),
-        NO_SERVICE_LEVEL,
-        2e-8,
+        method="exact",
+        home="kernels.queue.single_server:patient_queue",
+        about="Pollaczek-Khinchine: nobody leaves",
+        conditions=(*CLASSIC, always("patience_rate", 0), ONE_SERVER),
+        metrics=NO_SERVICE_LEVEL,
+        cost=2e-8,
     ),
     *simulators(ALL),
     _approximation("fluid", "The fluid equation", (), 2e-8),
@@ -262,20 +279,20 @@ FORMULAS = (
     ),
     _approximation("fast_server", "Busy servers as one fast server", (WHOLE_SERVERS,), 1e-6),
     Formula(
-        "two_moment",
-        "kernels.queue.approximations:two_moment",
-        "Interpolation between M/D/1 and M/M/1",
-        (*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, ONE_SERVER),
-        LOSSES,
-        3e-6,
+        method="two_moment",
+        home="kernels.queue.approximations:two_moment",
+        about="Interpolation between M/D/1 and M/M/1",
+        conditions=(*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, ONE_SERVER),
+        metrics=LOSSES,
+        cost=3e-6,
     ),
     Formula(
-        "boots_tijms",
-        "kernels.queue.approximations:boots_tijms",
-        "From the wait of the same queue without abandonment",
-        (*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, WHOLE_SERVERS),
-        LOSSES,
-        3e-6,
+        method="boots_tijms",
+        home="kernels.queue.approximations:boots_tijms",
+        about="From the wait of the same queue without abandonment",
+        conditions=(*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, WHOLE_SERVERS),
+        metrics=LOSSES,
+        cost=3e-6,
         options=room_for_phases("service"),
     ),
 )
@@ -284,39 +301,40 @@ _CHANGING = (FCFS, where("deadline", "wait", "sojourn"))
 _MARKOV = (*_CHANGING, POISSON, MARKOV_SERVICE, MARKOV_PATIENCE)
 TRANSIENT = (
     Formula(
-        "exact",
-        "kernels.queue.transient:birth_death",
-        "The birth-death chain over time",
-        (*_MARKOV, WHOLE_SERVERS),
-        OVER_TIME,
-        5e-3,
+        method="exact",
+        home="kernels.queue.transient:birth_death",
+        about="The birth-death chain over time",
+        conditions=(*_MARKOV, WHOLE_SERVERS),
+        metrics=OVER_TIME,
+        cost=5e-3,
         lanes=1,
         sizes=(64, 256, 1024, 4096, 16384),
     ),
     Formula(
-        "simulate",
-        "sim_gpu.transient",
-        "Simulation over time",
-        (*_CHANGING, WHOLE_SERVERS),
-        OVER_TIME,
-        3e-7,
+        method="simulate",
+        home="sim_gpu.setups:OverTime",
+        about="Simulation over time",
+        conditions=(*_CHANGING, WHOLE_SERVERS),
+        metrics=OVER_TIME,
+        cost=3e-7,
+        most=SIMULATED,
         sizes=SLOTS[1:],
     ),
     Formula(
-        "fluid",
-        "kernels.queue.transient:fluid",
-        "The fluid equation over time",
-        (*_MARKOV, UNLIMITED),
-        OVER_TIME,
-        5e-4,
+        method="fluid",
+        home="kernels.queue.transient:fluid",
+        about="The fluid equation over time",
+        conditions=(*_MARKOV, UNLIMITED),
+        metrics=OVER_TIME,
+        cost=5e-4,
         lanes=8,
     ),
 )
 
 QUEUE = Model(
-    "queue",
-    "One class of customers",
-    {
+    name="queue",
+    about="One class of customers",
+    parameters={
         "arrival_rate": ARRIVAL_RATE,
         "patience_rate": PATIENCE_RATE,
         "service_time": SERVICE_TIME,
@@ -329,7 +347,9 @@ QUEUE = Model(
         "service": SERVICE,
         "patience": PATIENCE,
     },
-    METRICS | {"arrival_count": "Mean number of arrivals in the step"},
-    FORMULAS,
-    TRANSIENT,
+    metrics=METRICS | {"arrival_count": Metric("Mean number of arrivals in the step")},
+    formulas=FORMULAS,
+    transient=TRANSIENT,
+    changing=("arrival_rate", "patience_rate", "service_time", "servers", "capacity"),
+    ascending=(("servers", "capacity"),),
 )

@@ -49,7 +49,7 @@ def model_page(model: Model) -> str:
         ),
         _markdown(
             ["Metric", "Meaning"],
-            ((f"`{name}`", meaning) for name, meaning in model.metrics.items()),
+            ((f"`{name}`", each.meaning) for name, each in model.metrics.items()),
         ),
     ]
     for title, formulas in (("Method", model.formulas), ("Method over time", model.transient)):
@@ -96,7 +96,7 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
     seconds = cells * cost.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
     return _aligned(
         [
-            ("Model", study.request.model),
+            ("Model", study.model.name),
             *(line for lines in dict.fromkeys(kernels) for line in lines),
             ("Shape", _shape(study.sizes | study.extra_sizes)),
             ("Cells", f"{cells:,}, in {plan.total:,} chunks"),

@@ -77,17 +77,6 @@ def bind(case: Case, metrics: tuple[str, ...], size: int | None) -> CellFunction
         )
         if size is not None:
             arguments["size"] = size
-        if "classes" in choices:
-            from kernels.multiclass import CustomerClass
-
-            arguments["classes"] = [
-                CustomerClass(*(arguments[f"{prefix}_{name}"] for name in CustomerClass._fields))
-                for prefix in choices["classes"]
-            ]
-        if "schedule" in choices:
-            from kernels.queue.transient import Schedule
-
-            arguments["schedule"] = Schedule(*choices["schedule"])
         results = kernel(**arguments)
         return {name: results[name] for name in (*metrics, "status")}
 

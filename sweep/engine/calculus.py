@@ -9,7 +9,6 @@ from jax import Array
 
 from kernels.cells import Metrics, flag
 from kernels.numerics import roots
-from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import load
 from sweep.engine.binding import CellFunction, bind, by_class
 from sweep.study.cases import Case
@@ -27,11 +26,9 @@ def _start(
     low: Array,
     high: Array,
 ) -> Array:
-    guess = MODELS[request.model].first_guesses.get(goal.over)
-    if guess and all(
-        name in ("p_success", "goodput") and weight > 0 for name, weight in goal.weights
-    ):
-        return jnp.clip(load(guess)(**values, as_published=goal.steps is not None), low, high)
+    guess = request.model.first_guesses.get(goal.over)
+    if guess and all(name in guess.metrics and weight > 0 for name, weight in goal.weights):
+        return jnp.clip(load(guess.home)(**values, as_published=goal.steps is not None), low, high)
     return roots.best_on_grid(objective, low, high)
 
 

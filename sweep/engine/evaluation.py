@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from kernels.status import Status
-from sweep import limits
 from sweep.engine import search, tiles
 from sweep.engine.binding import by_class, field_names
 from sweep.engine.calculus import PINNED
@@ -41,15 +40,15 @@ class _Evaluator(NamedTuple):
             return goal.score(here | by_class(results, self.study.classes, 1)), results["status"]
 
         low, high = np.full(count, float(goal.low)), np.full(count, float(goal.high))
-        if goal.over == "servers":
-            most = np.minimum(
-                cells.get("capacity", np.inf), limits.SIMULATED_SERVERS if simulates else np.inf
-            )
-            high = np.clip(most, low, high)
-        if goal.over == "capacity":
-            low = np.clip(cells["servers"], low, high)
+        high = np.clip(self.case.formula.most.get(goal.over, np.inf), low, high)
+        for lesser, greater in self.study.model.ascending:
+            if goal.over == lesser:
+                high = np.clip(cells[greater], low, high)
+            if goal.over == greater:
+                low = np.clip(cells[lesser], low, high)
         if goal.target is not None:
-            return search.meet_target(score, goal, low, high, 1e-4 if simulates else 1e-14)
+            counts = goal.over in self.study.numbers and self.study.numbers[goal.over].counts
+            return search.meet_target(score, goal, low, high, 1e-4 if simulates else 1e-14, counts)
         return search.best_of_grid(score, goal, low, high, 9 if simulates else 1025, 1e-2)
 
     def with_goal(self, request: Request, cells: Cells) -> Results:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from sweep.engine.devices import Runtime, describe_devices, devices_of
@@ -126,7 +127,7 @@ class Cluster:
         from distributed import as_completed
 
         # A task, unlike scattered data, is computed again when its worker dies.
-        sent = self.client.submit(pickle.loads, pickle.dumps(job), pure=False)
+        sent = self.client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
         waiting = _ranges(chunks)[::-1]
         in_flight: set[Any] = set()
         finishing = as_completed(loop=self.client.loop)

@@ -32,7 +32,7 @@ def _status(**faults: Any) -> np.ndarray:
 
 
 def meet_target(
-    score: Score, goal: Goal, low: np.ndarray, high: np.ndarray, tolerance: float
+    score: Score, goal: Goal, low: np.ndarray, high: np.ndarray, tolerance: float, counts: bool
 ) -> Found:
     """Where the verdict first changes from ``low`` up, on the side that meets the target.
 
@@ -47,7 +47,7 @@ def meet_target(
 
     met_at_low = meets(np.arange(len(low)), low)
     left, right = low.copy(), np.full(len(low), np.nan)
-    fewest_is_best = whole and goal.over in ("servers", "shots")
+    fewest_is_best = whole and counts
     cells = np.flatnonzero((low < high) & ~(met_at_low & fewest_is_best))
     while cells.size:
         leap = np.where(

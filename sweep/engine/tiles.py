@@ -11,6 +11,7 @@ from jax import Array, lax
 from kernels.cells import Metrics, flag
 from kernels.numerics.native import as_one_function
 from kernels.status import Status
+from sweep.catalogue.declaration import Formula
 from sweep.engine.binding import CellFunction
 from sweep.engine.calculus import cell_function_of
 from sweep.engine.devices import Runtime
@@ -74,14 +75,12 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([values, np.full(missing, values[-1])]) if missing else values
 
 
-def _batches(cells: Cells, length: int) -> list[Any]:
+def _batches(formula: Formula, cells: Cells, length: int) -> list[Any]:
     """The cells of each call."""
-    starts = range(0, count_of(cells), length)
-    if "patience_rate" not in cells or cells["patience_rate"].ndim < 2:
+    starts, key = range(0, count_of(cells), length), formula.order(cells)
+    if key is None:
         return [slice(start, start + length) for start in starts]
-    # Each cell sums a series for each θ, which pays for sorting: like loads need like lengths.
-    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
-    return np.split(np.argsort(np.broadcast_to(load, starts.stop), kind="stable"), starts[1:])
+    return np.split(np.argsort(np.broadcast_to(key, starts.stop), kind="stable"), starts[1:])
 
 
 def _one_ahead(calls: Iterator[Metrics]) -> Iterator[Metrics]:
@@ -112,7 +111,7 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
         return padded, fixed, np.int32(-(-count_of(part) // lanes))
 
     executable = runtime.compiled((case, request, size, lanes), build, arguments(slice(1)))
-    batches = _batches(cells, length)
+    batches = _batches(formula, cells, length)
     results: Results = {}
     for i, outputs in enumerate(_one_ahead(executable(*arguments(each)) for each in batches)):
         runtime.check()

@@ -68,7 +68,7 @@ def resolved_study(study: Study) -> dict[str, Any]:
         name: each for name, each in (grid.numbers | grid.choices).items() if name != "method"
     }
     found = {
-        "model": request.model,
+        "model": request.model.name,
         "method": grid.choices["method"].values,
         "metrics": sorted(request.metrics),
         "parameters": {name: _variable(name, each) for name, each in sorted(parameters.items())},
@@ -121,7 +121,7 @@ def cube_attributes(study: Study, device: str) -> dict[str, Any]:
         "created_by": CREATOR,
         "format_version": FORMAT_VERSION,
         "description": study.description,
-        "model": study.request.model,
+        "model": study.model.name,
         "method": ", ".join(dict.fromkeys(case.formula.method for case in study.cases)),
         "kernel": "; ".join(dict.fromkeys(case.formula.about for case in study.cases)),
         "device": device,
@@ -156,14 +156,16 @@ def variable_attributes(study: Study, name: str) -> dict[str, Any]:
 
 
 def coordinate_values(
-    name: str, variable: Variable, part: tuple[slice, ...] | None = None
+    study: Study, name: str, variable: Variable, part: tuple[slice, ...] | None = None
 ) -> np.ndarray:
     """As the cube holds them: a count is an integer where it can be."""
     sampled = isinstance(variable.values, SampledValues)
     whole = (slice(0, variable.values.design.points),) if sampled else ...
     values = np.asarray(variable.values[whole if part is None else (*part, ...)])
+    declared = study.numbers.get(name)
     if (
-        name in ("servers", "shots", "capacity")
+        declared
+        and (declared.counts or declared.domain.whole)
         and variable.span().whole
         and variable.span().high < math.inf
     ):

@@ -49,7 +49,7 @@ def write_coordinate(group: zarr.Group, study: Study, name: str, variable: Varia
     plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
     for index in range(plan.total):
         part = tuple(plan.box(index).values())
-        values = coordinate_values(name, variable, part)
+        values = coordinate_values(study, name, variable, part)
         if array is None:
             array = _create_array(
                 group, name, sizes, chunks, values.dtype, variable_attributes(study, name)

@@ -48,7 +48,7 @@ def in_memory(study: Study, results: Results, device: str) -> xr.Dataset:
     coordinates = {
         name: (
             each.dims,
-            coordinate_values(name, each),
+            coordinate_values(study, name, each),
             variable_attributes(study, name),
         )
         for name, each in study.coordinates.items()

@@ -2,23 +2,25 @@
 
 import math
 
+from sweep.catalogue.declaration import System
 from sweep.study.cases import Case
 from sweep.study.resolved import Study
-
-WAIT_DETAILS = {"service_level", "mean_wait_served", "mean_wait_abandoned"}
-QUADRATURE_SECONDS = 2e-6  # Erlang A integrates for those, and `tasking` for success = "done"
 
 
 def _customers(study: Study) -> float:
     """Simulated for one cell, over all replications."""
-    options, spans = study.simulate, study.systems[0].spans
-    rate = sum(span.high for name, span in spans.items() if name.endswith("arrival_rate"))
+    options = study.simulate
     duration = study.timetable.step * study.timetable.steps if study.timetable else options.horizon
     each = (
-        rate * duration if duration else options.counted + (options.warmup or options.counted / 10)
+        study.demand * duration
+        if duration
+        else options.counted + (options.warmup or options.counted / 10)
     )
-    servers = study.grid.numbers["servers"].span().high if "servers" in study.grid.numbers else 1
-    return each * max(options.replications, 64) * (0.3 + servers / 40)
+    counts = [name for name, number in study.numbers.items() if number.counts]
+    size = max(
+        (study.grid.numbers[n].span().high for n in counts if n in study.grid.numbers), default=1
+    )
+    return each * max(options.replications, 64) * (0.3 + size / 40)
 
 
 def _trials(study: Study) -> float:
@@ -34,15 +36,13 @@ def seconds_per_cell(study: Study) -> float:
     """A rough figure for one core, good to a factor of a few."""
     request = study.request
 
-    def seconds(case: Case) -> float:
+    def seconds(case: Case, system: System) -> float:
         if case.formula.simulates:
             return case.formula.cost * (1 + 4 * len(request.gradients)) * _customers(study)
-        details = case.formula.shares and WAIT_DETAILS & set(request.metrics)
-        integrates = details or ("success", "done") in case.choices
-        cost = case.formula.cost + (QUADRATURE_SECONDS if integrates else 0)
+        cost = case.formula.cost + case.formula.surcharge(system, request.metrics)
         return cost * (1 + len(request.gradients) + 3 * len(request.pairs))
 
-    mean = sum(map(seconds, study.cases)) / len(study.cases)
+    mean = sum(map(seconds, study.cases, study.systems)) / len(study.cases)
     return max(mean * _trials(study), 1e-9)
 
 

@@ -1,22 +1,18 @@
-"""What a study asks beyond the metrics: an optimum, a target to meet, a change over time."""
+"""What a study asks beyond the metrics: an optimum, or a target to meet."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep import limits
-from sweep.catalogue.declaration import Domain, Number, Span
+from sweep.catalogue.declaration import Number, Span
 from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.families import swept_field
 from sweep.study.parameters.ranges import numbers_of, require_in_domain
 
 WIDEST = (1e-6, 1e6)  # the bounds of a continuous search, where a study gives none
-MOST_SERVERS = 100_000
-CHANGING = ("arrival_rate", "patience_rate", "service_time", "servers", "capacity")
+MOST_WHOLE = 100_000
 
 
 class Goal(NamedTuple):
@@ -46,16 +42,6 @@ class Goal(NamedTuple):
         return sum(weight * values[name] for name, weight in self.weights)
 
 
-def domain_of(place: str, name: str, builder: GridBuilder) -> Domain:
-    declared = builder.vocabulary[name]
-    if not isinstance(declared, Number):
-        raise StudyError(f"{place}: {name} is not a number. Name a numeric parameter.")
-    shape = builder.grid.choices.get(builder.vocabulary.fields.get(name, ""))
-    fields = [swept_field(family) for family in shape.values.flat] if shape else []
-    domains = [field[1] for field in fields if field and name.endswith(field[0])]
-    return max(domains, key=lambda domain: domain.whole, default=declared.domain)
-
-
 def _search(
     table: str, over: str, bounds: tuple[float, float] | None, builder: GridBuilder
 ) -> tuple[str, str, float, float]:
@@ -68,16 +54,16 @@ def _search(
             raise StudyError(f"{table}.bounds do not apply to the axis {over}. Remove them.")
         return over, "axis", 0, builder.grid.sizes[over] - 1
     name = builder.vocabulary.resolve(f"{table}.over: {over}", over)
-    domain = domain_of(f"{table}.over", name, builder)
+    domain = builder.domain_of(f"{table}.over", name)
     listed = builder.grid.numbers.get(name)
     if table == "optimize" and bounds is None and listed is not None and listed.dims == (name,):
         return name, "axis", 0, builder.grid.sizes[name] - 1
-    whole = domain.whole or name in ("servers", "shots")
+    whole = domain.whole or builder.vocabulary.counts(name)
     if bounds is None and whole and table == "optimize":
         raise StudyError(
             f"{table}.bounds is missing. Say which whole numbers to try, as in bounds = [1, 100]."
         )
-    widest = (1, MOST_SERVERS) if whole else WIDEST
+    widest = (1, MOST_WHOLE) if whole else WIDEST
     low, high = bounds or (max(widest[0], domain.low), min(widest[1], domain.high))
     if low == 0 and domain.open_low:
         low = WIDEST[0] * high
@@ -98,7 +84,9 @@ def _weights(
         )
     vocabulary, weights = builder.vocabulary, []
     model = vocabulary.model
-    metrics = list(model.overall_metrics or model.metrics)
+    metrics = [
+        name for name, each in model.metrics.items() if each.overall or not vocabulary.classes
+    ]
     metrics += [
         f"{prefix}_{name}"
         for prefix in vocabulary.classes
@@ -151,42 +139,3 @@ def goal_of(document: schema.Document, builder: GridBuilder) -> Goal | None:
         weights = _weights("solve.metric", solve.metric, sign, builder)
         return Goal(*_search("solve", solve.over, solve.bounds, builder), weights, sign * target)
     return None
-
-
-class Timetable(NamedTuple):
-    step: float
-    values: tuple[tuple[str, tuple[float, ...]], ...]
-
-    @property
-    def steps(self) -> int:
-        return len(self.values[0][1])
-
-
-def timetable_of(table: dict[str, Any], builder: GridBuilder) -> Timetable:
-    if not builder.vocabulary.model.transient:
-        raise StudyError(
-            f'transient does not apply to "{builder.vocabulary.model.name}". Use model = "queue".'
-        )
-    step = numbers_of("transient.step", table.get("step", math.nan))
-    if step.ndim or not 0 < step < math.inf:
-        raise StudyError("transient.step must be one positive number: how long each value holds.")
-    values = {}
-    for key, given in table.items():
-        name, place = builder.vocabulary.symbols.get(key, key), f"transient.{key}"
-        if key != "step":
-            require_known(place, name, CHANGING, "a parameter that can change over time")
-            builder.claim(place, name)
-            values[name] = np.atleast_1d(numbers_of(place, given))
-            require_in_domain(place, values[name], domain_of(place, name, builder))
-            limits.require_within(
-                place, len(values[name]), limits.TRANSIENT_STEPS, "steps", "Use longer ones."
-            )
-    lengths = {name: len(each) for name, each in values.items()}
-    if len(set(lengths.values())) != 1:
-        raise StudyError(
-            "transient needs equally long lists for the parameters that change, but has "
-            f"{lengths or 'none'}."
-        )
-    return Timetable(
-        float(step), tuple((name, tuple(each.tolist())) for name, each in values.items())
-    )

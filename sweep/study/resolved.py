@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.catalogue import MODELS
-from sweep.catalogue.declaration import Model, System
+from sweep.catalogue.declaration import Model, Number, System
 from sweep.study import schema
 from sweep.study.cases import Case
-from sweep.study.goals import Goal, Timetable
+from sweep.study.goals import Goal
 from sweep.study.grid import Grid, Variable
 from sweep.study.parameters.ranges import as_typed
+from sweep.study.timetable import Timetable
 
 
 class Request(NamedTuple):
     """What to compute in each cell. It is hashable, and keys the compiled code."""
 
-    model: str
+    model: Model
     metrics: tuple[str, ...]
     gradients: tuple[str, ...] = ()
     hessians: bool = False
@@ -41,7 +41,7 @@ class Request(NamedTuple):
     def scored_metrics(self) -> tuple[str, ...]:
         """The model's metrics that the goal weighs, under their own names or a class's."""
         names = [name for name, _ in self.goal.weights] if self.goal else []
-        known = MODELS[self.model]
+        known = self.model
         return tuple(
             m
             for m in known.metrics
@@ -71,7 +71,19 @@ class Study:
 
     @property
     def model(self) -> Model:
-        return MODELS[self.request.model]
+        return self.request.model
+
+    @property
+    def numbers(self) -> dict[str, Number]:
+        return self.model.numbers(self.classes)
+
+    @property
+    def demand(self) -> float:
+        """The most customers per unit of time, in any cell."""
+        return max(
+            sum(system.spans[name].high for name, each in self.numbers.items() if each.demand)
+            for system in self.systems
+        )
 
     @property
     def simulates(self) -> bool:
@@ -116,8 +128,8 @@ class Study:
         request, goal = self.request, self.request.goal
         found = {
             name: Output(
-                self.model.metrics[name],
-                () if name in self.model.overall_metrics else tuple(self.extra_sizes),
+                self.model.metrics[name].meaning,
+                () if self.model.metrics[name].overall else tuple(self.extra_sizes),
             )
             for name in request.metrics
         }

@@ -12,10 +12,11 @@ from sweep.catalogue.declaration import Span
 from sweep.errors import StudyError, listed, require_known
 from sweep.study import schema
 from sweep.study.cases import Case, choose, systems_of
-from sweep.study.goals import WIDEST, Goal, Timetable, domain_of, goal_of, timetable_of
+from sweep.study.goals import WIDEST, Goal, goal_of
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.resolved import Request, Study
+from sweep.study.timetable import Timetable, timetable_of
 
 
 def _gradients(
@@ -27,7 +28,7 @@ def _gradients(
         )
     )
     for name in names:
-        if domain_of("gradients", name, builder).whole:
+        if builder.domain_of("gradients", name).whole:
             raise StudyError(
                 f"gradients: {name} takes whole numbers only, so it has no derivative. Remove it."
             )
@@ -47,16 +48,14 @@ def _gradients(
 
 def _require_supported(study: Study) -> None:
     request, goal, options = study.request, study.request.goal, study.simulate
-    in_servers = "servers" in request.gradients or (
-        goal and goal.over == "servers" and goal.kind == "continuous"
-    )
-    if in_servers and any(
-        "capacity" in s.spans and s.spans["capacity"].low < np.inf for s in study.systems
-    ):
-        raise StudyError(
-            "A finite capacity needs whole numbers of servers, so there is no derivative "
-            "in servers. Remove one of the two."
-        )
+    moving = [*request.gradients, *([goal.over] if goal and goal.kind == "continuous" else [])]
+    for name in moving:
+        whole = study.numbers[name].whole_where if name in study.numbers else None
+        if whole and any(map(whole.holds, study.systems)):
+            raise StudyError(
+                f"{whole.text.capitalize()} needs whole numbers of {name}, so there is no "
+                f"derivative in {name}. Remove one of the two."
+            )
     if goal and study.timetable:
         raise StudyError(
             f"{goal.table} and transient cannot share a study. Solve each period as a "
@@ -71,21 +70,16 @@ def _require_supported(study: Study) -> None:
         )
     if not study.simulates:
         return
-    if "servers" in study.grid.numbers:
-        most = study.grid.numbers["servers"].span().high
-        limits.require_within(
-            "parameters.servers",
-            most,
-            limits.SIMULATED_SERVERS,
-            "simulated servers",
-            "Use a formula.",
-        )
-    rates = [
-        each.span().high
-        for name, each in study.grid.numbers.items()
-        if name.endswith("arrival_rate")
-    ]
-    expected = sum(rates) * (options.horizon or 0)
+    for case in study.cases:
+        for name in case.formula.most.keys() & study.grid.numbers.keys():
+            limits.require_within(
+                f"parameters.{name}",
+                study.grid.numbers[name].span().high,
+                case.formula.most[name],
+                f"simulated {name}",
+                "Use a formula.",
+            )
+    expected = study.demand * (options.horizon or 0)
     limits.require_within(
         "simulate.horizon", expected, limits.CUSTOMERS, "customers", "Shorten it."
     )
@@ -145,7 +139,8 @@ def resolve(given: Mapping[str, Any], folder: Path) -> Study:
 
     varied = {name: span_of(values) for name, values in timetable.values} if timetable else {}
     varied |= searched
-    for name in {"servers", "shots", "patience_rate"} & set(gradients):
+    special = {name for name, each in model.numbers().items() if each.special or each.counts}
+    for name in special & set(gradients):
         # A derivative looks beside the value, where a formula for that value alone does not hold.
         low, high, _ = grid.numbers[name].span()
         varied[name] = Span(low, high + 1e-9, False)
@@ -156,7 +151,7 @@ def resolve(given: Mapping[str, Any], folder: Path) -> Study:
     systems, case_index = systems_of(grid, fixed, varied)
 
     request = Request(
-        model.name,
+        model,
         tuple(dict.fromkeys(document.metrics or ())),
         gradients,
         document.hessians,

@@ -9,12 +9,13 @@ import xarray as xr
 
 import sweep
 from kernels.numerics import native
-from sweep.catalogue import FORMULAS, MODELS
+from sweep.catalogue import MODELS
 from sweep.engine import devices
 from sweep.running import load
 from tests.kernels.test_conformance import KERNELS, ONE, SHOP, TWO
 from tests.support import command, python
 
+FORMULAS = [each for model in MODELS.values() for each in (*model.formulas, *model.transient)]
 STUDY = """
 model = "queue"
 method = ["exact", "simulate"]
@@ -126,7 +127,7 @@ def study_for(formula):
     }.get(model.name, {"arrival_rate": 0.5, "patience_rate": 1})
     if model.name == "displacement":
         parameters = {"arrival_rate": ONE["arrival_rate"]}
-    if formula.home == "sim_gpu.events":
+    if formula.home == "sim_gpu.setups:Events":
         parameters = parameters | {
             "discipline": "myopic" if model.name == "multiclass" else "random"
         }

@@ -8,6 +8,7 @@ import pytest
 
 import sweep
 from sweep.catalogue import MODELS
+from sweep.running import load
 from tests.support import ERLANG_3, LOGNORMAL, assert_ok, assert_within_errors
 
 ONE = {"arrival_rate": 1.1, "patience_rate": 0.45, "service_time": 0.8, "target_wait": 0.3}
@@ -28,55 +29,80 @@ SHOP = {
     "patience_rate": 0.4,
 }
 
-# For each exact kernel, in the catalogue's order: its numbers, and its choices.
+# For each exact kernel: its model, its numbers, its choices, and a metric that is smooth there.
 SYSTEMS = {
-    "queue": [
-        (MANY | {"capacity": 7}, {"deadline": "sojourn"}),
-        (MANY | {"patience_rate": np.inf}, {"service": LOGNORMAL}),
-        (MANY, {"patience": {"family": "uniform", "spread": 0.9}}),
-        (MANY, FIXED | {"deadline": "sojourn"}),
-        (ONE, FIXED | {"deadline": "admit"}),
-        (ONE, FIXED | {"service": ERLANG_3, "deadline": "sojourn"}),
-        (ONE, FIXED | {"service": "deterministic", "deadline": "admit"}),
-        (ONE, {"service": LOGNORMAL, "deadline": "sojourn"}),
-        (ONE | {"capacity": 5}, {"patience": ERLANG_3, "deadline": "late"}),
-        (ONE | {"patience_rate": 0, "arrival_rate": 0.7}, FIXED | {"service": LOGNORMAL}),
-    ],
-    "tasking": [
-        (
-            {"arrival_rate": 1.1, "patience_rate": 0.45, "service_time": 0.8, "need_scale": 0.4},
-            {"success": "done", "shots": 2, "p_max": 0.8},
-        )
-    ],
-    "multiclass": [(TWO, {"classes": CLASSES, "deadline": "unseen"})],
-    "overflow": [(SHOP, {"service": ERLANG_3})],
-    "admission": [
-        ({"arrival_rate": 0.9, "patience_rate": 0.35, "service_time": 0.8}, {"patience": ERLANG_3})
-    ],
-    "displacement": [
-        (PUSHED, {"arrivals": ERLANG_3}),
-        (PUSHED, {"rule": "conditional", "service": LOGNORMAL}),
-        (PUSHED, {"rule": "shortest", "arrivals": LOGNORMAL}),
-    ],
+    "erlang-a": ("queue", MANY | {"capacity": 7}, {"deadline": "sojourn"}, "mean_queue"),
+    "erlang-b": ("queue", MANY | {"patience_rate": np.inf}, {"service": LOGNORMAL}, "goodput"),
+    "any-patience": (
+        "queue",
+        MANY,
+        {"patience": {"family": "uniform", "spread": 0.9}},
+        "mean_queue",
+    ),
+    "fixed-sojourn": ("queue", MANY, FIXED | {"deadline": "sojourn"}, "mean_queue"),
+    "fixed-admission": ("queue", ONE, FIXED | {"deadline": "admit"}, "mean_queue"),
+    "erlang-service": (
+        "queue",
+        ONE,
+        FIXED | {"service": ERLANG_3, "deadline": "sojourn"},
+        "mean_queue",
+    ),
+    "fixed-service": (
+        "queue",
+        ONE,
+        FIXED | {"service": "deterministic", "deadline": "admit"},
+        "mean_queue",
+    ),
+    "single-server": ("queue", ONE, {"service": LOGNORMAL, "deadline": "sojourn"}, "mean_queue"),
+    "late": ("queue", ONE | {"capacity": 5}, {"patience": ERLANG_3, "deadline": "late"}, "goodput"),
+    "pollaczek-khinchine": (
+        "queue",
+        ONE | {"patience_rate": 0, "arrival_rate": 0.7},
+        FIXED | {"service": LOGNORMAL},
+        "mean_queue",
+    ),
+    "tasking": (
+        "tasking",
+        {"arrival_rate": 1.1, "patience_rate": 0.45, "service_time": 0.8, "need_scale": 0.4},
+        {"success": "done", "shots": 2, "p_max": 0.8},
+        "p_success",
+    ),
+    "multiclass": ("multiclass", TWO, {"classes": CLASSES, "deadline": "unseen"}, "reward_share"),
+    "overflow": ("overflow", SHOP, {"service": ERLANG_3}, "high_mean_wait"),
+    "admission": (
+        "admission",
+        {"arrival_rate": 0.9, "patience_rate": 0.35, "service_time": 0.8},
+        {"patience": ERLANG_3},
+        "goodput",
+    ),
+    "takacs": ("displacement", PUSHED, {"arrivals": ERLANG_3}, "efficiency"),
+    "poisson-tails": (
+        "displacement",
+        PUSHED,
+        {"rule": "conditional", "service": LOGNORMAL},
+        "efficiency",
+    ),
+    "busy-chain": (
+        "displacement",
+        PUSHED,
+        {"rule": "shortest", "arrivals": LOGNORMAL},
+        "efficiency",
+    ),
 }
-KERNELS = {
-    f"{name}-{index}": (name, formula, *system)
-    for name, model in MODELS.items()
-    for index, (formula, system) in enumerate(
-        zip([f for f in model.formulas if f.method == "exact"], SYSTEMS[name], strict=True)
-    )
-}
-SMOOTH = {
-    "queue-1": "goodput",
-    "queue-8": "goodput",
-    "queue": "mean_queue",
-    "tasking": "p_success",
-    "multiclass": "reward_share",
-    "overflow": "high_mean_wait",
-    "admission": "goodput",
-    "displacement": "efficiency",
-}
+
+
+def formula_of(model, numbers, choices, _):
+    study = {"model": model, "method": "exact", "parameters": numbers | choices}
+    return load(study, {})[0].cases[0].formula
+
+
+KERNELS = {name: (system[0], formula_of(*system), *system[1:3]) for name, system in SYSTEMS.items()}
 each_kernel = pytest.mark.parametrize("key", KERNELS)
+
+
+def test_every_exact_kernel_has_a_system():
+    exact = {each for model in MODELS.values() for each in model.formulas if each.method == "exact"}
+    assert {formula for _, formula, _, _ in KERNELS.values()} == exact
 
 
 def power_of_time(name):
@@ -149,7 +175,7 @@ def test_values(key):
 def test_transformations(key, x64):
     model, _, numbers, choices = KERNELS[key]
     rates = [name for name, x in numbers.items() if name.endswith("_rate") and 0 < x < np.inf]
-    metric, name, step = SMOOTH.get(key, SMOOTH[model]), rates[-1], 1e-3
+    metric, name, step = SYSTEMS[key][-1], rates[-1], 1e-3
     function = sweep.kernel(model, metric, **choices)
 
     def f(x):

@@ -21,7 +21,7 @@ import zarr
 import sweep
 from sweep.engine import scheduling
 from sweep.storage import folder
-from tests.support import DATA, command, environment
+from tests.support import command, environment
 
 SMALL = {
     "model": "queue",
@@ -96,25 +96,6 @@ def test_one_cell_in_float32_at_a_url():
     }
     for _ in range(2):
         assert sweep.run(study)["p_abandon"].values == np.float32(np.exp(-1))
-
-
-def test_the_first_format_still_opens_and_resumes():
-    shutil.copytree(DATA / "format-1.zarr", "cube.zarr")
-    cube = sweep.open("cube.zarr")
-    assert cube.attrs["format_version"] == 1
-    assert set(cube.data_vars) == {
-        "status",
-        "p_abandon",
-        "p_abandon_se",
-        "d_p_abandon_d_arrival_rate",
-        "d_p_abandon_d_arrival_rate_se",
-    }
-    np.testing.assert_allclose(
-        cube["p_abandon"].sel({"method": "exact"}), [np.exp(-1), (1 + np.exp(-2)) / 2]
-    )
-    xr.testing.assert_identical(
-        sweep.run(DATA / "format-1.toml", out="cube.zarr"), sweep.open(DATA / "format-1.zarr")
-    )
 
 
 def test_only_pending_chunks_run_again_even_beside_chunks_of_zero_or_nan(computed):

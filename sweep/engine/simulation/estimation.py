@@ -5,17 +5,11 @@ import math
 import numpy as np
 
 from kernels.status import Status
+from sim_gpu.simulator import LANES
 from sweep.engine.devices import Runtime
 from sweep.engine.simulation import steadiness
-from sweep.engine.simulation.estimators import (
-    FROM_EMPTY,
-    OVER_TIME,
-    STEADY,
-    Estimate,
-    Ratio,
-    ratio_estimate,
-)
-from sweep.engine.simulation.replications import LANES, Streams, Tallies, periods_of, tally
+from sweep.engine.simulation.estimators import Estimate, ratio_estimate
+from sweep.engine.simulation.replications import Tallies, simulator_of, tally
 from sweep.study.cases import Case
 from sweep.study.grid import Cells, Results, count_of, take
 from sweep.study.resolved import Request
@@ -23,54 +17,19 @@ from sweep.study.schema import Simulate
 
 # Central differences of fourth order, on common random numbers: multiples of the step, and weights.
 STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-RELATIVE_STEP = 0.1
 TALLY_VALUES = 2**19  # of one tally, held at a time
-ENDLESS_WAITS = ("mean_wait", "mean_queue", "mean_wait_served")
 
 
-def _step(name: str, cells: Cells) -> np.ndarray:
-    value = cells[name]
-    if name.endswith(("arrival_rate", "service_time", "speed")):
-        # A system with c servers turns from idle to swamped within 1/√c of its load.
-        return 0.6 * RELATIVE_STEP * value / np.sqrt(np.maximum(cells.get("servers", 1), 1))
-    room = {"p_max": 1 - value, "shots": value - 1}.get(
-        name, 1 - value if name.endswith("_spread") else np.inf
-    )
-    return np.minimum(RELATIVE_STEP * value, room / 2)
-
-
-def _with_neighbours(cells: Cells, gradients: tuple[str, ...]) -> Cells:
+def _with_neighbours(case: Case, cells: Cells, gradients: tuple[str, ...]) -> Cells:
     """Each cell followed by the points of its stencils."""
     count, width = count_of(cells), 1 + len(STENCIL) * len(gradients)
     wide = {name: np.repeat(x, width) if x.ndim else x for name, x in cells.items()}
     for i, name in enumerate(gradients):
         shifts = np.zeros(width)
         shifts[1 + i * len(STENCIL) :][: len(STENCIL)] = list(STENCIL)
-        step = np.nan_to_num(np.broadcast_to(_step(name, cells), count), posinf=0)
+        step = np.nan_to_num(np.broadcast_to(simulator_of(case, cells).step(name), count), posinf=0)
         wide[name] = wide[name] + np.outer(step, shifts).ravel()
     return wide
-
-
-def _factors(case: Case, cells: Cells) -> dict[str, np.ndarray]:
-    count, choices = count_of(cells), dict(case.choices)
-    if "schedule" in choices:
-        step = np.full(count, choices["schedule"].step)
-        servers = np.asarray(periods_of(case, cells).servers)
-        return {"time": step, "per_time": 1 / step, "per_server": 1 / np.maximum(servers, 1)}
-    streams = Streams.of(case, cells)
-    return {
-        "time": streams.time_unit,
-        "rate": streams.arrival_rate,
-        "total_rate": streams.arrival_rate.sum(1),
-        "reward": streams.reward,
-        "per_server": np.broadcast_to(1 / np.maximum(cells.get("servers", 1), 1), count),
-    }
-
-
-def _ratios(case: Case, options: Simulate) -> dict[str, Ratio]:
-    if "schedule" in dict(case.choices):
-        return OVER_TIME
-    return FROM_EMPTY if options.from_empty else STEADY
 
 
 def _estimates(
@@ -82,15 +41,13 @@ def _estimates(
     replications: int,
     options: Simulate,
 ) -> dict[str, Estimate]:
-    choices, count = dict(case.choices), count_of(cells)
-    over_time = "schedule" in choices
-    totals = {
-        name: x[:, 0 if over_time else 1 :, :, :replications].sum(1) for name, x in tallies.items()
-    }
-    factors, found = _factors(case, wide), {}
+    simulator, count = simulator_of(case, wide), count_of(cells)
+    first = int("level" in tallies)  # the phase before is the warm-up
+    totals = {name: x[:, first:, :, :replications].sum(1) for name, x in tallies.items()}
+    ratios, factors, found = simulator.ratios(options.from_empty), simulator.factors(), {}
     for metric in request.metrics:
-        everywhere = ratio_estimate(_ratios(case, options)[metric], totals, factors)
-        if everywhere.value.ndim == 2 and not (over_time or "classes" in choices):
+        everywhere = ratio_estimate(ratios[metric], totals, factors)
+        if everywhere.value.ndim == 2 and not simulator.rows():
             everywhere = Estimate(*(x[:, 0] for x in everywhere))
         points = [x.reshape(count, -1, *x.shape[1:]) for x in everywhere]
         found[metric] = Estimate(*(x[:, 0] for x in points))
@@ -102,7 +59,7 @@ def _estimates(
                     for x in points
                 )
             )
-            step = np.broadcast_to(_step(name, cells), count)
+            step = np.broadcast_to(simulator_of(case, cells).step(name), count)
             slope = change.times(np.where((step > 0) & np.isfinite(step), 1 / step, np.nan))
             found[f"d_{metric}_d_{name}"] = slope
             if request.elasticities:
@@ -118,14 +75,8 @@ def _any_per_cell(flags: np.ndarray, count: int) -> np.ndarray:
 
 def _unrunnable(case: Case, cells: Cells, options: Simulate) -> tuple[np.ndarray, np.ndarray]:
     """Where a cell is invalid, and where it is unstable."""
-    count = count_of(cells)
-    if "schedule" in dict(case.choices):
-        periods = periods_of(case, cells)
-        return np.any(
-            np.isinf(periods.patience_rate) | (periods.capacity < periods.servers), 1
-        ), np.zeros(count, bool)
-    invalid = np.broadcast_to(cells.get("capacity", np.inf) < cells.get("servers", 1), count)
-    return invalid, steadiness.unstable(case, cells) & (not options.from_empty)
+    simulator = simulator_of(case, cells)
+    return simulator.invalid(), simulator.unstable() & (not options.from_empty)
 
 
 def _summarise(
@@ -136,13 +87,14 @@ def _summarise(
     replications: int,
     options: Simulate,
 ) -> Results:
-    count, wide = count_of(cells), _with_neighbours(cells, request.gradients)
+    count, wide = count_of(cells), _with_neighbours(case, cells, request.gradients)
+    simulator = simulator_of(case, cells)
     results: Results = {}
     for name, each in _estimates(
         case, request, cells, wide, tallies, replications, options
     ).items():
         # Work is counted when it starts, so a short run can count more than there was time for.
-        capped = name.endswith("utilization") and name in request.metrics
+        capped = name in request.metrics and request.model.metrics[name].share
         results[name] = np.minimum(each.value, 1) if capped else each.value
         results[f"{name}_se"] = each.standard_error
 
@@ -174,7 +126,7 @@ def _summarise(
     ]
     for name, values in results.items():
         values[invalid | spilled | own_unstable] = np.nan
-        if name in ENDLESS_WAITS and "classes" not in dict(case.choices):
+        if name in simulator.endless and not simulator.rows():
             values[own_unstable] = np.inf
     status = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
     return results | {
@@ -187,7 +139,7 @@ def _summarise(
 def _estimate_batch(
     case: Case, request: Request, cells: Cells, options: Simulate, runtime: Runtime
 ) -> Results:
-    table = _ratios(case, options)
+    table = simulator_of(case, cells).ratios(options.from_empty)
     names = tuple(
         sorted({name for metric in request.metrics for name in table[metric][:2]} - {"spilled"})
     )
@@ -196,7 +148,10 @@ def _estimate_batch(
     tallies: Tallies = {}
     while active.size:
         here = take(cells, active)
-        wide, groups = _with_neighbours(here, request.gradients), math.ceil(replications / LANES)
+        wide, groups = (
+            _with_neighbours(case, here, request.gradients),
+            math.ceil(replications / LANES),
+        )
         if groups > done:
             spans = steadiness.phases(case, wide, options)
             spans[np.any(_unrunnable(case, wide, options), 0)] = 0
@@ -218,8 +173,7 @@ def _estimate_batch(
 def estimate(
     case: Case, request: Request, cells: Cells, options: Simulate, runtime: Runtime
 ) -> Results:
-    choices, count = dict(case.choices), count_of(cells)
-    rows = choices["schedule"].steps if "schedule" in choices else len(choices.get("classes", "1"))
+    count, rows = count_of(cells), simulator_of(case, cells).rows() or 1
     per_cell = (
         max(options.most_replications, LANES) * rows * (1 + len(STENCIL) * len(request.gradients))
     )

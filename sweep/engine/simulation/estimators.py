@@ -4,54 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-
-class Ratio(NamedTuple):
-    above: str
-    below: str
-    factors: tuple[str, ...] = ()  # names of what the ratio is multiplied by
-    conditional: bool = False  # 0, and not unknown, if nothing was counted below
-    part: int | str | None = None  # one class; or "rewarded" above, or "both", summed over classes
-
-
-STEADY = {
-    "p_success": Ratio("succeeded", "decided"),
-    "goodput": Ratio("succeeded", "decided", ("rate",)),
-    "p_start": Ratio("started", "decided"),
-    "p_abandon": Ratio("abandoned", "decided"),
-    "p_block": Ratio("blocked", "decided"),
-    "p_wait": Ratio("waited", "arrived"),
-    "service_level": Ratio("prompt", "decided"),
-    "mean_wait": Ratio("wait", "decided", ("time",)),
-    "mean_queue": Ratio("wait", "decided", ("time", "rate")),
-    "mean_wait_served": Ratio("wait_served", "started", ("time",), conditional=True),
-    "mean_wait_abandoned": Ratio("wait_abandoned", "abandoned", ("time",), conditional=True),
-    "utilization": Ratio("work", "elapsed", ("per_server",)),
-    "reward_share": Ratio("succeeded", "decided", conditional=True, part="both"),
-    "reward_rate": Ratio("succeeded", "decided", ("total_rate",), part="rewarded"),
-    "p_overflow": Ratio("overflowed", "decided", part=1),
-    "high_mean_wait": Ratio("wait", "started", ("time",), conditional=True, part=0),
-    "high_utilization": Ratio("work", "elapsed", part=0),
-    "low_utilization": Ratio("work", "elapsed", part=1),
-    "boundary_mass": Ratio("spilled", "elapsed", part=0),
-    "efficiency": Ratio("received", "needed"),
-    "p_full": Ratio("full", "arrived"),
-    "p_lost_over": Ratio("lost_over", "arrived"),
-}
-# A run from empty to a horizon gains only what it has finished by then.
-FROM_EMPTY = STEADY | {
-    name: STEADY[name]._replace(above="completed", below="arrived")
-    for name in ("reward_share", "reward_rate")
-}
-OVER_TIME = {
-    **{
-        name: STEADY[name]._replace(conditional=True)
-        for name in ("p_success", "p_start", "p_abandon", "p_block", "mean_wait", "utilization")
-    },
-    "goodput": Ratio("succeeded", "elapsed", ("per_time",)),
-    "p_wait": Ratio("all_busy", "elapsed"),
-    "mean_queue": Ratio("wait", "elapsed"),
-    "arrival_count": Ratio("arrived", "elapsed"),
-}
+from sim_gpu.simulator import Ratio
 
 
 class Estimate(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sweep import limits
-from sweep.catalogue.declaration import Choice, Model, Number
+from sweep.catalogue.declaration import Choice, Domain, Model, Number
 from sweep.errors import StudyError, require_known
 from sweep.study.grid import Grid, Variable
 from sweep.study.parameters.families import family_of, label_of, swept_field
@@ -261,7 +261,7 @@ class GridBuilder:
         family = self.grid.choices.get(self.vocabulary.fields.get(name, ""))
         phases = family is not None and any(each.name == "erlang" for each in family.values.flat)
         whole_ends = span.low.is_integer() and span.high.is_integer()
-        counts = name in ("servers", "shots") and whole_ends
+        counts = declared.counts and whole_ends
         whole = (
             declared.domain.whole or phases or (counts if span.integer is None else span.integer)
         )
@@ -270,6 +270,15 @@ class GridBuilder:
                 f"{place}: {name} takes whole numbers here, so low and high must be whole."
             )
         return Interval(span.low, span.high, span.scale == "log", whole)
+
+    def domain_of(self, place: str, name: str) -> Domain:
+        declared = self.vocabulary[name]
+        if not isinstance(declared, Number):
+            raise StudyError(f"{place}: {name} is not a number. Name a numeric parameter.")
+        shape = self.grid.choices.get(self.vocabulary.fields.get(name, ""))
+        fields = [swept_field(family) for family in shape.values.flat] if shape else []
+        domains = [field[1] for field in fields if field and name.endswith(field[0])]
+        return max(domains, key=lambda domain: domain.whole, default=declared.domain)
 
     def add_defaults(self) -> None:
         for name, declared in self.vocabulary.declared.items():

@@ -38,5 +38,9 @@ class Vocabulary:
             )
         return name
 
+    def counts(self, name: str) -> bool:
+        declared = self[name]
+        return isinstance(declared, Number) and declared.counts
+
     def __getitem__(self, name: str) -> Parameter:
         return self.declared.get(name, FIELD)

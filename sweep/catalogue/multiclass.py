@@ -1,0 +1,93 @@
+"""The model ``multiclass``."""
+
+from sim_gpu.disciplines import DISCIPLINES, POLICIES
+from sweep.catalogue import queue
+from sweep.catalogue.declaration import (
+    NOT_NEGATIVE,
+    Choice,
+    Domain,
+    Formula,
+    Metric,
+    Model,
+    Number,
+    Span,
+)
+from sweep.catalogue.terms import (
+    ARRIVAL_RATE,
+    CAPACITY,
+    DEADLINE,
+    FCFS,
+    MARKOV_PATIENCE,
+    ONE_SERVER,
+    PATIENCE,
+    PATIENCE_RATE,
+    RENEGING,
+    SERVERS,
+    SERVICE,
+    SERVICE_TIME,
+    TARGET_WAIT,
+    UNLIMITED,
+)
+
+_REWARDS = {
+    "reward_share": Metric("Share of the offered reward that is gained", share=True, overall=True),
+    "reward_rate": Metric("Reward gained per unit of time", time_power=-1, overall=True),
+}
+_MIXED = (FCFS, queue.NO_PRIORITIES, UNLIMITED, ONE_SERVER, MARKOV_PATIENCE, RENEGING)
+
+MULTICLASS = Model(
+    name="multiclass",
+    about="Several classes, one pool of servers",
+    parameters={
+        "servers": SERVERS,
+        "capacity": CAPACITY,
+        "target_wait": TARGET_WAIT,
+        "deadline": DEADLINE,
+        "discipline": Choice("Who is served next", (*DISCIPLINES, *POLICIES)),
+    },
+    metrics=queue.METRICS | _REWARDS,
+    formulas=(
+        Formula(
+            method="exact",
+            home="kernels.multiclass:exact",
+            about="The transform of the offered wait, by collocation",
+            conditions=_MIXED,
+            metrics=(*queue.NO_SERVICE_LEVEL, *_REWARDS),
+            cost=3e-3,
+            lanes=4,
+            sizes=(64, 256, 1024),
+        ),
+        *queue.simulators((*queue.ALL, *_REWARDS)),
+        Formula(
+            method="thinning",
+            home="kernels.multiclass:thinning",
+            about="Self-thinning of all arrivals",
+            conditions=_MIXED,
+            metrics=(*queue.LOSSES, *_REWARDS),
+            cost=5e-7,
+        ),
+        Formula(
+            method="thinning_busy",
+            home="kernels.multiclass:thinning",
+            about="Self-thinning of arrivals that must wait",
+            conditions=_MIXED,
+            metrics=(*queue.LOSSES, *_REWARDS),
+            cost=5e-7,
+        ),
+    ),
+    class_parameters={
+        "arrival_rate": ARRIVAL_RATE,
+        "patience_rate": PATIENCE_RATE,
+        "service_time": SERVICE_TIME,
+        "priority": Number(
+            "A higher priority goes first, and does not preempt",
+            Domain("from -1e6 to 1e6", -1e6, 1e6),
+            0,
+            special=(Span.only(0.0),),
+        ),
+        "reward": Number("Gained for each success", NOT_NEGATIVE, 1),
+        "service": SERVICE,
+        "patience": PATIENCE,
+    },
+    ascending=queue.QUEUE.ascending,
+)

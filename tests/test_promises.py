@@ -1,0 +1,84 @@
+"""What release 0.1.0 offered still works, and what it stored still opens."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+import xarray as xr
+
+import sweep
+from sweep.analysis.fitting import Fit
+from sweep.analysis.training import TrainingData
+from sweep.cli.commands import app
+from sweep.study import schema
+from sweep.study.sources import bundled
+from tests.support import DATA
+
+RELEASED = json.loads((DATA / "release-0.1.0.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_a_function_takes_its_arguments_as_before_and_needs_no_more(name):
+    before, now = RELEASED["functions"][name], inspect.signature(getattr(sweep, name)).parameters
+    assert {key: now[key].kind.name for key in before} == before
+    positional = [key for key, kind in before.items() if kind.startswith("POSITIONAL")]
+    assert list(now)[: len(positional)] == positional
+    assert all(now[key].default is not inspect.Parameter.empty for key in now.keys() - before)
+
+
+def test_keys_fields_and_bundled_studies_remain():
+    assert {*schema.Document.model_fields, *schema.Execution.model_fields} >= set(RELEASED["keys"])
+    for kind in (Fit, TrainingData):
+        assert {each.name for each in dataclasses.fields(kind)} >= set(RELEASED[kind.__name__])
+    assert bundled().keys() >= set(RELEASED["studies"])
+    assert issubclass(sweep.StudyError, ValueError)
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_a_command_keeps_its_flags(name):
+    command = typer.main.get_command(app).commands[name]
+    flags = {flag for each in command.params for flag in (*each.opts, *each.secondary_opts)}
+    assert flags >= set(RELEASED["commands"][name])
+
+
+def test_the_first_format_still_opens_and_resumes():
+    shutil.copytree(DATA / "format-1.zarr", "cube.zarr")
+    cube = sweep.open("cube.zarr")
+    assert cube.attrs["format_version"] == 1
+    assert set(cube.data_vars) == {
+        "status",
+        "p_abandon",
+        "p_abandon_se",
+        "d_p_abandon_d_arrival_rate",
+        "d_p_abandon_d_arrival_rate_se",
+    }
+    np.testing.assert_allclose(
+        cube["p_abandon"].sel({"method": "exact"}), [np.exp(-1), (1 + np.exp(-2)) / 2]
+    )
+    xr.testing.assert_identical(
+        sweep.run(DATA / "format-1.toml", out="cube.zarr"), sweep.open(DATA / "format-1.zarr")
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["solve", "optimize", "classes", "sample", "over-time", "simulated"]
+)
+def test_a_released_cube_opens_whole_and_resumes(name):
+    shutil.unpack_archive(DATA / "release-0.1.0.zip")
+    whole = xr.open_zarr(f"{name}.zarr").compute()
+    xr.testing.assert_identical(sweep.open(f"{name}.zarr").compute(), whole)
+    sweep.export(f"{name}.zarr", "cube.csv")
+
+    Path(f"{name}.zarr/status/c.1").unlink()
+    with warnings.catch_warnings(action="ignore"):
+        resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
+    if name == "simulated":  # another release may draw other customers
+        assert (abs(resumed - whole)["p_abandon"] <= 6 * whole["p_abandon_se"]).all()
+        resumed, whole = (cube[["status", "required_servers"]] for cube in (resumed, whole))
+    xr.testing.assert_allclose(resumed, whole, rtol=1e-6)
