@@ -43,6 +43,10 @@ class Distribution:
     def split(self, x: Array) -> Split:
         raise NotImplementedError
 
+    def square_reach(self, x: Array) -> Array:
+        """E[(S/x)²; S ≤ x]."""
+        raise NotImplementedError
+
     def nodes(self) -> tuple[Array, Array]:
         """Points and weights, on the last axis, that take the mean of a smooth function."""
         raise NotImplementedError
@@ -83,6 +87,10 @@ class Exponential(Distribution):
         reach = jnp.where(x < 1, x * above * exprel(x, 2), exprel(-x) - above)
         return Split(x * exprel(-x), above, reach)
 
+    def square_reach(self, x: Array) -> Array:
+        above = jnp.exp(-x)
+        return 2 * jnp.where(x < 1, x * above * exprel(x, 3), (exprel(-x) - above) / x - above / 2)
+
     def nodes(self) -> tuple[Array, Array]:
         return Gamma(jnp.ones(())).nodes()
 
@@ -102,6 +110,9 @@ class Deterministic(Distribution):
     def split(self, x: Array) -> Split:
         below = (x >= 1).astype(x.dtype)
         return Split(below, 1 - below, below / jnp.maximum(x, 1))
+
+    def square_reach(self, x: Array) -> Array:
+        return self.split(x).reach / jnp.maximum(x, 1)
 
     def nodes(self) -> tuple[Array, Array]:
         return jnp.ones(1), jnp.ones(1)
@@ -125,6 +136,9 @@ class Gamma(Distribution):
     def split(self, x: Array) -> Split:
         below, above, next_below = incomplete_gamma(self.shape, self.shape * x)
         return Split(below, above, self.shape * next_below)
+
+    def square_reach(self, x: Array) -> Array:
+        return (self.shape + 1) * incomplete_gamma(self.shape + 1, self.shape * x)[2] / (x + TINY)
 
     def nodes(self) -> tuple[Array, Array]:
         # The trapezoidal rule in log S, stretched to reach the long left tail.
@@ -166,6 +180,12 @@ class Weibull(Distribution):
         reach = jnp.where(hazard < 1e-30, hazard / (1 + 1 / self.shape), partial_mean / x)
         return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), reach)
 
+    def square_reach(self, x: Array) -> Array:
+        x, order = x + TINY, 1 + 2 / self.shape
+        hazard = jnp.minimum((x / self.scale) ** self.shape, 1e15)
+        moment = self.scale**2 * jnp.exp(gammaln(order)) * incomplete_gamma(order, hazard)[0]
+        return jnp.where(hazard < 1e-20, hazard / order, moment / x / x)
+
     def nodes(self) -> tuple[Array, Array]:
         points, weights = Exponential().nodes()
         return self.scale[..., None] * (points + 1e-300) ** (1 / self.shape[..., None]), weights
@@ -186,6 +206,10 @@ class Lognormal(Distribution):
         below, above, partial_mean = (erfc(y / np.sqrt(2)) / 2 for y in (-z, z, self.sigma - z))
         return Split(below, above, partial_mean / x)
 
+    def square_reach(self, x: Array) -> Array:
+        z = jnp.log(x + TINY) / self.sigma - 1.5 * self.sigma
+        return (1 + self.scv) * erfc(-z / np.sqrt(2)) / 2 / (x + TINY) / (x + TINY)
+
     def nodes(self) -> tuple[Array, Array]:
         sigma = self.sigma[..., None]
         low, high = jax.lax.stop_gradient((-jnp.minimum(38, 9 + 14 / sigma), 9 + 2 * sigma))
@@ -205,6 +229,10 @@ class Uniform(Distribution):
         below = (inside - low) / (high - low)
         reach = below * jnp.where(x > 0, (low + inside) / (2 * x), 0.5)
         return Split(below, (high - inside) / (high - low), reach)
+
+    def square_reach(self, x: Array) -> Array:
+        low, high = (end / (x + TINY) for end in (1 - self.spread, jnp.minimum(x, 1 + self.spread)))
+        return jnp.where(low < 1, self.split(x).below * (low**2 + low * high + high**2) / 3, 0)
 
     def nodes(self) -> tuple[Array, Array]:
         points, weights = np.polynomial.legendre.leggauss(NODES // 2)
@@ -232,7 +260,7 @@ class Hyperexponential(Distribution):
     @classmethod
     def balanced(cls, scv: Array) -> "Hyperexponential":
         """Two branches that each carry half of the mean."""
-        common = (1 + jnp.sqrt((scv - 1) / (scv + 1))) / 2
+        common = (1 + ((scv - 1) / (scv + 1)) ** 0.5) / 2
         weights = (common, 1 / (2 * (scv + 1) * common))
         return cls(weights, tuple(1 / (2 * weight) for weight in weights))
 
@@ -244,11 +272,14 @@ class Hyperexponential(Distribution):
         parts = [w * jnp.stack(Exponential().split(x / mean)) for w, mean in self.branches]
         return Split(*_total(parts))
 
+    def square_reach(self, x: Array) -> Array:
+        return _total(w * Exponential().square_reach(x / mean) for w, mean in self.branches)
+
     def nodes(self) -> tuple[Array, Array]:
         points, weights = Exponential().nodes()
         return (
-            jnp.concatenate([mean[..., None] * points for mean in self.means], -1),
-            jnp.concatenate([weight[..., None] * weights for weight in self.weights], -1),
+            jnp.concatenate([jnp.expand_dims(mean, -1) * points for mean in self.means], -1),
+            jnp.concatenate([jnp.expand_dims(x, -1) * weights for x in self.weights], -1),
         )
 
     def transforms(self, s: Array) -> Transforms:
@@ -276,6 +307,11 @@ class Empirical(Distribution):
         above = jnp.asarray(np.append(weights[::-1].cumsum()[::-1], 0))[rank]
         partial_mean = jnp.asarray(np.append(0, (weights * values).cumsum()))[rank]
         return Split(below, above, partial_mean / (x + TINY))
+
+    def square_reach(self, x: Array) -> Array:
+        values = np.array(self.values)
+        moments = jnp.asarray(np.append(0, (self.weights * values**2).cumsum()))
+        return moments[jnp.searchsorted(values, x, side="right")] / (x + TINY) / (x + TINY)
 
     def nodes(self) -> tuple[Array, Array]:
         return jnp.asarray(np.array(self.values)), jnp.asarray(np.array(self.weights))

@@ -8,7 +8,8 @@ from jax.lax import stop_gradient
 
 from kernels.cells import Metrics, given
 
-WAIT_DETAILS = {"service_level", "mean_wait_served", "mean_wait_abandoned"}
+LEVELS = {"service_level", "service_level_answered"}
+WAIT_DETAILS = LEVELS | {"mean_wait_served", "mean_wait_abandoned"}
 
 
 class Fates(NamedTuple):
@@ -45,6 +46,10 @@ def queue_metrics(fates: Fates, arrival_rate: Array, servers: Array | float) -> 
         "mean_wait_served": given(fates.wait_served, fates.start),
         "mean_wait_abandoned": given(fates.wait_abandoned, fates.abandon),
         "utilization": probability(given(arrival_rate * fates.work, jnp.asarray(servers))),
+        "service_level_answered": probability(given(fates.prompt, fates.start)),
+        "mean_number": arrival_rate * (mean_wait + fates.work),
+        "attempt_rate": arrival_rate + jnp.zeros_like(mean_wait),
+        "p_never_served": probability(fates.abandon + fates.block),
     }
 
 

@@ -1,156 +1,192 @@
-"""Who arrives, and what a deadline does to them."""
+"""Who arrives, and when. Every array has a last axis over the lanes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from kernels.distributions import Distribution
-from kernels.tasking import Need
-from sim_gpu.streams import NEVER, REAL, branch, by_kind, kind_of, sample, uniform
+from sim_gpu import streams
+from sim_gpu.streams import NEVER, REAL, branch, by_kind, kind_of
 
-Tallies = dict[str, Array]
+Tallies = dict[str, Array]  # by [row, lane]
 
 
 class Rules(NamedTuple):
     """What a simulator is compiled for."""
 
+    machine: Callable[..., Any]
     tallies: tuple[str, ...]
-    servers: int  # at least the servers of any cell
+    servers: int  # rows for them; at least the servers of any cell
     slots: int = 0
     classes: int = 1
+    opening: Callable[..., Any] | None = None  # runs once, as each phase begins
+    timed: bool = False
+    masked: bool = False  # the lanes of a tile may take different numbers of customers
+    on_cpu: bool = True
     deadline: str = "wait"
     discipline: str = "fcfs"
     prioritised: bool = False
     limited: bool = False  # some capacity is finite
     fixed_service: bool = False  # every service is deterministic
-    success: str | None = None  # set for tasking
-    rule: str | None = None  # set for displacement
-    preemptive: bool = False
-    to_horizon: bool = False
+    balking: bool = False
+    retrying: bool = False
+    variant: Any = None  # what only one machine needs to know
 
 
 class Shapes(NamedTuple):
-    """The distributions of one batch of cells, which share their draws."""
+    """The distributions to draw from."""
 
-    arrivals: Distribution
-    service: tuple[Distribution, ...]  # one for each class
-    patience: tuple[Distribution, ...]
-    need: Need | None = None
+    arrivals: Any
+    service: tuple[Any, ...]  # one for each class
+    patience: tuple[Any, ...]
 
 
 class Cell(NamedTuple):
     """One system, in its own unit of time. From ``share`` on, the fields are by class."""
 
-    mean_gap: Array
-    time_unit: Array
-    servers: Array
-    capacity: Array
-    target: Array
-    share: Array
-    service_time: Array
-    patience_time: Array
-    priority: Array
-    reward: Array
+    mean_gap: Any
+    time_unit: Any
+    servers: Any
+    capacity: Any
+    target: Any
+    p_balk: Any
+    p_retry: Any
+    retry_time: Any
+    share: Any
+    service_time: Any
+    patience_time: Any
+    priority: Any
+    probes: Any = None  # waits at which the distribution is read, by [probe, class]
     policy: Any = None  # the tables of `myopic` and `smart_fcfs`
 
 
 class Draws(NamedTuple):
-    gap: Array
-    pick: Array | None
-    service: tuple[Array, ...]
-    patience: tuple[Array, ...]
-    time_left: Array | None = None  # from the arrival to the horizon, if there is one
+    """A block of variates with mean 1, and of uniform ones. XLA drops those that nobody reads."""
+
+    gap: Any
+    service: tuple[Any, ...]
+    patience: tuple[Any, ...]
+    pick: Array | None = None  # of the class
+    balk: Array | None = None
+    retry: Array | None = None
+    instant: Array | None = None  # at which to look at the system
+
+
+def draw(shapes: Shapes, rules: Rules, keys: Array, length: int) -> Draws:
+    """The part of a block that does not depend on the fields of the distributions."""
+    gap, service, patience, *others = branch(keys, jnp.arange(7, dtype=jnp.uint64)[:, None])
+    wanted = (rules.classes > 1, rules.balking, rules.retrying, "number" in rules.tallies)
+    # A customer has one class, so the classes can share a stream, and equal shapes their draws.
+    return Draws(
+        streams.raw(shapes.arrivals, gap, length),
+        tuple(streams.raw(each, service, length) for each in shapes.service),
+        tuple(streams.raw(each, patience, length) for each in shapes.patience),
+        *(
+            streams.uniform(key, length) if needed else None
+            for key, needed in zip(others, wanted, strict=True)
+        ),
+    )
+
+
+def shaped(shapes: Shapes, draws: Draws) -> Draws:
+    return draws._replace(
+        gap=streams.shaped(shapes.arrivals, draws.gap),
+        service=tuple(map(streams.shaped, shapes.service, draws.service)),
+        patience=tuple(map(streams.shaped, shapes.patience, draws.patience)),
+    )
+
+
+def row_of(block: Any, index: Array) -> Any:
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
+        block,
+    )
 
 
 class Customer(NamedTuple):
-    gap: Array
     kind: Array
     service: Array
     patience: Array
-    time_left: Array | None
-
-    @property
-    def present(self) -> Array | bool:
-        """False for the stand-in that marks the horizon."""
-        return self.time_left is None or self.time_left > 0
-
-    def ends_in_run(self, after: Array) -> Array | bool:
-        """Whether a time so long after this arrival lies within the horizon."""
-        return self.time_left is None or after <= self.time_left
+    time_left: Array | None = None  # from the arrival to the horizon, if there is one
+    balks: Array | None = None  # 1 if it would leave rather than wait
+    delay: Array | None = None  # from being lost to trying again; NEVER if it would not
 
 
-def draw(shapes: Shapes, key: Array, shape: tuple[int, ...]) -> Draws:
-    # A customer has one class, so the classes can share a stream, and equal shapes their draws.
-    service = tuple(sample(each, branch(key, 2), shape) for each in shapes.service)
-    if shapes.need is not None:
-        service = (
-            jnp.minimum(shapes.need.quantile(uniform(branch(key, 2), shape)), NEVER).astype(REAL),
-        )
-    return Draws(
-        gap=sample(shapes.arrivals, branch(key, 0), shape),
-        pick=uniform(branch(key, 1), shape) if len(service) > 1 else None,
-        service=service,
-        patience=tuple(sample(each, branch(key, 3), shape) for each in shapes.patience),
-    )
+def retry_delay(chance: Array, p_retry: Array, mean: Array) -> Array:
+    """One uniform draw says whether a customer tries again, and then, rescaled, how soon."""
+    again = chance < p_retry
+    return jnp.where(again, -mean * jnp.log(chance / jnp.where(again, p_retry, 1)), NEVER)
 
 
-def customer_of(draws: Draws, cell: Cell, rules: Rules) -> Customer:
-    kind = (
-        jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, _edges(cell.share))
-    )
-    service = by_kind(
-        kind, [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
-    )
-    if rules.success is not None:  # the need was drawn in the user's unit, and the allotment is 1
-        service = jnp.minimum(service / cell.time_unit, NEVER)
-        service = jnp.maximum(service, 1) if rules.success == "end" else service
-    endless = jnp.where(cell.patience_time >= NEVER, NEVER, 0).astype(REAL)
+def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer:
+    if kind is None:
+        kind = jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, cell.share)
+    service = [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
     patience = [
-        x * time + extra
-        for x, time, extra in zip(draws.patience, cell.patience_time, endless, strict=True)
+        jnp.where(time >= NEVER, NEVER, x * time)
+        for x, time in zip(draws.patience, cell.patience_time, strict=True)
     ]
     return Customer(
-        draws.gap * cell.mean_gap, kind, service, by_kind(kind, patience), draws.time_left
+        kind,
+        by_kind(kind, service),
+        by_kind(kind, patience),
+        balks=None if draws.balk is None else (draws.balk < cell.p_balk).astype(REAL),
+        delay=None
+        if draws.retry is None
+        else retry_delay(draws.retry, cell.p_retry, cell.retry_time),
     )
 
 
-def _edges(shares: Array) -> list[Array]:
-    edges = [shares[0]]
-    for share in shares[1:]:
-        edges.append(edges[-1] + share)
-    return edges
+class Clock(NamedTuple):
+    until: Array  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
+    left: Array | None  # the end of the phase, if the rules are timed
 
 
-class Fate(NamedTuple):
-    starts: Array
-    held: Array  # the time for which it holds a server, if it starts
-    succeeds: Array
+class Arrival(NamedTuple):
+    gap: Array  # the time that passes first
+    present: Any  # False where the phase ends instead
+    noise: Array  # the gap that was drawn, less its mean
 
 
-def fate(
-    deadline: str, wait: Array, service: Array, patience: Array, allotted: Array | None = None
-) -> Fate:
-    """What becomes of a customer who is offered a server after ``wait``."""
-    in_time = wait + service <= patience
-    starts = {"admit": in_time, "late": jnp.ones_like(in_time)}.get(deadline, wait <= patience)
-    succeeds = starts if deadline == "wait" else in_time
-    held = jnp.minimum(service, patience - wait) if deadline == "sojourn" else service
-    if allotted is not None:
-        succeeds &= service <= allotted
-        held = (
-            jnp.broadcast_to(allotted, held.shape)
-            if deadline == "unseen"
-            else jnp.minimum(held, allotted)
-        )
-    return Fate(starts, held, succeeds)
+def next_arrival(
+    clock: Clock, unit_gap: Array, mean_gap: Array, live: Any, rules: Rules
+) -> tuple[Clock, Arrival]:
+    """Move on to the next arrival, or to the end of the phase."""
+    if clock.left is None:
+        gap, noise = unit_gap * mean_gap, unit_gap - 1
+        if rules.masked:
+            gap, noise = jnp.where(live, gap, 0), jnp.where(live, noise, 0)
+        return clock, Arrival(gap, live, noise)
+    drawn = (clock.until < 0) & (clock.left > 0)
+    until = jnp.where(drawn, unit_gap, clock.until)
+    away = jnp.where(until >= NEVER, NEVER, until * mean_gap)
+    present = (away <= clock.left) & (clock.left > 0)
+    gap = jnp.where(present, away, clock.left)
+    later = jnp.where(clock.left > 0, jnp.maximum(until - gap / mean_gap, 0), until)
+    after = Clock(jnp.where(present, -1, later), clock.left - gap)
+    return after, Arrival(gap, present, jnp.where(drawn, unit_gap - 1, 0))
 
 
-def per_class(value: Array, kind: Array, classes: int) -> Array:
-    """``value`` with a first axis of classes, and zero in the rows of the others."""
-    value = value.astype(REAL)
-    if classes == 1:
-        return value[None]
-    return jnp.where(
-        kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim), value, 0
+def per_class(value: Any, kind: Array, classes: int) -> Array:
+    """``value`` with rows for the classes, and zero in those of the others."""
+    value = jnp.asarray(value, REAL)
+    if classes > 1:
+        own = kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim)
+        value = jnp.where(own, value[:, None] if value.ndim > kind.ndim else value, 0)
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, kind.shape)).reshape(
+        -1, *kind.shape
     )
+
+
+def zeros_for(tallying: Callable[[], Tallies], rules: Rules) -> Tallies:
+    """Empty totals for those of a step's tallies that the rules ask for."""
+    forms = jax.eval_shape(tallying)
+    return {name: jnp.zeros(forms[name].shape, REAL) for name in rules.tallies if name in forms}
+
+
+def added(totals: Tallies, tallies: Tallies) -> Tallies:
+    return {
+        name: total + tallies[name] if name in tallies else total for name, total in totals.items()
+    }

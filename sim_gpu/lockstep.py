@@ -1,4 +1,8 @@
-"""The one driver: blocks of draws, each used by every cell before the next is drawn."""
+"""The one driver. A lane is a cell and a replication, and a tile is lanes that move together.
+
+A CPU takes narrow tiles in turn, and each block of draws serves every tile of its source before
+the next is drawn. An accelerator takes one wide tile.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -7,121 +11,123 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
-from sim_gpu import policies
-from sim_gpu.customers import Cell, Draws, Rules, Shapes, Tallies, draw
-from sim_gpu.disciplines import POLICIES
+from sim_gpu.customers import Clock, Draws, Rules, Shapes, Tallies, added, draw, shaped
 from sim_gpu.streams import REAL, branch
 
 BLOCK = 256  # customers; part of what a seed means, so changing it changes every result
-PHASES = 3  # the warm-up, and the two halves of the counted run
 
 
 class Machine(Protocol):
-    """A module that holds the rules of one kind of system."""
+    def __call__(
+        self, state: Any, clock: Clock, draws: Draws, count: Array, cell: Any, rules: Rules
+    ) -> tuple[Any, Clock, Tallies]:
+        """Let ``count`` customers of a block come in each lane, or fewer if the clock runs out.
 
-    def empty(self, cell: Cell, rules: Rules, lanes: int) -> Any: ...
-
-    def advance(
-        self, state: Any, draws: Draws, count: Array, cell: Cell, rules: Rules
-    ) -> tuple[Any, Tallies]: ...
-
-    def level(self, state: Any) -> Array:
-        """How full the system is, for the check that it is steady."""
+        A timed machine tallies the time ``elapsed``.
+        """
 
 
-class _Run(NamedTuple):
-    """One cell's progress through a phase."""
+class Tiles(NamedTuple):
+    """What stays the same through a phase, by [tile, ..., lane]."""
+
+    cell: Any
+    shapes: Shapes
+    keys: Any
+    customers: Any  # in the phase, if it is not timed
+    sources: Any  # the first tile of each run of tiles that share their draws, and then the end
+    used: Any  # how many sources there are
+
+
+class Run(NamedTuple):
+    """What changes, by [tile, ..., lane]."""
 
     state: Any
+    clock: Clock
     totals: Tallies
-    clock: Array
 
 
-def _cut_at_horizon(
-    draws: Draws, clock: Array, span: Array, cell: Cell
-) -> tuple[Draws, Array, Array]:
-    """End the block with a stand-in customer at the horizon, in each lane that reaches it."""
-    arrivals = clock + (draws.gap.astype(float) * cell.mean_gap).cumsum(0)
-    before = jnp.concatenate([clock[None], arrivals[:-1]])
-    gap = (jnp.minimum(arrivals, span) - jnp.minimum(before, span)) / cell.mean_gap
-    count = (before < span).sum(0).max().astype(jnp.int32)
-    time_left = jnp.maximum(span - arrivals, 0).astype(REAL)
-    return draws._replace(gap=gap.astype(REAL), time_left=time_left), count, arrivals[-1]
+def _tile(tiles: Any, index: Array | int) -> Any:
+    return jax.tree.map(lambda x: x[index], tiles)
 
 
-def run(
-    machine: Machine,
-    rules: Rules,
-    lanes: int,
-    on_cpu: bool,
-    key: Array,
-    shapes: Shapes,
-    cells: Cell,
-    spans: Array,
-    used: Array,
-) -> Tallies:
-    """Tallies and the final ``level``, by [phase, cell, class, lane], for the first ``used`` cells.
+def _stored(runs: Run, index: Array, run: Run) -> Run:
+    return jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), runs, run)
 
-    ``spans[phase, cell]`` is a number of customers, or a time if the run goes to a horizon.
+
+def _block(run: Run, draws: Draws, count: Array, cell: Any, rules: Rules) -> Run:
+    def advance(*arguments: Any) -> tuple[Any, Clock, Tallies]:
+        return rules.machine(*arguments, rules)
+
+    left = run.clock.left
+    if "spilled" in run.totals:  # it will run again with more room
+        spilled = run.totals["spilled"].max(0) > 0
+        spilled = spilled if rules.masked else spilled.max()
+        count = jnp.where(spilled, 0, count)
+        left = None if left is None else jnp.where(spilled, 0, left)
+    # A long horizon needs 64 bits, and one block of it does not.
+    clock = run.clock._replace(left=None if left is None else left.astype(REAL))
+    state, clock, tallies = as_one_function(advance, rules.on_cpu)(
+        run.state, clock, draws, count, cell
+    )
+    if left is not None:
+        rest = jnp.maximum(left - tallies["elapsed"][0], 0)
+        clock = clock._replace(left=jnp.where(clock.left > 0, rest, 0))  # type: ignore[operator]
+    return Run(state, clock, added(run.totals, tallies))
+
+
+def tally_rows(rules: Rules, tiles: Tiles, run: Run) -> dict[str, int]:
+    """The rows of each tally that the rules ask for."""
+
+    def first_block(tiles: Tiles, run: Run) -> Tallies:
+        cell, shapes, keys = _tile(tiles[:3], 0)
+        state, clock = _tile(run[:2], 0)
+        clock = jax.tree.map(lambda x: x.astype(REAL), clock)
+        draws = shaped(shapes, draw(shapes, rules, keys, BLOCK))
+        return rules.machine(state, clock, draws, jnp.zeros(len(keys), jnp.int32), cell, rules)[2]
+
+    forms = jax.eval_shape(first_block, tiles, run)
+    return {name: len(forms[name]) for name in rules.tallies if name in forms}
+
+
+def leg(rules: Rules, own_shapes: bool, tiles: Tiles, runs: Run, first: Array, stop: Array) -> Run:
+    """Run the blocks of a phase from ``first`` up to ``stop``.
+
+    A phase of customers numbers its blocks up to 0, so that warm-ups of different lengths end on
+    the same draws. A timed phase numbers them from 0. With ``own_shapes``, the tiles of a source
+    differ in the fields of their distributions.
     """
 
-    if rules.discipline in POLICIES:
-        quantiles = policies.service_quantiles(shapes)
-        cells = cells._replace(
-            policy=lax.map(lambda cell: policies.tabulate(quantiles, cell, rules), cells)
-        )
+    def opened(index: Array, runs: Run) -> Run:
+        run = _tile(runs, index)
+        state, tallies = rules.opening(run.state, run.clock, _tile(tiles.cell, index), rules)  # type: ignore[misc]
+        return _stored(runs, index, Run(state, run.clock, added(run.totals, tallies)))
 
-    def advance(state: Any, draws: Draws, count: Array, cell: Cell) -> tuple[Any, Tallies]:
-        return machine.advance(state, draws, count, cell, rules)
+    def source(number: Array, runs: Run) -> Run:
+        begin, end = tiles.sources[number], tiles.sources[number + 1]
+        shapes, keys = _tile((tiles.shapes, tiles.keys), begin)
 
-    def one_cell(now: _Run, cell: Cell, span: Array, draws: Draws, block: Array) -> _Run:
-        count, clock = jnp.clip(span - block * BLOCK, 0, BLOCK).astype(jnp.int32), now.clock
-        if rules.to_horizon:
-            draws, count, clock = _cut_at_horizon(draws, clock, span, cell)
-        if "spilled" in now.totals:  # it will run again with more slots
-            count = jnp.where(now.totals["spilled"].max() > 0, 0, count)
-        state, tallies = as_one_function(advance, on_cpu)(now.state, draws, count, cell)
-        return _Run(
-            state, {name: total + tallies[name] for name, total in now.totals.items()}, clock
-        )
+        def next_block(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+            block, runs = carry
+            draws = draw(shapes, rules, branch(keys, block.astype(jnp.uint64)), BLOCK)
+            draws = draws if own_shapes else shaped(shapes, draws)
 
-    def all_cells(runs: _Run, spans: Array, draws: Draws, block: Array) -> _Run:
-        if not on_cpu:  # an accelerator wants one wide batch
-            return jax.vmap(one_cell, (0, 0, 0, None, None))(runs, cells, spans, draws, block)
+            def in_turn(index: Array, runs: Run) -> Run:
+                cell, own, _, customers = _tile(tiles[:4], index)
+                count = jnp.clip(customers + block * BLOCK, 0, BLOCK).astype(jnp.int32)
+                here = shaped(own, draws) if own_shapes else draws
+                return _stored(runs, index, _block(_tile(runs, index), here, count, cell, rules))
 
-        def in_turn(i: Array, runs: _Run) -> _Run:
-            now, cell, span = jax.tree.map(lambda x: x[i], (runs, cells, spans))
-            after = one_cell(now, cell, span, draws, block)
-            return jax.tree.map(
-                lambda x, new: lax.dynamic_update_index_in_dim(x, new, i, 0), runs, after
-            )
+            return block + 1, lax.fori_loop(begin, end, in_turn, runs)
 
-        return lax.fori_loop(0, used, in_turn, runs)
+        def unfinished(carry: tuple[Array, Run]) -> Array:
+            block, (_, (_, left), _) = carry
+            if left is None:
+                return block < stop
+            index = jnp.arange(len(left))
+            return (block < stop) & jnp.any((left.max(1) > 0) & (index >= begin) & (index < end))
 
-    def phase(state: Any, index: Array) -> tuple[Any, Tallies]:
-        span = jnp.where(jnp.arange(spans.shape[1]) < used, spans[index], 0)
-        blocks = jnp.ceil(span.max() / BLOCK).astype(int)
+        return lax.while_loop(unfinished, next_block, (first, runs))[1]
 
-        def next_block(carry: tuple[Array, _Run]) -> tuple[Array, _Run]:
-            done, runs = carry
-            # Counting down lets warm-ups of different lengths end on the same draws.
-            block = done if rules.to_horizon else blocks - 1 - done
-            draws = draw(shapes, branch(key, index, block), (BLOCK, lanes))
-            return done + 1, all_cells(runs, span, draws, block)
-
-        def unfinished(carry: tuple[Array, _Run]) -> Array:
-            return (
-                jnp.any(carry[1].clock < span[:, None]) if rules.to_horizon else carry[0] < blocks
-            )
-
-        zero = jnp.zeros((len(span), rules.classes, lanes))
-        start = _Run(
-            state,
-            dict.fromkeys(rules.tallies, zero),
-            zero[:, 0, : lanes if rules.to_horizon else 0],
-        )
-        _, (state, totals, _) = lax.while_loop(unfinished, next_block, (jnp.array(0), start))
-        return state, totals | {"level": jax.vmap(machine.level)(state)[:, None]}
-
-    empty = jax.vmap(lambda cell: machine.empty(cell, rules, lanes))(cells)
-    return lax.scan(phase, empty, jnp.arange(PHASES))[1]
+    if rules.opening is not None:
+        runs = lax.fori_loop(0, jnp.where(first == 0, tiles.sources[tiles.used], 0), opened, runs)
+    return lax.fori_loop(0, tiles.used, source, runs)

@@ -3,14 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sim_gpu.customers import Customer, Tallies
-from sim_gpu.streams import REAL
+from sim_gpu.customers import (
+    Cell,
+    Clock,
+    Customer,
+    Draws,
+    Rules,
+    Tallies,
+    added,
+    customer_of,
+    zeros_for,
+)
+from sim_gpu.streams import NEVER, REAL
 
 State = TypeVar("State")
 
@@ -19,6 +29,7 @@ View = Callable[[Slots], Array]  # computes elementwise on some rows of the slot
 
 LAST = 3e38  # ranks after everything
 GROUP = 8
+OVER_TIME = {"elapsed", "number", "occupied"}  # tallies that stop when the door closes
 SCANNED = 32  # up to this many rows, a pass over all of them is cheaper than a gather
 
 
@@ -96,29 +107,71 @@ def write(slots: Slots, number: Array, values: Slots) -> Slots:
     return jax.tree.map(lambda x, value: jnp.where(numbered(x) == number, value, x), slots, values)
 
 
+class Visitor(NamedTuple):
+    """The next to come, as an event sees it."""
+
+    customer: Customer
+    gap: Array  # the time still to go
+    present: Array  # False where the phase ends instead
+    fresh: Array  # False for one who tries again
+    instant: Array | None
+
+
 def until_all_arrive(
-    event: Callable[[State, Customer, Array], tuple[State, Array, Tallies]],
+    event: Callable[[State, Visitor, Array], tuple[State, Array, Array, Tallies]],
     state: State,
-    block: Customer,
-    arrivals: Array,
-    totals: Tallies,
-) -> tuple[State, Tallies]:
-    """Step each lane until the first ``arrivals`` customers of its block have come.
+    clock: Clock,
+    draws: Draws,
+    count: Array,
+    cell: Cell,
+    rules: Rules,
+    due: Callable[[State], Array] | None = None,
+) -> tuple[State, Clock, Tallies]:
+    """Step each lane until ``count`` customers of its block have come, or its clock runs out.
 
-    ``event(state, next customer, live)`` moves to the next event, of which the arrival may be one.
-    The customer's ``gap`` is the time still to go. It returns the new state, the time that has
-    passed (negative if the customer came) and its tallies. A lane that is not live must not change.
+    ``event(state, visitor, live)`` moves to the next event, of which the visit may be one. It
+    returns the new state, the time that has passed, whether the visitor came, and its tallies. A
+    lane that is not live must not change. ``due`` gives the time until someone tries again.
     """
-    lanes = block.gap.shape[1]
+    block = (draws.gap, customer_of(draws, cell), draws.instant)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, index, passed, totals = carry
-        customer = read(block, index)
-        customer = customer._replace(gap=jnp.maximum(customer.gap - passed, 0))
-        state, passing, tallies = event(state, customer, index < arrivals)
-        totals = {name: totals[name] + tallies[name] for name in totals}
-        return state, index + (passing < 0), jnp.where(passing < 0, 0, passed + passing), totals
+    def is_live(clock: Clock, index: Array) -> Array:
+        return (index < count) & (True if clock.left is None else clock.left > 0)
 
-    start = (state, jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, REAL), totals)
-    state, _, _, totals = lax.while_loop(lambda carry: carry[1].min() < arrivals, step, start)
-    return state, totals
+    def step(state: State, clock: Clock, index: Array) -> tuple[State, Clock, Array, Tallies]:
+        unit_gap, customer, instant = read(block, index)
+        live, closed = is_live(clock, index), clock.until >= NEVER
+        drawn = live & (clock.until < 0)
+        until = jnp.where(drawn, unit_gap, clock.until)
+        gap = away = jnp.where(closed, NEVER, until * cell.mean_gap)
+        if due is not None:
+            gap = jnp.where(closed, gap, jnp.minimum(gap, due(state)))
+        present, fresh = jnp.ones_like(live), away <= gap
+        if clock.left is not None:
+            present, gap = gap <= clock.left, jnp.minimum(gap, clock.left)
+            customer = customer._replace(time_left=clock.left - gap)
+
+        visitor = Visitor(customer, gap, present, fresh, instant)
+        state, elapsed, comes, tallies = event(state, visitor, live)
+        later = jnp.where(live, jnp.maximum(until - elapsed / cell.mean_gap, 0), until)
+        left = (
+            None
+            if clock.left is None
+            else jnp.where(comes, customer.time_left, clock.left - elapsed)
+        )  # type: ignore[arg-type]
+        tallies |= {"elapsed": elapsed[None], "gap_noise": jnp.where(drawn, unit_gap - 1, 0)[None]}
+        for name in tallies.keys() & OVER_TIME:
+            tallies[name] = jnp.where(closed, 0, tallies[name])
+        clock = Clock(jnp.where(comes & present & fresh, -1, later), left)
+        return state, clock, index + comes, tallies
+
+    def tallied(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        *after, tallies = step(*carry[:3])
+        return *after, added(carry[3], tallies)
+
+    start = (state, clock, jnp.zeros_like(count))
+    totals = zeros_for(lambda: step(*start)[3], rules)
+    state, clock, _, totals = lax.while_loop(
+        lambda carry: is_live(*carry[1:3]).max(), tallied, (*start, totals)
+    )
+    return state, clock, totals

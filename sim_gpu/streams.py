@@ -1,4 +1,8 @@
-"""Random variates with mean 1, which every cell scales for itself."""
+"""Random variates with mean 1, which every cell scales for itself.
+
+Each lane has a 64-bit key, and its draws depend on nothing else. A variate is made in two steps:
+``raw`` draws what cells with different shapes can share, and ``shaped`` gives it one shape.
+"""
 
 from typing import Any
 
@@ -8,90 +12,119 @@ import numpy as np
 from jax import Array, lax
 
 from kernels import distributions as family
+from kernels.tasking import Need
 
 REAL = jnp.float32
 NEVER = 1e30  # stands for infinity, which fast min and max need not respect
 
 
-def key_of(seed: Array, *path: Array | int) -> Array:
-    return branch(jax.random.key(seed, impl="philox4x32"), *path)
-
-
-def branch(key: Array, *path: Array | int) -> Array:
+def branch(key: Any, *path: Any) -> Any:
+    """A key for each place on a path, by the mixer of SplitMix64. For NumPy and JAX alike."""
     for step in path:
-        key = jax.random.fold_in(key, step)
+        key = key + (step + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
+        key = key ^ (key >> 31)
     return key
 
 
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Strictly between 0 and 1."""
-    return jax.random.uniform(key, shape, REAL) + 2.0**-24
+def _sibling(keys: Array, number: Any) -> Array:
+    """Philox needs its keys to differ and no more, and a sum compiles faster than a mixer."""
+    return keys + jnp.asarray(number, jnp.uint64)
 
 
-def _exponential(key: Array, shape: tuple[int, ...]) -> Array:
-    return -jnp.log(uniform(key, shape))
+def uniform(keys: Array, length: int) -> Array:
+    """By [draw, lane], strictly between 0 and 1."""
+
+    def words(key: Array) -> Array:
+        wrapped = jax.random.wrap_key_data(
+            lax.bitcast_convert_type(key, jnp.uint32), impl="philox4x32"
+        )
+        return jax.random.bits(wrapped, (length // 2,), jnp.uint64)
+
+    both = lax.optimization_barrier(jax.vmap(words, out_axes=1)(keys))
+    halves = jnp.concatenate([both.astype(jnp.uint32), (both >> 32).astype(jnp.uint32)])
+    return ((halves >> 9).astype(jnp.int32).astype(REAL) + 0.5) * 2.0**-23
+
+
+def exponential(keys: Array, length: int) -> Array:
+    return -jnp.log(uniform(keys, length))
+
+
+def _normal(keys: Array, length: int) -> Array:
+    return 2**0.5 * lax.erf_inv(2 * uniform(keys, length) - 1)
 
 
 def _real(x: Any) -> Array:
     return jnp.asarray(x, REAL)
 
 
-def sample(distribution: family.Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+def shares_raw_draws(distribution: Any) -> bool:
+    """Whether ``raw`` is the same for every value of the distribution's fields."""
+    return not isinstance(distribution, family.Gamma)
+
+
+def raw(distribution: Any, keys: Array, length: int) -> Any:
     match distribution:
-        case family.Exponential():
-            return _exponential(key, shape)
+        case family.Exponential() | family.Weibull():
+            return exponential(keys, length)
         case family.Deterministic():
-            return jnp.ones(shape, REAL)
+            return jnp.ones((length, len(keys)), REAL)
         case family.Erlang(phases):
 
             def add_phase(n: Array, total: Array) -> Array:
-                return total + _exponential(branch(key, n), shape)
+                return total + jnp.where(n < phases, exponential(_sibling(keys, n), length), 0)
 
-            return lax.fori_loop(0, phases.astype(int), add_phase, jnp.zeros(shape, REAL)) / _real(
-                phases
-            )
+            zero = jnp.zeros((length, len(keys)), REAL)
+            return lax.fori_loop(0, phases.max().astype(int), add_phase, zero) / _real(phases)
         case family.Gamma(order):
-            return _gamma(_real(order), key, shape) / _real(order)
-        case family.Weibull(power):
-            return _real(distribution.scale) * _exponential(key, shape) ** _real(1 / power)
+            return _gamma(_real(order), keys, length) / _real(order)
         case family.Lognormal():
-            sigma = _real(distribution.sigma)
-            normal = 2**0.5 * lax.erf_inv(2 * uniform(key, shape) - 1)
-            return jnp.exp(sigma * (normal - sigma / 2))
-        case family.Uniform(spread):
-            return 1 + _real(spread) * (2 * uniform(key, shape) - 1)
-        case family.Hyperexponential(weights, means):
-            edges = _real(jnp.stack(weights).cumsum())
-            pick = uniform(branch(key, 0), shape)
-            return _exponential(branch(key, 1), shape) * by_kind(
-                kind_of(pick, edges), _real(jnp.stack(means))
-            )
+            return _normal(keys, length)
+        case family.Uniform() | Need():
+            return uniform(keys, length)
+        case family.Hyperexponential():
+            return uniform(keys, length), exponential(_sibling(keys, 1), length)
         case family.Empirical(values, weights):
-            return _empirical(np.array(values), np.array(weights), key, shape)
+            return _empirical(np.array(values), np.array(weights), keys, length)
     raise TypeError(f"no sampler for {distribution}")
 
 
-def _gamma(order: Array, key: Array, shape: tuple[int, ...]) -> Array:
+def shaped(distribution: Any, draws: Any) -> Array:
+    match distribution:
+        case family.Weibull(power):
+            return _real(distribution.scale) * jnp.exp(jnp.log(draws) * _real(1 / power))
+        case family.Lognormal():
+            sigma = _real(distribution.sigma)
+            return jnp.exp(sigma * (draws - sigma / 2))
+        case family.Uniform(spread):
+            return 1 + _real(spread) * (2 * draws - 1)
+        case family.Hyperexponential(weights, means):
+            branch_taken = kind_of(draws[0], [_real(weight) for weight in weights])
+            return draws[1] * by_kind(branch_taken, [_real(mean) for mean in means])
+        case Need():
+            return jnp.minimum(distribution.quantile(draws), NEVER).astype(REAL)
+    return draws
+
+
+def _gamma(order: Array, keys: Array, length: int) -> Array:
     """Marsaglia and Tsang's rejection, on whole arrays: JAX's own sampler loops over elements."""
     d = order + 2 / 3
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, found = state
-        x = 2**0.5 * lax.erf_inv(2 * uniform(branch(key, attempt, 0), shape) - 1)
+        x = _normal(_sibling(keys, 2 * attempt), length)
         y = x / jnp.sqrt(9 * d)
         bound = x**2 / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
-        accepted = (found < 0) & (-_exponential(branch(key, attempt, 1), shape) < bound)
+        accepted = (found < 0) & (-exponential(_sibling(keys, 2 * attempt + 1), length) < bound)
         return attempt + 1, jnp.where(accepted, d * (1 + y) ** 3, found)
 
-    _, boosted = lax.while_loop(
-        lambda s: s[1].min() < 0, propose, (jnp.int32(1), jnp.full(shape, -1, REAL))
-    )
-    return boosted * uniform(branch(key, 0), shape) ** (1 / order)
+    none_yet = (jnp.int32(1), jnp.full((length, len(keys)), -1, REAL))
+    _, boosted = lax.while_loop(lambda state: state[1].min() < 0, propose, none_yet)
+    return boosted * uniform(keys, length) ** (1 / order)
 
 
-def _empirical(
-    values: np.ndarray, weights: np.ndarray, key: Array, shape: tuple[int, ...]
-) -> Array:
+def _empirical(values: np.ndarray, weights: np.ndarray, keys: Array, length: int) -> Array:
     """Walker's alias method, which needs two look-ups for any number of values."""
     keep, alias = weights * len(values), values.copy()
     short, long = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
@@ -100,14 +133,21 @@ def _empirical(
         alias[filled] = values[donor]
         keep[donor] -= 1 - keep[filled]
         (short if keep[donor] < 1 else long).append(donor)
-    column = jax.random.randint(branch(key, 0), shape, 0, len(values), jnp.int32)
-    kept = uniform(branch(key, 1), shape) < _real(keep)[column]
-    return jnp.where(kept, _real(values)[column], _real(alias)[column])
+    coarse, fine = uniform(keys, length), uniform(_sibling(keys, 1), length)
+    place = (coarse.astype(float) + (fine - 0.5) * 2.0**-23) * len(values)
+    column = place.astype(jnp.int32)
+    return jnp.where(
+        place - column < jnp.asarray(keep)[column], *(_real(x)[column] for x in (values, alias))
+    )
 
 
-def kind_of(pick: Array, edges: Array | list[Array]) -> Array:
-    """Which of the intervals that end at ``edges`` holds each uniform ``pick``."""
-    return sum(((pick > edge).astype(REAL) for edge in edges[:-1]), jnp.zeros_like(pick))
+def kind_of(pick: Array, shares: Any) -> Array:
+    """Which of the consecutive intervals of these lengths holds each uniform ``pick``."""
+    kind, edge = jnp.zeros_like(pick), 0
+    for share in list(shares)[:-1]:
+        edge += share
+        kind += pick > edge
+    return kind
 
 
 def by_kind(kind: Array, values: Any) -> Array:

@@ -4,31 +4,43 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from kernels.status import Status
 from sweep.engine import progress
+from sweep.errors import StudyError
 from sweep.limits import require_memory
 from sweep.storage.chunks import prepare, require_writable
 from sweep.storage.folder import Folder
+from sweep.storage.ownership import owning
+from sweep.storage.reuse import OldCube
+from sweep.storage.suitability import require_suitable
 from sweep.study import schema
-from sweep.study.chunking import cores, plan_chunks
+from sweep.study.changes import with_changes
+from sweep.study.chunking import Machine, Plan, cores, plan_chunks
 from sweep.study.cost import bytes_per_cell
 from sweep.study.grid import Results, index_of, shape_of
+from sweep.study.keys import Keys
 from sweep.study.resolved import Study
 from sweep.study.resolving import resolve
 from sweep.study.sources import Source, reading
+from sweep.tables.places import Surroundings
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from sweep.engine.scheduling.job import Finished
+
 
 def split_keys(given: Mapping[str, Any]) -> tuple[dict[str, Any], schema.Execution]:
     """The keys that say what to compute, and those that say how."""
+    given = with_changes(given)
     how = {key: value for key, value in given.items() if key in schema.Execution.model_fields}
     what = {key: value for key, value in given.items() if key not in how and value is not None}
     return what, schema.parse(
@@ -36,12 +48,16 @@ def split_keys(given: Mapping[str, Any]) -> tuple[dict[str, Any], schema.Executi
     )
 
 
+def resolved(what: Mapping[str, Any], how: schema.Execution, folder: Path) -> Study:
+    study = resolve(what, Surroundings(folder, storage_options=how.storage_options))
+    plan_chunks(study, how.chunks, Machine(cores()))
+    return study
+
+
 def load(source: Source, keys: Mapping[str, Any]) -> tuple[Study, schema.Execution]:
     with reading(source, keys) as (given, folder):
         what, how = split_keys(given)
-        study = resolve(what, folder)
-        plan_chunks(study, how.chunks, cores())
-    return study, how
+        return resolved(what, how, folder), how
 
 
 def _allocate(study: Study) -> Results:
@@ -58,62 +74,121 @@ def _allocate(study: Study) -> Results:
     }
 
 
+class _Collector:
+    """Takes in what the chunks report, from any thread."""
+
+    def __init__(
+        self, results: Results, plan: Plan, seconds: float, advance: Callable[[float], None]
+    ) -> None:
+        self.results, self.plan, self.seconds, self.advance = results, plan, seconds, advance
+        self.counts, self.copied = np.zeros(len(Status), np.int64), 0
+        self.begun: dict[int, float] = {}  # the cells' worth of work in each unfinished chunk
+        self.adding = threading.Lock()
+
+    def working(self, chunk: int, seconds: float) -> None:
+        cells = math.prod(shape_of(self.plan.box(chunk)))
+        with self.adding:
+            done = self.begun.get(chunk, 0)
+            # A chunk may take longer than forecast, so the bar slows down as it nears the end.
+            self.begun[chunk] = done + min(seconds / self.seconds, (cells - done) / 4)
+            self.advance(self.counts.sum() + sum(self.begun.values()))
+
+    def finished(self, finished: "Finished") -> None:
+        for name, values in (finished.results or {}).items():
+            self.results[name][index_of(self.plan.box(finished.chunk))] = values
+        with self.adding:
+            self.begun.pop(finished.chunk, None)
+            self.counts += finished.counts
+            self.copied += finished.copied
+            self.advance(self.counts.sum() + sum(self.begun.values()))
+
+
+def _places(study: Study, how: schema.Execution) -> tuple[Folder | None, OldCube | None]:
+    """Where the cube goes, and the cube to reuse."""
+    folder, old = (
+        None if x is None else Folder(x, how.storage_options) for x in (how.out, how.reuse)
+    )
+    if folder and old and Path(folder.path).resolve() == Path(old.path).resolve():
+        raise StudyError(
+            "reuse and out are the same cube, but the old one is only read. Choose a new out."
+        )
+    if folder and not require_writable(folder, study, how.overwrite):
+        require_suitable(folder, study)
+    return folder, old and OldCube(old, study)
+
+
 def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summary]:
     """Compute what is pending. The results are empty if they went to ``how.out``."""
-    folder = None if how.out is None else Folder(how.out)
+    folder, old = _places(study, how)
     results = {} if folder else _allocate(study)
-    if folder:
-        require_writable(folder, study, how.overwrite)
     # JAX loads only once the input is known to be good.
-    from sweep.engine.scheduling import Finished, Job, scheduler_for
+    from sweep.engine import forecast
+    from sweep.engine.scheduling import scheduler_for
+    from sweep.engine.scheduling.job import Job
 
     began = time.perf_counter()
     with ExitStack() as stack:
         scheduler = stack.enter_context(scheduler_for(how))
-        plan = plan_chunks(study, how.chunks, scheduler.width)
-        chunks, counts = list(range(plan.total)), np.zeros(len(Status), np.int64)
+        machine = Machine(
+            scheduler.width, not scheduler.device.endswith("cpu"), forecast.seconds_per_cell(study)
+        )
+        plan = plan_chunks(study, how.chunks, machine)
+        chunks, kept = list(range(plan.total)), np.zeros(len(Status), np.int64)
         if folder:
-            stack.enter_context(folder.locked())
-            stored, chunks, counts = prepare(folder, study, plan, scheduler.device, how.overwrite)
-            plan = plan_chunks(study, stored.plan.chunk, scheduler.width)
+            stack.enter_context(owning(folder))
+            stored, chunks, kept = prepare(folder, study, plan, scheduler.device, how.overwrite)
+            plan = plan_chunks(study, stored.plan.chunk, machine)
+        if chunks and (risk := forecast.risk_of_loss(plan, machine)):
+            warnings.warn(risk, stacklevel=3)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
         advance = stack.enter_context(progress.progress_bar(cells, how.progress))
-        adding = threading.Lock()
-
-        def collect(finished: Finished) -> None:
-            for name, values in (finished.results or {}).items():
-                results[name][index_of(plan.box(finished.chunk))] = values
-            with adding:
-                counts[:] += finished.counts
-            advance(int(finished.counts.sum()))
-
-        scheduler.run(
-            Job(study, plan, folder.address if folder else None, how.device, how.cache),
-            chunks,
-            collect,
-        )
+        collector = _Collector(results, plan, machine.seconds, advance)
+        scheduler.run(Job(study, plan, folder, old, how.device, how.cache), chunks, collector)
         if folder and stored.unwritten():
             raise OSError(
                 f"the workers' chunks did not arrive in {folder.name}; every worker must "
                 "see the same storage"
             )
-    methods = ", ".join(dict.fromkeys(case.formula.method for case in study.cases))
     return results, progress.Summary(
-        counts, cells, time.perf_counter() - began, methods, scheduler.device
+        counts=kept + collector.counts,
+        computed=cells - collector.copied,
+        copied=collector.copied,
+        seconds=time.perf_counter() - began,
+        method=", ".join(dict.fromkeys(case.formula.method for case in study.cases)),
+        device=scheduler.device,
     )
 
 
-def run(study: Source = None, /, **keys: Any) -> "xr.Dataset":
+def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
     """Run a study and return its cube.
 
     ``study`` is a TOML file, the name of a bundled study, or a dict. The keyword arguments are the
     top-level keys of a study file, and replace those of ``study``.
+
+    These keys say what to compute:
+
+    - ``model``: a name that ``sweep models`` lists, or a JAX function that returns a dict.
+    - ``method``: ``"auto"``, ``"exact"``, ``"simulate"``, an approximation, or a list of them.
+    - ``metrics``: the names to compute; by default, the usual ones.
+    - ``parameters``: each a value, a list, a range, or an expression such as ``"load * servers"``.
+    - ``set``: single parameters to change, where ``parameters`` replaces them all.
+    - ``variables``: names for expressions, which are swept like parameters.
+    - ``axes``: parameters that vary together, from lists, a file, or a Sobol sample.
+    - ``derived``: expressions of metrics and parameters, stored beside the metrics.
+    - ``gradients``: names to differentiate by; ``hessians`` and ``elasticities`` add those.
+    - ``optimize``: ``maximize`` or ``minimize``, ``over``, ``bounds`` and ``subject_to``.
+    - ``solve``: ``over`` and ``targets``, such as the servers for a service level.
+    - ``simulate``: ``replications``, ``customers`` or ``horizon``, ``seed``, ``target_se`` and more.
+    - ``transient``: a ``step``, and lists for the parameters that change over time.
+    - ``time_unit``, ``dtype`` and ``description``: of the cube.
 
     These keys say how to run, and never change a result:
 
     - ``out``: a path or fsspec URL for a Zarr cube, which is then returned lazily. An unfinished
       cube of the same study is resumed. Without it, the cube is built in memory.
     - ``overwrite``: replace the cube at ``out``.
+    - ``reuse``: an older cube, whose cells are copied where the system and settings are the same.
+    - ``storage_options``: passed to fsspec for every URL, and never stored.
     - ``workers`` or ``scheduler``: start local worker processes, or join a Dask cluster.
     - ``chunks``: lengths by dimension, in place of the automatic ones.
     - ``device``: ``"cpu"`` or ``"gpu"``; by default, whatever JAX finds.
@@ -124,17 +199,17 @@ def run(study: Source = None, /, **keys: Any) -> "xr.Dataset":
     """
     from sweep.storage import datasets
 
-    resolved, how = load(study, keys)
+    checked, how = load(study, keys)
     try:
-        results, summary = execute(resolved, how)
+        results, summary = execute(checked, how)
     except KeyboardInterrupt as interrupt:
         if how.out is not None:
             interrupt.add_note(f"Run the same study with out={str(how.out)!r} again to go on.")
         raise
-    if how.progress:
+    if how.progress or (how.reuse is not None and how.progress is None):
         print(summary, file=sys.stderr)
     return (
-        datasets.in_memory(resolved, results, summary.device)
+        datasets.in_memory(checked, results, summary.device)
         if how.out is None
-        else datasets.open(how.out)
+        else datasets.open(how.out, storage_options=how.storage_options)
     )

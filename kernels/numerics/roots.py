@@ -71,6 +71,27 @@ def newton_steps(objective: Function, x: Array, low: Array, high: Array, steps: 
     return lax.fori_loop(0, steps, step, x) if steps else x
 
 
+def polish(objective: Function, x: Array, wanted: Array) -> tuple[Array, Array]:
+    """Newton's method from next to a peak, and whether it ended on one that is smooth."""
+
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, slope, curvature = lax.stop_gradient(_taylor(objective, state[0]))
+        move = jnp.where(curvature < 0, -slope / curvature, jnp.inf)
+        return jnp.where(wanted & (jnp.abs(move) <= reach), state[0] + move, state[0]), move
+
+    x = lax.stop_gradient(x)
+    reach = 1e-3 * jnp.abs(x) + 1e-9
+    peak, last_move = lax.fori_loop(0, 3, step, (x, x))
+    smooth = jnp.abs(last_move) <= 1e-5 * reach
+    return jnp.where(smooth, peak, x), smooth
+
+
+def crosses_smoothly(residual: Function, root: Array) -> Array:
+    """Whether a change of sign that was found by bisection is a root, and not a jump."""
+    value, slope = lax.stop_gradient(with_slope(residual, root))
+    return jnp.abs(value) <= 1e-7 * jnp.abs(slope) * (jnp.abs(root) + 1e-9)
+
+
 def _uphill(x: Array, value: Array, slope: Array, curvature: Array) -> Array:
     """Newton's step, or an endless one where the objective is not concave.
 
@@ -101,7 +122,10 @@ class Maximum(NamedTuple):
 
 
 def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maximum:
-    """The local maximum uphill from ``start``, by Newton's method inside a shrinking bracket."""
+    """The local maximum uphill from ``start``, by Newton's method inside a shrinking bracket.
+
+    It fails on a plateau or at a kink. The parameter must not be negative.
+    """
 
     def step(now: _Ascent) -> _Ascent:
         x = now.x
@@ -122,8 +146,9 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
 
         converged = sound & (jnp.abs(slope) < -1e-6 * x * curvature)
         at_bound = sound & jnp.where(rising, x >= high, x <= low)
-        flat = sound & ~((jnp.abs(slope) > 0) | (curvature < 0))
-        verdict = jnp.where(converged | (right - left <= 1e-13 * x), _FOUND, _SEARCHING)
+        flat = sound & (jnp.abs(slope * x) + jnp.abs(curvature * x * x) <= 1e-9 * jnp.abs(value))
+        flat |= ~converged & (right - left <= 1e-13 * x)
+        verdict = jnp.where(converged, _FOUND, _SEARCHING)
         verdict = computed_once(jnp.where(at_bound, _AT_BOUND, jnp.where(flat, _FLAT, verdict)))
 
         trusted = converged | (sound & (trial > left) & (trial < right))

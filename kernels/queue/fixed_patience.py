@@ -8,7 +8,7 @@ from jax import Array
 
 from kernels.cells import TINY, Metrics, flag, select
 from kernels.distributions import Distribution, Erlang
-from kernels.outcomes import Fates, queue_metrics
+from kernels.outcomes import LEVELS, Fates, queue_metrics
 from kernels.queue import renewal
 from kernels.queue.single_server import patient_fates
 
@@ -44,7 +44,7 @@ def queue(
 
     zero, one = jnp.zeros_like(load), jnp.ones_like(load)
     prompt = patient_prompt = zero
-    if "service_level" in metrics:
+    if LEVELS & set(metrics):
         target = target_wait / service_time
         capped = jnp.where(
             endless, jnp.where(jnp.isinf(target), 0, target), jnp.minimum(target, limit)

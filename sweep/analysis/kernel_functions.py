@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,6 +23,8 @@ from sweep.study.grid import span_of
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.families import swept_field
 from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.resolved import Request
+from sweep.tables.places import Surroundings
 
 Elementwise = Callable[[dict[str, Array]], Array]
 
@@ -35,8 +36,10 @@ def _any_mode(function: Elementwise) -> Elementwise:
 
     The kernels loop until they converge, and such a loop has no reverse mode of its own.
     """
+    function = jax.numpy_rank_promotion("allow")(function)  # whatever the user has set
     wrapped = jax.custom_jvp(function)
 
+    @jax.numpy_rank_promotion("allow")
     def partial(name: str, values: dict[str, Array]) -> Array:
         return jax.jvp(
             lambda x: function(values | {name: x}), (values[name],), (jnp.ones_like(values[name]),)
@@ -57,7 +60,7 @@ def _any_mode(function: Elementwise) -> Elementwise:
 
 @functools.lru_cache(maxsize=256)
 def _compiled(
-    case: Case, metric: str, size: int | None, allowed: tuple[tuple[str, Domain, Span], ...]
+    case: Case, request: Request, size: int | None, allowed: tuple[tuple[str, Domain, Span], ...]
 ) -> Elementwise:
     def function(values: dict[str, Array]) -> Array:
         valid = jnp.array(True)
@@ -71,12 +74,15 @@ def _compiled(
             )
         # A cell outside the domain must not keep a loop running.
         safe = {name: jnp.where(valid, x, 1.0) if x.ndim else x for name, x in values.items()}
-        results = bind(case, (metric,), size)(safe)
+        results = bind(case, request, size)(safe)
         sound = valid & ((results["status"] == Status.OK) | (results["status"] == Status.UNSTABLE))
-        assumed = (values[name] for name, _, span in allowed if span.whole)
-        return results[metric] * jnp.where(sound, 1, jnp.nan) + sum(
-            map(without_derivative_in, assumed)
-        )
+        assumed = [values[name] for name, domain, span in allowed if span.whole or domain.whole]
+        for name, number in request.model.numbers().items():
+            if number.whole_where:  # it may hold in some cells alone
+                cells = System({}, {key: Span(x, x, True) for key, x in values.items()})
+                assumed.append(jnp.where(number.whole_where.holds(cells), values[name], 0))
+        result = results[request.metrics[0]] * jnp.where(sound, 1, jnp.nan)
+        return result + sum(map(without_derivative_in, assumed))
 
     return jax.jit(_any_mode(function))
 
@@ -119,10 +125,10 @@ def kernel(
     require_known(
         "method", method, dict.fromkeys(each.method for each in formulas), "a method with a formula"
     )
-    builder = GridBuilder(declared, choices, {}, Path())
-    if builder.grid.sizes:
+    builder = GridBuilder(declared, choices, Surroundings())
+    if varying := [*builder.grid.sizes, *builder.expressions]:
         raise StudyError(
-            f"{listed(builder.grid.sizes)}: a kernel takes one value of each choice. "
+            f"{listed(varying)}: a kernel takes one value of each choice. "
             "Pass arrays to the function that it returns."
         )
     vocabulary = builder.vocabulary
@@ -133,6 +139,12 @@ def kernel(
     fixed |= {"classes": vocabulary.classes} if vocabulary.classes else {}
     defaults = {name: each.values for name, each in builder.grid.numbers.items()}
     numbers = declared.numbers(vocabulary.classes)
+    # One that is optional and has no default shapes the result, so it is a choice.
+    numbers = {name: x for name, x in numbers.items() if name in defaults or not x.optional}
+    request = Request(declared, (metric,), classes=vocabulary.classes)
+    along = declared.metrics[metric].along if metric in declared.metrics else None
+    if along and along[1] not in defaults:
+        raise StudyError(f"{metric} needs {along[1]}. Pass it to sweep.kernel.")
     for name, field in field_names(fixed).items():
         if found := swept_field(fixed[name]):
             phases = (Span(1.0, TRACED_PHASES, True),) * found[1].whole
@@ -179,7 +191,7 @@ def kernel(
         }
         size = (truncation or formula.sizes[1]) if formula.sizes else None
         allowed = tuple((name, each.domain, system.spans[name]) for name, each in traced.items())
-        result = _compiled(Case.of(formula, system), metric, size, allowed)(values)
+        result = _compiled(Case.of(formula, system), request, size, allowed)(values)
         return (
             result.T.reshape(*shape, *result.shape[:-1])
             if result.ndim > 1

@@ -11,10 +11,9 @@ from scipy import stats
 from kernels.status import Status
 from sweep.engine import progress
 from sweep.errors import StudyError
-from sweep.running import execute, split_keys
+from sweep.running import execute, resolved, split_keys
 from sweep.storage import datasets
 from sweep.storage.chunks import count_statuses
-from sweep.study.resolving import resolve
 from sweep.study.samples import Interval, SampledValues
 from sweep.study.sources import Source, reading
 
@@ -33,7 +32,7 @@ class _Box:
 
     def __init__(self, given: dict[str, Any], folder: Path) -> None:
         self.given, self.how = split_keys(given)
-        self.folder, self.study = folder, resolve(self.given, folder)
+        self.folder, self.study = folder, resolved(self.given, self.how, folder)
         sampled = {
             name: each
             for name, each in self.study.grid.numbers.items()
@@ -70,7 +69,7 @@ class _Box:
             "hessians": False,
             "elasticities": False,
         }
-        study = resolve(self.given | changes, self.folder)
+        study = resolved(self.given | changes, self.how, self.folder)
         results, summary = execute(study, self.how)
         dataset = datasets.in_memory(study, results, summary.device)
         counts = count_statuses(results["status"])

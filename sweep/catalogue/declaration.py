@@ -29,6 +29,7 @@ POSITIVE = Domain("positive and finite", open_low=True)
 NOT_NEGATIVE = Domain("0 or more, and finite")
 NOT_NEGATIVE_OR_INFINITE = Domain("0 or more, or inf", infinite=True)
 SHARE = Domain("from 0 to 1", high=1)
+FINITE = Domain("finite", low=-1e100)
 
 
 class Span(NamedTuple):
@@ -56,6 +57,10 @@ class Number(NamedTuple):
     demand: bool = False  # customers per unit of time
     special: tuple[Span, ...] = ()  # what formulas may need of it, from the least to the most
     whole_where: "Condition | None" = None  # where it cannot be continued
+    optional: bool = False  # left out, or at its default, it adds nothing to the cube
+
+    def at_default(self, values: Any) -> bool:
+        return getattr(values, "ndim", 1) == 0 and values == self.default
 
 
 class Choice(NamedTuple):
@@ -139,16 +144,18 @@ class Formula:
     """
 
     method: str
-    home: Any  # the kernel or the simulator, or its "module:name"
+    home: Any  # the kernel or the simulator, or its "module:name"; or a wrapper and a kernel
     about: str
     metrics: tuple[str, ...]
+    on_request: tuple[str, ...] = ()  # further metrics, computed only when named
     conditions: tuple[Condition, ...] = field(compare=False, default=())
-    # Rough seconds on one core, for a cell or a simulated customer. They set the size of chunks.
+    # Rough seconds on one core for a cell, which set the size of chunks. A simulator has its own.
     cost: float = 1e-7
     surcharge: Callable[[System, Collection[str]], float] = field(
         compare=False, default=no_surcharge
     )
     lanes: int = 128  # cells in a tile, on a CPU
+    native: bool = True  # a tile may be compiled as one function, on a CPU
     sizes: tuple[int, ...] = ()  # state sizes, tried in turn while a cell is truncated
     shares: tuple[str, ...] = ()  # parameters whose values share work, when passed as a column
     # A key that puts cells with loops of like length side by side; None where that does not pay.
@@ -162,11 +169,17 @@ class Formula:
     def simulates(self) -> bool:
         return self.method == "simulate"
 
+    @property
+    def gives(self) -> tuple[str, ...]:
+        return self.metrics + self.on_request
+
     def unmet(self, system: System) -> list[str]:
         return [condition.text for condition in self.conditions if not condition.holds(system)]
 
 
 def load(home: Any) -> Any:
+    if type(home) is tuple:
+        return load(home[0])(load(home[1]))
     if not isinstance(home, str):
         return home
     module, _, name = home.partition(":")
@@ -178,6 +191,9 @@ class Metric(NamedTuple):
     share: bool = False  # it lies in [0, 1]
     time_power: int = 0
     overall: bool = False  # it has no dimension for the class
+    along: tuple[str, str] | None = None  # a dimension from 0, and the parameter at which it ends
+    # Where it is 0 whatever the staffing, and what a target should name in its place.
+    never: tuple[Condition, str] | None = None
 
 
 class FirstGuess(NamedTuple):
@@ -199,6 +215,9 @@ class Model:
     changing: tuple[str, ...] = ()  # the parameters that can change over time
     ascending: tuple[tuple[str, str], ...] = ()  # pairs of which the first cannot pass the second
     first_guesses: Mapping[str, FirstGuess] = field(compare=False, default_factory=dict)
+    # For a parameter that can be solved step by step: a function that guesses it for each step.
+    first_plans: Mapping[str, str] = field(compare=False, default_factory=dict)
+    fingerprint: str | None = None  # of a user's function
 
     def numbers(self, classes: Iterable[str] = ()) -> dict[str, Number]:
         """The numeric parameters, with those of each class."""
@@ -208,3 +227,8 @@ class Model:
             for name, each in self.class_parameters.items()
         }
         return {name: each for name, each in named.items() if isinstance(each, Number)}
+
+    def metric_named(self, name: str, classes: Iterable[str]) -> str | None:
+        """The metric that a name stands for, whole or as one class's part."""
+        options = (name, *(name.removeprefix(f"{prefix}_") for prefix in classes))
+        return next((each for each in options if each in self.metrics), None)

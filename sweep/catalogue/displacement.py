@@ -20,6 +20,7 @@ from sweep.catalogue.terms import (
     SERVICE,
     SERVICE_TIME,
     SIMULATED,
+    largest_system,
 )
 
 _METRICS = {
@@ -78,10 +79,10 @@ DISPLACEMENT = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.setups:Displacement",
+            home="sim_gpu.displacement:Displacement",
             about="Lockstep simulation",
             metrics=_EFFICIENCIES,
-            cost=2e-8,
+            options=largest_system,
             most=SIMULATED,
         ),
     ),

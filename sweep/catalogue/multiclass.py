@@ -1,7 +1,6 @@
 """The model ``multiclass``."""
 
-from sim_gpu.disciplines import DISCIPLINES, POLICIES
-from sweep.catalogue import queue
+from sim_gpu.queue.disciplines import DISCIPLINES, POLICIES
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,
     Choice,
@@ -12,6 +11,8 @@ from sweep.catalogue.declaration import (
     Number,
     Span,
 )
+from sweep.catalogue.queue import QUEUE, simulators
+from sweep.catalogue.queue.metrics import ALL, LOSSES, MEANS, NO_SERVICE_LEVEL, OF_THE_WAIT
 from sweep.catalogue.terms import (
     ARRIVAL_RATE,
     CAPACITY,
@@ -21,6 +22,7 @@ from sweep.catalogue.terms import (
     ONE_SERVER,
     PATIENCE,
     PATIENCE_RATE,
+    QUANTILE,
     RENEGING,
     SERVERS,
     SERVICE,
@@ -33,7 +35,8 @@ _REWARDS = {
     "reward_share": Metric("Share of the offered reward that is gained", share=True, overall=True),
     "reward_rate": Metric("Reward gained per unit of time", time_power=-1, overall=True),
 }
-_MIXED = (FCFS, queue.NO_PRIORITIES, UNLIMITED, ONE_SERVER, MARKOV_PATIENCE, RENEGING)
+_SIMULATED = ((*ALL, *_REWARDS), tuple(OF_THE_WAIT))
+_MIXED = (FCFS, simulators.NO_PRIORITIES, UNLIMITED, ONE_SERVER, MARKOV_PATIENCE, RENEGING)
 
 MULTICLASS = Model(
     name="multiclass",
@@ -44,26 +47,29 @@ MULTICLASS = Model(
         "target_wait": TARGET_WAIT,
         "deadline": DEADLINE,
         "discipline": Choice("Who is served next", (*DISCIPLINES, *POLICIES)),
+        "quantile": QUANTILE,
     },
-    metrics=queue.METRICS | _REWARDS,
+    metrics=MEANS | _REWARDS | OF_THE_WAIT,
     formulas=(
         Formula(
             method="exact",
             home="kernels.multiclass:exact",
             about="The transform of the offered wait, by collocation",
             conditions=_MIXED,
-            metrics=(*queue.NO_SERVICE_LEVEL, *_REWARDS),
+            metrics=(*NO_SERVICE_LEVEL, *_REWARDS),
             cost=3e-3,
             lanes=4,
             sizes=(64, 256, 1024),
         ),
-        *queue.simulators((*queue.ALL, *_REWARDS)),
+        simulators.recursion(*_SIMULATED, simulators.NO_PRIORITIES),
+        simulators.priorities(*_SIMULATED),
+        simulators.events(*_SIMULATED),
         Formula(
             method="thinning",
             home="kernels.multiclass:thinning",
             about="Self-thinning of all arrivals",
             conditions=_MIXED,
-            metrics=(*queue.LOSSES, *_REWARDS),
+            metrics=(*LOSSES, *_REWARDS),
             cost=5e-7,
         ),
         Formula(
@@ -71,7 +77,7 @@ MULTICLASS = Model(
             home="kernels.multiclass:thinning",
             about="Self-thinning of arrivals that must wait",
             conditions=_MIXED,
-            metrics=(*queue.LOSSES, *_REWARDS),
+            metrics=(*LOSSES, *_REWARDS),
             cost=5e-7,
         ),
     ),
@@ -89,5 +95,5 @@ MULTICLASS = Model(
         "service": SERVICE,
         "patience": PATIENCE,
     },
-    ascending=queue.QUEUE.ascending,
+    ascending=QUEUE.ascending,
 )

@@ -17,7 +17,6 @@ from sweep.catalogue.terms import (
     MARKOV_PATIENCE,
     PATIENCE,
     SERVICE,
-    SLOTS,
     room_for_phases,
 )
 
@@ -73,11 +72,9 @@ OVERFLOW = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.setups:Overflow",
+            home="sim_gpu.overflow:Overflow",
             about="The event engine",
             metrics=tuple(_METRICS),
-            cost=1e-7,
-            sizes=SLOTS[1:],
         ),
         Formula(
             method="fixed_point",

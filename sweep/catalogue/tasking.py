@@ -1,6 +1,5 @@
 """The model ``tasking``."""
 
-from sweep.catalogue import queue
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,
     POSITIVE,
@@ -14,6 +13,7 @@ from sweep.catalogue.declaration import (
     Number,
     always,
 )
+from sweep.catalogue.queue.metrics import MEANS
 from sweep.catalogue.terms import (
     ARRIVAL_RATE,
     ONE_SERVER,
@@ -21,6 +21,7 @@ from sweep.catalogue.terms import (
     SERVERS,
     SIMULATED,
     WHOLE_SERVERS,
+    largest_system,
 )
 
 _TASK_METRICS = ("p_start", "p_success", "goodput")
@@ -63,18 +64,17 @@ TASKING = Model(
             "Whether a task must outlive its allotment, or only the time it needs", ("end", "done")
         ),
     },
-    metrics={name: queue.METRICS[name] for name in _TASK_METRICS},
+    metrics={name: MEANS[name] for name in _TASK_METRICS},
     formulas=(
         _tasking("exact", "M/D/1+M, by a series of transforms", (ONE_SERVER,), 5e-7),
         Formula(
             method="simulate",
-            home="sim_gpu.setups:Tasking",
+            home="sim_gpu.queue.setup:Tasking",
             about="The FCFS recursion",
             conditions=(WHOLE_SERVERS,),
             metrics=_TASK_METRICS,
-            cost=3e-9,
             most=SIMULATED,
-            options=lambda _: {"deadline": "unseen"},
+            options=lambda system: largest_system(system) | {"deadline": "unseen"},
         ),
         _tasking("fluid", "The fluid equation", (), 3e-8),
         _tasking("thinning", "Self-thinning of all arrivals", (ONE_SERVER,), 3e-8),

@@ -67,6 +67,12 @@ CAPACITY = Number(
 TARGET_WAIT = Number(
     "The wait that `service_level` allows", NOT_NEGATIVE_OR_INFINITE, 0, time_power=1
 )
+QUANTILE = Number(
+    "The share that `wait_quantile` covers",
+    Domain("above 0 and below 1", high=1 - 1e-12, open_low=True),
+    0.95,
+    optional=True,
+)
 DEADLINE = Choice(
     "What happens when patience runs out", ("wait", "sojourn", "unseen", "admit", "late")
 )
@@ -75,7 +81,23 @@ SERVICE = Shape("Distribution of the service time")
 PATIENCE = Shape("Distribution of patience")
 
 SIMULATED = {"servers": limits.SIMULATED_SERVERS}
-SLOTS = (24, 64, 256, 1024, 4096)
+
+
+def _off(name: str) -> Condition:
+    return Condition(f"{name} = 0", lambda s: name not in s.spans or s.spans[name].high == 0)
+
+
+NO_BALKING, NO_RETRIES = _off("p_balk"), _off("p_retry")
+
+
+def largest_system(system: System) -> dict[str, Any]:
+    """Options from which a simulator sizes its state, so that many cells share their code."""
+    servers, capacity = system.spans["servers"], system.spans.get("capacity", Span.only(0))
+    places = capacity.high - servers.low
+    return {
+        "most_servers": min(servers.high, limits.SIMULATED_SERVERS),
+        "most_places": max(places, 1) if places < math.inf else 1,
+    }
 
 
 def room_for_phases(name: str) -> Callable[[System], dict[str, Any]]:

@@ -32,7 +32,9 @@ def _parameter_row(name: str, declared: Parameter) -> list[str]:
         f"`{name}`{symbol}",
         declared.meaning,
         takes,
-        "required" if declared.default is None else str(declared.default).lower(),
+        ("none" if getattr(declared, "optional", False) else "required")
+        if declared.default is None
+        else str(declared.default).lower(),
     ]
 
 
@@ -53,13 +55,13 @@ def model_page(model: Model) -> str:
         ),
     ]
     for title, formulas in (("Method", model.formulas), ("Method over time", model.transient)):
-        offered = [name for name in model.metrics if any(name in each.metrics for each in formulas)]
+        offered = [name for name in model.metrics if any(name in each.gives for each in formulas)]
         rows = [
             (
                 f"`{each.method}`",
                 each.about,
                 "; ".join(c.text for c in each.conditions) or "anything",
-                ", ".join(name for name in offered if name not in each.metrics),
+                ", ".join(name for name in offered if name not in each.gives),
             )
             for each in formulas
         ]
@@ -76,11 +78,12 @@ def _shape(sizes: Mapping[Any, int]) -> str:
 
 
 def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
-    from sweep.engine import progress
+    from sweep.engine import forecast, progress
     from sweep.study import chunking, cost
     from sweep.study.cases import why_not
 
-    plan = chunking.plan_chunks(study, chunks, chunking.cores())
+    machine = chunking.Machine(chunking.cores(), False, forecast.seconds_per_cell(study))
+    plan = chunking.plan_chunks(study, chunks, machine)
     cells = math.prod(study.sizes.values())
     formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []
     for case, system in zip(study.cases, study.systems, strict=True):
@@ -93,8 +96,10 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             reasons = why_not(formulas, "exact", system, study.request.metrics)
             why = f"No exact kernel applies. {reasons}"
         kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
-    seconds = cells * cost.seconds_per_cell(study) / chunking.cores() + 2 * len(study.cases)
-    return _aligned(
+    seconds = cells * machine.seconds / machine.threads + forecast.COMPILE_SECONDS * len(
+        study.cases
+    )
+    facts = _aligned(
         [
             ("Model", study.model.name),
             *(line for lines in dict.fromkeys(kernels) for line in lines),
@@ -109,6 +114,10 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             ),
         ]
     )
+    lines = [facts, forecast.risk_of_loss(plan, machine)]
+    if study.simulates:
+        lines.append(f"On a GPU: {forecast.on_an_accelerator(study, chunks, machine.seconds)}")
+    return "\n".join(filter(None, lines))
 
 
 def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, bool]:

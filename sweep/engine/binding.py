@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from kernels import distributions
-from kernels.cells import Metrics
-from sweep.catalogue.declaration import Family, load
+from kernels.cells import Metrics, flag
+from kernels.status import Status
+from sweep.catalogue.declaration import Domain, Family, load
 from sweep.study.cases import Case
 from sweep.study.parameters.families import swept_field
+from sweep.study.resolved import Request
 
 CellFunction = Callable[[dict[str, Array]], Metrics]
 
@@ -31,7 +33,7 @@ def distribution_of(family: Family, field: Any = None) -> distributions.Distribu
         if field is not None:
             return distributions.Hyperexponential.balanced(field)
         return distributions.Hyperexponential(
-            *(tuple(map(jnp.asarray, x)) for x in (family.weights, family.values))
+            *(tuple(map(np.float64, x)) for x in (family.weights, family.values))
         )
     kind = getattr(distributions, family.name.capitalize())
     return kind() if field is None else kind(field)
@@ -59,13 +61,49 @@ def by_class(results: Mapping[str, Any], classes: tuple[str, ...], axis: int) ->
     return {**results, **parts}
 
 
-def bind(case: Case, metrics: tuple[str, ...], size: int | None) -> CellFunction:
-    """The kernel of a case as a function of its numbers, of which at least one has lanes."""
+def domains_of(case: Case, request: Request) -> dict[str, Domain]:
+    choices = dict(case.choices)
+    found = {name: each.domain for name, each in request.model.numbers(request.classes).items()}
+    return found | {
+        field: swept_field(choices[name])[1]  # type: ignore[index]
+        for name, field in field_names(choices).items()
+    }
+
+
+def within_domains(
+    values: Mapping[str, Any], domains: Mapping[str, Domain], xp: Any
+) -> tuple[dict[str, Any], Any]:
+    """The values, with any outside their domain made harmless, and the cells that had none such."""
+    safe, valid = dict(values), xp.ones((), bool)
+    for name in sorted(domains.keys() & values.keys()):
+        holds = domains[name].holds(values[name])
+        safe[name] = xp.where(
+            holds, values[name], min(max(domains[name].low, 1), domains[name].high)
+        )
+        valid = valid & (holds.all(0) if holds.ndim == 2 else holds)
+    return safe, valid
+
+
+def linked(
+    case: Case, request: Request, values: Mapping[str, Any], xp: Any
+) -> tuple[dict[str, Any], Any]:
+    """With the parameters that expressions give, and where those are valid."""
+    domains = domains_of(case, request)
+    computed = {name: domains[name] for name, _ in request.links.parameters if name in domains}
+    return within_domains(request.links.with_parameters(values, xp), computed, xp)
+
+
+def bind(case: Case, request: Request, size: int | None) -> CellFunction:
+    """The values that a request asks of a case, as a function of its numbers.
+
+    At least one of those has lanes.
+    """
     kernel, choices = load(case.formula.home), dict(case.choices)
-    fields = set(field_names(choices).values())
+    fields, metrics = set(field_names(choices).values()), request.computed_metrics
 
     def cell_function(values: dict[str, Array]) -> Metrics:
         lanes = max(value.size for value in values.values() if value.ndim == 1)
+        values, valid = linked(case, request, values, jnp)
         # A fixed field stays a scalar, so that a distribution's nodes are computed once.
         spread = {
             name: jnp.broadcast_to(x, lanes) if x.ndim == 0 else x
@@ -73,11 +111,23 @@ def bind(case: Case, metrics: tuple[str, ...], size: int | None) -> CellFunction
             if name not in fields
         }
         arguments: dict[str, Any] = (
-            choices | spread | distributions_of(choices, values) | {"metrics": metrics}
+            spread | choices | distributions_of(choices, values) | {"metrics": metrics}
         )
         if size is not None:
             arguments["size"] = size
-        results = kernel(**arguments)
-        return {name: results[name] for name in (*metrics, "status")}
+        results = kernel(**arguments) if metrics else {"status": flag()}
+        status, results = results["status"], {name: results[name] for name in metrics}
+        if request.links.parameters:
+            status = jnp.where(valid, status, jnp.int8(Status.INVALID))
+        column = [x for name, x in values.items() if x.ndim == 2 and name in case.formula.shares]
+        shape = (len(column[0]), lanes) if column else (lanes,)
+        derived = request.links.derive(values | by_class(results, request.classes, 0), jnp)
+        results |= {
+            name: jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, shape))
+            for name, x in derived.items()
+        }
+        return {name: results[name] for name in request.values} | {
+            "status": jnp.broadcast_to(status, shape)
+        }
 
     return cell_function

@@ -9,60 +9,84 @@ from jax import Array
 
 from kernels.cells import Metrics, flag
 from kernels.numerics import roots
-from sweep.catalogue.declaration import load
+from sweep.catalogue.declaration import FirstGuess, load
 from sweep.engine.binding import CellFunction, bind, by_class
 from sweep.study.cases import Case
 from sweep.study.goals import Goal
 from sweep.study.resolved import Request
 
-PINNED = "pinned"  # a pseudo-parameter of a solved cell: 1 where the answer is a bound, not a root
+# A pseudo-parameter, which says what kind of point a search on the host has found.
+FOUND = "found"
+SMOOTH, BOUND, ROUGH = 0.0, 1.0, 2.0
+UNDERFLOW = 1e-250  # kernels keep smaller values from vanishing, and their slopes mean nothing
 
 
-def _start(
-    request: Request,
-    goal: Goal,
-    objective: roots.Function,
-    values: dict[str, Array],
-    low: Array,
-    high: Array,
-) -> Array:
-    guess = request.model.first_guesses.get(goal.over)
-    if guess and all(name in guess.metrics and weight > 0 for name, weight in goal.weights):
-        return jnp.clip(load(guess.home)(**values, as_published=goal.steps is not None), low, high)
-    return roots.best_on_grid(objective, low, high)
+def first_guess(request: Request) -> FirstGuess | None:
+    """For an objective that is known to have one peak."""
+    goal = request.goal
+    if goal is None or goal.joint or not goal.weights:
+        return None
+    guess = request.model.first_guesses.get(goal.search.name)
+    moved = (x for x, _ in request.links.parameters if goal.search.name in request.links.reach([x]))
+    suits = guess and all(name in guess.metrics and weight > 0 for name, weight in goal.weights)
+    return guess if suits and not any(moved) else None
+
+
+def _answer(
+    request: Request, goal: Goal, aim: roots.Function, values: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """The answer with its derivatives, and its faults. ``aim`` is the score or the margin."""
+    search = goal.search
+    if FOUND in values:
+        found, kind = values[search.name], values[FOUND]
+        if goal.weights:
+            found, smooth = roots.polish(aim, found, kind == SMOOTH)
+            residual = roots.slope_of(aim)
+        else:
+            smooth, residual = roots.crosses_smoothly(aim, found), aim
+        # An answer at a kink or a jump has no derivative that one point could show.
+        fixed = jnp.where(kind == BOUND, 1.0, 0.0)
+        smooth &= kind == SMOOTH
+        x = roots.at_root(lambda x: jnp.where(smooth, residual(x), fixed * (x - found)), found)
+        return x, {"not_converged": ~smooth & (kind == SMOOTH)} if goal.weights else {}
+
+    lanes = max(value.size for value in values.values())
+    low, high = jnp.full(lanes, search.low), jnp.full(lanes, search.high)
+    if guess := first_guess(request):
+        given = request.links.with_parameters(values, jnp)
+        given = given if goal.steps is not None else jax.lax.stop_gradient(given)
+        start = jnp.clip(load(guess.home)(**given, as_published=goal.steps is not None), low, high)
+    else:
+        start = roots.best_on_grid(aim, low, high)
+    if goal.steps is not None:
+        x = roots.newton_steps(aim, start, low, high, goal.steps)
+        return x, {"at_bound": (x <= low) | (x >= high)}
+    x, at_bound, failed = roots.maximize(aim, start, low, high)
+    return x, {"not_converged": failed, "at_bound": at_bound}
 
 
 def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> CellFunction:
-    scoring, reporting = (
-        bind(case, metrics, size) for metrics in (request.scored_metrics(), request.metrics)
-    )
-    classes = dict(case.choices).get("classes", ())
+    scoring, reporting = (bind(case, each, size) for each in (request.scoring(), request))
 
     def cell_function(values: dict[str, Array]) -> Metrics:
-        def score(x: Array) -> Array:
-            here = values | {goal.over: x}
-            return goal.score(here | by_class(scoring(here), classes, 0))
+        def aim(x: Array) -> Array:
+            here = values | {goal.search.name: x}
+            here = request.links.with_parameters(here, jnp) | by_class(
+                scoring(here), request.classes, 0
+            )
+            return goal.score(here) if goal.weights else goal.margin(here, jnp)
 
-        lanes = max(value.size for value in values.values())
-        low, high, faults = jnp.full(lanes, goal.low), jnp.full(lanes, goal.high), {}
-        if goal.target is not None:
-            found, target = values[goal.over], goal.target
-            x = roots.at_root(
-                lambda x: jnp.where(values[PINNED] > 0, x - found, score(x) - target), found
-            )
-        elif goal.steps is not None:
-            x = roots.newton_steps(
-                score, _start(request, goal, score, values, low, high), low, high, goal.steps
-            )
-            faults = {"at_bound": (x <= low) | (x >= high)}
-        else:
-            start = _start(request, goal, score, jax.lax.stop_gradient(values), low, high)
-            x, at_bound, failed = roots.maximize(score, start, low, high)
-            faults = {"not_converged": failed, "at_bound": at_bound}
-        results = reporting(values | {goal.over: x})
-        return results | {goal.answer: x, "status": flag(results["status"], **faults)}
+        x, faults = _answer(request, goal, aim, values)
+        results = reporting(values | {goal.search.name: x})
+        return results | {goal.answer(): x, "status": flag(results["status"], **faults)}
 
     return cell_function
+
+
+def elasticity(slope: Any, parameter: Any, value: Any, xp: Any) -> Any:
+    flat = (slope == 0) | (parameter == 0) & (value != 0)
+    lost = (value != 0) & (xp.abs(value) < UNDERFLOW)
+    return xp.where(lost, xp.nan, xp.where(flat, 0, slope * parameter / value))
 
 
 def _differentiate(
@@ -90,9 +114,7 @@ def _differentiate(
 def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunction:
     """Everything that a request asks of one formula, with a goal that is continuous or absent."""
     goal, names = request.goal, request.gradients
-    plain = (
-        bind(case, request.metrics, size) if goal is None else _at_goal(case, request, goal, size)
-    )
+    plain = bind(case, request, size) if goal is None else _at_goal(case, request, goal, size)
     if not names:
         return plain
 
@@ -106,13 +128,14 @@ def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunc
             ((results, slopes), (_, curvatures)), status = _differentiate(first, names)(values)
         else:
             (results, slopes), status = first(values)
+        searched = {goal.search.name: results[goal.answer()]} if goal else {}
+        levels = request.links.with_parameters(values | searched, jnp)
         for metric in request.differentiated:
             for i, name in enumerate(names):
                 results[f"d_{metric}_d_{name}"] = slope = slopes[metric][i]
                 if request.elasticities:
-                    flat = (slope == 0) | (values[name] == 0) & (results[metric] != 0)
-                    results[f"elasticity_{metric}_{name}"] = jnp.where(
-                        flat, 0, slope * values[name] / results[metric]
+                    results[f"elasticity_{metric}_{name}"] = elasticity(
+                        slope, levels[name], results[metric], jnp
                     )
             for a, b in request.pairs:
                 results[f"d2_{metric}_d_{a}_d_{b}"] = curvatures[metric][

@@ -1,26 +1,23 @@
 """The devices at hand, and compiled code for them."""
 
-import os
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 
 from kernels.numerics.native import WIDE_VECTORS
+from sweep.engine.compile_cache import disk_cache
 from sweep.errors import StudyError
 
-CACHE_BYTES = 256 * 2**20
-KEPT_IN_MEMORY = 64
+KEPT_IN_MEMORY = 128
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
-_compiling = threading.Lock()
+_compiling: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+_bookkeeping = threading.Lock()
 
 
 class Stopped(Exception):
@@ -45,44 +42,11 @@ def describe_devices(choice: str) -> str:
     return name if len(devices) == 1 else f"{len(devices)} x {name}"
 
 
-def _cache_folder() -> Path | None:
-    chosen = os.environ.get("SWEEP_CACHE")
-    if chosen is not None and chosen.lower() in ("", "0", "off"):
-        return None
-    with suppress(OSError, RuntimeError):
-        folder = Path(
-            chosen
-            or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "queue-sweep"
-        )
-        folder.mkdir(parents=True, exist_ok=True)
-        return folder if os.access(folder, os.W_OK) else None
-    return None
-
-
-@contextmanager
-def _disk_cache(wanted: bool) -> Iterator[None]:
-    """Turn on JAX's persistent cache for one compilation, unless the user has set up their own."""
-    folder = (
-        _cache_folder() if wanted and not jax.config.values["jax_compilation_cache_dir"] else None
-    )
-    ours = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": CACHE_BYTES,
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
-    theirs = {name: jax.config.values[name] for name in ours}
-
-    def apply(settings: dict[str, Any]) -> None:
-        if folder is not None:
-            for name, value in settings.items():
-                jax.config.update(name, value)
-            compilation_cache.reset_cache()
-
-    apply(ours)
-    try:
-        yield
-    finally:
-        apply(theirs)
+def launch_width(lanes: int, widest: int) -> int:
+    """For an accelerator: equal launches, rounded up by under a quarter so that few compile."""
+    each = -(-lanes // -(-lanes // widest))
+    grain = 2 ** max(each.bit_length() - 3, 0)
+    return grain * -(-each // grain)
 
 
 @dataclass(frozen=True)
@@ -93,6 +57,7 @@ class Runtime:
     cache: bool = True
     threads: int = 1  # that this chunk may use
     stop: threading.Event = field(default_factory=threading.Event)
+    report: Callable[[float], None] = lambda seconds: None  # work done, as it was forecast
 
     @property
     def on_cpu(self) -> bool:
@@ -115,13 +80,18 @@ class Runtime:
         key = (key, structure, forms, self.device)
         if (found := _executables.get(key)) is not None:
             return found
-        with _compiling:  # the other threads would compile the same
-            if key not in _executables:
+        with _bookkeeping:
+            turn = _compiling[key]
+        with turn:  # the other threads would compile the same
+            if (found := _executables.get(key)) is None:
                 lowered = jax.jit(build()).lower(*jax.device_put(arguments, self.device))
-                with _disk_cache(self.cache):
-                    _executables[key] = lowered.compile(
+                with disk_cache(self.cache):
+                    found = lowered.compile(
                         WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None
                     )
-                if len(_executables) > KEPT_IN_MEMORY:
-                    _executables.popitem(last=False)
-            return _executables[key]
+                with _bookkeeping:
+                    _executables[key] = found
+                    _compiling.pop(key, None)
+                    if len(_executables) > KEPT_IN_MEMORY:
+                        _executables.popitem(last=False)
+        return found

@@ -11,17 +11,16 @@ from jax import Array, lax
 from kernels.cells import Metrics, flag
 from kernels.numerics.native import as_one_function
 from kernels.status import Status
-from sweep.catalogue.declaration import Formula
 from sweep.engine.binding import CellFunction
 from sweep.engine.calculus import cell_function_of
-from sweep.engine.devices import Runtime
+from sweep.engine.devices import Runtime, launch_width
 from sweep.study.cases import Case
-from sweep.study.grid import Cells, Results, count_of, take
+from sweep.study.grid import Cells, Results, cells_last, count_of, take, varies
 from sweep.study.resolved import Request
 
 BATCH_CELLS, BATCH_VALUES = 2**15, 2**18  # in one call; a column gives a cell many values
 BATCH_SECONDS = 0.05
-ACCELERATOR_WIDENING = 512
+ACCELERATOR_WIDENING = 2048
 
 
 def _no_nan_is_ok(results: Metrics) -> Metrics:
@@ -38,12 +37,12 @@ def _no_nan_is_ok(results: Metrics) -> Metrics:
 
 
 def over_tiles(
-    function: CellFunction, lanes: int, on_cpu: bool
+    function: CellFunction, lanes: int, native: bool
 ) -> Callable[[Any, Any, Array], Metrics]:
     """A function of a batch of cells, of what is fixed, and of the number of tiles in use."""
 
     def tile(varying: dict[str, Array], fixed: dict[str, Array]) -> Metrics:
-        return _no_nan_is_ok(function(varying | fixed))
+        return _no_nan_is_ok(function(cells_last(varying | fixed)))
 
     def batch(varying: dict[str, Array], fixed: dict[str, Array], used: Array) -> Metrics:
         @jax.jit
@@ -51,7 +50,7 @@ def over_tiles(
             part = {
                 name: lax.dynamic_slice_in_dim(x, i * lanes, lanes) for name, x in varying.items()
             }
-            return {name: x.T for name, x in as_one_function(tile, on_cpu)(part, fixed).items()}
+            return {name: x.T for name, x in as_one_function(tile, native)(part, fixed).items()}
 
         def fill(i: Array, outputs: Metrics) -> Metrics:
             results = results_of(i, varying, fixed)
@@ -72,12 +71,13 @@ def over_tiles(
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
     missing = length - len(values)
-    return np.concatenate([values, np.full(missing, values[-1])]) if missing else values
+    return np.concatenate([values, values[-1:].repeat(missing, 0)]) if missing else values
 
 
-def _batches(formula: Formula, cells: Cells, length: int) -> list[Any]:
+def _batches(case: Case, request: Request, cells: Cells, length: int) -> list[Any]:
     """The cells of each call."""
-    starts, key = range(0, count_of(cells), length), formula.order(cells)
+    starts = range(0, count_of(cells), length)
+    key = case.formula.order(request.links.with_parameters(cells_last(cells), np))
     if key is None:
         return [slice(start, start + length) for start in starts]
     return np.split(np.argsort(np.broadcast_to(key, starts.stop), kind="stable"), starts[1:])
@@ -94,16 +94,24 @@ def _one_ahead(calls: Iterator[Metrics]) -> Iterator[Metrics]:
 
 def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: Runtime) -> Results:
     formula, count = case.formula, count_of(cells)
-    lanes = formula.lanes if runtime.on_cpu else formula.lanes * ACCELERATOR_WIDENING
-    lanes = lanes if size is None else max(1, lanes * formula.sizes[0] // size)
-    column = max((len(values) for values in cells.values() if values.ndim == 2), default=1)
-    affordable = min(BATCH_CELLS, BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
-    length = lanes * (max(1, int(affordable / lanes)) if runtime.on_cpu else 1)
-    varying = {name: values for name, values in cells.items() if values.ndim == 1}
-    fixed = {name: values for name, values in cells.items() if values.ndim != 1}
+    lanes = (
+        formula.lanes
+        if size is None
+        else max(1, formula.lanes * formula.sizes[1] // max(size, formula.sizes[1]))
+    )
+    column = max((x.shape[1] for x in cells.values() if x.ndim == 2), default=1)
+    if runtime.on_cpu:
+        affordable = min(BATCH_CELLS, BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
+        length = lanes * max(1, int(affordable / lanes))
+    else:
+        length = lanes = launch_width(count, max(lanes * ACCELERATOR_WIDENING // column, lanes))
+    varying = {name: values for name, values in cells.items() if varies(values)}
+    fixed = {name: values for name, values in cells.items() if not varies(values)}
 
     def build() -> Any:
-        return over_tiles(cell_function_of(case, request, size), lanes, runtime.on_cpu)
+        return over_tiles(
+            cell_function_of(case, request, size), lanes, runtime.on_cpu and formula.native
+        )
 
     def arguments(batch: Any) -> tuple[Cells, Cells, np.int32]:
         part = take(varying, batch)
@@ -111,7 +119,7 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
         return padded, fixed, np.int32(-(-count_of(part) // lanes))
 
     executable = runtime.compiled((case, request, size, lanes), build, arguments(slice(1)))
-    batches = _batches(formula, cells, length)
+    batches = _batches(case, request, cells, length)
     results: Results = {}
     for i, outputs in enumerate(_one_ahead(executable(*arguments(each)) for each in batches)):
         runtime.check()

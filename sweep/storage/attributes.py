@@ -22,14 +22,14 @@ FORMAT_VERSION = 1
 LONGEST_LIST = 1000  # a longer one is recorded by its hash; the coordinates hold the values
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """As strict JSON, which has no infinity or NaN."""
     if isinstance(value, Family):
         return (
             {
                 "family": value.name,
-                "values": _plain(np.array(value.values)),
-                "weights": _plain(np.array(value.weights)),
+                "values": plain(np.array(value.values)),
+                "weights": plain(np.array(value.weights)),
             }
             if value.values
             else value.name
@@ -41,19 +41,19 @@ def _plain(value: Any) -> Any:
             content = (
                 value.astype("<f8").tobytes()
                 if value.dtype != object
-                else json.dumps(_plain(value.tolist())).encode()
+                else json.dumps(plain(value.tolist())).encode()
             )
             return {"count": value.size, "sha256": hashlib.sha256(content).hexdigest()}
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _variable(name: str, variable: Variable) -> Any:
-    values = _plain(variable.values)
+    values = plain(variable.values)
     return (
         values
         if variable.dims in ((), (name,))
@@ -64,8 +64,12 @@ def _variable(name: str, variable: Variable) -> Any:
 def resolved_study(study: Study) -> dict[str, Any]:
     """All that decides the numbers in a cube. Two studies are the same if this is."""
     request, grid = study.request, study.grid
+    optional = {name: each for name, each in study.numbers.items() if each.optional}
+    links, timetable = request.links, study.timetable
     parameters = {
-        name: each for name, each in (grid.numbers | grid.choices).items() if name != "method"
+        name: each
+        for name, each in (grid.numbers | grid.choices).items()
+        if name != "method" and not (name in optional and optional[name].at_default(each.values))
     }
     found = {
         "model": request.model.name,
@@ -76,7 +80,7 @@ def resolved_study(study: Study) -> dict[str, Any]:
         "labels": {
             name: each.values
             for name, each in grid.coordinates.items()
-            if name not in parameters and name != "method"
+            if name not in (*parameters, *dict(links.parameters), "method")
         },
         "classes": study.classes,
         "gradients": request.gradients,
@@ -85,14 +89,27 @@ def resolved_study(study: Study) -> dict[str, Any]:
         "dtype": study.dtype,
     }
     if request.goal:
-        found[request.goal.table] = request.goal._asdict()
+        found[request.goal.table] = request.goal.record()
     if study.simulates:
-        found["simulate"] = study.simulate.model_dump()
-    if study.timetable:
-        found["transient"] = {"step": study.timetable.step} | {
-            name: np.array(x) for name, x in study.timetable.values
+        unsaid = {"control_variates"} if study.simulate.control_variates else set()
+        found["simulate"] = study.simulate.model_dump(exclude=unsaid)
+    if timetable:
+        schedule = timetable.schedule
+        day = {
+            key: getattr(schedule, key)
+            for key, x in schedule._field_defaults.items()
+            if getattr(schedule, key) != x
         }
-    return _plain(found)
+        day |= {"label": np.array(timetable.labels, object)} if timetable.labels else {}
+        found["transient"] = {"step": schedule.step} | timetable.values | day
+    # What a study does not use is left out, so that a cube of an earlier release still matches.
+    additions = {
+        "expressions": {name: each.text for name, each in links.parameters},
+        "derived": {name: each.text for name, each in links.derived},
+        "function": request.model.fingerprint,
+        "time_unit": study.time_unit,
+    }
+    return plain(found | {key: value for key, value in additions.items() if value})
 
 
 def first_difference(old: Any, new: Any, place: str = "") -> str | None:
@@ -139,6 +156,12 @@ def variable_attributes(study: Study, name: str) -> dict[str, Any]:
             if name == "time" and study.timetable
             else name.replace("_", " ")
         }
+    if name in study.outputs:
+        power = study.outputs[name].time_power
+    else:
+        power = 1 if name == "time" else getattr(study.numbers.get(name), "time_power", 0)
+    if study.time_unit and power:
+        attributes["units"] = {1: "{}", -1: "1/{}", 2: "{}^2"}[power].format(study.time_unit)
     if name == "status":
         attributes |= {
             "flag_values": [int(each) for each in Status],
@@ -147,7 +170,7 @@ def variable_attributes(study: Study, name: str) -> dict[str, Any]:
     labels = study.grid.coordinates.get(study.chosen_axis or "")
     if (
         study.request.goal
-        and name == study.request.goal.answer
+        and name == study.request.goal.answer()
         and labels
         and labels.values.dtype == object
     ):
@@ -159,15 +182,15 @@ def coordinate_values(
     study: Study, name: str, variable: Variable, part: tuple[slice, ...] | None = None
 ) -> np.ndarray:
     """As the cube holds them: a count is an integer where it can be."""
-    sampled = isinstance(variable.values, SampledValues)
-    whole = (slice(0, variable.values.design.points),) if sampled else ...
-    values = np.asarray(variable.values[whole if part is None else (*part, ...)])
+    sizes = study.grid.sizes | study.extra_sizes
+    part = tuple(slice(0, sizes[dim]) for dim in variable.dims) if part is None else part
+    values = np.asarray(variable.values[(*part, ...)])
     declared = study.numbers.get(name)
     if (
         declared
         and (declared.counts or declared.domain.whole)
         and variable.span().whole
-        and variable.span().high < math.inf
+        and max(map(abs, variable.span()[:2])) < 2**62
     ):
         return values.astype(np.int64)
     return values

@@ -1,7 +1,9 @@
 """The chunks of a stored cube: writing one, and finding those that are missing or damaged."""
 
 import json
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,11 @@ import zarr
 
 from kernels.status import Status
 from sweep.errors import StudyError
+from sweep.release import __version__
 from sweep.storage import encoding
-from sweep.storage.attributes import first_difference, resolved_study
+from sweep.storage.attributes import CREATOR, first_difference, resolved_study
 from sweep.storage.creation import ALWAYS_STORE, create, write_coordinate
-from sweep.storage.folder import Folder
+from sweep.storage.folder import RECORD, Disowned, Folder
 from sweep.study.chunking import Plan, cores
 from sweep.study.grid import Results, index_of
 from sweep.study.resolved import Study
@@ -34,6 +37,16 @@ def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
     return True
 
 
+def warn_of_another_release(stored: "Stored", consequence: str) -> None:
+    release = json.loads(stored.attributes["versions"])[CREATOR]
+    if release != __version__:
+        warnings.warn(
+            f"{stored.folder.name} was begun by release {release}, and this is {__version__}, which "
+            f"may draw other customers and correct some results. {consequence}",
+            stacklevel=2,
+        )
+
+
 class Inspection(NamedTuple):
     pending: list[int]
     damaged: dict[int, str]  # chunk, and its first file that is missing or fails its checksum
@@ -47,8 +60,13 @@ class Stored:
     def __init__(self, folder: Folder, mode: Any = "r") -> None:
         self.folder, root = folder, folder.cube_metadata()
         self.attributes = root["attributes"]
-        group = zarr.open_group(folder.address, mode=mode, use_consolidated=True)
-        self.arrays = {name: array.with_config(ALWAYS_STORE) for name, array in group.arrays()}
+        group = zarr.open_group(folder.store(mode == "r"), mode=mode, use_consolidated=True)
+        ours = folder.read_json(RECORD).get("arrays")  # the user may have added others
+        self.arrays = {
+            name: array.with_config(ALWAYS_STORE)
+            for name, array in group.arrays()
+            if not ours or name in ours
+        }
         status = self.arrays["status"]
         dims = root["consolidated_metadata"]["metadata"]["status"].get("dimension_names") or []
         self.plan = Plan(
@@ -70,13 +88,30 @@ class Stored:
         self.outputs = [name for name in self.arrays if name not in (*self.coordinates, "status")]
 
     def write(self, index: int, results: Results) -> None:
-        # The status goes last: until it is there, the chunk is pending.
-        for name in (*self.outputs, "status"):
-            array, values = self.arrays[name], results[name]
-            if values.shape == array.chunks and encoding.is_ours(array):
-                self.folder.put(self._key(name, index), encoding.encode(values))
-            else:
-                array[index_of(self.plan.box(index))] = values
+        written = []
+        try:
+            # The status goes last: until it is there, the chunk is pending.
+            for name in (*self.outputs, "status"):
+                self._write(name, index, results[name])
+                written.append(name)
+            self.folder.require_token()
+        except Disowned:
+            # An object store cannot check and write at once, so a late write is taken back.
+            for name in {"status", written[-1]} if written and not self.folder.is_local else ():
+                with suppress(OSError):
+                    self.folder.fs.rm_file(self.folder / self._key(name, index))
+            raise
+
+    def _write(self, name: str, index: int, values: np.ndarray) -> None:
+        array = self.arrays[name]
+        if not encoding.is_ours(array):
+            self.folder.require_token()
+            array[index_of(self.plan.box(index))] = values
+            return
+        if values.shape != array.chunks:
+            missing = [(0, whole - n) for whole, n in zip(array.chunks, values.shape, strict=True)]
+            values = np.pad(values, missing, constant_values=array.fill_value)
+        self.folder.put(self._key(name, index), encoding.encode(values))
 
     def _key(self, name: str, index: int) -> str:
         position = self.plan.position(index)
@@ -84,9 +119,9 @@ class Stored:
         return f"{name}/{self.arrays[name].metadata.encode_chunk_key((*position, *padding))}"
 
     def _files(self, name: str) -> set[str]:
-        self.folder.fs.invalidate_cache()
-        prefix = self.folder.fs._strip_protocol(self.folder / name).removesuffix(name)
-        return {path.removeprefix(prefix) for path in self.folder.fs.find(self.folder / name)}
+        array = self.arrays[name]
+        keys = map(array.metadata.encode_chunk_key, np.ndindex(array.cdata_shape))
+        return self.folder.files(name, (f"{name}/{key}" for key in keys))
 
     def unwritten(self) -> list[int]:
         files = self._files("status")
@@ -158,7 +193,8 @@ class Stored:
             if key in files:
                 self.folder.fs.rm_file(self.folder / key)
         for name in inspection.broken_coordinates:
-            group = zarr.open_group(self.folder.address, mode="r+", use_consolidated=False)
+            self.folder.remove(name)
+            group = zarr.open_group(self.folder.store(), mode="r+", use_consolidated=False)
             write_coordinate(group, study, name, study.coordinates[name])
 
 
@@ -178,5 +214,9 @@ def prepare(
         return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
     stored = Stored(folder, "r+")
     inspection = stored.inspect()
+    if inspection.pending or inspection.damaged:
+        warn_of_another_release(
+            stored, "Pass --overwrite (overwrite=True) for a cube of one release."
+        )
     stored.mend(study, inspection)
     return stored, sorted([*inspection.pending, *inspection.damaged]), inspection.counts

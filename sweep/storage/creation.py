@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import zarr
 
 from sweep.storage import encoding
 from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
-from sweep.storage.folder import Folder
+from sweep.storage.folder import RECORD, Folder
 from sweep.study.chunking import CHUNK_VALUES, Plan
 from sweep.study.grid import Variable
 from sweep.study.resolved import Study
@@ -39,13 +38,16 @@ def _create_array(
         dimension_names=tuple(sizes),
         attributes=attributes,
         config=ALWAYS_STORE,
-        overwrite=True,
     )
 
 
 def write_coordinate(group: zarr.Group, study: Study, name: str, variable: Variable) -> None:
     sizes = {dim: (study.sizes | study.extra_sizes)[dim] for dim in variable.dims}
-    chunks = [min(size, CHUNK_VALUES) for size in sizes.values()]
+    chunks: list[int] = []
+    room = CHUNK_VALUES
+    for size in reversed(sizes.values()):
+        chunks.insert(0, max(1, min(size, room)))
+        room //= chunks[0]
     plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
     for index in range(plan.total):
         part = tuple(plan.box(index).values())
@@ -64,11 +66,7 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
         "node_type": "group",
         "attributes": cube_attributes(study, device),
     }
-    store = (
-        zarr.storage.LocalStore(folder.path)
-        if folder.is_local
-        else zarr.storage.FsspecStore.from_url(folder.address)
-    )
+    store = folder.store()
     group = zarr.Group(
         zarr.AsyncGroup(
             zarr.core.group.GroupMetadata.from_dict(root), zarr.storage.StorePath(store)
@@ -76,8 +74,8 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
     )
     group = group.update_attributes({})
     for name in folder.entries():
-        if _is_array(folder, name):  # of an earlier study; the user's own files stay
-            folder.fs.rm(folder / name, recursive=True)
+        if folder.read_json(f"{name}/zarr.json").get("node_type") == "array":
+            folder.remove(name)  # of an earlier study; the user's own files stay
     for name, variable in study.coordinates.items():
         write_coordinate(group, study, name, variable)
     for name, output in study.outputs.items():
@@ -99,15 +97,9 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
             output.dtype or study.dtype,
             attributes,
         )
+    record = {"attributes": root["attributes"], "arrays": [*study.coordinates, *study.outputs]}
+    folder.put(RECORD, [json.dumps(record).encode()])
     with warnings.catch_warnings():
         # Zarr warns of consolidated metadata, and xarray of its absence.
         warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
         zarr.consolidate_metadata(store)
-
-
-def _is_array(folder: Folder, name: str) -> bool:
-    with suppress(OSError, ValueError):
-        return (
-            json.loads(folder.fs.cat_file(folder / f"{name}/zarr.json")).get("node_type") == "array"
-        )
-    return False

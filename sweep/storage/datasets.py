@@ -1,5 +1,6 @@
 """Cubes as xarray datasets."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.catalogue import MODELS
 from sweep.errors import StudyError, require_known
 from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
 from sweep.storage.chunks import Stored
@@ -18,20 +20,25 @@ from sweep.study.resolved import Study
 Cube = str | os.PathLike[str] | xr.Dataset
 
 
-def open(path: str | os.PathLike[str]) -> xr.Dataset:
+def open(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> xr.Dataset:
     """Open a stored cube lazily. It warns if the cube is unfinished."""
-    stored = Stored(Folder(path))
+    stored = Stored(Folder(path, storage_options))
     if unwritten := stored.unwritten():
         warnings.warn(
             f"{path} is unfinished: {len(unwritten):,} of {stored.plan.total:,} chunks are "
             "pending. Run its study again to finish it.",
             stacklevel=2,
         )
-    return xr.open_zarr(stored.folder.address)
+    dataset = xr.open_zarr(
+        stored.folder.store(read_only=True), zarr_format=3, decode_timedelta=False
+    )
+    return dataset.assign_attrs(stored.attributes)
 
 
-def dataset_of(cube: Cube) -> xr.Dataset:
-    dataset = cube if isinstance(cube, xr.Dataset) else open(cube)
+def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    dataset = cube if isinstance(cube, xr.Dataset) else open(cube, storage_options=storage_options)
     if "status" not in dataset:
         raise StudyError(
             "This dataset has no status, so it is not a whole cube. "
@@ -56,16 +63,21 @@ def in_memory(study: Study, results: Results, device: str) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, cube_attributes(study, device))
 
 
-def metrics_of(dataset: xr.Dataset) -> list[str]:
-    """The answer of a search, if there is one, and the metrics, in the catalogue's order."""
-    from sweep.catalogue import MODELS
+def study_of(dataset: xr.Dataset) -> dict[str, Any]:
+    return json.loads(dataset.attrs["study"])
 
+
+def metrics_of(dataset: xr.Dataset) -> list[str]:
+    """The answers of a search, the metrics in the catalogue's order, and the derived values."""
+    study, names = study_of(dataset), list(map(str, dataset.data_vars))
+    order = [] if "function" in study else list(MODELS[study["model"]].metrics)
+    values = [*order, *study["metrics"], *study.get("derived", ())]
     answers = [
-        str(name) for name in dataset.data_vars if str(name).startswith(("optimal_", "required_"))
+        x
+        for x in names
+        if x.startswith(("optimal_", "required_")) and x.removesuffix("_se") not in set(names) - {x}
     ]
-    return answers + [
-        name for name in MODELS[dataset.attrs["model"]].metrics if name in dataset.data_vars
-    ]
+    return [name for name in dict.fromkeys([*answers, *values]) if name in names]
 
 
 def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:

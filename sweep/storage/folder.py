@@ -1,93 +1,136 @@
-"""The place where a cube lives: whose it is, and who may write to it."""
+"""The place where a cube lives, on a disk or behind a URL. A name is never read as a pattern."""
 
 import json
 import os
-import threading
-import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import fsspec
+import zarr
 
 from sweep.errors import StudyError
 from sweep.storage.attributes import CREATOR, FORMAT_VERSION
+from sweep.tables.places import explained, filesystem_of, is_url
 
-LEASE = "writer.lease"
-HEARTBEAT_SECONDS = 2.0
+WRITER = "writer."  # starts the name of all that a run keeps in a cube while it lasts
+RECORD = "status/cube.json"  # a copy of the attributes, which xarray drops when it adds a variable
+
+
+class Disowned(OSError):
+    """The run that wanted to write has ended, or another has taken its cube."""
 
 
 class Folder:
-    def __init__(self, address: Any) -> None:
+    def __init__(self, address: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         if not isinstance(address, str | os.PathLike) or not str(address):
             raise StudyError(f"{address!r:.60} is no place for a cube. Give a path or a URL.")
-        self.name = os.fspath(address)
-        self.is_local = "://" not in self.name or self.name.startswith("file://")
+        self.name, self.options = os.fspath(address), dict(storage_options or {})
+        self.is_local = not is_url(self.name)
+        self.can_list = not self.name.startswith(("http://", "https://"))
+        self.token: str | None = None  # of the run that owns the cube; see `ownership`
         if self.is_local:
             self.fs = fsspec.filesystem("file")
             self.path = str(Path(self.name.removeprefix("file://")).expanduser().absolute())
         else:
-            try:
-                self.fs, self.path = fsspec.core.url_to_fs(self.name)
-            except (ImportError, ValueError) as error:
-                raise StudyError(
-                    f"{self.name} cannot be reached: {error}. Check the URL and its fsspec driver."
-                ) from None
-
-    @property
-    def address(self) -> str:
-        """The same place, from any working directory."""
-        return self.path if self.is_local else self.name
+            self.fs, self.path = filesystem_of(self.name, self.options)
 
     def __truediv__(self, key: str) -> str:
         return f"{self.path.rstrip('/')}/{key}"
 
-    def entries(self, key: str = "") -> list[str]:
+    def store(self, read_only: bool = False) -> Any:
+        if self.is_local:
+            return zarr.storage.LocalStore(self.path, read_only=read_only)
+        return zarr.storage.FsspecStore.from_url(self.name, dict(self.options), read_only=read_only)
+
+    def entries(self) -> list[str]:
         self.fs.invalidate_cache()
         try:
-            return [
-                entry.rstrip("/").rpartition("/")[2]
-                for entry in self.fs.ls(self / key, detail=False)
-            ]
+            paths = (entry.rstrip("/") for entry in self.fs.ls(self / "", detail=False))
         except FileNotFoundError:
             return []
+        # A folder that was made in an object store's console lists itself.
+        return [path.rpartition("/")[2] for path in paths if path != self.path.rstrip("/")]
+
+    def files(self, name: str, expected: Iterable[str] = ()) -> set[str]:
+        """The keys under a name. Where nothing can be listed, the ``expected`` are tried."""
+        self.fs.invalidate_cache()
+        if not self.can_list:
+            with ThreadPoolExecutor(16) as pool:
+                return set(
+                    filter(None, pool.map(lambda x: self.fs.exists(self / x) and x, expected))
+                )
+        prefix = self.fs._strip_protocol(self / name).removesuffix(name)
+        return {path.removeprefix(prefix) for path in self.fs.find(self / name)}
+
+    def remove(self, name: str) -> None:
+        """All under a name, file by file: ``fs.rm`` would expand brackets and stars."""
+        for key in self.files(name):
+            with suppress(FileNotFoundError):
+                self.fs.rm_file(self / key)
+        if self.is_local:
+            for folder, _, _ in os.walk(self / name, topdown=False):
+                with suppress(OSError):
+                    Path(folder).rmdir()
+
+    def require_token(self) -> None:
+        self.fs.invalidate_cache()
+        if not self.fs.exists(self / f"{self.token}"):
+            raise Disowned(f"this run no longer owns {self.name}, or a worker cannot see it")
 
     def put(self, key: str, parts: Sequence[bytes]) -> None:
-        """Write a file that appears whole or not at all."""
+        """Write a file that appears whole or not at all, and only while the run owns the cube.
+
+        On a disk the token is the folder of the drafts, so no check can be overtaken by its loss.
+        """
+        self.require_token()
         if not self.is_local:
             self.fs.pipe_file(self / key, b"".join(parts))
             return
-        partial = Path(self / f"{key}.{uuid.uuid4().hex}.partial")
-        partial.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(self / f"{self.token}/{uuid.uuid4().hex}.partial")
         try:
-            with partial.open("wb") as file:
+            with draft.open("wb") as file:
                 file.writelines(parts)
-            partial.replace(self / key)
+            Path(self / key).parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(self / key)
         finally:
-            partial.unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
+
+    def read_json(self, key: str) -> dict[str, Any]:
+        """Empty if it is missing, or no JSON table."""
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            if isinstance(found := json.loads(self.fs.cat_file(self / key)), dict):
+                return found
+        return {}
 
     def metadata(self) -> dict[str, Any] | None:
         """The root metadata of our cube; None if there is nothing yet. Anything else is refused."""
-        try:
-            if self.fs.isfile(self.path):
+        with explained(self.name, "read"):
+            if root := self.read_json("zarr.json"):
+                if (root.get("attributes") or {}).get("created_by") != CREATOR:
+                    kept = self.read_json(RECORD).get("attributes", {})
+                    root["attributes"] = kept | (root.get("attributes") or {})
+                if root["attributes"].get("created_by") == CREATOR:
+                    return root
+            if not self.can_list:
+                return None
+            if self.fs.isfile(self.path) and (self.is_local or self.fs.size(self.path)):
                 raise StudyError(f"{self.name} is a file, not a cube. Choose another path.")
             entries = self.entries()
-        except OSError as error:
-            raise StudyError(
-                f"{self.name} cannot be read ({error.strerror}). Choose another path."
-            ) from None
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            root = json.loads(self.fs.cat_file(self / "zarr.json"))
-            if root["attributes"]["created_by"] == CREATOR:
-                return root
         # A run that was killed in its first instant leaves these alone.
         if all(
-            name == LEASE or (name.startswith("zarr.") and name.endswith(".partial"))
-            for name in entries
+            x.startswith(WRITER) or (x.startswith("zarr.") and x.endswith(".partial"))
+            for x in entries
         ):
             return None
+        if "flag_meanings" in self.read_json("status/zarr.json").get("attributes", {}):
+            raise StudyError(
+                f'{self.name} is a cube that has lost its attributes, as xarray\'s mode="a" makes it. '
+                "xarray.open_zarr still reads its values. To add a variable, pass the cube's attrs along."
+            )
         raise StudyError(
             f"{self.name} is not a queue-sweep cube, so it is left as it is. Choose another path."
         )
@@ -110,74 +153,3 @@ class Folder:
                 "Run its study again."
             )
         return root
-
-    def _busy(self) -> StudyError:
-        return StudyError(
-            f"{self.name} is being written by another run. Wait for it, or choose another path."
-        )
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Be the only writer. A killed run leaves nothing that blocks the next."""
-        try:
-            self.fs.makedirs(self.path, exist_ok=True)
-        except OSError as error:
-            raise StudyError(
-                f"{self.name} cannot be created ({error.strerror}). Choose another path."
-            ) from None
-        with self._system_lock() if self.is_local and os.name == "posix" else self._lease():
-            yield
-
-    @contextmanager
-    def _system_lock(self) -> Iterator[None]:
-        import fcntl
-
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                guard: Any = nullcontext()
-            except BlockingIOError:
-                raise self._busy() from None
-            except OSError:  # some network file systems cannot lock a folder
-                guard = self._lease()
-            with guard:
-                yield
-        finally:
-            os.close(descriptor)
-
-    def _lease_holder(self) -> bytes | None:
-        self.fs.invalidate_cache()
-        try:
-            return self.fs.cat_file(self / LEASE)
-        except FileNotFoundError:
-            return None
-
-    @contextmanager
-    def _lease(self) -> Iterator[None]:
-        """A file that its writer keeps changing. One that stays the same is a dead run's."""
-        if (seen := self._lease_holder()) is not None:
-            for _ in range(10):
-                time.sleep(HEARTBEAT_SECONDS / 2)
-                if self._lease_holder() not in (seen, None):
-                    raise self._busy()
-        finished = threading.Event()
-
-        def renew() -> None:
-            self.fs.pipe_file(self / LEASE, uuid.uuid4().hex.encode())
-
-        def keep_alive() -> None:
-            while not finished.wait(HEARTBEAT_SECONDS):
-                with suppress(OSError):
-                    renew()
-
-        renew()
-        heart = threading.Thread(target=keep_alive, daemon=True)
-        heart.start()
-        try:
-            yield
-        finally:
-            finished.set()
-            heart.join()
-            with suppress(OSError):
-                self.fs.rm_file(self / LEASE)

@@ -25,15 +25,15 @@ class Case(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula, system: System) -> "Case":
-        return cls(formula, tuple({**system.choices, **formula.options(system)}.items()))
+        choices = {**system.choices, "method": formula.method, **formula.options(system)}
+        choices.pop("plain_run", None)  # which only serves to choose the formula
+        return cls(formula, tuple(choices.items()))
 
 
 def _obstacles(formula: Formula, system: System, metrics: Sequence[str]) -> list[str]:
-    missing = [name for name in metrics if name not in formula.metrics]
+    missing = [name for name in metrics if name not in formula.gives]
     return formula.unmet(system) + (
-        [f"a study without {listed(missing)}; it gives {listed(formula.metrics)}"]
-        if missing
-        else []
+        [f"a study without {listed(missing)}; it gives {listed(formula.gives)}"] if missing else []
     )
 
 
@@ -66,7 +66,7 @@ def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) 
     method = system.choices["method"]
     methods = list(dict.fromkeys(each.method for each in formulas))
     require_known("method", method, ["auto", *methods], "a method of this model")
-    offered = list(dict.fromkeys(name for each in formulas for name in each.metrics))
+    offered = list(dict.fromkeys(name for each in formulas for name in each.gives))
     for name in metrics:
         require_known("metrics", name, offered, "a metric of this study")
     tried = [name for name in AUTOMATIC if name in methods] if method == "auto" else [method]
@@ -99,7 +99,7 @@ def systems_of(
 ) -> tuple[list[System], Variable]:
     """The distinct systems of a grid, and which of them each cell is.
 
-    ``varied`` holds the spans of parameters that a search or a timetable sets.
+    ``varied`` holds the spans of parameters that a search, a timetable or an expression sets.
     """
     dims = tuple(
         dim for dim in grid.sizes if any(dim in each.dims for each in grid.choices.values())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sweep import limits
 from sweep.errors import require_known
-from sweep.study.cost import bytes_per_cell, seconds_per_cell
+from sweep.study.cost import bytes_per_cell
 from sweep.study.grid import Box
 from sweep.study.resolved import Study
 
@@ -16,6 +16,7 @@ CHUNK_TOTAL = 2**23  # of all variables together
 LONGEST_SECONDS = 5.0  # the work that an interruption may lose
 SHORTEST_SECONDS = 0.01
 SHARING_CELLS = 128  # simulated cells that share one block of draws
+ACCELERATOR_LANES = 2**18  # in a chunk, so that it fills several launches
 COLUMN_LENGTHS = range(4, 513)
 
 
@@ -56,8 +57,11 @@ def cores() -> int:
 
 def _shared_dimension(study: Study) -> tuple[str, str] | None:
     """A parameter that every kernel here can take as a column, and its dimension."""
-    grid = study.grid
+    grid, links = study.grid, study.request.links
+    linked = links.reach(name for name, _ in links.parameters)
     for name in study.cases[0].formula.shares if study.request.goal is None else ():
+        if name not in grid.numbers or name in linked:
+            continue
         dims = grid.numbers[name].dims
         others = [each for key, each in (grid.numbers | grid.choices).items() if key != name]
         alone = (
@@ -74,25 +78,39 @@ def _shared_dimension(study: Study) -> tuple[str, str] | None:
     return None
 
 
-def _cells_per_chunk(study: Study, threads: int) -> float:
-    cells, cost = math.prod(study.sizes.values()), seconds_per_cell(study)
+class Machine(NamedTuple):
+    """What chunks are sized for."""
+
+    threads: int = 1
+    accelerator: bool = False
+    seconds: float = 1e-7  # that a cell takes one core
+
+
+def _cells_per_chunk(study: Study, machine: Machine) -> float:
+    cells, cost = math.prod(study.sizes.values()), machine.seconds
     hidden = study.grid.cells // cells * math.prod(study.extra_sizes.values())
     fits = min(CHUNK_VALUES, CHUNK_TOTAL / len(study.outputs)) / hidden
-    balanced = max(cells / (2 * threads), SHORTEST_SECONDS / cost)
-    wanted = min(fits, balanced, max(LONGEST_SECONDS / cost, 16 if study.simulates else 1))
-    if study.simulates:
-        wanted = min(wanted, max(SHARING_CELLS, 0.2 / cost))
-    return max(wanted, 4 * cells / limits.CHUNKS, 1)
+    balanced = max(cells / (2 * machine.threads), SHORTEST_SECONDS / cost)
+    wanted = min(balanced, max(LONGEST_SECONDS / cost, 16 if study.simulates else 1))
+    if machine.accelerator:
+        width = study.simulate.replications if study.simulates else 1
+        wanted = max(balanced, ACCELERATOR_LANES / width)
+        wanted = min(wanted, max(ACCELERATOR_LANES / width, 100 * LONGEST_SECONDS / cost))
+    elif study.simulates:
+        wanted = min(
+            max(wanted, min(cells / machine.threads, 32, 1 / cost)), max(SHARING_CELLS, 0.2 / cost)
+        )
+    return max(min(fits, wanted), 4 * cells / limits.CHUNKS, 1)
 
 
-def plan_chunks(study: Study, given: Mapping[str, int] | None, threads: int) -> Plan:
+def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Machine) -> Plan:
     sizes, shared = study.sizes, _shared_dimension(study)
     for dim in given or {}:
         require_known(
             "chunks", dim, [*study.grid.sizes, *study.extra_sizes], "a dimension of this study"
         )
     chunk = {dim: min(length, sizes[dim]) for dim, length in (given or {}).items() if dim in sizes}
-    room = _cells_per_chunk(study, threads) / math.prod(chunk.values())
+    room = _cells_per_chunk(study, machine) / math.prod(chunk.values())
     # Whole trailing dimensions keep a chunk contiguous. Choices go last, as each compiles apart.
     order = sorted(sizes, key=lambda dim: dim not in study.case_index.dims)[::-1]
     for dim in [shared[1], *order] if shared else order:

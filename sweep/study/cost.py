@@ -7,43 +7,27 @@ from sweep.study.cases import Case
 from sweep.study.resolved import Study
 
 
-def _customers(study: Study) -> float:
-    """Simulated for one cell, over all replications."""
-    options = study.simulate
-    duration = study.timetable.step * study.timetable.steps if study.timetable else options.horizon
-    each = (
-        study.demand * duration
-        if duration
-        else options.counted + (options.warmup or options.counted / 10)
-    )
-    counts = [name for name, number in study.numbers.items() if number.counts]
-    size = max(
-        (study.grid.numbers[n].span().high for n in counts if n in study.grid.numbers), default=1
-    )
-    return each * max(options.replications, 64) * (0.3 + size / 40)
-
-
-def _trials(study: Study) -> float:
-    """The evaluations that a search makes for one cell."""
-    goal = study.request.goal
+def evaluations(study: Study) -> float:
+    """Roughly how many a search makes for one cell."""
+    request, goal = study.request, study.request.goal
     if goal is None:
         return 1
-    exhaustive = goal.kind != "continuous" and goal.target is None
-    return min(goal.high - goal.low + 1, 1025) if exhaustive else 20
+    if not goal.weights:
+        return 100 if study.timetable else 45 if goal.moving and not study.simulates else 16
+    tried = math.prod(x.high - x.low + 1 for x in goal.searches if x.kind != "continuous")
+    if study.simulates:
+        return tried + 1 if study.chosen_axis else 30
+    if not goal.moving:
+        return tried if goal.joint else min(tried, 1200)
+    guided = goal.search.name in request.model.first_guesses and not goal.joint
+    return tried * (20 if guided or goal.steps is not None else 300 * len(goal.moving) ** 2)
 
 
-def seconds_per_cell(study: Study) -> float:
-    """A rough figure for one core, good to a factor of a few."""
+def formula_seconds(study: Study, case: Case, system: System) -> float:
+    """For a cell on one core, good to a factor of a few."""
     request = study.request
-
-    def seconds(case: Case, system: System) -> float:
-        if case.formula.simulates:
-            return case.formula.cost * (1 + 4 * len(request.gradients)) * _customers(study)
-        cost = case.formula.cost + case.formula.surcharge(system, request.metrics)
-        return cost * (1 + len(request.gradients) + 3 * len(request.pairs))
-
-    mean = sum(map(seconds, study.cases, study.systems)) / len(study.cases)
-    return max(mean * _trials(study), 1e-9)
+    cost = case.formula.cost + case.formula.surcharge(system, request.computed_metrics)
+    return cost * (1 + len(request.gradients) + 3 * len(request.pairs))
 
 
 def bytes_per_cell(study: Study) -> int:

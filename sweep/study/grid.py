@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.catalogue.declaration import Span
-from sweep.study.samples import SampledValues
 
 Box = Mapping[str, slice]
-Cells = dict[str, np.ndarray]  # a value for each cell; or a scalar or a column, for all of them
+# A value or a row for each cell; or a scalar or a single row, for all of them.
+Cells = dict[str, np.ndarray]
 Results = dict[str, np.ndarray]  # the first axis is over the cells
 
 POSITION = "position"  # a pseudo-parameter: the place in the grid, which picks a cell's own stream
@@ -19,7 +19,7 @@ POSITION = "position"  # a pseudo-parameter: the place in the grid, which picks 
 
 class Variable(NamedTuple):
     dims: tuple[str, ...]
-    values: Any  # an array, or SampledValues
+    values: Any  # an array; or values made on demand, which are indexed like one and have a span
 
     def within(self, box: Box) -> np.ndarray:
         """The values in a box, shaped to broadcast against it."""
@@ -35,9 +35,7 @@ class Variable(NamedTuple):
         return np.broadcast_to(self.within(box), shape_of(box)).ravel()
 
     def span(self) -> Span:
-        if isinstance(self.values, SampledValues):
-            return self.values.span()
-        return span_of(self.values)
+        return span_of(self.values) if isinstance(self.values, np.ndarray) else self.values.span()
 
 
 def span_of(values: Any) -> Span:
@@ -61,9 +59,22 @@ def count_of(cells: Cells) -> int:
     return next(len(values) for values in cells.values() if values.ndim == 1)
 
 
+def varies(values: np.ndarray) -> bool:
+    return values.ndim == 1 or (values.ndim > 1 and len(values) > 1)
+
+
 def take(cells: Cells, which: Any) -> Cells:
-    """Some of the cells. Scalars and columns hold for all of them."""
-    return {name: values[which] if values.ndim == 1 else values for name, values in cells.items()}
+    return {name: values[which] if varies(values) else values for name, values in cells.items()}
+
+
+def repeat(cells: Cells, times: int) -> Cells:
+    """Each cell so many times in a row."""
+    return take(cells, np.repeat(np.arange(count_of(cells)), times))
+
+
+def cells_last(cells: Cells) -> Cells:
+    """As kernels and expressions take them; or back again."""
+    return {name: values.T for name, values in cells.items()}
 
 
 @dataclass

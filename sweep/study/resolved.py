@@ -1,5 +1,6 @@
 """A study, checked and resolved: all that a worker needs to compute any cell."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from sweep.catalogue.declaration import Model, Number, System
 from sweep.study import schema
 from sweep.study.cases import Case
+from sweep.study.expressions.links import Links
 from sweep.study.goals import Goal
 from sweep.study.grid import Grid, Variable
 from sweep.study.parameters.ranges import as_typed
@@ -24,11 +26,26 @@ class Request(NamedTuple):
     hessians: bool = False
     elasticities: bool = False
     goal: Goal | None = None
+    links: Links = Links()
+    classes: tuple[str, ...] = ()
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The metrics and the derived values."""
+        return (*self.metrics, *(name for name, _ in self.links.derived))
+
+    @property
+    def computed_metrics(self) -> tuple[str, ...]:
+        """Those that are asked for, and those that the derived values need."""
+        behind = (self.model.metric_named(x, self.classes) for x in self.links.reach(self.values))
+        needed = set(behind)
+        return tuple(name for name in self.model.metrics if name in needed)
 
     @property
     def differentiated(self) -> tuple[str, ...]:
-        moves = self.goal is not None and self.goal.kind == "continuous"
-        return (*self.metrics, self.goal.answer) if self.goal and moves else self.metrics
+        return (
+            (*self.values, *map(self.goal.answer, self.goal.moving)) if self.goal else self.values
+        )
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -38,21 +55,19 @@ class Request(NamedTuple):
             else []
         )
 
-    def scored_metrics(self) -> tuple[str, ...]:
-        """The model's metrics that the goal weighs, under their own names or a class's."""
-        names = [name for name, _ in self.goal.weights] if self.goal else []
-        known = self.model
-        return tuple(
-            m
-            for m in known.metrics
-            if any(n == m or (known.class_parameters and n.endswith(f"_{m}")) for n in names)
-        )
+    def scoring(self) -> "Request":
+        """Only what the goal weighs."""
+        names = self.goal.names if self.goal else ()
+        behind = {self.model.metric_named(name, self.classes) for name in names}
+        metrics = tuple(name for name in self.model.metrics if name in behind)
+        return Request(self.model, metrics, links=self.links.only(names), classes=self.classes)
 
 
 class Output(NamedTuple):
     long_name: str
     extra: tuple[str, ...] = ()  # dimensions beyond those of the grid
     dtype: str | None = None  # None: the study's
+    time_power: int | None = None  # of its unit, if that is known
 
 
 @dataclass(frozen=True)
@@ -64,10 +79,14 @@ class Study:
     systems: tuple[System, ...]
     simulate: schema.Simulate
     timetable: Timetable | None
-    classes: tuple[str, ...]
     fields: frozenset[str]  # the parameters that are fields of distributions
     dtype: str
     description: str
+    time_unit: str | None = None
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.request.classes
 
     @property
     def model(self) -> Model:
@@ -78,21 +97,13 @@ class Study:
         return self.model.numbers(self.classes)
 
     @property
-    def demand(self) -> float:
-        """The most customers per unit of time, in any cell."""
-        return max(
-            sum(system.spans[name].high for name, each in self.numbers.items() if each.demand)
-            for system in self.systems
-        )
-
-    @property
     def simulates(self) -> bool:
         return any(case.formula.simulates for case in self.cases)
 
     @property
     def chosen_axis(self) -> str | None:
         goal = self.request.goal
-        return goal.over if goal and goal.kind == "axis" else None
+        return goal.search.name if goal and goal.search.kind == "axis" else None
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -101,9 +112,12 @@ class Study:
 
     @property
     def extra_sizes(self) -> dict[str, int]:
+        found = {"customer_class": len(self.classes)} if self.classes else {}
         if self.timetable:
-            return {"time": self.timetable.steps}
-        return {"customer_class": len(self.classes)} if self.classes else {}
+            found["time"] = self.timetable.schedule.steps
+        for along in filter(None, (self.model.metrics[x].along for x in self.request.metrics)):
+            found[along[0]] = int(self.grid.numbers[along[1]].values) + 1
+        return found
 
     @property
     def coordinates(self) -> dict[str, Variable]:
@@ -115,54 +129,72 @@ class Study:
         if self.classes:
             found["customer_class"] = Variable(("customer_class",), np.array(self.classes, object))
         if self.timetable:
-            step, steps = self.timetable.step, self.timetable.steps
+            step, steps = self.timetable.schedule[:2]
             found["time"] = Variable(("time",), as_typed(step * np.arange(steps), step * steps))
-            found |= {
-                name: Variable(("time",), np.array(values))
-                for name, values in self.timetable.values
-            }
+            found |= {name: Variable(("time",), x) for name, x in self.timetable.values.items()}
+            if self.timetable.labels:
+                found["label"] = Variable(("time",), np.array(self.timetable.labels, object))
+        for dim in self.extra_sizes.keys() - found.keys():
+            found[dim] = Variable((dim,), np.arange(self.extra_sizes[dim]))
         return found
 
+    def _output(self, name: str) -> Output:
+        common = ("time",) if self.timetable else ("customer_class",) * bool(self.classes)
+        if metric := self.model.metrics.get(name):
+            extra = metric.along[:1] if metric.along else () if metric.overall else common
+            return Output(metric.meaning, extra, time_power=metric.time_power)
+        links, goal = self.request.links, self.request.goal
+        wide = {key for key, each in self.model.metrics.items() if not each.overall}
+        if self.timetable:
+            wide |= {*self.timetable.values, *([goal.search.name] if goal else [])}
+        return Output(dict(links.derived)[name].text, common if wide & links.reach([name]) else ())
+
     @property
-    def outputs(self) -> dict[str, Output]:
-        request, goal = self.request, self.request.goal
-        found = {
-            name: Output(
-                self.model.metrics[name].meaning,
-                () if self.model.metrics[name].overall else tuple(self.extra_sizes),
+    def answers(self) -> dict[str, Output]:
+        if (goal := self.request.goal) is None:
+            return {}
+        names = [each.name for each in goal.searches] + [
+            name
+            for name, each in self.grid.coordinates.items()
+            if self.chosen_axis in each.dims and name in self.grid.numbers
+        ]
+        return {
+            goal.answer(name): Output(
+                f"{'Best' if goal.weights else 'Required'} {name}",
+                ("time",) if self.timetable else (),
+                time_power=self.numbers[name].time_power if name in self.numbers else None,
             )
-            for name in request.metrics
+            for name in names
         }
-        answers = {}
-        if goal:
-            answers[goal.answer] = Output(
-                f"{'Best' if goal.target is None else 'Required'} {goal.over}"
-            )
-            along = (
-                name
-                for name, each in self.grid.coordinates.items()
-                if self.chosen_axis in each.dims and name in self.grid.numbers
-            )
-            answers |= {f"optimal_{name}": Output(f"Best {name}") for name in along}
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, Output]:
+        request, answers = self.request, self.answers
+        found = {name: self._output(name) for name in request.values}
         for name in request.differentiated:
             extra = (found | answers)[name].extra
-            if name in found or not self.simulates:
-                found |= {
-                    f"d_{name}_d_{p}": Output(f"∂ {name} / ∂ {p}", extra) for p in request.gradients
-                }
-                found |= {
-                    f"d2_{name}_d_{a}_d_{b}": Output(f"∂² {name} / ∂ {a} ∂ {b}", extra)
-                    for a, b in request.pairs
-                }
+            found |= {
+                f"d_{name}_d_{p}": Output(f"∂ {name} / ∂ {p}", extra) for p in request.gradients
+            }
+            found |= {
+                f"d2_{name}_d_{a}_d_{b}": Output(f"∂² {name} / ∂ {a} ∂ {b}", extra)
+                for a, b in request.pairs
+            }
             if request.elasticities:
                 found |= {
                     f"elasticity_{name}_{p}": Output(f"Elasticity of {name} in {p}", extra)
                     for p in request.gradients
                 }
         if self.simulates:
+            goal = request.goal if not self.timetable else None
+            searched = (
+                {goal.answer(x.name): answers[goal.answer(x.name)] for x in goal.searches}
+                if goal
+                else {}
+            )
             found |= {
-                f"{name}_se": Output(f"Standard error of {name}", each.extra)
-                for name, each in found.items()
+                f"{name}_se": each._replace(long_name=f"Standard error of {name}")
+                for name, each in (found | searched).items()
             }
             if self.simulate.target_se:
                 found["replications"] = Output("Replications run", dtype="int32")

@@ -1,26 +1,38 @@
 """From the keys that a user gave to a checked study."""
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from sweep import limits
 from sweep.catalogue import MODELS
-from sweep.catalogue.declaration import Span
+from sweep.catalogue.declaration import Model, Span
 from sweep.errors import StudyError, listed, require_known
 from sweep.study import schema
 from sweep.study.cases import Case, choose, systems_of
-from sweep.study.goals import WIDEST, Goal, goal_of
+from sweep.study.expressions.links import ComputedValues, Links, in_order
+from sweep.study.goals import Goal, goal_of
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.parameters.builder import GridBuilder
+from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.requirements import require_supported
 from sweep.study.resolved import Request, Study
-from sweep.study.timetable import Timetable, timetable_of
+from sweep.study.timetable import Timetable, add_changing_expressions, timetable_of
+from sweep.tables.places import Surroundings
+
+
+def _model(given: Any) -> Model:
+    if callable(given):
+        from sweep.study.own_model import model_of
+
+        return model_of(given)
+    require_known("model", given, MODELS, "a model")
+    return MODELS[given]
 
 
 def _gradients(
-    document: schema.Document, builder: GridBuilder, goal: Goal | None, timetable: Timetable | None
+    document: schema.Document, builder: GridBuilder, set_by_study: Collection[str]
 ) -> tuple[str, ...]:
     names = tuple(
         dict.fromkeys(
@@ -32,9 +44,13 @@ def _gradients(
             raise StudyError(
                 f"gradients: {name} takes whole numbers only, so it has no derivative. Remove it."
             )
-        if name not in builder.grid.numbers or (goal and goal.over == name and goal.kind != "axis"):
+        if name in builder.expressions:
+            continue
+        if name not in builder.grid.numbers:
             why = (
-                "the study itself varies it" if timetable or goal else "this study does not have it"
+                "the study itself varies it"
+                if name in set_by_study
+                else "this study does not have it"
             )
             raise StudyError(
                 f"gradients: there is no derivative in {name}, since {why}. Remove it."
@@ -46,61 +62,12 @@ def _gradients(
     return names
 
 
-def _require_supported(study: Study) -> None:
-    request, goal, options = study.request, study.request.goal, study.simulate
-    moving = [*request.gradients, *([goal.over] if goal and goal.kind == "continuous" else [])]
-    for name in moving:
-        whole = study.numbers[name].whole_where if name in study.numbers else None
-        if whole and any(map(whole.holds, study.systems)):
-            raise StudyError(
-                f"{whole.text.capitalize()} needs whole numbers of {name}, so there is no "
-                f"derivative in {name}. Remove one of the two."
-            )
-    if goal and study.timetable:
-        raise StudyError(
-            f"{goal.table} and transient cannot share a study. Solve each period as a "
-            "position of an axis, and then run the answer over time."
-        )
-    if options.customers is not None and options.horizon is not None:
-        raise StudyError("simulate takes either customers or horizon. Keep one of them.")
-    if study.timetable and (options.customers or options.horizon or options.warmup):
-        raise StudyError(
-            "simulate: a transient run starts empty and ends with its last step. "
-            "Remove customers, horizon and warmup."
-        )
-    if not study.simulates:
-        return
-    for case in study.cases:
-        for name in case.formula.most.keys() & study.grid.numbers.keys():
-            limits.require_within(
-                f"parameters.{name}",
-                study.grid.numbers[name].span().high,
-                case.formula.most[name],
-                f"simulated {name}",
-                "Use a formula.",
-            )
-    expected = study.demand * (options.horizon or 0)
-    limits.require_within(
-        "simulate.horizon", expected, limits.CUSTOMERS, "customers", "Shorten it."
-    )
-    if goal and goal.table == "optimize" and goal.kind == "continuous" and goal.high >= WIDEST[1]:
-        raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
-    if request.hessians:
-        raise StudyError(
-            "hessians need a formula, but this study simulates. "
-            "Remove hessians, or name a method other than simulate."
-        )
-    if goal and goal.kind == "continuous" and (request.gradients or goal.steps is not None):
-        raise StudyError(
-            f"{goal.table}: Newton steps and the gradients of a continuous answer need a "
-            "formula, but this study simulates. Remove them."
-        )
-
-
 def _methods(document: schema.Document, given: Any, grid: Grid) -> None:
     names = document.method or ["auto"]
     if len(set(names)) < len(names):
         raise StudyError("method repeats a name. Remove the repeat.")
+    if "method" in grid.sizes:
+        raise StudyError("The cube uses the name method itself. Choose another name.")
     dims = ("method",) if document.method and not isinstance(given, str) else ()
     grid.choices["method"] = Variable(
         dims, np.array(names, object).reshape([len(names)] * len(dims))
@@ -110,26 +77,65 @@ def _methods(document: schema.Document, given: Any, grid: Grid) -> None:
         grid.coordinates["method"] = grid.choices["method"]
 
 
-def resolve(given: Mapping[str, Any], folder: Path) -> Study:
-    """Check a study. Relative paths in it start from ``folder``."""
-    document = schema.parse(schema.Document, given, "", also=tuple(schema.Execution.model_fields))
-    require_known("model", document.model, MODELS, "a model")
-    model = MODELS[document.model]
-    options = schema.parse(schema.Simulate, document.simulate, "simulate")
-    builder = GridBuilder(model, document.parameters, document.axes, folder)
-    goal = goal_of(document, builder)
-    timetable = None if document.transient is None else timetable_of(document.transient, builder)
-    searched = {goal.over: goal.span} if goal and goal.kind != "axis" else {}
-    if goal and searched:
-        builder.claim(f"{goal.table}.over", goal.over)
-    grid = builder.finish()
-    gradients = _gradients(document, builder, goal, timetable)
-    taken = {"method", "status", "time", "customer_class", "replications", *model.metrics}
-    if clash := taken & (grid.sizes.keys() - ({"time"} if timetable is None else set())):
-        raise StudyError(
-            f"The cube uses the name {listed(clash)} itself. Give the dimension another name."
-        )
-    _methods(document, given.get("method"), grid)
+def _add_computed_coordinates(
+    builder: GridBuilder, links: Links, timetable: Timetable | None
+) -> None:
+    """One for each expression that no search moves."""
+    grid, known, sizes = builder.grid, dict(builder.grid.numbers), dict(builder.grid.sizes)
+    if timetable:
+        known |= {name: Variable(("time",), x) for name, x in timetable.values.items()}
+        sizes["time"] = timetable.schedule.steps
+    for name, expression in links.parameters:
+        if known.keys() >= set(expression.names):
+            inputs = {each: known[each] for each in expression.names}
+            own = {
+                dim: n for dim, n in sizes.items() if any(dim in x.dims for x in inputs.values())
+            }
+            values = ComputedValues(expression, inputs, own)
+            known[name] = grid.coordinates[name] = Variable(tuple(own), values)
+            if not own:
+                place = builder.places[name]
+                require_in_domain(place, values[()], builder.domain_of(place, name))
+
+
+def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None) -> dict[str, Span]:
+    """The spans that the numbers of the grid do not show."""
+    grid, goal, links = builder.grid, request.goal, request.links
+    varied = {name: span_of(x) for name, x in timetable.values.items()} if timetable else {}
+    varied |= {x.name: x.span for x in goal.searches if x.kind != "axis"} if goal else {}
+
+    def widened(span: Span) -> Span:
+        """A derivative looks beside the value, where a formula for that value alone fails."""
+        return Span(span.low, span.high + 1e-9, False)
+
+    special = {name for name, x in request.model.numbers().items() if x.special or x.counts}
+    used = {each for _, expression in links.parameters for each in expression.names}
+    for name in (special | used) & set(request.gradients) & grid.numbers.keys():
+        varied[name] = widened(grid.numbers[name].span())
+    for name, expression in links.parameters:
+        inputs = {x: varied.get(x) or grid.numbers[x].span() for x in expression.names}
+        span, domain = expression.span(inputs), builder.domain_of(builder.places[name], name)
+        if name in grid.coordinates:
+            still = span.whole or not links.reach([name]) & set(request.gradients)
+            span = grid.coordinates[name].span()
+            span = span if still else widened(span)
+        # A cell outside the domain is invalid, and needs no formula.
+        top = np.inf if domain.infinite else domain.high
+        ends = np.clip(span[:2], domain.low + 1e-300 * domain.open_low, top).tolist()
+        varied[name] = Span(ends[0], ends[1], span.whole or domain.whole)
+        if name in request.gradients:
+            varied[name] = widened(varied[name])
+    return varied
+
+
+def _require_sizes(request: Request, grid: Grid) -> None:
+    for name in request.metrics:
+        along = request.model.metrics[name].along
+        if along and (along[1] not in grid.numbers or grid.numbers[along[1]].dims):
+            raise StudyError(
+                f"metrics: {name} needs one value of {along[1]}, where its dimension ends. "
+                "Give it under parameters."
+            )
     limits.require_within(
         "parameters", grid.cells, limits.CELLS, "cells", "Use fewer values, or a Sobol sample."
     )
@@ -137,53 +143,83 @@ def resolve(given: Mapping[str, Any], folder: Path) -> Study:
         "parameters", len(grid.sizes), limits.DIMENSIONS, "dimensions", "Join some in an axis."
     )
 
-    varied = {name: span_of(values) for name, values in timetable.values} if timetable else {}
-    varied |= searched
-    special = {name for name, each in model.numbers().items() if each.special or each.counts}
-    for name in special & set(gradients):
-        # A derivative looks beside the value, where a formula for that value alone does not hold.
-        low, high, _ = grid.numbers[name].span()
-        varied[name] = Span(low, high + 1e-9, False)
-    classes = builder.vocabulary.classes
-    fixed = ({"classes": classes} if classes else {}) | (
-        {"schedule": timetable} if timetable else {}
-    )
-    systems, case_index = systems_of(grid, fixed, varied)
 
-    request = Request(
-        model,
-        tuple(dict.fromkeys(document.metrics or ())),
-        gradients,
-        document.hessians,
-        document.elasticities,
-        goal,
-    )
-    formulas = model.transient if timetable else model.formulas
-    chosen = [
-        choose(formulas, system, request.metrics + request.scored_metrics()) for system in systems
-    ]
-    if not request.metrics:
-        request = request._replace(
-            metrics=tuple(
-                name for name in model.metrics if all(name in each.metrics for each in chosen)
+def _read(
+    document: schema.Document, around: Surroundings
+) -> tuple[GridBuilder, Goal | None, Timetable | None]:
+    """Expressions come first, since the names in them say which variables there are."""
+    builder = GridBuilder(_model(document.model), document.parameters, around)
+    if document.transient is not None:
+        add_changing_expressions(document.transient, builder)
+    builder.add_derived(document.derived)
+    builder.add_variables(document.variables)
+    for dim, table in document.axes.items():
+        builder.add_axis(dim, table)
+    goal = goal_of(document, builder)
+    timetable = None if document.transient is None else timetable_of(document.transient, builder)
+    builder.finish()
+    return builder, goal, timetable
+
+
+def _require_steady_elsewhere(builder: GridBuilder, links: Links, timetable: Timetable) -> None:
+    vocabulary = builder.vocabulary
+    for name, _ in links.parameters:
+        changing = links.reach([name]) & timetable.values.keys()
+        if changing and name not in (*vocabulary.model.changing, *vocabulary.variables):
+            raise StudyError(
+                f"{builder.places[name]} depends on {listed(changing)}, but cannot change over "
+                f"time. Those that can are {listed(vocabulary.model.changing)}."
             )
-        )
-    cases = tuple(
-        Case.of(formula, system._replace(choices={**system.choices, "method": formula.method}))
-        for formula, system in zip(chosen, systems, strict=True)
+
+
+def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
+    document = schema.parse(
+        schema.Document, given, "", also=(*schema.Execution.model_fields, "set")
     )
+    options = schema.parse(schema.Simulate, document.simulate, "simulate")
+    around.time_unit = document.time_unit
+    builder, goal, timetable = _read(document, around)
+    model, classes, grid = builder.vocabulary.model, builder.vocabulary.classes, builder.grid
+    links = Links(*(in_order(x, builder.places) for x in (builder.expressions, builder.derived)))
+    if timetable:
+        _require_steady_elsewhere(builder, links, timetable)
+    _add_computed_coordinates(builder, links, timetable)
+    _methods(document, given.get("method"), grid)
+
+    formulas = model.transient if timetable else model.formulas
+    metrics = tuple(
+        dict.fromkeys(name for name in document.metrics or () if name not in builder.derived)
+    )
+    offered = dict.fromkeys(name for each in formulas for name in each.gives)
+    for name in metrics:
+        require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
+    gradients = _gradients(document, builder, builder.places)
+    request = Request(
+        model, metrics, gradients, document.hessians, document.elasticities, goal, links, classes
+    )
+    _require_sizes(request, grid)
+
+    fixed: dict[str, Any] = {"plain_run": options.horizon is None and not gradients}
+    fixed |= {"classes": classes} if classes else {}
+    fixed |= {"schedule": timetable.schedule} if timetable else {}
+    systems, case_index = systems_of(grid, fixed, _varied(builder, request, timetable))
+    needed = (*request.computed_metrics, *request.scoring().computed_metrics)
+    chosen = [choose(formulas, system, needed) for system in systems]
+    if not document.metrics:
+        common = (name for name in model.metrics if all(name in x.metrics for x in chosen))
+        request = request._replace(metrics=tuple(common))
     study = Study(
-        request,
-        grid,
-        cases,
-        case_index,
-        tuple(systems),
-        options,
-        timetable,
-        classes,
-        frozenset(builder.vocabulary.fields),
-        document.dtype,
-        document.description,
+        request=request,
+        grid=grid,
+        cases=tuple(map(Case.of, chosen, systems)),
+        case_index=case_index,
+        systems=tuple(systems),
+        simulate=options,
+        timetable=timetable,
+        fields=frozenset(builder.vocabulary.fields),
+        dtype=document.dtype,
+        description=document.description,
+        time_unit=document.time_unit,
     )
-    _require_supported(study)
+    require_supported(study)
     return study

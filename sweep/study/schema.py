@@ -58,17 +58,36 @@ class Sample(Table):
 class Optimize(Table):
     maximize: Any = None
     minimize: Any = None
-    over: str
-    bounds: Bounds | None = None
+    over: Annotated[Names, Field(min_length=1)]
+    bounds: Any = None
+    subject_to: dict[str, Any] = {}
     steps: Annotated[Whole, Field(ge=0, le=1000)] | None = None
 
 
 class Solve(Table):
     over: str
-    metric: str
-    at_most: Real | None = None
-    at_least: Real | None = None
+    metric: str | None = None
+    at_most: Any = None
+    at_least: Any = None
+    targets: dict[str, Any] = {}
     bounds: Bounds | None = None
+
+
+class Limits(Table):
+    at_most: Any = None
+    at_least: Any = None
+
+
+class Interval(Table):
+    bounds: Bounds
+
+
+class Day(Table):
+    """The keys of ``transient`` that are no parameters."""
+
+    initial: Annotated[Whole, Field(ge=0, le=10_000)] | Literal["periodic"] = 0
+    shift_end: Literal["requeue", "finish"] = "requeue"
+    shares: Literal["departures", "arrivals"] = "departures"
 
 
 Replications = Annotated[Whole, Field(ge=2, le=limits.REPLICATIONS)]
@@ -83,6 +102,7 @@ class Simulate(Table):
     target_se: Annotated[Real, Field(gt=0)] | None = None
     max_replications: Replications = 4096
     common_random_numbers: bool = True
+    control_variates: bool = True
 
     @property
     def counted(self) -> int:
@@ -99,11 +119,14 @@ class Simulate(Table):
 
 
 class Document(Table):
-    model: str
+    model: Any
     method: Annotated[Names, Field(min_length=1)] | None = None
     metrics: Annotated[Names, Field(min_length=1)] | None = None
     parameters: dict[str, Any] = {}
+    variables: dict[str, Any] = {}
     axes: dict[str, dict[str, Any]] = {}
+    derived: dict[str, Any] = {}
+    time_unit: Literal["s", "min", "h", "day"] | None = None
     gradients: Names = []
     hessians: bool = False
     elasticities: bool = False
@@ -126,6 +149,8 @@ class Execution(Table):
     progress: bool | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
     cache: bool = True
+    reuse: Any = None
+    storage_options: dict[str, Any] | None = Field(None, repr=False)
 
 
 Parsed = TypeVar("Parsed", bound=Table)
@@ -154,4 +179,5 @@ def parse(table: type[Parsed], given: Any, place: str, also: tuple[str, ...] = (
             .replace("Input should", "it should")
             .replace(" after validation", "")
         )
-        raise StudyError(f"{where} cannot be {first['input']!r:.60}: {reason}.") from None
+        shown = "that" if where.startswith("storage_options") else f"{first['input']!r:.60}"
+        raise StudyError(f"{where} cannot be {shown}: {reason}.") from None

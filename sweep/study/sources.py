@@ -63,8 +63,9 @@ def reading(source: Source, overrides: Mapping[str, Any]) -> Iterator[tuple[dict
     path = locate(source)
     try:
         keys = _read_toml(path)
-        if isinstance(keys.get("out"), str) and "://" not in keys["out"]:
-            keys["out"] = path.parent / Path(keys["out"]).expanduser()
+        for key in ("out", "reuse"):
+            if isinstance(keys.get(key), str) and "://" not in keys[key]:
+                keys[key] = path.parent / Path(keys[key]).expanduser()
         yield keys | dict(overrides), path.parent
     except StudyError as error:
         raise StudyError(f"{source}: {error}") from None

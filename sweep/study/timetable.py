@@ -1,55 +1,92 @@
 """Parameters that change over time, in equal steps."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweep import limits
 from sweep.errors import StudyError, require_known
+from sweep.study import schema
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_domain
+from sweep.study.parameters.scenarios import FILE_KEYS, read_scenarios
+
+OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.Day.model_fields)
+
+
+class Schedule(NamedTuple):
+    """What a kernel is compiled for."""
+
+    step: float
+    steps: int
+    initial: int | str = 0
+    shift_end: str = "requeue"
+    shares: str = "departures"
 
 
 class Timetable(NamedTuple):
-    step: float
-    values: tuple[tuple[str, tuple[float, ...]], ...]
-
-    @property
-    def steps(self) -> int:
-        return len(self.values[0][1])
+    schedule: Schedule
+    values: dict[str, np.ndarray]  # of parameters and variables, for each step
+    labels: list[str] | None = None
 
 
-def timetable_of(table: dict[str, Any], builder: GridBuilder) -> Timetable:
+def _name_of(key: str, builder: GridBuilder) -> str:
+    vocabulary = builder.vocabulary
+    name = vocabulary.symbols.get(key, key)
+    known = (*vocabulary.model.changing, *vocabulary.variables)
+    if name not in known:
+        require_known(
+            f"transient.{key}", name, (*known, *OWN_KEYS), "a parameter that can change over time"
+        )
+    return name
+
+
+def add_changing_expressions(table: Mapping[str, Any], builder: GridBuilder) -> None:
     if not builder.vocabulary.model.transient:
         raise StudyError(
             f'transient does not apply to "{builder.vocabulary.model.name}". Use model = "queue".'
         )
+    for key, given in table.items():
+        if key not in OWN_KEYS and is_expression(given):
+            builder.add(f"transient.{key}", _name_of(key, builder), given)
+
+
+def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     step = numbers_of("transient.step", table.get("step", math.nan))
     if step.ndim or not 0 < step < math.inf:
         raise StudyError("transient.step must be one positive number: how long each value holds.")
+    day = schema.parse(
+        schema.Day,
+        {key: x for key, x in table.items() if key in schema.Day.model_fields},
+        "transient",
+    )
+    lists = {key: x for key, x in table.items() if key not in OWN_KEYS and not is_expression(x)}
+    labels = table.get("label")
+    if source := {key: table[key] for key in FILE_KEYS if key in table}:
+        read = read_scenarios("transient", source, builder.around, builder.vocabulary, "time")
+        labels = read.pop("label", labels)
+        if both := read.keys() & lists.keys():
+            raise StudyError(f"transient.{both.pop()} is in the file too. Keep one of them.")
+        lists |= read
     values = {}
-    for key, given in table.items():
-        name, place = builder.vocabulary.symbols.get(key, key), f"transient.{key}"
-        if key != "step":
-            require_known(
-                place,
-                name,
-                builder.vocabulary.model.changing,
-                "a parameter that can change over time",
-            )
-            builder.claim(place, name)
-            values[name] = np.atleast_1d(numbers_of(place, given))
-            require_in_domain(place, values[name], builder.domain_of(place, name))
-            limits.require_within(
-                place, len(values[name]), limits.TRANSIENT_STEPS, "steps", "Use longer ones."
-            )
+    for key, given in lists.items():
+        name, place = _name_of(key, builder), f"transient.{key}"
+        builder.claim(place, name)
+        values[name] = np.atleast_1d(numbers_of(place, given))
+        require_in_domain(place, values[name], builder.domain_of(place, name))
+        limits.require_within(
+            place, len(values[name]), limits.TRANSIENT_STEPS, "steps", "Use longer ones."
+        )
     lengths = {name: len(each) for name, each in values.items()}
-    if len(set(lengths.values())) != 1:
+    lengths |= {} if labels is None else {"label": len(np.atleast_1d(labels))}
+    if len(set(lengths.values())) != 1 or not values:
         raise StudyError(
             "transient needs equally long lists for the parameters that change, but has "
             f"{lengths or 'none'}."
         )
+    schedule = Schedule(float(step), max(lengths.values()), **day.model_dump())
     return Timetable(
-        float(step), tuple((name, tuple(each.tolist())) for name, each in values.items())
+        schedule, values, None if labels is None else list(map(str, np.atleast_1d(labels)))
     )

@@ -1,185 +1,160 @@
-"""Simulated metrics and gradients, to the precision asked for."""
+"""Simulated values and gradients. A cell runs again while its own evidence asks for more."""
 
-import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from kernels.status import Status
-from sim_gpu.simulator import LANES
 from sweep.engine.devices import Runtime
-from sweep.engine.simulation import steadiness
-from sweep.engine.simulation.estimators import Estimate, ratio_estimate
-from sweep.engine.simulation.replications import Tallies, simulator_of, tally
-from sweep.study.cases import Case
+from sweep.engine.simulation import steadiness, stencils
+from sweep.engine.simulation.estimators import Estimate
+from sweep.engine.simulation.measuring import measure
+from sweep.engine.simulation.replications import Outcome
+from sweep.engine.simulation.setup import Setup
 from sweep.study.grid import Cells, Results, count_of, take
-from sweep.study.resolved import Request
-from sweep.study.schema import Simulate
 
-# Central differences of fourth order, on common random numbers: multiples of the step, and weights.
-STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-TALLY_VALUES = 2**19  # of one tally, held at a time
+TALLY_VALUES = 2**22  # of one tally, held at a time
+LONGEST_STRETCH = 16  # of the warm-up, over its first guess
+SMALLEST_SHRINK = 1 / 64  # of a stencil
 
 
-def _with_neighbours(case: Case, cells: Cells, gradients: tuple[str, ...]) -> Cells:
-    """Each cell followed by the points of its stencils."""
-    count, width = count_of(cells), 1 + len(STENCIL) * len(gradients)
-    wide = {name: np.repeat(x, width) if x.ndim else x for name, x in cells.items()}
-    for i, name in enumerate(gradients):
-        shifts = np.zeros(width)
-        shifts[1 + i * len(STENCIL) :][: len(STENCIL)] = list(STENCIL)
-        step = np.nan_to_num(np.broadcast_to(simulator_of(case, cells).step(name), count), posinf=0)
-        wide[name] = wide[name] + np.outer(step, shifts).ravel()
-    return wide
+class _Effort(NamedTuple):
+    replications: np.ndarray
+    stretch: np.ndarray
+    shrink: np.ndarray
 
 
-def _estimates(
-    case: Case,
-    request: Request,
-    cells: Cells,
-    wide: Cells,
-    tallies: Tallies,
-    replications: int,
-    options: Simulate,
-) -> dict[str, Estimate]:
-    simulator, count = simulator_of(case, wide), count_of(cells)
-    first = int("level" in tallies)  # the phase before is the warm-up
-    totals = {name: x[:, first:, :, :replications].sum(1) for name, x in tallies.items()}
-    ratios, factors, found = simulator.ratios(options.from_empty), simulator.factors(), {}
-    for metric in request.metrics:
-        everywhere = ratio_estimate(ratios[metric], totals, factors)
-        if everywhere.value.ndim == 2 and not simulator.rows():
-            everywhere = Estimate(*(x[:, 0] for x in everywhere))
-        points = [x.reshape(count, -1, *x.shape[1:]) for x in everywhere]
-        found[metric] = Estimate(*(x[:, 0] for x in points))
-        for i, name in enumerate(request.gradients):
-            stencil = slice(1 + i * len(STENCIL), 1 + (i + 1) * len(STENCIL))
-            change = Estimate(
-                *(
-                    np.tensordot(x[:, stencil] - x[:, :1], list(STENCIL.values()), (1, 0))
-                    for x in points
-                )
-            )
-            step = np.broadcast_to(simulator_of(case, cells).step(name), count)
-            slope = change.times(np.where((step > 0) & np.isfinite(step), 1 / step, np.nan))
-            found[f"d_{metric}_d_{name}"] = slope
-            if request.elasticities:
-                found[f"elasticity_{metric}_{name}"] = slope.times(
-                    np.broadcast_to(cells[name], count)
-                ).over(found[metric])
-    return found
+class _Verdict(NamedTuple):
+    drifting: np.ndarray
+    rough: np.ndarray
+    excess: np.ndarray  # of the standard error, over the target
 
 
-def _any_per_cell(flags: np.ndarray, count: int) -> np.ndarray:
+def _any(flags: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(flags.reshape(count, -1).any(1))
 
 
-def _unrunnable(case: Case, cells: Cells, options: Simulate) -> tuple[np.ndarray, np.ndarray]:
-    """Where a cell is invalid, and where it is unstable."""
-    simulator = simulator_of(case, cells)
-    return simulator.invalid(), simulator.unstable() & (not options.from_empty)
+def _with_gradients(
+    setup: Setup, estimates: dict[str, Estimate], steps: Cells, levels: Cells, count: int
+) -> tuple[dict[str, Estimate], np.ndarray]:
+    found, rough = {}, np.zeros(count, bool)
+    for name in setup.request.values:
+        points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in estimates[name]))
+        found[name] = points.at((slice(None), 0))
+        for i, (parameter, step) in enumerate(steps.items()):
+            slope, biased = stencils.slope_of(points, i, step)
+            found[f"d_{name}_d_{parameter}"], rough = slope, rough | biased
+            if setup.request.elasticities:
+                scaled = slope.times(levels[parameter])
+                found[f"elasticity_{name}_{parameter}"] = scaled.over(found[name])
+    return found, rough
 
 
-def _summarise(
-    case: Case,
-    request: Request,
-    cells: Cells,
-    tallies: Tallies,
-    replications: int,
-    options: Simulate,
-) -> Results:
-    count, wide = count_of(cells), _with_neighbours(case, cells, request.gradients)
-    simulator = simulator_of(case, cells)
-    results: Results = {}
-    for name, each in _estimates(
-        case, request, cells, wide, tallies, replications, options
-    ).items():
-        # Work is counted when it starts, so a short run can count more than there was time for.
-        capped = name in request.metrics and request.model.metrics[name].share
-        results[name] = np.minimum(each.value, 1) if capped else each.value
-        results[f"{name}_se"] = each.standard_error
+def _run(
+    setup: Setup, cells: Cells, effort: _Effort, runtime: Runtime, keep_errors: bool
+) -> tuple[Results, _Verdict]:
+    request, options, count = setup.request, setup.options, count_of(cells)
+    centre, valid = setup.simulator(cells)
+    invalid, unstable = ~valid | centre.invalid(), centre.unstable()
+    steps = {
+        name: stencils.step_in(setup, cells, name) * effort.shrink for name in request.gradients
+    }
+    wide = stencils.with_neighbours(cells, steps)
+    width, replications = count_of(wide) // count, int(effort.replications[0])
+    spans = steadiness.spans_of(centre, options, effort.stretch)
+    spans[invalid | unstable] = 0
 
-    def anywhere(flags: list[np.ndarray]) -> np.ndarray:
-        return np.any([_any_per_cell(each, count) for each in flags], 0)
+    simulator = setup.simulator(wide)[0] if steps else centre
+    measured = measure(setup, wide, simulator, spans.repeat(width, 0), replications, runtime)
+    levels = {name: centre.each(name) for name in steps}
+    estimates, rough = _with_gradients(setup, measured.estimates, steps, levels, count)
+    results = {name: np.array(each.value) for name, each in estimates.items()}
+    results |= {f"{name}_se": each.standard_error for name, each in estimates.items()}
 
-    invalid, unstable = (anywhere([x]) for x in _unrunnable(case, wide, options))
-    own_unstable = _unrunnable(case, cells, options)[1]
-    spilled = anywhere([tallies.get("spilled", np.zeros(count)) > 0])
-    unknown = anywhere([np.isnan(results[name]) for name in request.metrics])
-    undefined = anywhere([np.isnan(values) for values in results.values()])
-    imprecise = anywhere(
-        [results[f"{name}_se"] > (options.target_se or np.inf) for name in request.metrics]
+    def anywhere(names: Iterable[str], test: np.ufunc) -> np.ndarray:
+        return np.any([_any(test(results[name]), count) for name in names], 0)
+
+    spilled, drifting, short = (
+        _any(measured.outcome.spilled, count),
+        np.zeros(count, bool),
+        centre.unsettled(),
     )
-    drifting = np.zeros(count, bool)
-    if "level" in tallies:
-        own = {name: values[:: len(values) // count] for name, values in tallies.items()}
-        drifting = steadiness.not_steady(
-            case, cells, steadiness.phases(case, cells, options), own, options
-        )
+    if centre.steady and not options.from_empty:
+        tallies, ends, _ = measured.outcome
+        own = Outcome({name: x[::width] for name, x in tallies.items()}, ends[::width], spilled)
+        drifting = steadiness.shows_its_start(spans, own, options)
+        short = steadiness.too_short(centre, spans, options)
+    errors = [results[f"{name}_se"].reshape(count, -1).max(1) for name in request.values]
+    excess = np.nan_to_num(np.max(errors, 0) / (options.target_se or np.inf))
+    unknown = np.any(
+        [
+            _any(np.isnan(measured.estimates[x].value[::width]), count)
+            for x in request.computed_metrics
+        ],
+        0,
+    )
+    stranded = anywhere(request.values, np.isinf) & ~unknown
     faults = [
         (invalid, Status.INVALID),
-        (unstable, Status.UNSTABLE),
+        (unstable | stranded, Status.UNSTABLE),
         (spilled, Status.TRUNCATED),
         (unknown, Status.NOT_CONVERGED),
-        (undefined, Status.INVALID),
-        (drifting, Status.NOT_STEADY),
-        (imprecise, Status.NOT_CONVERGED),
+        (anywhere(list(results), np.isnan), Status.INVALID),
+        (drifting | short, Status.NOT_STEADY),
+        (rough | measured.heavy[::width] | (excess > 1), Status.NOT_CONVERGED),
     ]
+    unusable = invalid | unstable | spilled
     for name, values in results.items():
-        values[invalid | spilled | own_unstable] = np.nan
-        if name in simulator.endless and not simulator.rows():
-            values[own_unstable] = np.inf
-    status = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
-    return results | {
-        "status": status,
-        "replications": np.full(count, replications),
-        "unfinished": imprecise & ~spilled,
-    }
+        values[unusable] = np.nan
+        if name in centre.endless and values.ndim == 1:
+            values[unstable & ~invalid] = np.inf
+    results["status"] = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
+    results["replications"] = effort.replications.copy()
+    if keep_errors:
+        results |= {f"{name}_errors": estimates[name].errors for name in request.values}
+    longest = steadiness.spans_of(centre, options, 4 * effort.stretch)[:, 0] <= spans[:, 0]
+    return results, _Verdict(drifting & ~unusable & ~longest, rough & ~unusable, excess * ~unusable)
 
 
-def _estimate_batch(
-    case: Case, request: Request, cells: Cells, options: Simulate, runtime: Runtime
-) -> Results:
-    table = simulator_of(case, cells).ratios(options.from_empty)
-    names = tuple(
-        sorted({name for metric in request.metrics for name in table[metric][:2]} - {"spilled"})
+def _more(effort: _Effort, verdict: _Verdict, most: int) -> _Effort:
+    drifting = verdict.drifting & (effort.stretch < LONGEST_STRETCH)
+    rough = verdict.rough & (effort.shrink > SMALLEST_SHRINK)
+    doublings = np.ceil(np.log2(np.clip(verdict.excess**2, 2, 16)))
+    wanted = np.where((verdict.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
+    return _Effort(
+        np.minimum(effort.replications * wanted, most).astype(int),
+        np.where(drifting, 4, 1) * effort.stretch,
+        np.where(rough, 0.25, 1) * effort.shrink,
     )
-    active, replications, done = np.arange(count_of(cells)), options.replications, 0
+
+
+def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
+    """How many cells run together, so that their tallies fit in memory."""
+    request = setup.request
+    rows = setup.simulator(take(cells, slice(1)))[0].rows(request.computed_metrics)
+    width = 1 + len(stencils.SHIFTS) * len(request.gradients)
+    return max(1, TALLY_VALUES // (max(replications, 64) * width * rows))
+
+
+def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
+    """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
+    count, options = count_of(cells), setup.options
+    effort = _Effort(np.full(count, options.replications), np.ones(count), np.ones(count))
+    pending = np.ones(count, bool)
     results: Results = {}
-    tallies: Tallies = {}
-    while active.size:
-        here = take(cells, active)
-        wide, groups = (
-            _with_neighbours(case, here, request.gradients),
-            math.ceil(replications / LANES),
-        )
-        if groups > done:
-            spans = steadiness.phases(case, wide, options)
-            spans[np.any(_unrunnable(case, wide, options), 0)] = 0
-            more = tally(case, wide, spans, names, range(done, groups), options, runtime)
-            tallies = {
-                name: np.concatenate([tallies[name], x], -1) if done else x
-                for name, x in more.items()
-            }
-        latest = _summarise(case, request, here, tallies, replications, options)
-        unfinished = latest.pop("unfinished") & (replications < options.most_replications)
+    while pending.any():
+        replications = effort.replications[pending].min()
+        which = np.flatnonzero(pending & (effort.replications == replications))
+        which = which[: batch_length(setup, cells, replications)]
+        spent = _Effort(*(x[which] for x in effort))
+        latest, verdict = _run(setup, take(cells, which), spent, runtime, keep_errors)
         for name, values in latest.items():
-            results.setdefault(name, values)[active] = values
-        keep = np.repeat(unfinished, count_of(wide) // len(active))
-        tallies, active = {name: x[keep] for name, x in tallies.items()}, active[unfinished]
-        replications, done = min(2 * replications, options.most_replications), groups
+            if name not in results:
+                results[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            results[name][which] = values
+        more = _more(spent, verdict, options.most_replications)
+        pending[which] = np.any([new != old for new, old in zip(more, spent, strict=True)], 0)
+        for whole, part in zip(effort, more, strict=True):
+            whole[which] = part
     return results
-
-
-def estimate(
-    case: Case, request: Request, cells: Cells, options: Simulate, runtime: Runtime
-) -> Results:
-    count, rows = count_of(cells), simulator_of(case, cells).rows() or 1
-    per_cell = (
-        max(options.most_replications, LANES) * rows * (1 + len(STENCIL) * len(request.gradients))
-    )
-    length = max(1, TALLY_VALUES // per_cell)
-    parts = [
-        _estimate_batch(case, request, take(cells, slice(i, i + length)), options, runtime)
-        for i in range(0, count, length)
-    ]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

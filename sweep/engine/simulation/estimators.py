@@ -1,55 +1,150 @@
-"""Each simulated metric as a ratio of tallies, with its standard error."""
+"""Ratios of tallies, with standard errors that hold when events are rare."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.simulator import Ratio
+from sim_gpu.simulator import Ratio, Totals
+
+FEWEST_FOR_CONTROLS = 16  # replications
 
 
 class Estimate(NamedTuple):
-    """A value, with what each replication adds to its error to first order, on a last axis."""
+    """A value by [cell, ...], and what is uncertain about it."""
 
     value: np.ndarray
-    errors: np.ndarray
+    errors: np.ndarray  # one for each replication, on a last axis; their squares add up
+    doubt: np.ndarray  # what the replications cannot show: events and tails that none of them met
 
     @property
     def standard_error(self) -> np.ndarray:
-        return self.errors.std(-1, ddof=1) / np.sqrt(self.errors.shape[-1])
+        return np.sqrt((self.errors**2).sum(-1) + self.doubt**2)
+
+    def at(self, index: object) -> "Estimate":
+        return Estimate(*(x[index] for x in self))  # type: ignore[call-overload]
 
     def times(self, factor: np.ndarray) -> "Estimate":
-        factor = (
-            factor.reshape(len(factor), *[1] * (self.value.ndim - 1))
-            if factor.ndim == 1
-            else factor
+        factor = aligned(factor, self.value)
+        return Estimate(
+            self.value * factor, self.errors * factor[..., None], self.doubt * np.abs(factor)
         )
-        return Estimate(self.value * factor, self.errors * factor[..., None])
+
+    def plus(self, other: "Estimate") -> "Estimate":
+        return Estimate(
+            self.value + other.value, self.errors + other.errors, np.hypot(self.doubt, other.doubt)
+        )
 
     def over(self, other: "Estimate") -> "Estimate":
         value = np.where(self.value == 0, 0, self.value / other.value)
-        errors = (self.errors - value[..., None] * other.errors) / other.value[..., None]
-        return Estimate(value, np.where(other.value[..., None] == 0, 0 * value[..., None], errors))
+        change = self.plus(other.times(-value)).times(
+            np.where(other.value == 0, 0 * value, 1 / other.value)
+        )
+        return change._replace(value=value)
 
 
-def _mean(totals: np.ndarray) -> Estimate:
-    mean = totals.mean(-1)
-    return Estimate(mean, totals - mean[..., None])
+def aligned(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Values by [cell] or by [cell, row], shaped to broadcast against ``like``."""
+    values = np.asarray(values)
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+
+
+class Weighing:
+    """Weights for the replications of each cell, under which the controls have their known mean.
+
+    This is regression on the controls. As one set of weights that are not negative serves every
+    tally, shares stay in [0, 1] and add up.
+    """
+
+    def __init__(self, controls: np.ndarray) -> None:
+        """``controls`` is by [cell, control, replication]."""
+        cells, _, count = controls.shape
+        self.weights, self.basis = np.full((cells, count), 1 / count), np.zeros((cells, 0, count))
+        if count >= FEWEST_FOR_CONTROLS:
+            shift = np.zeros((cells, 0))
+            for control in controls.swapaxes(0, 1):  # Gram and Schmidt
+                mean = control.mean(-1)
+                centred = control - mean[:, None]
+                overlap = np.einsum("cjr,cr->cj", self.basis, centred)
+                rest = centred - np.einsum("cj,cjr->cr", overlap, self.basis)
+                mean, norm = mean - (overlap * shift).sum(1), np.linalg.norm(rest, axis=-1)
+                # A mean that lies far out betrays a tail too heavy to regress on.
+                usable = (norm > 1e-3 * np.linalg.norm(centred, axis=-1)) & (
+                    np.abs(mean) * count < 6 * norm
+                )
+                scale = np.where(usable, 1 / norm, 0)
+                self.basis = np.concatenate([self.basis, (rest * scale[:, None])[:, None]], 1)
+                shift = np.column_stack([shift, mean * scale])
+            self.weights = np.maximum(self.weights - np.einsum("cj,cjr->cr", shift, self.basis), 0)
+            self.weights /= self.weights.sum(-1, keepdims=True)
+        freedom = count - 1 - self.basis.any(-1).sum(1)
+        self.scale = np.sqrt((self.weights**2).sum(-1) / freedom)
+
+    def mean(self, totals: np.ndarray) -> np.ndarray:
+        return np.einsum("ckr,cr->ck", totals, self.weights)
+
+    def errors(self, deviations: np.ndarray) -> np.ndarray:
+        centred = deviations - deviations.mean(-1, keepdims=True)
+        explained = np.einsum("ckr,cjr->ckj", centred, self.basis) @ self.basis
+        return (centred - explained) * self.scale[:, None, None]
+
+
+def _doubt(
+    ratio: Ratio, above: np.ndarray, below: np.ndarray, episodes: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """Two more bursts of the rarer event, in the manner of Agresti and Coull's interval.
+
+    A burst is as large as the spread of the replications shows. Where they hold too few to show
+    it, the simulator's own guess takes over.
+    """
+
+    def guess(name: str | None) -> np.ndarray:
+        return aligned(episodes[name], total) if name in episodes else np.zeros(())  # type: ignore[index]
+
+    total, base = above.sum(-1), below.sum(-1)
+    share = np.where(base > 0, total / base, 0)
+    spread = ((above - share[..., None] * below) ** 2).sum(-1)
+    rare, size = total, guess(ratio.above)
+    if ratio.rest is not None:
+        nearly_all = share > 0.5
+        rare = np.where(nearly_all, np.maximum(base - total, 0), total)
+        size = np.where(nearly_all, guess(ratio.rest), size)
+    seen = rare > 1e-6 * total
+    bursts = np.where(seen, rare**2 / spread, 0)
+    size = np.where(seen, spread / rare, 0) + size * np.exp(-bursts / 4)
+    base = np.maximum(base, guess(ratio.below) * ratio.conditional)
+    doubt = np.where(base > 0, 2 * size / base, 0)
+    return doubt if ratio.rest is None else np.minimum(doubt, 0.5)
 
 
 def ratio_estimate(
-    ratio: Ratio, totals: dict[str, np.ndarray], factors: dict[str, np.ndarray]
+    ratio: Ratio,
+    totals: Totals,
+    weighing: Weighing,
+    factors: Mapping[str, np.ndarray],
+    episodes: Mapping[str, np.ndarray],
 ) -> Estimate:
-    """From totals by [cell, class or step, replication]. Pooling avoids a short run's bias."""
+    """By [cell, row]. Pooling the replications avoids the bias of a short run."""
     above, below = totals[ratio.above], totals[ratio.below]
-    if isinstance(ratio.part, int):
-        above, below = above[:, ratio.part], below[:, ratio.part]
-    elif ratio.part is not None:
-        reward = factors["reward"][..., None]
-        above = (reward * above).sum(1)
-        below = (reward * below if ratio.part == "both" else below).sum(1)
-    estimate = _mean(above).over(_mean(below))
-    if not ratio.conditional:
-        estimate = estimate._replace(value=np.where(below.any(-1), estimate.value, np.nan))
+    if len(below[0]) > 1:
+        below = np.tile(below, (1, len(above[0]) // len(below[0]), 1))
+    if ratio.row is not None:
+        above, below = (x[:, [min(ratio.row, len(x[0]) - 1)]] for x in (above, below))
+    if ratio.weights is not None:
+        above, below = (
+            (x if name is None else x * factors[name][..., None]).sum(1, keepdims=True)
+            for x, name in zip((above, below), ratio.weights, strict=True)
+        )
+    base = weighing.mean(below)
+    value = np.where(base > 0, weighing.mean(above) / base, 0 if ratio.conditional else np.nan)
+    errors = (
+        weighing.errors(above - value[..., None] * below)
+        * np.where(base > 0, 1 / base, 0)[..., None]
+    )
+    endless = np.isinf(above).any(-1)
+    estimate = Estimate(
+        np.where(endless, np.inf, value), errors, _doubt(ratio, above, below, episodes)
+    )
     for name in ratio.factors:
         estimate = estimate.times(factors[name])
     return estimate

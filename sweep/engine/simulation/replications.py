@@ -1,131 +1,185 @@
 """Run a simulator over cells and replications, and collect its tallies."""
 
 import functools
-from collections.abc import Callable
+import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from kernels.numerics.native import FAST_MIN_MAX
-from sim_gpu.simulator import LANES, Simulator
-from sim_gpu.streams import key_of
-from sweep.catalogue.declaration import load
-from sweep.engine.binding import distributions_of, field_names
+from sim_gpu import lockstep
+from sim_gpu.customers import Clock
+from sim_gpu.lockstep import BLOCK, Run, Tiles
+from sim_gpu.simulator import Phase, Simulator
+from sim_gpu.streams import NEVER, branch
 from sweep.engine.devices import Runtime
-from sweep.study.cases import Case
-from sweep.study.grid import POSITION, Cells, count_of, take
-from sweep.study.schema import Simulate
+from sweep.engine.simulation.launches import Launch, launches, streams_of
 
-BATCH_CELLS = 128
-BATCH_ROWS = 2**14  # rows of state in one call; 4 MiB
-ACCELERATOR_WIDENING = 16
+LEG_SECONDS = 0.2  # between chances to report progress, and to stop
 
-Tallies = dict[str, np.ndarray]  # by [cell, phase, class or step, replication]
+_tally_rows: dict[Any, dict[str, int]] = {}
 
 
-def simulator_of(case: Case, cells: Cells) -> Simulator:
-    return load(case.formula.home)(dict(case.choices), cells, count_of(cells))
+class Outcome(NamedTuple):
+    tallies: dict[str, np.ndarray]  # by [cell, phase, row, replication]
+    levels: np.ndarray  # after each phase, by [cell, phase, replication]
+    spilled: np.ndarray  # the cells that ran out of room
 
 
-def program(simulator: Simulator, rules: Any, on_cpu: bool) -> Callable[..., Any]:
-    """A function of the random path, the shared parameters, and a batch of cells."""
+def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32) -> Any:
+    """From leaves by [cell, ...] to leaves by [tile, ..., lane]."""
+    cells = launch.cells if launch.rules.masked else launch.cells[:, :1]
 
-    def run(path: Any, shared: dict[str, Any], *batch: Any) -> Any:
-        shapes = distributions_of(simulator.choices, shared)
-        return simulator.program(rules, on_cpu)(key_of(*path), shapes, shared, *batch)
+    def laid_out(values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        tiles = np.zeros((launch.tiles, *values.shape[1:], launch.cells.shape[1]), dtype)
+        chosen = np.moveaxis(values[cells], 1, -1) if values.ndim else values
+        tiles[: len(cells)] = chosen if dtype == np.uint64 else np.minimum(chosen, NEVER)
+        return tiles
 
-    return run
-
-
-def _alike(case: Case, cells: Cells) -> list[np.ndarray]:
-    """Groups of cells that can share compiled code and draws."""
-    count = count_of(cells)
-    simulator = simulator_of(case, cells)
-    size, names = (
-        simulator.size(),
-        [*field_names(simulator.choices).values(), *simulator.shared, POSITION],
-    )
-    traits = np.stack(
-        [
-            np.broadcast_to(x, count)
-            for x in (size, *(cells[name] for name in names if name in cells))
-        ],
-        1,
-    )
-    group = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(group, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    return jax.tree.map(laid_out, tree)
 
 
-def _run(
-    case: Case,
-    cells: Cells,
-    spans: np.ndarray,
-    names: tuple[str, ...],
-    slots: int,
-    groups: range,
-    options: Simulate,
-    runtime: Runtime,
-) -> Tallies:
-    jobs, to_horizon = [], options.horizon is not None
-    for alike in _alike(case, cells):
-        whole = simulator_of(case, take(cells, alike))
-        rules, fields = (
-            whole.rules(names, slots, to_horizon),
-            [*field_names(whole.choices).values(), *whole.shared],
+def _by_cell(values: Any, launch: Launch) -> np.ndarray:
+    """From [tile, ..., lane] to [lane of any tile, ...]."""
+    values = np.moveaxis(np.asarray(values)[: len(launch.cells)], -1, 1)
+    return values.reshape(-1, *values.shape[2:])
+
+
+class _Runner:
+    """Takes one launch through its phases."""
+
+    def __init__(self, simulator: Simulator, launch: Launch, seed: int, runtime: Runtime) -> None:
+        self.launch, self.runtime, self.rules = launch, runtime, launch.rules
+        self.block_seconds = simulator.seconds(self.rules) * BLOCK * launch.cells.size
+        self.blocks = max(1, int(LEG_SECONDS / self.block_seconds))
+        self.keys = np.zeros((launch.tiles, launch.cells.shape[1]), np.uint64)
+        path = (streams_of(simulator)[launch.cells], launch.replications)
+        self.keys[: len(launch.cells)] = branch(
+            np.uint64(seed), np.zeros(1, np.uint64), *(x.astype(np.uint64) for x in path)
         )
-        length = int(np.clip(BATCH_ROWS // (whole.size().max() + 4 * slots), 1, BATCH_CELLS))
-        length = whole.cells_in_a_call(length * (1 if runtime.on_cpu else ACCELERATOR_WIDENING))
-        for which in np.array_split(alike, -(-len(alike) // length)):
-            simulator, first = simulator_of(case, take(cells, which)), take(cells, which[0])
-            batch = simulator.batch(spans[which], to_horizon, length)
-            stream = int(first[POSITION]) + 1 if POSITION in first else 0
-            values = {name: np.float64(first[name]) for name in fields if name in first}
-            for group in groups:
-                path = (np.int64(options.seed), *map(np.uint32, (*divmod(stream, 2**32), group)))
-                jobs.append((which, group - groups.start, simulator, rules, (path, values, *batch)))
+        self.shapes = _in_tiles(simulator.shapes(), launch, np.float64)
+        self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
+        self.sources[: len(launch.sources)] = launch.sources
+        self.state = _in_tiles(simulator.start(self.rules), launch)
+        self.until = np.full(self.keys.shape, -1, np.float32)
 
-    tallies: Tallies = {}
+    def _program(self, tiles: Tiles, run: Run) -> tuple[Any, Run]:
+        key = (self.rules, self.launch.own_shapes, jax.tree.structure(tiles))
+        if key not in _tally_rows:
+            _tally_rows[key] = lockstep.tally_rows(self.rules, tiles, run)
+        tiles_and_lanes = self.keys.shape
+        run = run._replace(
+            totals={
+                name: np.zeros((tiles_and_lanes[0], rows, tiles_and_lanes[1]))
+                for name, rows in _tally_rows[key].items()
+            }
+        )
+        arguments = (tiles, run, np.int64(0), np.int64(0))
+        build = functools.partial(functools.partial, lockstep.leg, *key[:2])
+        return self.runtime.compiled(key[:2], build, arguments, FAST_MIN_MAX), run
 
-    def run(job: tuple[Any, ...]) -> None:
-        which, group, simulator, rules, arguments = job
-        runtime.check()
-        with jax.enable_x64(True):
-            build = functools.partial(program, simulator, rules, runtime.on_cpu)
-            results = runtime.compiled((case, rules), build, arguments, FAST_MIN_MAX)(*arguments)
-            for name, result in results.items():
-                values = simulator.by_cell(np.asarray(result))
-                if name not in tallies:
-                    tallies.setdefault(
-                        name, np.empty((count_of(cells), *values.shape[1:-1], LANES * len(groups)))
-                    )
-                tallies[name][which, ..., group * LANES : (group + 1) * LANES] = values
+    def phase(self, phase: Phase, number: int) -> dict[str, np.ndarray]:
+        span, timed = _in_tiles(phase.span, self.launch, np.float64), self.rules.timed
+        tiles = Tiles(
+            _in_tiles(phase.cell, self.launch),
+            self.shapes,
+            branch(self.keys, np.uint64(number)),
+            np.full(span.shape, BLOCK) if timed else span.astype(np.int64),
+            self.sources,
+            np.int32(len(self.launch.sources)),
+        )
+        until = np.full(span.shape, NEVER, np.float32) if phase.closed else self.until
+        program, run = self._program(
+            tiles, Run(self.state, Clock(until, span if timed else None), {})
+        )
+        block = 0 if timed else 1 - int(np.ceil(span.max() / BLOCK))
+        while np.asarray(run.clock.left).any() if timed else block < 1:
+            self.runtime.check()
+            stop, began = (
+                block + self.blocks if timed else min(block + self.blocks, 1),
+                time.perf_counter(),
+            )
+            run = jax.block_until_ready(program(tiles, run, np.int64(block), np.int64(stop)))
+            seconds = time.perf_counter() - began
+            self.runtime.report(seconds if timed else (stop - block) * self.block_seconds)
+            if stop - block == self.blocks:
+                self.blocks = int(
+                    np.clip(self.blocks * LEG_SECONDS / seconds, 1, min(2 * self.blocks, 2**40))
+                )
+            block = stop
+        self.state, self.until = run.state, run.clock.until
+        return {name: _by_cell(total, self.launch) for name, total in run.totals.items()}
 
-    with ThreadPoolExecutor(runtime.threads) as pool:
-        list((pool.map if runtime.threads > 1 else map)(run, jobs))
-    return tallies
+
+def _run_launch(
+    simulator: Simulator, phases: list[Phase], seed: int, runtime: Runtime, launch: Launch
+) -> Outcome:
+    """The outcome by lane, with no axis for the replications."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
+        runner, kept, levels = _Runner(simulator, launch, seed, runtime), [], []
+        spilled = np.zeros(launch.cells.size, bool)
+        for number, phase in enumerate(phases, 1):
+            # Counted from the end, the last phases draw the same however many come before them.
+            tallies = runner.phase(phase, len(phases) - number)
+            if "spilled" in tallies:
+                spilled |= tallies["spilled"].any(1)
+            if phase.kept:
+                level = simulator.level(jax.tree.map(np.asarray, runner.state))
+                levels.append(0 * spilled if level is None else _by_cell(level, launch))
+                kept.append(tallies)
+    stacked = {name: np.stack([each[name] for each in kept], 1) for name in kept[0]}
+    return Outcome(stacked, np.stack(levels, 1), spilled)
+
+
+def _placed(
+    whole: np.ndarray | None, values: np.ndarray, shape: tuple[int, int], at: Any
+) -> np.ndarray:
+    """Put values by lane into an array by [cell, ..., replication], which grows to take them."""
+    if whole is None:
+        whole = np.zeros((shape[0], *values.shape[1:], shape[1]))
+    if whole.ndim == 4 and whole.shape[2] != values.shape[2]:
+        rows = max(whole.shape[2], values.shape[2])
+        whole = np.pad(whole, ((0, 0), (0, 0), (0, rows - whole.shape[2]), (0, 0)))
+        values = np.pad(values, ((0, 0), (0, 0), (0, rows - values.shape[2])))
+    whole[at[0], ..., at[1]] = values
+    return whole
 
 
 def tally(
-    case: Case,
-    cells: Cells,
+    simulator: Simulator,
     spans: np.ndarray,
     names: tuple[str, ...],
-    groups: range,
-    options: Simulate,
+    replications: int,
+    seed: int,
     runtime: Runtime,
-) -> Tallies:
-    """Tallies for some groups of replications. A cell short of slots runs again with more."""
-    first, *larger = case.formula.sizes or (0,)
-    names = (*names, "spilled") if first else names
-    tallies = _run(case, cells, spans, names, first, groups, options, runtime)
-    for slots in larger:
-        again = np.flatnonzero(tallies["spilled"].any((1, 2, 3)))
-        if again.size:
-            for name, values in _run(
-                case, take(cells, again), spans[again], names, slots, groups, options, runtime
-            ).items():
-                tallies[name][again] = values
-    return tallies
+) -> Outcome:
+    """A cell that is short of room runs again with more, while there is more."""
+    phases, shape = list(simulator.phases(spans)), (simulator.count, replications)
+    run = functools.partial(_run_launch, simulator, phases, seed, runtime)
+    found: dict[str, np.ndarray] = {}
+    cells, spilled = np.arange(simulator.count), np.zeros(simulator.count, bool)
+    for attempt in range(simulator.attempts):
+        if attempt:
+            grows = (simulator.size(attempt) > simulator.size(attempt - 1)).any(1)
+            cells = np.flatnonzero(spilled & grows)
+            if not cells.size:
+                break
+        spilled[cells] = False
+        plan = launches(
+            simulator, cells, names, attempt, replications, runtime.on_cpu, runtime.threads
+        )
+        with ThreadPoolExecutor(runtime.threads) as pool:
+            outcomes = (pool.map if runtime.threads > 1 else map)(run, plan)
+            for launch, outcome in zip(plan, outcomes, strict=True):
+                wanted = launch.replications.ravel() < replications
+                at = (launch.cells.ravel()[wanted], launch.replications.ravel()[wanted])
+                spilled[launch.cells.ravel()[outcome.spilled]] = True
+                for name, values in (outcome.tallies | {"": outcome.levels}).items():
+                    found[name] = _placed(found.get(name), values[wanted], shape, at)
+        if not spilled.any():
+            break
+    levels = found.pop("")
+    return Outcome(found, levels, spilled)

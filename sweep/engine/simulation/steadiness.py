@@ -1,53 +1,77 @@
 """How long a simulation must warm up, and whether it did."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from sim_gpu.lockstep import BLOCK
-from sweep.engine.simulation.replications import Tallies, simulator_of
-from sweep.study.cases import Case
-from sweep.study.grid import Cells
+from sim_gpu.simulator import Simulator
+from sweep.engine.simulation.replications import Outcome
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10
-LONGEST_WARMUP = 2**18
-TOLERATED_BIAS = 0.02
-DRIFT_T = 5.0  # passed by about one steady cell in 200,000, at 64 replications
+LONGEST_WARMUP = 2**20
+TOLERATED_BIAS = 0.005
+FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
 
 
-def phases(case: Case, cells: Cells, options: Simulate) -> np.ndarray:
-    """The warm-up and the two counted parts of each cell's run: customers, or else times."""
-    settling = simulator_of(case, cells).settling()
-    if options.horizon is not None:
-        return np.tile([options.warmup or 0.0, options.horizon, 0.0], (len(settling), 1))
-    counted = options.counted
-    needed = np.clip(WARMUP_RELAXATIONS * settling, counted / 10, max(10 * counted, LONGEST_WARMUP))
-    # Whole blocks keep neighbouring cells on the same draws.
-    blocks = BLOCK * np.ceil(needed / BLOCK)
-    warmup = blocks if options.warmup is None else np.full_like(needed, np.ceil(options.warmup))
+def spans_of(simulator: Simulator, options: Simulate, longer: np.ndarray | float = 1) -> np.ndarray:
+    """The warm-up and the two counted parts of each cell's run: customers, or else times.
+
+    An automatic warm-up is ``longer`` times the first guess, and an automatic run is no shorter.
+    """
+    if options.horizon is not None or not simulator.steady:
+        return np.tile([options.warmup or 0.0, options.horizon or 1.0, 0.0], (simulator.count, 1))
+    if options.warmup is None:
+        needed = np.fmax(WARMUP_RELAXATIONS * simulator.settling(), options.counted / 10)
+        needed = np.minimum(needed * longer, max(10 * options.counted, LONGEST_WARMUP))
+        # Whole blocks keep neighbouring cells on the same draws.
+        warmup = BLOCK * np.ceil(needed / BLOCK)
+        counted = np.maximum(options.counted, 0 if options.customers else warmup)
+    else:
+        warmup, counted = (
+            np.full(simulator.count, np.ceil(options.warmup)),
+            np.array(options.counted),
+        )
     return np.stack(np.broadcast_arrays(warmup, counted // 2, counted - counted // 2), 1)
 
 
 def _drifts(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    change = (after - before).sum(1)
-    error = change.std(-1, ddof=1) / np.sqrt(change.shape[-1])
+    """By Student's test on the change in each replication."""
+    change, count = after - before, before.shape[-1]
+    error = change.std(-1, ddof=1) / np.sqrt(count)
+    significant = np.abs(change.mean(-1)) > -stdtrit(count - 1, FALSE_ALARM / 2) * error
     # A deterministic system has no noise to compare with, and may simply cycle.
-    return (np.abs(change.mean(-1)) > DRIFT_T * error) & (error > 1e-6 * np.abs(after).mean((1, 2)))
+    return significant & (error > 1e-6 * np.abs(after).mean(-1))
 
 
-def not_steady(
-    case: Case, cells: Cells, spans: np.ndarray, tallies: Tallies, options: Simulate
-) -> np.ndarray:
-    """Where the start still shows: by the drift of the replications, or by the expected bias."""
-    if options.from_empty:
-        return np.zeros(len(spans), bool)
-    drifting = _drifts(tallies["level"][:, 0], tallies["level"][:, 2])
-    if options.horizon is not None:
-        spans = spans * simulator_of(case, cells).rate()[:, None]
-    elif options.counted > 1:
-        for name in tallies.keys() - {"level", "spilled"}:
-            drifting |= _drifts(
-                *(tallies[name][:, half] / spans[:, half, None, None] for half in (1, 2))
+def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether replications keep their order, as they do if the run is short for the system."""
+    count = before.shape[-1]
+    ranks = [x.argsort(-1).argsort(-1) - (count - 1) / 2 for x in (before, after)]
+    correlation = (ranks[0] * ranks[1]).mean(-1) / ((count**2 - 1) / 12)
+    distinct = (np.diff(np.sort(before), axis=-1) > 0).mean(-1) > 0.9
+    return distinct & (correlation > max(0.5, 4.5 / np.sqrt(count)))
+
+
+def shows_its_start(spans: np.ndarray, outcome: Outcome, options: Simulate) -> np.ndarray:
+    """The run's own evidence."""
+    levels = outcome.levels
+    drifting = _drifts(levels[:, 0], levels[:, 2])
+    if options.horizon is None and options.counted > 1:
+        for name, values in outcome.tallies.items():
+            if not name.endswith("noise"):
+                drifting |= _drifts(*(values[:, i].sum(1) / spans[:, i, None] for i in (1, 2)))
+        if options.warmup is None:
+            drifting |= _remembers(levels[:, 0], levels[:, 1]) & (
+                spans[:, 0] <= 2 * spans[:, 1] + 1
             )
-    settling = simulator_of(case, cells).settling()
+    return drifting
+
+
+def too_short(simulator: Simulator, spans: np.ndarray, options: Simulate) -> np.ndarray:
+    """Where the settling time alone says that the start biases the run."""
+    if options.horizon is not None:
+        spans = spans * simulator.rate()[:, None]
+    settling = simulator.settling()
     bias = np.minimum(settling / spans[:, 1:].sum(1), 1) * np.exp(-spans[:, 0] / settling)
-    return drifting | (bias > TOLERATED_BIAS)
+    return bias > TOLERATED_BIAS

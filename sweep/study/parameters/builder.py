@@ -2,21 +2,25 @@
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sweep import limits
 from sweep.catalogue.declaration import Choice, Domain, Model, Number
-from sweep.errors import StudyError, require_known
+from sweep.errors import StudyError, require_known, suggestion
+from sweep.study.expressions.arithmetic import Expression
+from sweep.study.expressions.arithmetic import parse as parse_expression
 from sweep.study.grid import Grid, Variable
+from sweep.study.parameters.classes import flatten_classes
 from sweep.study.parameters.families import family_of, label_of, swept_field
-from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.parameters.intervals import interval_of
+from sweep.study.parameters.ranges import is_expression, is_list, numbers_of, require_in_domain
 from sweep.study.parameters.scenarios import read_scenarios
 from sweep.study.parameters.vocabulary import Vocabulary
-from sweep.study.samples import Design, Interval, SampledValues
-from sweep.study.schema import Sample, SampledRange, parse
+from sweep.study.samples import Design, SampledValues
+from sweep.study.schema import Sample, parse
+from sweep.tables.places import Surroundings
 
 NAME = re.compile(r"[^\W\d_]\w*")
 
@@ -28,70 +32,51 @@ def _objects(items: list[Any]) -> np.ndarray:
     return array
 
 
-def _is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple | range) or np.ndim(given) > 0
-
-
-def _flatten_classes(
-    model: Model, parameters: dict[str, Any]
-) -> tuple[list[str], list[tuple[str, str, Any]]]:
-    """The class names, and each parameter as (place, name, value)."""
-    names, entries = [], []
-    symbols = {
-        each.symbol: name
-        for name, each in model.class_parameters.items()
-        if isinstance(each, Number)
-    }
-    for key, given in parameters.items():
-        if key != "classes" or not model.class_parameters:
-            entries.append((f"parameters.{key}", key, given))
-            continue
-        if not isinstance(given, Mapping) or not all(
-            isinstance(table, Mapping) for table in given.values()
-        ):
-            raise StudyError(
-                "parameters.classes must hold a table for each class, such as classes.gold "
-                "= { arrival_rate = 1, patience_rate = 0.5 }."
-            )
-        limits.require_within(
-            "parameters.classes", len(given), limits.CLASSES, "classes", "Merge some."
-        )
-        for prefix, table in given.items():
-            if not re.fullmatch(r"[^\W_][\w-]*", str(prefix)):
-                raise StudyError(
-                    f"parameters.classes: {prefix!r} cannot name a class. "
-                    "Use letters, digits, - and _."
-                )
-            names.append(str(prefix))
-            for name, value in table.items():
-                place = f"parameters.classes.{prefix}.{name}"
-                require_known(
-                    place, symbols.get(name, name), model.class_parameters, "a parameter of a class"
-                )
-                entries.append((place, f"{prefix}_{symbols.get(name, name)}", value))
-    if model.class_parameters and not names:
-        raise StudyError(
-            "parameters.classes is missing. "
-            "Add a table for each class, with its arrival_rate and patience_rate."
-        )
-    return names, entries
-
-
 class GridBuilder:
-    def __init__(
-        self,
-        model: Model,
-        parameters: dict[str, Any],
-        axes: dict[str, dict[str, Any]],
-        folder: Path,
-    ) -> None:
-        classes, entries = _flatten_classes(model, parameters)
-        self.vocabulary, self.folder, self.grid = Vocabulary(model, classes), folder, Grid()
+    def __init__(self, model: Model, parameters: dict[str, Any], around: Surroundings) -> None:
+        classes, entries = flatten_classes(model, parameters)
+        self.vocabulary, self.around, self.grid = Vocabulary(model, classes), around, Grid()
         self.places: dict[str, str] = {}
+        self.expressions: dict[str, Expression] = {}
+        self.derived: dict[str, Expression] = {}
         for place, key, given in entries:
             self.add(place, self.vocabulary.resolve(place, key), given)
-        for dim, table in axes.items():
-            self.add_axis(dim, table)
+
+    def add_expression(self, place: str, name: str, text: str) -> None:
+        self.expressions[name] = found = parse_expression(place, text, self.vocabulary.symbols)
+        if results := set(found.names) & set(self.vocabulary.results):
+            raise StudyError(
+                f"{place}: {results.pop()} is a result, so no parameter can depend on it. "
+                "Put the expression under derived."
+            )
+        self.vocabulary.note_use(place, found.names)
+
+    def add_derived(self, table: Mapping[str, Any]) -> None:
+        results = [*self.vocabulary.results, *table]
+        for name, text in table.items():
+            place, known = f"derived.{name}", (*self.vocabulary.declared, *self.vocabulary.fields)
+            if not NAME.fullmatch(name) or name in (*known, *self.vocabulary.results):
+                raise StudyError(f"{place}: a derived value needs a name of its own. Rename it.")
+            self.derived[name] = found = parse_expression(place, text, self.vocabulary.symbols)
+            self.vocabulary.note_use(place, (each for each in found.names if each not in results))
+            self.claim(place, name)
+
+    def add_variables(self, table: Mapping[str, Any]) -> None:
+        """Those that are expressions go first, since others may be used by them alone."""
+        waiting = dict(table)
+        while used := [
+            x for x in waiting if x in self.vocabulary.variables and is_expression(waiting[x])
+        ]:
+            self.add(f"variables.{used[0]}", used[0], waiting.pop(used[0]))
+        for name, given in waiting.items():
+            if name not in self.vocabulary.variables:
+                parameter = self.vocabulary.symbols.get(name, name) in self.vocabulary.declared
+                raise StudyError(
+                    f"variables.{name} is a parameter. Put it under parameters."
+                    if parameter
+                    else f"variables.{name} is used by no expression. Use it, or remove it."
+                )
+            self.add(f"variables.{name}", name, given)
 
     def add_dimension(self, place: str, dim: str, size: int) -> None:
         if self.grid.sizes.setdefault(dim, size) != size:
@@ -113,15 +98,17 @@ class GridBuilder:
             if axis is None and isinstance(declared, Number):
                 return self.add_labelled(place, name, given, declared)
             given = given.values
+        if isinstance(declared, Number) and is_expression(given) and axis is None:
+            return self.add_expression(place, name, given)
         if isinstance(declared, Number):
             values = labels = numbers_of(place, given)
             require_in_domain(place, values, declared.domain)
         else:
             plain = given.tolist() if hasattr(given, "tolist") else given
-            items = list(plain) if _is_list(given) else [given]
+            items = list(plain) if is_list(given) else [given]
             if not items:
                 raise StudyError(f"{place} is empty. Give at least one value.")
-            shape = (len(items),) if _is_list(given) else ()
+            shape = (len(items),) if is_list(given) else ()
             labels = _objects([label_of(item) for item in items]).reshape(shape)
             if all(isinstance(item, bool) for item in items):
                 labels = np.reshape(items, shape)
@@ -152,7 +139,7 @@ class GridBuilder:
         self, place: str, name: str, items: list[Any], dims: tuple[str, ...]
     ) -> list[Any]:
         families, tables = zip(
-            *(family_of(place, item, self.folder) for item in items), strict=True
+            *(family_of(place, item, self.around) for item in items), strict=True
         )
         for field in dict.fromkeys(field for table in tables for field in table):
             if not dims:
@@ -190,6 +177,7 @@ class GridBuilder:
         place = f"axes.{dim}"
         if (
             not NAME.fullmatch(dim)
+            or dim in self.derived
             or dim in self.vocabulary.declared
             or dim in self.vocabulary.fields
         ):
@@ -201,7 +189,7 @@ class GridBuilder:
             self.add_sample(place, dim, parse(Sample, table, place))
         else:
             if "file" in table:
-                table = read_scenarios(place, table, self.folder, self.vocabulary, dim)
+                table = read_scenarios(place, table, self.around, self.vocabulary, dim)
             columns = {key: given for key, given in table.items() if key != "label"}
             if not columns:
                 raise StudyError(
@@ -214,10 +202,10 @@ class GridBuilder:
             self.add_labels(f"{place}.label", dim, table.get("label", range(self.grid.sizes[dim])))
 
     def add_labels(self, place: str, dim: str, given: Any) -> None:
-        if not _is_list(given) or len(set(map(str, given))) < len(given):
+        if not is_list(given) or len(set(map(str, given))) < len(given):
             raise StudyError(f"{place} must be a list of different names, one for each position.")
         self.add_dimension(place, dim, len(given))
-        labels = np.asarray(given if not any(map(_is_list, given)) else list(map(str, given)))
+        labels = np.asarray(given if not any(map(is_list, given)) else list(map(str, given)))
         self.grid.coordinates[dim] = Variable(
             (dim,), labels if labels.dtype.kind in "iuf" else labels.astype(str).astype(object)
         )
@@ -238,38 +226,13 @@ class GridBuilder:
             here = f"{place}.bounds.{key}"
             name = self.vocabulary.resolve(here, key)
             self.claim(here, name)
-            interval = self.interval(here, name, given, scales.get(key, "linear"))
+            declared = self.vocabulary[name]
+            if isinstance(declared, Number) and self.domain_of(here, name).whole:
+                declared = declared._replace(domain=declared.domain._replace(whole=True))
+            interval = interval_of(here, name, declared, given, scales.get(key, "linear"))
             self.grid.numbers[name] = self.grid.coordinates[name] = Variable(
                 (dim,), SampledValues(design, column, interval)
             )
-
-    def interval(self, place: str, name: str, given: Any, scale: str) -> Interval:
-        declared = self.vocabulary[name]
-        if not isinstance(declared, Number):
-            raise StudyError(
-                f"{place}: {name} is not a number, so it cannot be sampled. "
-                "List it under parameters."
-            )
-        if not isinstance(given, Mapping):
-            if not _is_list(given) or len(given) not in (2, 3):
-                raise StudyError(f'{place} must be [low, high], or [low, high, "log"].')
-            given = dict(zip(("low", "high", "scale"), given, strict=False))
-        span = parse(SampledRange, {"scale": scale, **given}, place)
-        require_in_domain(place, [span.low, span.high], declared.domain)
-        if span.low >= span.high or (span.scale == "log" and span.low <= 0):
-            raise StudyError(f"{place}: low must be below high, and above 0 on a log scale.")
-        family = self.grid.choices.get(self.vocabulary.fields.get(name, ""))
-        phases = family is not None and any(each.name == "erlang" for each in family.values.flat)
-        whole_ends = span.low.is_integer() and span.high.is_integer()
-        counts = declared.counts and whole_ends
-        whole = (
-            declared.domain.whole or phases or (counts if span.integer is None else span.integer)
-        )
-        if whole and not whole_ends:
-            raise StudyError(
-                f"{place}: {name} takes whole numbers here, so low and high must be whole."
-            )
-        return Interval(span.low, span.high, span.scale == "log", whole)
 
     def domain_of(self, place: str, name: str) -> Domain:
         declared = self.vocabulary[name]
@@ -287,8 +250,20 @@ class GridBuilder:
 
     def finish(self) -> Grid:
         self.add_defaults()
-        for name, declared in self.vocabulary.declared.items():
+        for name, place in self.vocabulary.variables.items():
             if name not in self.places:
+                known = [x for x in (*self.places, *self.vocabulary.results) if x != name]
+                raise StudyError(
+                    f"{place}: {name!r} is not a number, a parameter or a variable. "
+                    f"Give it under variables. {suggestion(name, known)}"
+                )
+        for name, declared in self.vocabulary.declared.items():
+            if isinstance(declared, Number) and declared.optional:
+                if name in self.grid.numbers and declared.at_default(
+                    self.grid.numbers[name].values
+                ):
+                    del self.grid.coordinates[name]
+            elif name not in self.places:
                 raise StudyError(f"parameters.{name} is missing. Add it ({declared.meaning}).")
         for name, shape in self.vocabulary.fields.items():
             fields = [swept_field(family) for family in self.grid.choices[shape].values.flat]

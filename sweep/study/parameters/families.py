@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sweep import limits
 from sweep.catalogue.declaration import NOT_NEGATIVE, POSITIVE, Domain, Family
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.tables.places import Surroundings
 
 # For each family: the field that can be swept, and its domain.
 SWEPT_FIELDS = {
@@ -62,13 +62,15 @@ def _weighted(place: str, name: str, values: np.ndarray, weights: np.ndarray) ->
     return Family(name, tuple((values / (weights @ values)).tolist()), tuple(weights.tolist()))
 
 
-def _observed(place: str, fields: dict[str, Any], folder: Path) -> np.ndarray:
+def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.ndarray:
     if "values" in fields:
         return _positive(f"{place}.values", fields["values"], NOT_NEGATIVE)
     from sweep.tables.reading import read_table
 
     column = fields["column"]
-    table = read_table(folder, fields["file"], f"{place}.file", [column], fields.get("sheet"))
+    table = read_table(
+        around.folder, fields["file"], f"{place}.file", [column], fields.get("sheet")
+    )
     if table.ragged:
         ragged = (
             f"{table.name}: {len(table.ragged):,} rows do not match the header, the first being "
@@ -85,7 +87,7 @@ def _observed(place: str, fields: dict[str, Any], folder: Path) -> np.ndarray:
     return _positive(f"{place}.column {column!r}", values[(values > 0) & ~is_total])
 
 
-def family_of(place: str, given: Any, folder: Path) -> tuple[Family, dict[str, Any]]:
+def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dict[str, Any]]:
     """The fixed part of a distribution, and the field that can be swept if the table has it."""
     fields = dict(given) if isinstance(given, Mapping) else {"family": given}
     name = fields.pop("family", None)
@@ -105,7 +107,7 @@ def family_of(place: str, given: Any, folder: Path) -> tuple[Family, dict[str, A
             f"{place}: the family {name} takes {wanted}, but was given {listed(fields)}."
         )
     if name == "empirical":
-        values = _observed(place, fields, folder)
+        values = _observed(place, fields, around)
         weights = _positive(f"{place}.weights", fields.get("weights", np.ones(len(values))))
         return _weighted(place, name, values, weights), {}
     if "means" in fields:

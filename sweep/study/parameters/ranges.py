@@ -12,6 +12,8 @@ from sweep.catalogue.declaration import Domain
 from sweep.errors import StudyError
 from sweep.study.schema import Range, parse
 
+INFINITY = ("inf", "infinity", "∞")
+
 
 def as_typed(values: np.ndarray, scale: Any) -> np.ndarray:
     """Round away the error of arithmetic at this scale, so that 0.1 + 0.2 is 0.3."""
@@ -57,7 +59,7 @@ def _expand(place: str, span: Range) -> np.ndarray:
 
 
 def _number(place: str, value: Any) -> float:
-    if isinstance(value, str) and value.strip().lower() in ("inf", "infinity", "∞"):
+    if isinstance(value, str) and value.strip().lower() in INFINITY:
         return np.inf
     if (
         isinstance(value, bool | np.bool_)
@@ -101,3 +103,11 @@ def require_in_domain(place: str, values: Any, domain: Domain) -> None:
     if outside.size:
         shown = "NaN" if np.isnan(outside[0]) else f"{outside[0]:.12g}"
         raise StudyError(f"{place} cannot be {shown}. It must be {domain.text}.")
+
+
+def is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple | range) or np.ndim(given) > 0
+
+
+def is_expression(given: Any) -> bool:
+    return isinstance(given, str) and given.strip().lower() not in INFINITY

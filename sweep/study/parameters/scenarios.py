@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ from sweep.catalogue.declaration import Choice, Number
 from sweep.errors import StudyError, require_known, suggestion
 from sweep.study.parameters.families import FIELD_SETS
 from sweep.study.parameters.vocabulary import Vocabulary
+from sweep.tables.places import Surroundings
 from sweep.tables.reading import Table, normal, read_table, without_unit
 
+FILE_KEYS = ("file", "sheet", "ignore", "columns")
 LABELS = ("label", "name", "scenario", "id")
 TOTALS = ("total", "totals", "grandtotal", "sum")
 SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "β"}
@@ -61,11 +62,11 @@ def _without_totals(table: Table) -> Table:
 
 
 def read_scenarios(
-    place: str, given: dict[str, Any], folder: Path, vocabulary: Vocabulary, dim: str
+    place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
 ) -> dict[str, Any]:
     """The lists that the file stands for. Every column must be a parameter, a label, or text."""
     for key in given:
-        require_known(place, key, ("file", "sheet", "ignore"), "a key of an axis that reads a file")
+        require_known(place, key, FILE_KEYS, "a key of an axis that reads a file")
     symbols = vocabulary.symbols | {
         word: vocabulary.symbols[symbol]
         for word, symbol in SPELLED.items()
@@ -86,7 +87,7 @@ def read_scenarios(
         return meanings.get(normal(header)) or meanings.get(without_unit(header))
 
     table = read_table(
-        folder,
+        around.folder,
         given["file"],
         f"{place}.file",
         lambda cell: meaning(cell) is not None,

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
-from sweep.catalogue.declaration import Model, Number, Parameter, Shape
+from sweep.catalogue.declaration import FINITE, Metric, Model, Number, Parameter, Shape
 from sweep.errors import StudyError, suggestion
 from sweep.study.parameters.families import SWEPT_FIELDS
 
 FIELD = Number("A field of a distribution", SWEPT_FIELDS["lognormal"][1]._replace(text="positive"))
+VARIABLE = Number("A variable", FINITE._replace(infinite=True))
 
 
 class Vocabulary:
@@ -28,6 +29,25 @@ class Vocabulary:
             for name, each in model.parameters.items()
             if isinstance(each, Number) and each.symbol
         }
+        self.variables: dict[str, str] = {}  # and a place where each is used
+
+    @property
+    def results(self) -> list[str]:
+        """The metrics, and each class's part of them."""
+        metrics = self.model.metrics
+        split = [name for name, each in metrics.items() if not each.overall]
+        return [*metrics, *(f"{prefix}_{name}" for prefix in self.classes for name in split)]
+
+    def metric_behind(self, name: str) -> Metric | None:
+        return self.model.metrics.get(self.model.metric_named(name, self.classes) or "")
+
+    def note_use(self, place: str, names: Iterable[str]) -> None:
+        """Any name in an expression that means nothing else is a variable."""
+        for name in names:
+            if name not in self.declared and name not in self.fields:
+                self.declared[name], self.variables[name] = VARIABLE, place
+            elif not isinstance(self[name], Number):
+                raise StudyError(f"{place}: {name} is not a number. Use numeric parameters only.")
 
     def resolve(self, place: str, given: str) -> str:
         name = self.symbols.get(given, given)

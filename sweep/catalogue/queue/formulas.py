@@ -1,64 +1,33 @@
-"""The model ``queue``."""
+"""The exact kernels and the approximations of ``queue``, in the order in which they are tried."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from sim_gpu.disciplines import DISCIPLINES
 from sweep.catalogue.declaration import (
-    Choice,
     Condition,
     Formula,
-    Metric,
-    Model,
     System,
     always,
     either,
     where,
 )
+from sweep.catalogue.queue.metrics import ALL, DISTRIBUTIONS, LOSSES, NO_SERVICE_LEVEL
 from sweep.catalogue.terms import (
-    ARRIVAL_RATE,
-    ARRIVALS,
-    CAPACITY,
     COUNTABLE_PATIENCE,
-    DEADLINE,
     FCFS,
     MARKOV_PATIENCE,
     MARKOV_SERVICE,
+    NO_BALKING,
+    NO_RETRIES,
     ONE_SERVER,
-    PATIENCE,
-    PATIENCE_RATE,
     POISSON,
     RENEGING,
-    SERVERS,
-    SERVICE,
-    SERVICE_TIME,
-    SIMULATED,
-    SLOTS,
-    TARGET_WAIT,
     UNLIMITED,
     WHOLE_SERVERS,
     room_for_phases,
 )
-
-METRICS = {
-    "p_success": Metric("Share served in full and in time", share=True),
-    "goodput": Metric("Successes per unit of time", time_power=-1),
-    "p_start": Metric("Share that starts service", share=True),
-    "p_abandon": Metric("Share that leaves the queue unserved", share=True),
-    "p_block": Metric("Share that is refused", share=True),
-    "p_wait": Metric("Share that is admitted and finds every server busy", share=True),
-    "service_level": Metric("Share that starts within the target wait", share=True),
-    "mean_wait": Metric("Mean time in the queue, over all arrivals", time_power=1),
-    "mean_queue": Metric("Mean number waiting"),
-    "mean_wait_served": Metric("Mean wait of those who start", time_power=1),
-    "mean_wait_abandoned": Metric("Mean wait of those who abandon", time_power=1),
-    "utilization": Metric("Share of server time that is busy", share=True),
-}
-ALL = tuple(METRICS)
-NO_SERVICE_LEVEL = tuple(name for name in ALL if name != "service_level")
-LOSSES = ("p_success", "goodput", "p_start", "p_abandon", "p_block", "utilization")
-OVER_TIME = (*LOSSES, "p_wait", "mean_wait", "mean_queue", "arrival_count")
 
 FIXED_PATIENCE = where("patience", "deterministic")
 ON_THE_WAIT = where("deadline", "wait")
@@ -66,26 +35,6 @@ CLASSIC = (POISSON, FCFS, UNLIMITED)
 NO_ROOM = Condition(
     "capacity = servers", lambda s: s.spans["capacity"].high <= s.spans["servers"].low
 )
-
-
-def _prioritised(system: System) -> bool:
-    spans = [system.spans[name] for name in system.each("priority") if name in system.spans]
-    return len(spans) > 1 and len({end for span in spans for end in (span.low, span.high)}) > 1
-
-
-NO_PRIORITIES = Condition("equal priorities", lambda system: not _prioritised(system))
-FORESEEABLE = Condition(
-    "discipline fcfs and equal priorities for deadline admit, so that the wait is known on arrival",
-    lambda s: s.choices["deadline"] != "admit" or (FCFS.holds(s) and NO_PRIORITIES.holds(s)),
-)
-
-
-def _event_rules(system: System) -> dict[str, Any]:
-    return {
-        "prioritised": _prioritised(system),
-        "limited": not UNLIMITED.holds(system),
-        "fixed_service": where("service", "deterministic").holds(system),
-    }
 
 
 def _servers_and_room(system: System) -> dict[str, Any]:
@@ -105,30 +54,9 @@ def _by_load(cells: Mapping[str, Any]) -> Any:
     return load if cells["patience_rate"].ndim == 2 else None
 
 
-def simulators(metrics: tuple[str, ...]) -> tuple[Formula, ...]:
-    can_run = (WHOLE_SERVERS,)
-    return (
-        Formula(
-            method="simulate",
-            home="sim_gpu.setups:Recursion",
-            about="The FCFS recursion",
-            conditions=(*can_run, FCFS, UNLIMITED, NO_PRIORITIES),
-            metrics=metrics,
-            cost=3e-9,
-            most=SIMULATED,
-        ),
-        Formula(
-            method="simulate",
-            home="sim_gpu.setups:Events",
-            about="The event engine",
-            conditions=(*can_run, FORESEEABLE),
-            metrics=metrics,
-            cost=6e-8,
-            most=SIMULATED,
-            sizes=SLOTS,
-            options=_event_rules,
-        ),
-    )
+def _whole_distribution(system: System) -> dict[str, Any]:
+    most = system.spans.get("max_number")
+    return _servers_and_room(system) | {"max_number": int(most.high) if most else None}
 
 
 def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost: float) -> Formula:
@@ -143,7 +71,7 @@ def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost
     )
 
 
-FORMULAS = (
+_CLASSICAL = (
     Formula(
         method="exact",
         home="kernels.queue.erlang_a:queue",
@@ -271,7 +199,8 @@ FORMULAS = (
         metrics=NO_SERVICE_LEVEL,
         cost=2e-8,
     ),
-    *simulators(ALL),
+)
+_APPROXIMATIONS = (
     _approximation("fluid", "The fluid equation", (), 2e-8),
     _approximation("thinning", "Self-thinning of all arrivals", (ONE_SERVER,), 2e-8),
     _approximation(
@@ -297,59 +226,52 @@ FORMULAS = (
     ),
 )
 
-_CHANGING = (FCFS, where("deadline", "wait", "sojourn"))
-_MARKOV = (*_CHANGING, POISSON, MARKOV_SERVICE, MARKOV_PATIENCE)
-TRANSIENT = (
-    Formula(
-        method="exact",
-        home="kernels.queue.transient:birth_death",
-        about="The birth-death chain over time",
-        conditions=(*_MARKOV, WHOLE_SERVERS),
-        metrics=OVER_TIME,
-        cost=5e-3,
-        lanes=1,
-        sizes=(64, 256, 1024, 4096, 16384),
-    ),
-    Formula(
-        method="simulate",
-        home="sim_gpu.setups:OverTime",
-        about="Simulation over time",
-        conditions=(*_CHANGING, WHOLE_SERVERS),
-        metrics=OVER_TIME,
-        cost=3e-7,
-        most=SIMULATED,
-        sizes=SLOTS[1:],
-    ),
-    Formula(
-        method="fluid",
-        home="kernels.queue.transient:fluid",
-        about="The fluid equation over time",
-        conditions=(*_MARKOV, UNLIMITED),
-        metrics=OVER_TIME,
-        cost=5e-4,
-        lanes=8,
-    ),
+
+_GENERAL = Formula(
+    method="exact",
+    home="kernels.queue.any_patience:queue",
+    about="M/M/c/k+G with balking, and the distributions of the wait and of the number present",
+    conditions=(POISSON, FCFS, MARKOV_SERVICE, ON_THE_WAIT),
+    metrics=ALL,
+    on_request=DISTRIBUTIONS,
+    cost=3e-5,
+    surcharge=lambda _, metrics: 2e-4 * ("wait_quantile" in metrics),
+    lanes=32,
+    options=_whole_distribution,
 )
 
-QUEUE = Model(
-    name="queue",
-    about="One class of customers",
-    parameters={
-        "arrival_rate": ARRIVAL_RATE,
-        "patience_rate": PATIENCE_RATE,
-        "service_time": SERVICE_TIME,
-        "servers": SERVERS,
-        "capacity": CAPACITY,
-        "target_wait": TARGET_WAIT,
-        "deadline": DEADLINE,
-        "discipline": Choice("Who is served next", tuple(DISCIPLINES)),
-        "arrivals": ARRIVALS,
-        "service": SERVICE,
-        "patience": PATIENCE,
-    },
-    metrics=METRICS | {"arrival_count": Metric("Mean number of arrivals in the step")},
-    formulas=FORMULAS,
-    transient=TRANSIENT,
-    changing=("arrival_rate", "patience_rate", "service_time", "servers", "capacity"),
-    ascending=(("servers", "capacity"),),
+
+def _completed(formula: Formula, *conditions: Condition) -> Formula:
+    """With the metrics that follow from those it has."""
+    follow = {
+        "attempt_rate": "p_abandon",
+        "p_never_served": "p_abandon",
+        "mean_number": "mean_wait",
+        "service_level_answered": "service_level",
+    }
+    more = tuple(name for name, needed in follow.items() if needed in formula.metrics)
+    return dataclasses.replace(
+        formula, conditions=formula.conditions + conditions, on_request=formula.on_request + more
+    )
+
+
+def _with_retries(formula: Formula) -> Formula:
+    return dataclasses.replace(
+        formula,
+        method="fixed_point",
+        home=("kernels.queue.retries:around", formula.home),
+        about=f"Retries as a Poisson stream, around {formula.about.partition(':')[0].partition(', ')[0]}",
+        cost=25 * formula.cost,
+        shares=(),
+    )
+
+
+_EXACT = (*(_completed(each, NO_BALKING) for each in _CLASSICAL), _completed(_GENERAL))
+EXACT = tuple(dataclasses.replace(x, conditions=(*x.conditions, NO_RETRIES)) for x in _EXACT)
+APPROXIMATIONS = (
+    *(
+        dataclasses.replace(x, conditions=(*x.conditions, NO_BALKING, NO_RETRIES))
+        for x in _APPROXIMATIONS
+    ),
+    *map(_with_retries, _EXACT),
 )

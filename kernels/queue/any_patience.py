@@ -1,0 +1,241 @@
+"""M/M/c/k+G with balking, and the distributions of the wait and of the number present.
+
+Let H be the integral of the patience's survival function, times the chance not to balk. Against
+Erlang's B, c + j are present and the offered wait is x with the density cμ·e^(−cμx)·(λH(x))ʲ/j!
+(Movaghar 1998). With m waiting places, an arrival is admitted if j < m.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kernels.cells import Metrics, flag, given, select
+from kernels.distributions import Distribution
+from kernels.numerics.quadrature import Integrals, find_peak, integrate
+from kernels.numerics.roots import falling_root
+from kernels.outcomes import Fates, probability, queue_metrics, swamped
+from kernels.queue import poisson
+from kernels.queue.erlang_b import erlang_b
+from kernels.queue.offered_wait import ROUNDING
+
+NO_SERVICE = 1e-15  # against the patience: the rate of service that stands for no server
+
+
+class _Line(NamedTuple):
+    """Time is counted in units of 1/(λ + cμ)."""
+
+    arrivals: Array  # of those who would not balk
+    departures: Array
+    rate: Array  # of patience
+    patience: Distribution
+    places: Array | None
+    wanted: Array
+
+    def ahead(self, x: Array) -> Array:
+        """λH(x)."""
+        _, stays, reach = self.patience.split(self.rate * x)
+        return x * self.arrivals * (reach + stays)
+
+    def log_weight(self, x: Array) -> Array:
+        return poisson.cut_off(self.ahead(x), self.places).log_sum - self.departures * x
+
+    def peak(self) -> Array:
+        beyond = jnp.where(self.arrivals > self.departures, self.arrivals / self.rate, 0)
+        beyond = beyond if self.places is None else jnp.minimum(beyond, self.places)
+        return find_peak(self.log_weight, jnp.where(self.wanted, beyond / self.departures, 0))
+
+    def integrals(self, integrand: Any, peak: Array, *bends: Array) -> Integrals:
+        breaks = jnp.where(self.rate > 0, self.patience.breaks() / self.rate, jnp.inf)
+        breaks = jnp.concatenate([breaks, *(x[None] for x in bends)])
+        size = lax.stop_gradient(self.ahead(peak) + self.departures * peak)
+        size = (
+            size
+            if self.places is None
+            else 10 * jnp.minimum(size, self.places + peak * self.departures)
+        )
+        end = jnp.where(self.wanted, jnp.inf, 0)
+        return integrate(integrand, peak, jnp.full_like(peak, 16), breaks, end, ROUNDING * size)
+
+    def over_waits(
+        self, payoffs: Callable[..., list[Array]], peak: Array, bend: Array
+    ) -> Integrals:
+        """``payoffs`` takes the offered wait, λH, and the chances to be refused and admitted."""
+
+        def integrand(x: Array) -> tuple[Array, list[Array]]:
+            y = self.ahead(x)
+            log_sum, refused, admitted = poisson.cut_off(y, self.places)
+            return log_sum - self.departures * x, payoffs(x, y, refused, admitted)
+
+        return self.integrals(integrand, peak, bend)
+
+
+def _quantile(
+    line: _Line, peak: Array, scale: Array, tail: Array, bound: Array
+) -> tuple[Array, Array]:
+    """Where P(W > t) = Ḡ(t)·∫_t^∞ v falls to ``tail``; ``bound`` is 0 where it starts below."""
+    waits = line.wanted & (bound > 0)
+    line, bound = line._replace(wanted=waits), lax.stop_gradient(jnp.where(waits, bound, 1))
+
+    def excess(u: Array) -> Array:
+        t = bound * jnp.exp(u)
+        later = line.over_waits(lambda x, y, refused, admitted: [admitted * (x > t)], peak, t)
+        beyond = scale * later.values[0] * line.patience.split(line.rate * t).above
+        return jnp.where(waits, jnp.log((beyond + 1e-300) / tail), -1 - u)
+
+    u, failed = falling_root(excess, jnp.full_like(bound, -60), jnp.zeros_like(bound))
+    t = bound * jnp.exp(u)
+    if len(breaks := line.patience.breaks()):  # an atom of patience holds the quantile in place
+        breaks = jnp.broadcast_to(breaks / line.rate, (len(breaks), len(t)))
+        nearest = jnp.take_along_axis(breaks, jnp.abs(breaks - t).argmin(0)[None], 0)[0]
+        t = jnp.where(jnp.abs(nearest - t) < 1e-12 * t, nearest, t)
+    return jnp.where(waits, t, 0), failed
+
+
+def _numbers(line: _Line, servers: Array, log_scale: Array, count: int) -> tuple[Array, Array]:
+    """The weights of 0 to ``count`` − 1 present, where every server is then busy."""
+
+    def weight(number: Array) -> tuple[Array, Array]:
+        j = jnp.maximum(number - servers, 0)
+        wanted = (
+            line.wanted & (number >= servers) & (True if line.places is None else j <= line.places)
+        )
+
+        def integrand(x: Array) -> tuple[Array, list[Array]]:
+            return poisson.log_term(line.ahead(x), j) - line.departures * x, [jnp.ones_like(x)]
+
+        peak = find_peak(
+            lambda x: integrand(x + 1e-9)[0], jnp.where(wanted, j / line.departures, 0)
+        )
+        values, own_scale, failed = line._replace(wanted=wanted, places=j).integrals(
+            integrand, peak
+        )
+        return jnp.where(wanted, values[0] * jnp.exp(own_scale - log_scale), 0), failed
+
+    weights, failed = lax.map(weight, jnp.arange(count * 1.0))
+    return weights, failed.any(0)
+
+
+def _some_idle(load: Array, servers: Array, count: int) -> Array:
+    """The law of the number present while a server is idle, with its tail in the last row."""
+    number, most = jnp.arange(count * 1.0)[:, None], jnp.maximum(servers - 1, 0)
+    law = jnp.exp(poisson.log_term(load, number) - poisson.cut_off(load, most).log_sum)
+    tail = poisson.at_least(load, jnp.full_like(load, count), most)
+    return jnp.concatenate([jnp.where(number <= most, law, 0), tail[None]])
+
+
+def queue(
+    *,
+    arrival_rate: Array,
+    patience_rate: Array,
+    service_time: Array,
+    servers: Array,
+    capacity: Array,
+    target_wait: Array,
+    p_balk: Array,
+    quantile: Array,
+    patience: Distribution,
+    metrics: Collection[str],
+    whole_servers: bool,
+    limited: bool,
+    max_number: int,
+    **_: Any,
+) -> Metrics:
+    """With a deadline on the wait. One who balks abandons at once."""
+    load, places = arrival_rate * service_time, capacity - servers
+    p_balk, patience_rate = select(jnp.isinf(patience_rate), (1.0, 0.0), (p_balk, patience_rate))
+    joins = 1 - p_balk
+    invalid = (places < 0) | (jnp.abs(places - jnp.round(places)) > 1e-9)
+    endless = jnp.where(jnp.isinf(places), load * joins >= servers, (servers == 0) & (places > 0))
+    unstable = (patience_rate == 0) & (joins > 0) & endless
+    supply = jnp.where(
+        servers > 0, servers / service_time, NO_SERVICE * (patience_rate + (patience_rate == 0))
+    )
+    unit = 1 / (arrival_rate + supply + (servers == 0) * supply / NO_SERVICE)
+    room = jnp.round(jnp.maximum(places, 0)) if limited else None
+    line = _Line(
+        arrival_rate * joins * unit,
+        supply * unit,
+        patience_rate * unit,
+        patience,
+        room,
+        ~(unstable | invalid),
+    )
+    target, peak = target_wait / unit, line.peak()
+
+    def payoffs(x: Array, y: Array, refused: Array, admitted: Array) -> dict[str, Array]:
+        gone, stays, reach = patience.split(line.rate * x)
+        queues = admitted * joins
+        starts = queues * stays * (servers > 0)
+        found = {"wait": admitted, "block": refused, "start": starts, "abandon": queues * gone}
+        found |= {
+            "prompt": starts * (x <= target),
+            "served": starts * x,
+            "left": queues * reach * x,
+        }
+        if "var_wait" in metrics:
+            found["square"] = queues * x * x * (stays + patience.square_reach(line.rate * x))
+        if "p_number" in metrics:
+            found["tail"] = poisson.at_least(y, max_number - servers, room)
+        return found
+
+    names = list(payoffs(*[peak] * 4))
+    values, log_scale, failed = line.over_waits(
+        lambda *at: list(payoffs(*at).values()), peak, target
+    )
+    full, free = erlang_b(load, servers, whole_servers)
+    atom, density = free * jnp.exp(-log_scale), full * line.departures
+    norm = 1 / (atom + density * (values[0] + values[1]))
+    at_once, scale = atom * norm, density * norm
+    mean = dict(zip(names, scale * values, strict=True))
+
+    zero, balked = jnp.zeros_like(load), p_balk * mean["wait"]
+    lingers = joins * patience.split(zero).above * (places > 0)
+    # A target of 0 is no panel edge, so the first instant of waiting supplies its derivative.
+    first_instant = jnp.where(
+        target > 0, 0, target * scale * jnp.exp(-log_scale) * lingers * (servers > 0)
+    )
+    start, prompt = at_once + mean["start"], at_once + mean["prompt"] + first_instant
+    fates = Fates(
+        start=start,
+        abandon=mean["abandon"] + balked,
+        block=mean["block"],
+        success=start,
+        wait=mean["wait"],
+        prompt=prompt,
+        wait_served=mean["served"] * unit,
+        wait_abandoned=mean["left"] * unit,
+        work=start * service_time,
+    )
+    results = queue_metrics(
+        select(unstable, swamped(given(servers, load), service_time), fates), arrival_rate, servers
+    )
+    mean_wait, more = mean["served"] + mean["left"], {}
+    if {"p_abandon_within", "service_level_no_short"} & set(metrics):
+
+        def soon(x: Array, y: Array, refused: Array, admitted: Array) -> list[Array]:
+            gone, stays, _ = patience.split(line.rate * jnp.where(x > target, target, x))
+            return [admitted * gone, admitted * stays]
+
+        early, later = scale * joins * line.over_waits(soon, peak, target).values
+        more["p_abandon_within"] = probability(early + balked)
+        more["service_level_no_short"] = probability(given(prompt, at_once + mean["block"] + later))
+    if "var_wait" in metrics:
+        more["var_wait"] = jnp.maximum(mean["square"] - mean_wait**2, 0) * unit**2
+    if "wait_quantile" in metrics:
+        bound = jnp.where(mean["wait"] * lingers > 1 - quantile, 2 * mean_wait / (1 - quantile), 0)
+        t, lost = _quantile(
+            line, peak, scale * joins, 1 - quantile, bound
+        )  # by Markov's inequality
+        more["wait_quantile"], failed = t * unit, failed | lost
+    if "p_number" in metrics:
+        weights, lost = _numbers(line, servers, log_scale, max_number)
+        all_busy = jnp.concatenate([scale * weights, mean["tail"][None]])
+        more["p_number"] = probability(at_once * _some_idle(load, servers, max_number) + all_busy)
+        failed, invalid = failed | lost, invalid | (servers != jnp.round(servers))
+    for name, x in more.items():
+        results[name] = jnp.where(
+            unstable, jnp.inf if name.endswith(("wait", "quantile")) else jnp.nan, x
+        )
+    return results | {"status": flag(invalid=invalid, unstable=unstable, not_converged=failed)}

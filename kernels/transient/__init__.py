@@ -1,0 +1,1 @@
+"""A queue under demand and staffing that change in steps. Each metric is an average over a step."""

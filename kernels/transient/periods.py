@@ -1,0 +1,100 @@
+"""The system in each step of a day, and the metrics that follow from its flows."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kernels.cells import Metrics, given
+from kernels.outcomes import probability
+
+
+class Schedule(Protocol):
+    step: float
+    steps: int
+    initial: int | str
+    shares: str
+
+
+class Period(NamedTuple):
+    """The system during one step, or with a first axis over all steps."""
+
+    arrival_rate: Array
+    patience_rate: Array
+    service_time: Array
+    servers: Array
+    capacity: Array
+    p_balk: Array
+    target_wait: Array
+
+    def at(self, index: Array | int) -> "Period":
+        return Period(*(x[index] for x in self))
+
+    @property
+    def invalid(self) -> Array:
+        return jnp.any(jnp.isinf(self.patience_rate) | (self.capacity < self.servers))
+
+    def leaving_rate(self, deadline: str) -> Array:
+        """Of one who is in service."""
+        return 1 / self.service_time + (self.patience_rate if deadline == "sojourn" else 0)
+
+
+def day_by_day(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
+    """Lift a kernel of one day. A parameter comes by [lane], or by [step, lane] if it changes."""
+
+    @functools.wraps(kernel)
+    def over_lanes(*, schedule: Schedule, **arguments: Any) -> Metrics:
+        numbers = [arguments.pop(name) for name in Period._fields]
+        changing = {name for name, x in zip(Period._fields, numbers, strict=True) if x.ndim == 2}
+        lanes = max(x.shape[-1] for x in numbers)
+        periods = Period(*(jnp.broadcast_to(x, (schedule.steps, lanes)) for x in numbers))
+        one = functools.partial(kernel, schedule=schedule, changing=changing, **arguments)
+        if lanes > 1:
+            return jax.vmap(one, -1, -1)(periods)
+        # Unbatched, a loop needs no mask.
+        return {name: x[..., None] for name, x in one(Period(*(x[:, 0] for x in periods))).items()}
+
+    return over_lanes
+
+
+class Flows(NamedTuple):
+    """Time averages over a step."""
+
+    waiting: Array
+    busy: Array
+    all_busy: Array  # with room for an arrival
+    full: Array
+
+
+def by_departures(flows: Flows, periods: Period, deadline: str, step: float) -> Metrics:
+    """With shares of those who leave in each step."""
+    succeeded = flows.busy / periods.service_time
+    served = flows.busy * periods.leaving_rate(deadline)
+    balked = periods.arrival_rate * periods.p_balk * flows.all_busy
+    abandoned = periods.patience_rate * flows.waiting + balked
+    blocked = periods.arrival_rate * flows.full
+    leaving = served + abandoned + blocked
+    rates = {"p_success": succeeded, "p_start": served, "p_abandon": abandoned, "p_block": blocked}
+    return {name: probability(given(rate, leaving)) for name, rate in rates.items()} | {
+        "goodput": succeeded,
+        "p_wait": probability(flows.all_busy),
+        "mean_queue": flows.waiting,
+        "utilization": probability(given(flows.busy, periods.servers)),
+        "arrival_count": periods.arrival_rate * step,
+    }
+
+
+def offered_load(*, schedule: Schedule, **values: Mapping[str, Any]) -> np.ndarray:
+    """By [step, cell]: the servers that would be busy if there were no end of them, and a margin."""
+    rates, times = np.broadcast_arrays(
+        np.atleast_2d(values["arrival_rate"]), values["service_time"], np.ones((schedule.steps, 1))
+    )[:2]
+    busy, means = rates[-1] * times[-1] if schedule.initial == "periodic" else schedule.initial, []
+    for load, lifetimes in zip(rates * times, schedule.step / times, strict=True):
+        means.append(load + (busy - load) * -np.expm1(-lifetimes) / lifetimes)
+        busy = load + (busy - load) * np.exp(-lifetimes)
+    return np.array(means) + np.sqrt(means) / 2

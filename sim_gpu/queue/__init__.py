@@ -1,0 +1,1 @@
+"""Simulators of a waiting line: the models ``queue``, ``multiclass`` and ``tasking``."""

@@ -1,0 +1,78 @@
+"""What a deadline does to a customer, and what is tallied when its fate is known."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sim_gpu.customers import Cell, Customer, Rules, Tallies, per_class
+from sim_gpu.streams import by_kind
+
+
+class Fate(NamedTuple):
+    starts: Array
+    held: Array  # the time for which it holds a server, if it starts
+    succeeds: Array
+
+
+def fate(deadline: str, wait: Array, customer: Customer, allotted: Array | None = None) -> Fate:
+    """What becomes of a customer who is offered a server after ``wait``."""
+    service, patience = customer.service, customer.patience
+    in_time = wait + service <= patience
+    starts = {"admit": in_time, "late": jnp.ones_like(in_time)}.get(deadline, wait <= patience)
+    succeeds = starts if deadline == "wait" else in_time
+    held = jnp.minimum(service, patience - wait) if deadline == "sojourn" else service
+    if allotted is not None:
+        succeeds &= service <= allotted
+        held = (
+            jnp.broadcast_to(allotted, held.shape)
+            if deadline == "unseen"
+            else jnp.minimum(held, allotted)
+        )
+    return Fate(starts, held, succeeds)
+
+
+class Exit(NamedTuple):
+    """How a customer leaves the queue. Where there is no customer, all three ways are False."""
+
+    starts: Any
+    abandons: Any
+    blocked: Any
+    wait: Array  # 0 for one who is blocked, or not there
+    held: Any = 0.0  # 0 unless it starts
+    succeeds: Any = False
+
+
+def exit_tallies(customer: Customer, way: Exit, cell: Cell, rules: Rules) -> Tallies:
+    starts, abandons, blocked, wait, held, succeeds = way
+    decided, in_time = starts | abandons | blocked, wait <= cell.target
+    early, mean_service = abandons & in_time, by_kind(customer.kind, cell.service_time)
+    tallies = {
+        "decided": decided,
+        "started": starts,
+        "abandoned": abandons,
+        "blocked": blocked,
+        "lost": abandons | blocked,
+        "succeeded": starts & succeeds,
+        "prompt": starts & in_time,
+        "early": early,
+        "not_early": decided & ~early,
+        "wait": wait,
+        "wait_served": jnp.where(starts, wait, 0),
+        "wait_abandoned": jnp.where(abandons, wait, 0),
+        "wait_squared": wait * wait,
+        "work": held,
+        "stay": wait + held,
+        "service_noise": jnp.where(starts, customer.service - mean_service, 0),
+    }
+    if (left := customer.time_left) is not None:
+        tallies |= {
+            "completed": starts & succeeds & (wait + customer.service <= left),
+            "queued": jnp.minimum(wait, left),
+            "busy": jnp.clip(left - wait, 0, held),
+            "inside": jnp.minimum(wait + held, left),
+        }
+    if cell.probes is not None:
+        probes = [by_kind(customer.kind, probe) for probe in cell.probes]
+        tallies["within"] = decided & (wait <= jnp.stack(probes))
+    return {name: per_class(x, customer.kind, rules.classes) for name, x in tallies.items()}

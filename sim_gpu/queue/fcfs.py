@@ -1,0 +1,96 @@
+"""First come, first served: each customer's fate is known on arrival.
+
+Waiting places are kept as servers are, by when each is free, so nobody needs a slot.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sim_gpu.ascending import Fronts, later, replace_first, walk
+from sim_gpu.customers import (
+    Cell,
+    Clock,
+    Customer,
+    Draws,
+    Rules,
+    Tallies,
+    added,
+    customer_of,
+    next_arrival,
+    per_class,
+    row_of,
+    zeros_for,
+)
+from sim_gpu.queue.fates import Exit, exit_tallies, fate
+from sim_gpu.streams import NEVER, REAL
+
+
+def _as_task(customer: Customer, cell: Cell, success: str) -> tuple[Customer, Array]:
+    """A task and its allotment. Its need was drawn in the user's unit of time."""
+    allotted = cell.service_time[0]
+    need = jnp.minimum(customer.service / (allotted * cell.time_unit), NEVER)
+    return customer._replace(
+        service=jnp.maximum(need, allotted) if success == "end" else need
+    ), allotted
+
+
+def arrive(
+    fronts: Fronts, customer: Customer, present: Any, cell: Cell, rules: Rules
+) -> tuple[Fronts, Tallies]:
+    work, *places = fronts
+    offered, allotted = work[0], None
+    if rules.variant is not None:
+        customer, allotted = _as_task(customer, cell, rules.variant)
+    served, held, succeeds = fate(rules.deadline, offered, customer, allotted)
+
+    must_wait = offered > 0
+    full = must_wait & (places[0][0] > 0) if places else jnp.zeros_like(served)
+    blocked = present & (full | ~served if rules.deadline == "admit" else full)
+    admitted = present & ~blocked
+    joins = admitted if customer.balks is None else admitted & ~(must_wait & (customer.balks > 0))
+    starts = joins & served
+    wait = jnp.where(joins, jnp.where(served, offered, customer.patience), 0)
+    held = jnp.where(starts, held, 0)
+
+    way = Exit(starts, admitted & ~starts, blocked, wait, held, succeeds)
+    on_arrival = {
+        "arrived": present,
+        "waited": admitted & must_wait,
+        "spilled": present & full & (cell.capacity > cell.servers + rules.slots),
+    }
+    tallies = exit_tallies(customer, way, cell, rules) | {
+        name: per_class(x, customer.kind, rules.classes) for name, x in on_arrival.items()
+    }
+    taken = (replace_first(front, jnp.maximum(wait, front[0])) for front in places)
+    return (replace_first(work, offered + held), *taken), tallies
+
+
+def advance(
+    stacks: tuple[Array, ...], clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
+) -> tuple[tuple[Array, ...], Clock, Tallies]:
+    def visit(index: Array, fronts: Fronts, clock: Clock) -> tuple[Fronts, Clock, Tallies]:
+        one, live = row_of(draws, index), index < count if rules.masked else True
+        clock, (gap, present, noise) = next_arrival(clock, one.gap, cell.mean_gap, live, rules)
+        customer = customer_of(one, cell)._replace(time_left=clock.left)
+        fronts = tuple(later(front, gap) for front in fronts)
+        fronts, tallies = arrive(fronts, customer, present, cell, rules)
+        return fronts, clock, tallies | {"elapsed": gap[None], "gap_noise": noise[None]}
+
+    def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
+        fronts, clock, tallies = visit(index, fronts, carry[0])
+        return fronts, (clock, added(carry[1], tallies)), tallies["elapsed"][0]
+
+    fronts = tuple([stack[0]] for stack in stacks)
+    totals = zeros_for(lambda: visit(count[0], fronts, clock)[2], rules)
+    known = {}
+    if rules.classes == 1 and not rules.timed:  # what needs no counting
+        known = {name: count.astype(REAL)[None] for name in totals.keys() & {"arrived", "decided"}}
+    totals = {name: zero for name, zero in totals.items() if name not in known}
+    closed = clock.until >= NEVER  # every fate is known already
+    clock = clock if clock.left is None else clock._replace(left=jnp.where(closed, 0, clock.left))
+    stacks, (clock, totals) = walk(
+        step, stacks, (clock, totals), count.max(), len(draws.gap), rules
+    )
+    return stacks, clock, totals | known

@@ -1,0 +1,46 @@
+"""A first guess at how long a waiting line takes to forget its start.
+
+The offered wait V is taken for a diffusion. Its drift is ρ·P(patience > V) − 1, so its density is
+the exponential of twice the integrated drift over the variance, and it relaxes in a time of about
+E V + 3 Var V / variance.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+POINTS = 128
+
+
+class OfferedWait(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+    relaxation: np.ndarray
+
+
+def offered_wait(
+    busy: Callable[[np.ndarray], np.ndarray], noise: np.ndarray, longest: np.ndarray
+) -> OfferedWait:
+    """Of those who wait. ``busy(v)`` is the load per server of those who would wait for v.
+
+    ``noise`` is the variance that V gains in a unit of time, and V never passes ``longest``.
+    """
+
+    def log_density(edges: np.ndarray) -> np.ndarray:
+        drift = busy((edges[:, 1:] + edges[:, :-1]) / 2) - 1
+        logs = np.pad((2 * drift * np.diff(edges) / noise[:, None]).cumsum(1), ((0, 0), (1, 0)))
+        return logs - logs.max(1, keepdims=True)
+
+    # A coarse pass finds where the mass lies, and a fine one weighs it.
+    edges = np.minimum(noise[:, None] * np.geomspace(1e-2, 1e9, POINTS), longest[:, None])
+    edges[:, 0] = 0
+    matters, cells = log_density(edges) > -12, np.arange(len(noise))
+    low = edges[cells, np.maximum(matters.argmax(1) - 1, 0)]
+    high = edges[cells, np.minimum(POINTS - matters[:, ::-1].argmax(1), POINTS - 1)]
+    edges = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, POINTS)
+    density = np.exp(log_density(edges))
+    density /= density.sum(1, keepdims=True)
+    mean = (density * edges).sum(1)
+    variance = (density * (edges - mean[:, None]) ** 2).sum(1)
+    return OfferedWait(mean, variance, mean + 3 * variance / noise)

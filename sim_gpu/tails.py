@@ -1,0 +1,70 @@
+"""What the tail of a distribution implies for a run. NumPy suffices, and compiles nothing."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from kernels import distributions as family
+
+EDGES = np.geomspace(1e-4, 1e9, 261)
+_POINTS, _WIDTHS = np.sqrt(EDGES[1:] * EDGES[:-1]), np.diff(EDGES)
+
+
+def survival(distribution: Any, x: np.ndarray) -> np.ndarray:
+    """P(S > x), for ``x`` by [cell, point]."""
+
+    def column(field: Any) -> np.ndarray:
+        return np.reshape(field, (-1, 1))
+
+    match distribution:
+        case family.Exponential():
+            return np.exp(-x)
+        case family.Gamma(shape):
+            return special.gammaincc(column(shape), column(shape) * x)
+        case family.Weibull(shape):
+            return np.exp(-((x * special.gamma(1 + 1 / column(shape))) ** column(shape)))
+        case family.Lognormal(scv):
+            sigma = np.sqrt(np.log1p(column(scv)))
+            return special.ndtr(-np.log(x) / sigma - sigma / 2)
+        case family.Uniform(spread):
+            return np.clip(0.5 + (1 - x) / (2 * column(spread)), 0, 1)
+        case family.Hyperexponential():
+            return np.sum([column(w) * np.exp(-x / column(m)) for w, m in distribution.branches], 0)
+        case family.Empirical(values, weights):
+            above = np.append(np.cumsum(weights[::-1])[::-1], 0)
+            return above[np.searchsorted(values, x, side="right")]
+    return 1.0 * (x < 1)
+
+
+def _beyond(distribution: Any, power: int) -> np.ndarray:
+    """∫ p·xᵖ⁻¹·P(S > x) dx from each edge on, which is E Sᵖ from the first."""
+    pieces = power * _POINTS ** (power - 1) * survival(distribution, _POINTS[None]) * _WIDTHS
+    return pieces[:, ::-1].cumsum(1)[:, ::-1]
+
+
+def variability(distribution: Any) -> np.ndarray:
+    """Roughly the squared coefficient of variation."""
+    return np.maximum(_beyond(distribution, 2)[:, 0] / _beyond(distribution, 1)[:, 0] ** 2 - 1, 0)
+
+
+def residual(distribution: Any, above: np.ndarray) -> np.ndarray:
+    """What is left of a service under way is longer than this with the chance ``above``."""
+    beyond = _beyond(distribution, 1)
+    curves = np.broadcast_to(beyond / beyond[:, :1], (len(above), len(_POINTS)))
+    if len(beyond) == 1:
+        return np.interp(-above, -curves[0], EDGES[:-1])
+    return np.array([np.interp(-x, -y, EDGES[:-1]) for x, y in zip(above, curves, strict=True)])
+
+
+def unseen(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
+    """The share of E Sᵖ that lies beyond the greatest of so many draws, above an exponential's."""
+
+    def share(distribution: Any) -> np.ndarray:
+        beyond = _beyond(distribution, power)
+        rare = survival(distribution, _POINTS[None]) * draws[:, None] < 1
+        return np.where(rare, beyond, 0).max(1) / beyond[:, 0]
+
+    if isinstance(distribution, family.Exponential | family.Deterministic):
+        return np.zeros(len(draws))
+    return np.maximum(share(distribution) - share(family.Exponential()), 0)

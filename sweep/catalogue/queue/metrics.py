@@ -1,0 +1,77 @@
+"""The metrics of a waiting line. W is the time in the queue of an arrival, and 0 if refused."""
+
+import math
+
+from sweep.catalogue.declaration import Condition, Metric
+
+_NOBODY_REFUSED = Condition(
+    "with no limit on the capacity, nobody is ever blocked",
+    lambda s: s.spans["capacity"].low == math.inf and s.choices["deadline"] != "admit",
+)
+_NOBODY_LEAVES = Condition(
+    "here nobody ever abandons",
+    lambda s: (
+        (
+            s.choices["deadline"] in ("admit", "late")
+            or all(s.spans[name].high == 0 for name in s.each("patience_rate"))
+        )
+        and ("p_balk" not in s.spans or s.spans["p_balk"].high == 0)
+    ),
+)
+
+MEANS = {
+    "p_success": Metric("Share served in full and in time", share=True),
+    "goodput": Metric("Successes per unit of time", time_power=-1),
+    "p_start": Metric("Share that starts service", share=True),
+    "p_abandon": Metric(
+        "Share that leaves the queue unserved",
+        share=True,
+        never=(_NOBODY_LEAVES, "service_level or p_block"),
+    ),
+    "p_block": Metric("Share that is refused", share=True, never=(_NOBODY_REFUSED, "p_abandon")),
+    "p_wait": Metric("Share that is admitted and finds every server busy", share=True),
+    "service_level": Metric("Share that starts within the target wait", share=True),
+    "mean_wait": Metric("Mean time in the queue, over all arrivals", time_power=1),
+    "mean_queue": Metric("Mean number waiting"),
+    "mean_wait_served": Metric("Mean wait of those who start", time_power=1),
+    "mean_wait_abandoned": Metric("Mean wait of those who abandon", time_power=1),
+    "utilization": Metric("Share of server time that is busy", share=True),
+}
+OF_THE_WAIT = {
+    "p_abandon_within": Metric("Share that abandons within the target wait", share=True),
+    "service_level_answered": Metric("Service level among those who start", share=True),
+    "service_level_no_short": Metric(
+        "Service level without those who abandon within the target wait", share=True
+    ),
+    "wait_quantile": Metric("The least wait that the share `quantile` does not pass", time_power=1),
+    "var_wait": Metric("Variance of the wait, over all arrivals", time_power=2),
+    "mean_number": Metric("Mean number in the system"),
+}
+OF_ONE_CLASS = {
+    "p_number": Metric(
+        "Share of time with each number in the system; the last entry holds the tail",
+        share=True,
+        along=("number", "max_number"),
+    ),
+    "attempt_rate": Metric("Arrivals with retries, per unit of time", time_power=-1),
+    "p_never_served": Metric("Share of customers who give up for good", share=True),
+    "arrival_count": Metric("Mean number of arrivals in the step"),
+}
+
+ALL = tuple(MEANS)
+NO_SERVICE_LEVEL = tuple(name for name in ALL if name != "service_level")
+LOSSES = ("p_success", "goodput", "p_start", "p_abandon", "p_block", "utilization")
+OVER_TIME = (*LOSSES, "p_wait", "mean_wait", "mean_queue", "arrival_count")
+DISTRIBUTIONS = (
+    "p_abandon_within",
+    "service_level_no_short",
+    "wait_quantile",
+    "var_wait",
+    "p_number",
+)
+SERVICE_LEVELS = (
+    "service_level",
+    "service_level_answered",
+    "service_level_no_short",
+    "p_abandon_within",
+)

@@ -1,0 +1,144 @@
+"""What a study will take, from the plans that its run will use."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from sweep.engine.evaluation import cells_of, own_cells
+from sweep.engine.progress import duration
+from sweep.study import cost
+from sweep.study.chunking import Machine, Plan, plan_chunks
+from sweep.study.grid import Box, Cells, count_of, take
+from sweep.study.resolved import Study
+
+if TYPE_CHECKING:
+    from sweep.engine.simulation.setup import Setup
+
+SAMPLED_CELLS = 32
+SAMPLED_CHUNKS = 16
+COMPILE_SECONDS = 2.5
+TOLERATED_LOSS_SECONDS = 600
+
+
+def _simulated(study: Study, cells: Cells, index: np.ndarray) -> Iterator[tuple["Setup", Cells]]:
+    """The cells of each case that simulates, with a typical value for what a goal varies."""
+    from sweep.engine.simulation.setup import Setup
+
+    goal, index = study.request.goal, np.broadcast_to(index, count_of(cells))
+    for number in np.unique(index):
+        if study.cases[number].formula.simulates:
+            own = own_cells(study, number, take(cells, index == number))
+            for search in goal.searches if goal and not study.chosen_axis else ():
+                typical = min(math.sqrt(max(search.low, 1e-6) * abs(search.high)), 64)
+                own[search.name] = np.array(
+                    math.ceil(typical) if search.kind == "whole" else typical, float
+                )
+            yield Setup(study.cases[number], study.request, study.simulate), own
+
+
+def _simulation_seconds(study: Study, setup: "Setup", cells: Cells) -> np.ndarray:
+    from sweep.engine.simulation import steadiness
+
+    simulator, options = setup.simulator(cells)[0], study.simulate
+    customers = simulator.customers(steadiness.spans_of(simulator, options))
+    customers = np.where(simulator.unstable() & (study.request.goal is None), 0, customers)
+    tallies = setup.tallies(simulator)
+    seconds = [
+        simulator.seconds(simulator.rules(tallies, *size)) for size in simulator.size(0).tolist()
+    ]
+    lanes = options.replications * (1 + 4 * len(study.request.gradients))
+    # Draws cost as much as a simple step, unless many cells share them.
+    sharing = min(study.grid.cells, 32) if options.common_random_numbers else 1
+    return customers * lanes * (np.array(seconds) + 6e-9 / sharing)
+
+
+def seconds_per_cell(study: Study) -> float:
+    """On one core. A simulation is judged by a sample of its cells."""
+    formulas = [
+        cost.formula_seconds(study, case, system)
+        for case, system in zip(study.cases, study.systems, strict=True)
+        if not case.formula.simulates
+    ]
+    seconds = sum(formulas) / len(study.cases)
+    if study.simulates:
+        cells, index = _sample(study)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            parts = [_simulation_seconds(study, *each) for each in _simulated(study, cells, index)]
+        seconds += sum(np.nan_to_num(part).sum() for part in parts) / count_of(cells)
+    return max(seconds * cost.evaluations(study), 1e-9)
+
+
+def _sample(study: Study) -> tuple[Cells, np.ndarray]:
+    grid = study.grid
+    if grid.cells <= 2**14:
+        cells, index = cells_of(study, grid.box()), study.case_index.flat(grid.box())
+        which = np.random.default_rng(0).permutation(grid.cells)[:SAMPLED_CELLS]
+        return take(cells, which), np.broadcast_to(index, grid.cells)[which]
+    random = np.random.default_rng(0)
+    boxes = [
+        {
+            dim: slice(i := int(random.integers(min(size, 2**20))), i + 1)
+            for dim, size in grid.sizes.items()
+        }
+        for _ in range(SAMPLED_CELLS)
+    ]
+    parts = [cells_of(study, box) for box in boxes]
+    cells = {
+        name: np.concatenate([part[name] for part in parts]) if values.ndim == 1 else values
+        for name, values in parts[0].items()
+    }
+    return cells, np.array([study.case_index.flat(box).item() for box in boxes])
+
+
+def risk_of_loss(plan: Plan, machine: Machine) -> str | None:
+    seconds = (
+        math.prod(plan.chunk.values()) * machine.seconds / max(1, machine.threads // plan.total)
+    )
+    if seconds <= TOLERATED_LOSS_SECONDS or machine.accelerator:
+        return None
+    return (
+        f"One chunk takes about {duration(seconds)}, and an interruption would lose that work. "
+        "To lose less, use smaller chunks, fewer replications or shorter runs."
+    )
+
+
+class Occupancy(NamedTuple):
+    launches: int
+    lanes: int  # in the usual launch
+    in_use: float
+
+    def __str__(self) -> str:
+        launches = f"{self.launches:,} launch{'es' * (self.launches != 1)}"
+        return f"{launches} of {self.lanes:,} lanes, {self.in_use:.0%} in use"
+
+
+def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
+    from sweep.engine.simulation import estimation, launches, stencils
+
+    box, replications = study.grid.box() | dict(box), study.simulate.replications
+    for setup, cells in _simulated(study, cells_of(study, box), study.case_index.flat(box)):
+        length = estimation.batch_length(setup, cells, replications)
+        for start in range(0, count_of(cells), length):
+            part = take(cells, slice(start, start + length))
+            steps = {name: stencils.step_in(setup, part, name) for name in study.request.gradients}
+            simulator = setup.simulator(stencils.with_neighbours(part, steps))[0]
+            everyone, tallies = np.arange(simulator.count), setup.tallies(simulator)
+            for launch in launches.launches(simulator, everyone, tallies, 0, replications, False):
+                yield launch.cells.size, launch.in_use
+
+
+def on_an_accelerator(study: Study, chunks: dict[str, int] | None, seconds: float) -> Occupancy:
+    """For one evaluation of every cell. A large study is judged by a sample of its chunks."""
+    plan: Plan = plan_chunks(study, chunks, Machine(2, True, seconds))
+    sample = np.unique(np.linspace(0, plan.total - 1, SAMPLED_CHUNKS).astype(int))
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        widths = [each for index in sample for each in _launch_widths(study, plan.box(index))]
+    lanes, in_use = np.array(widths or [(0, 0)]).T
+    usual = Counter(lanes.tolist()).most_common(1)[0][0]
+    return Occupancy(
+        round(len(widths) * plan.total / len(sample)), usual, in_use.sum() / max(lanes.sum(), 1)
+    )

@@ -1,0 +1,202 @@
+"""Chunks on the workers of a Dask cluster."""
+
+import logging
+import os
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import cloudpickle
+
+from sweep.engine.devices import describe_devices, devices_of
+from sweep.engine.scheduling.job import Collector, Finished, Job, in_tasks
+from sweep.errors import StudyError
+from sweep.release import __version__
+
+WORKER_WAIT_SECONDS = 30  # for a scheduler that has no worker, and is not known to be starting one
+REPORT_SECONDS = 1.0
+
+_stops: defaultdict[str, threading.Event] = defaultdict(threading.Event)  # on a worker, by run
+
+
+def _stop(run: str) -> None:
+    """Dask cancels only the tasks that have not begun."""
+    _stops[run].set()
+
+
+def _own_devices(choice: str, peers: Sequence[str], address: str) -> list[Any]:
+    """The workers of one machine share out its devices."""
+    host, devices = address.rpartition(":")[0], devices_of(choice)
+    neighbours = sorted({address, *(each for each in peers if each.rpartition(":")[0] == host)})
+    return devices[neighbours.index(address) % len(devices) :: len(neighbours)]
+
+
+def _run_on_worker(job: Job, part: Sequence[int], run: str, peers: Sequence[str]) -> list[Finished]:
+    from distributed import get_worker
+
+    worker, unreported, reported_at = get_worker(), 0.0, time.monotonic()
+
+    def report(chunk: int, seconds: float) -> None:
+        nonlocal unreported, reported_at
+        unreported += seconds
+        if time.monotonic() > reported_at + REPORT_SECONDS:
+            worker.log_event(run, (chunk, unreported))
+            unreported, reported_at = 0.0, time.monotonic()
+
+    devices = _own_devices(job.device, peers, worker.address)
+    return [job.run(index, devices, 1, _stops[run], report) for index in part]
+
+
+def _checking_release(function: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """A local function travels by value, so it runs where the package is old or missing."""
+    ours = __version__
+
+    def checked(*arguments: Any) -> Any:
+        try:
+            theirs = __import__("sweep").__version__
+        except (ImportError, AttributeError):
+            theirs = None
+        if function is None:
+            return theirs
+        if theirs != ours:
+            raise RuntimeError(f"a worker has release {theirs} of queue-sweep, and not {ours}")
+        return function(*arguments)
+
+    return checked
+
+
+class Cluster:
+    def __init__(self, client: Any, device: str) -> None:
+        self.client = client
+        self._require_release({"The scheduler": client.run_on_scheduler(_checking_release())})
+        self._wait_for_a_worker()
+        self._require_release(
+            {f"The worker {at}": x for at, x in client.run(_checking_release()).items()}
+        )
+        self.device = client.submit(describe_devices, device, pure=False).result()
+        self.width = max(1, sum(client.nthreads().values()))
+
+    @staticmethod
+    def _require_release(found: dict[str, str | None]) -> None:
+        for who, release in found.items():
+            if release != __version__:
+                has = (
+                    f"has release {release} of queue-sweep"
+                    if release
+                    else "does not have queue-sweep installed"
+                )
+                raise StudyError(
+                    f"{who} {has}, and this is release {__version__}. Install the same one there."
+                )
+
+    def _wait_for_a_worker(self) -> None:
+        if self.client.nthreads():
+            return
+        warnings.warn("The scheduler has no workers. Waiting for one.", stacklevel=2)
+        cluster = self.client.cluster
+        on_the_way = getattr(cluster, "worker_spec", None) or getattr(cluster, "_adaptive", None)
+        try:  # a task is what makes an adaptive cluster grow
+            self.client.submit(int, pure=False).result(None if on_the_way else WORKER_WAIT_SECONDS)
+        except TimeoutError:
+            raise StudyError(
+                f"scheduler: it still has no workers after {WORKER_WAIT_SECONDS} s. Start some with "
+                "dask worker ADDRESS, or call client.wait_for_workers(1) first."
+            ) from None
+
+    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
+        from distributed import as_completed
+
+        client, run, waiting = self.client, uuid.uuid4().hex, in_tasks(chunks)[::-1]
+        # A task, unlike scattered data, is computed again when its worker dies.
+        sent = client.submit(
+            _checking_release(cloudpickle.loads), cloudpickle.dumps(job), pure=False
+        )
+        in_flight: set[Any] = set()
+        finishing, task = as_completed(loop=client.loop), _checking_release(_run_on_worker)
+
+        def top_up() -> None:
+            threads = client.nthreads()
+            while waiting and len(in_flight) < 2 * max(self.width, sum(threads.values())):
+                future = client.submit(
+                    task, sent, waiting.pop(), run, list(threads), pure=False, retries=1
+                )
+                in_flight.add(future)
+                finishing.add(future)
+
+        client.subscribe_topic(run, lambda event: collector.working(*event[1]))
+        try:
+            top_up()
+            for future in finishing:
+                for finished in future.result():
+                    collector.finished(finished)
+                in_flight.remove(future)
+                top_up()
+        finally:
+            with suppress(Exception):  # the cluster may be what failed
+                client.cancel([*in_flight, sent])
+                if in_flight:
+                    client.run(_stop, run, on_error="ignore", callback_timeout=1)
+                client.unsubscribe_topic(run)
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep a new worker from running the user's script again, which it does not need."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
+def worker_environment(number: int) -> dict[str, str]:
+    """One of the visible GPUs; and, as workers may outnumber them, no claim to most of its memory."""
+    found = {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    }
+    if visible := [x for x in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if x]:
+        found["CUDA_VISIBLE_DEVICES"] = visible[number % len(visible)]
+    return found
+
+
+@contextmanager
+def local_workers(count: int) -> Iterator[Any]:
+    from distributed import Client, Nanny, Scheduler, SpecCluster
+
+    common = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    each = common | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    workers = {
+        i: {"cls": Nanny, "options": each | {"env": worker_environment(i)}} for i in range(count)
+    }
+    scheduler = {"cls": Scheduler, "options": common | {"port": 0}}
+    with (
+        _main_module_hidden(),
+        SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(count)
+        yield client
+
+
+@contextmanager
+def joined(address: str) -> Iterator[Any]:
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StudyError(
+            f"scheduler: {address} cannot be reached ({error}). Check the address."
+        ) from None
+    with client:
+        yield client

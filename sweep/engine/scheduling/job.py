@@ -1,0 +1,83 @@
+"""What a worker is given, and what it does with one chunk."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sweep.engine.devices import Runtime
+from sweep.engine.evaluation import evaluate
+from sweep.storage.chunks import Stored, count_statuses
+from sweep.storage.folder import Folder
+from sweep.storage.reuse import OldCube
+from sweep.study.chunking import Plan
+from sweep.study.grid import Results
+from sweep.study.resolved import Study
+
+MOST_TASKS = 2000  # a task costs up to a millisecond, so past this one takes several chunks
+
+
+class Finished(NamedTuple):
+    chunk: int
+    counts: np.ndarray
+    copied: int  # cells, from an older cube
+    results: Results | None  # None once stored
+
+
+class Collector(Protocol):
+    def working(self, chunk: int, seconds: float) -> None:
+        """Some of a chunk's work is done: so many of the seconds that were forecast."""
+
+    def finished(self, finished: Finished) -> None: ...
+
+
+@dataclass
+class Job:
+    """All that a worker needs. It is sent once."""
+
+    study: Study
+    plan: Plan
+    folder: Folder | None
+    old: OldCube | None
+    device: str
+    cache: bool
+    writing: set[int] = field(default_factory=set)
+
+    @functools.cached_property
+    def stored(self) -> Stored | None:
+        return self.folder and Stored(self.folder, "r+")
+
+    def run(
+        self,
+        index: int,
+        devices: Sequence[Any],
+        threads: int,
+        stop: threading.Event,
+        report: Callable[[int, float], None],
+    ) -> Finished:
+        box, device = self.plan.box(index), devices[index % len(devices)]
+        runtime = Runtime(device, self.cache, threads, stop, functools.partial(report, index))
+        runtime.check()
+        known = self.old.known(box) if self.old else None
+        results = evaluate(self.study, self.plan, box, runtime, known)
+        finished = Finished(
+            index, count_statuses(results["status"]), int(known.cells.sum()) if known else 0, None
+        )
+        if self.folder is None:
+            return finished._replace(results=results)
+        try:
+            self.writing.add(index)
+            runtime.check()
+            self.stored.write(index, results)  # type: ignore[union-attr]
+        finally:
+            self.writing.discard(index)
+        return finished
+
+
+def in_tasks(chunks: Sequence[int]) -> list[Sequence[int]]:
+    length = math.ceil(len(chunks) / MOST_TASKS) or 1
+    return [chunks[start : start + length] for start in range(0, len(chunks), length)]

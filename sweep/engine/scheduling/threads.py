@@ -1,0 +1,54 @@
+"""Chunks on the threads of this process."""
+
+import functools
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from sweep.engine.devices import describe_devices, devices_of
+from sweep.engine.scheduling.job import Collector, Job, in_tasks
+from sweep.study.chunking import cores
+
+SPARE_THREADS = 2  # compute while others wait for the disk or for Python's lock
+
+
+def _keep_buffers_warm() -> None:
+    """Have glibc reuse the buffers of a chunk, and not fault their pages in again for each.
+
+    It keeps twice the size of the largest block under 32 MiB that was ever freed.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+class Threads:
+    def __init__(self, device: str) -> None:
+        self.device, self.devices = describe_devices(device), devices_of(device)
+        on_cpu, count = self.devices[0].platform == "cpu", len(self.devices)
+        self.width = max(cores(), count) if on_cpu else 2 * count
+
+    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
+        import dask.threaded
+
+        _keep_buffers_warm()
+        stop, spare = threading.Event(), max(1, self.width // max(1, len(chunks)))
+
+        def task(part: Sequence[int]) -> None:
+            for index in part:
+                collector.finished(job.run(index, self.devices, spare, stop, collector.working))
+
+        graph: dict[Any, Any] = {
+            ("chunks", i): (functools.partial(task, part),)
+            for i, part in enumerate(in_tasks(chunks))
+        }
+        pool = ThreadPoolExecutor(self.width + SPARE_THREADS, "sweep")
+        try:
+            dask.threaded.get(graph, list(graph), pool=pool)
+        finally:
+            stop.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+            while job.writing:  # no write may outlast the lock, though a computation may
+                time.sleep(0.01)

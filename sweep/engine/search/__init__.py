@@ -1,0 +1,1 @@
+"""Searches that run on the host, so that they serve formulas and simulators alike."""

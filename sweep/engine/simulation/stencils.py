@@ -1,0 +1,76 @@
+"""Gradients by central differences of fourth order, on common random numbers."""
+
+import numpy as np
+
+from sweep.engine.binding import domains_of, within_domains
+from sweep.engine.simulation.estimators import Estimate, aligned
+from sweep.engine.simulation.setup import Setup
+from sweep.study.grid import Cells, cells_last, count_of, repeat
+
+SHIFTS = np.array([-2, -1, 1, 2])
+SLOPE = np.array([1, -8, 8, -1]) / 12
+FOURTH_DIFFERENCE = np.array([1, -4, -4, 1])  # of changes from the centre
+CLEARANCE = 4  # steps, between a cell and the edge of its domain or of stability
+MOST_HALVINGS = 12
+TOLERATED_BIAS = 0.02
+
+
+def _sound(setup: Setup, cells: Cells) -> np.ndarray:
+    simulator, valid = setup.simulator(cells)
+    inside = within_domains(cells_last(dict(simulator.cells)), domains_of(*setup[:2]), np)[1]
+    return valid & inside & ~simulator.invalid() & ~simulator.unstable()
+
+
+def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
+    """A step that moves no parameter by more than the simulator allows; 0 where none is safe."""
+    count, here = count_of(cells), setup.simulator(cells)[0]
+    level = np.abs(here.each(name))
+    nudge = 1e-6 * np.where(level > 0, level, 1)
+    there = setup.simulator(cells | {name: cells[name] + nudge})[0]
+    step = np.full(count, np.inf)
+    for parameter in domains_of(*setup[:2]).keys() & here.cells.keys():
+        change = np.abs(there.each(parameter) - here.each(parameter))
+        step = np.where(change > 0, np.minimum(step, here.step(parameter) * nudge / change), step)
+    step = np.nan_to_num(np.where(np.isinf(step), 100 * nudge, step), posinf=0)
+    step = np.where(level > 0, np.minimum(step, 0.1001 * level), step)
+    for _ in range(MOST_HALVINGS):
+        ends = (cells | {name: cells[name] + side * CLEARANCE * step} for side in (-1, 1))
+        unsound = ~np.all([_sound(setup, end) for end in ends], 0) & (step > 0)
+        if not unsound.any():
+            return step
+        step = np.where(unsound, step / 2, step)
+    return np.where(unsound, 0, step)
+
+
+def with_neighbours(cells: Cells, steps: dict[str, np.ndarray]) -> Cells:
+    """Each cell, followed by the points of its stencils."""
+    width = 1 + len(SHIFTS) * len(steps)
+    wide = repeat(cells, width)
+    for i, (name, step) in enumerate(steps.items()):
+        shifts = np.zeros(width)
+        shifts[1 + i * len(SHIFTS) :][: len(SHIFTS)] = SHIFTS
+        wide[name] = wide[name] + np.outer(step, shifts).ravel()
+    return wide
+
+
+def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate, np.ndarray]:
+    """From estimates by [cell, point, ...]; and the cells where the stencil's bias is too large.
+
+    The fourth difference vanishes where the stencil is exact, and passes its error at a jump or a
+    kink. So the part of it that is no noise counts as bias.
+    """
+    stencil = slice(1 + number * len(SHIFTS), 1 + (number + 1) * len(SHIFTS))
+    per_step = np.where(step > 0, 1 / step, np.nan)
+
+    def combined(weights: np.ndarray) -> Estimate:
+        value, errors = (
+            np.tensordot(x[:, stencil] - x[:, :1], weights, (1, 0)) for x in points[:2]
+        )
+        return Estimate(value, errors, 0.2 * points.doubt[:, 0]).times(per_step)
+
+    slope, bend = combined(SLOPE), combined(FOURTH_DIFFERENCE)
+    rounding = 1e-5 * np.abs(points.value[:, 0]) * aligned(per_step, slope.value)  # of float32
+    bias = 0.6 * np.maximum(np.abs(bend.value) - 3 * bend.standard_error - rounding, 0)
+    rough = bias > np.maximum(2 * slope.standard_error, TOLERATED_BIAS * np.abs(slope.value))
+    slope = slope._replace(doubt=np.hypot(slope.doubt, bias))
+    return slope, rough.reshape(len(step), -1).any(1)

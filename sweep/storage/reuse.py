@@ -1,0 +1,180 @@
+"""Cells that an older cube holds already, found by the values of their parameters."""
+
+import functools
+import json
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep.storage.attributes import first_difference, plain, resolved_study
+from sweep.storage.chunks import Stored, warn_of_another_release
+from sweep.storage.folder import Folder
+from sweep.study.grid import Box, Results, Variable, shape_of
+from sweep.study.resolved import Study
+from sweep.study.samples import SampledValues
+
+# What may differ between the two studies. The variables that the new one needs are checked by name.
+GRID = (
+    "parameters",
+    "method",
+    "dimensions",
+    "labels",
+    "metrics",
+    "gradients",
+    "hessians",
+    "elasticities",
+)
+
+
+class Known(NamedTuple):
+    cells: np.ndarray  # for each cell of a box, whether it is known
+    results: Results  # with a first axis over all those cells
+
+
+def _texts(values: Any) -> np.ndarray:
+    """Choices, in the form in which two cubes can compare them."""
+    return np.vectorize(lambda x: json.dumps(plain(x), sort_keys=True), otypes=[object])(values)
+
+
+def _settings(record: dict[str, Any], study: Study) -> dict[str, Any]:
+    """All that must be the same. An axis that a goal chooses from is a setting too."""
+    grid, derived = study.grid, dict(study.request.links.derived)
+    listed = [
+        name for name, x in (grid.numbers | grid.choices).items() if study.chosen_axis in x.dims
+    ]
+    return {key: value for key, value in record.items() if key not in GRID} | {
+        "parameters": {name: record["parameters"].get(name) for name in listed},
+        "derived": {
+            name: text for name, text in record.get("derived", {}).items() if name in derived
+        },
+    }
+
+
+def _recorded(name: str, entry: Any, numeric: bool) -> Variable:
+    dims = (name,) if isinstance(entry, list) else ()
+    if isinstance(entry, dict) and "dims" in entry:
+        dims, entry = tuple(entry["dims"]), entry["values"]
+    values = np.array(entry, float) if numeric else _texts(np.array(entry, object))
+    return Variable(dims, values)
+
+
+class OldCube:
+    """It is only read. Its pending and damaged chunks count as unknown."""
+
+    def __init__(self, folder: Folder, study: Study) -> None:
+        stored = Stored(folder)
+        self.folder, self.study = folder, study
+        self.record = json.loads(stored.attributes["study"])
+        lacking = [name for name in study.outputs if name not in stored.arrays]
+        difference = first_difference(
+            *(_settings(x, study) for x in (self.record, resolved_study(study)))
+        )
+        if problem := difference or (lacking and f"it has no {lacking[0]}"):
+            warnings.warn(
+                f"reuse: no cell of {folder.name} can serve, since {problem}.", stacklevel=2
+            )
+            self.sound = np.zeros(stored.plan.total, bool)
+            return
+        warn_of_another_release(stored, "Leave reuse out for a cube of one release.")
+        inspection = stored.inspect()
+        self.sound = np.full(stored.plan.total, not inspection.broken_coordinates)
+        self.sound[[*inspection.pending, *inspection.damaged]] = False
+
+    @functools.cached_property
+    def stored(self) -> Stored:
+        return Stored(self.folder)
+
+    def _parameters(self, box: Box) -> dict[str, tuple[Variable, np.ndarray]]:
+        """Each as the old cube has it, and its values in a box of the new one."""
+        grid, arrays, found = self.study.grid, self.stored.arrays, {}
+        entries = self.record["parameters"] | {"method": self.record["method"]}
+        for name, new in (grid.numbers | grid.choices).items():
+            if self.study.chosen_axis in new.dims:
+                continue
+            numeric, default = (
+                name in grid.numbers,
+                getattr(self.study.numbers.get(name), "default", None),
+            )
+            if numeric and name in arrays:
+                old = Variable(tuple(arrays[name].metadata.dimension_names or ()), arrays[name])
+            else:
+                old = _recorded(name, entries.get(name, default), numeric)
+            found[name] = (old, new.within(box) if numeric else _texts(new.within(box)))
+        return found
+
+    def _positions(
+        self, dim: str, parameters: dict[str, tuple[Variable, np.ndarray]], box: Box
+    ) -> np.ndarray:
+        """Where the cells of a box would lie along an old dimension; -1 if nowhere."""
+        import pandas as pd
+
+        along = {name: each for name, each in parameters.items() if each[0].dims == (dim,)}
+        numbers = self.study.grid.numbers
+        sampled = any(
+            name in numbers and isinstance(numbers[name].values, SampledValues) for name in along
+        )
+        if dim in box and (sampled or not along):  # a longer Sobol sample starts with the shorter
+            index = np.arange(box[dim].start, box[dim].stop)
+            index = np.where(index < self.stored.plan.sizes[dim], index, -1)
+            return index.reshape([-1 if each == dim else 1 for each in box])
+        if not along:
+            return np.zeros([1] * len(box), int)
+        wanted = np.broadcast_arrays(*(new for _, new in along.values()))
+        rows = pd.MultiIndex.from_arrays(
+            [
+                old.values[...] + 0.0 if name in numbers else old.values
+                for name, (old, _) in along.items()
+            ]
+        )
+        first = np.flatnonzero(~rows.duplicated())
+        index = rows[first].get_indexer(pd.MultiIndex.from_arrays([x.ravel() for x in wanted]))
+        return np.append(first, -1)[index].reshape(wanted[0].shape)
+
+    def known(self, box: Box) -> Known | None:
+        if not self.sound.any():
+            return None
+        plan, shape, parameters = self.stored.plan, shape_of(box), self._parameters(box)
+        at = {dim: self._positions(dim, parameters, box) for dim in plan.sizes}
+        known, chunk = np.ones(shape, bool), np.zeros((), int)
+        for (dim, index), count in zip(at.items(), plan.counts, strict=True):
+            known &= index >= 0
+            at[dim] = index.clip(0)
+            chunk = chunk * count + at[dim] // plan.chunk[dim]
+        known &= self.sound[chunk]
+
+        def gathered(array: Any, dims: Any) -> np.ndarray:
+            if isinstance(array, np.ndarray) or not dims:
+                return np.asarray(array[...])[(*(at[dim] for dim in dims), ...)]
+            used = [np.unique(at[dim]) for dim in dims]
+            return array.oindex[tuple(used)][
+                tuple(x.searchsorted(at[dim]) for x, dim in zip(used, dims, strict=True))
+            ]
+
+        for old, new in parameters.values():
+            values = gathered(old.values, old.dims)
+            known &= (values == new) | (
+                (values != values) & (new != new)
+            )  # a field of another family is NaN
+        if not known.any():
+            return None
+        # An index that is not wanted may point into a damaged chunk.
+        at = {dim: np.where(known, x, np.broadcast_to(x, shape)[known][0]) for dim, x in at.items()}
+        results = {}
+        for name, output in self.study.outputs.items():
+            extra = [self.study.extra_sizes[dim] for dim in output.extra]
+            array = self.stored.arrays[name]
+            values = (
+                gathered(array, at) if self.sound.all() or not at else self._cell_by_cell(array, at)
+            )
+            results[name] = (
+                np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra).copy()
+            )
+        return Known(known.ravel(), results)
+
+    @staticmethod
+    def _cell_by_cell(array: Any, at: dict[str, np.ndarray]) -> np.ndarray:
+        """Slower, but it touches no other chunk."""
+        extra = array.shape[len(at) :]
+        cells = [x.reshape(*x.shape, *[1] * len(extra)) for x in at.values()]
+        return array.vindex[tuple(np.broadcast_arrays(*cells, *np.ix_(*map(np.arange, extra))))]

@@ -1,0 +1,46 @@
+"""``set``: single parameters and variables, changed wherever a study gives them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sweep.catalogue import MODELS
+from sweep.errors import StudyError
+
+
+def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A name may be a symbol, or a path such as ``service.scv`` or ``classes.gold.reward``."""
+    keys, changes = dict(given), given.get("set")
+    keys.pop("set", None)
+    if changes is None:
+        return keys
+    if not isinstance(changes, Mapping):
+        raise StudyError("set must be a table of parameters and values, such as { servers = 12 }.")
+    model = MODELS.get(str(keys.get("model")))
+    declared = {**model.parameters, **model.class_parameters} if model else {}
+    symbols = {getattr(each, "symbol", None): name for name, each in declared.items()}
+
+    def changed(table: Any, path: list[str], value: Any) -> dict[str, Any]:
+        if not isinstance(table, Mapping):
+            table = {"family": table} if isinstance(table, str) else {}
+        key = next(
+            (x for x in table if symbols.get(x, x) == symbols.get(path[0], path[0])), path[0]
+        )
+        return {**table, key: changed(table.get(key), path[1:], value) if path[1:] else value}
+
+    for name, value in changes.items():
+        place = "variables" if name in (keys.get("variables") or {}) else "parameters"
+        keys[place] = changed(
+            keys.get(place), _path(str(name), keys.get("parameters") or {}), value
+        )
+    return keys
+
+
+def _path(name: str, parameters: Mapping[str, Any]) -> list[str]:
+    """A cube's flat names, ``gold_reward`` and ``service_scv``, stand for paths too."""
+    classes = parameters.get("classes")
+    for prefix in classes if isinstance(classes, Mapping) else ():
+        if name.startswith(f"{prefix}_"):
+            return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), classes[prefix])]  # type: ignore[index]
+    shape, _, field = name.rpartition("_")
+    table = parameters.get(shape)
+    return [shape, field] if isinstance(table, Mapping) and field in table else name.split(".")

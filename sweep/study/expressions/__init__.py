@@ -1,0 +1,1 @@
+"""Parameters and results that a study gives as arithmetic."""

@@ -1,0 +1,157 @@
+"""One expression. It is parsed, and never executed, so a study file runs no code."""
+
+import ast
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep import limits
+from sweep.catalogue.declaration import ANYTHING, Span
+from sweep.errors import StudyError, listed, require_known
+
+FORGIVEN = 1e-9  # so that ceil(14 / (1 - 0.3)) is 20
+
+Tree = float | str | tuple[Any, ...]  # a number, a name, or an operation and its operands
+
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "negative": operator.neg,
+}
+FUNCTIONS = ("sqrt", "exp", "log", "abs", "min", "max", "ceil", "floor", "round")
+
+
+def _apply(operation: str, operands: list[Any], xp: Any) -> Any:
+    if operation in _OPERATORS:
+        return _OPERATORS[operation](*operands)
+    if operation in ("min", "max"):
+        return functools.reduce(xp.minimum if operation == "min" else xp.maximum, operands)
+    (x,) = operands
+    if operation in ("ceil", "floor"):
+        x = xp.where(xp.abs(x - xp.round(x)) <= FORGIVEN * xp.abs(x), xp.round(x), x)
+    return getattr(xp, operation)(x)
+
+
+def _value(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:
+    if isinstance(tree, str):
+        return values[tree]
+    if not isinstance(tree, tuple):
+        return np.float64(tree)
+    operands = [_value(each, values, xp) for each in tree[1:]]
+    if (
+        tree[0] == "**"
+        and isinstance(tree[2], float)
+        and tree[2].is_integer()
+        and abs(tree[2]) < 99
+    ):
+        operands[1] = int(tree[2])  # which has every derivative at 0
+    return _apply(tree[0], operands, xp)
+
+
+def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
+    """Interval arithmetic. Each operation is monotone on either side of 0."""
+    if not isinstance(tree, tuple):
+        return spans[tree] if isinstance(tree, str) else Span(tree, tree, tree.is_integer())
+    operation, operands = tree[0], [_span(each, spans) for each in tree[1:]]
+    if operation in ("sqrt", "log"):
+        operands = [Span(max(x.low, 0), max(x.high, 0), x.whole) for x in operands]
+    whole = operation in ("ceil", "floor", "round") or (
+        operation in ("+", "-", "*", "negative", "abs", "min", "max")
+        and all(each.whole for each in operands)
+    )
+    if operation in ("min", "max"):
+        ends = [_apply(operation, [x[end] for x in operands], np) for end in (0, 1)]
+        return Span(float(ends[0]), float(ends[1]), whole)
+    corners = [np.array([x.low, np.clip(0, x.low, x.high), x.high]) for x in operands]
+    values = _apply(operation, list(np.ix_(*corners)), np)
+    if np.isnan(values).any() or (operation in ("/", "**") and np.isinf(values).any()):
+        return ANYTHING._replace(whole=whole)
+    return Span(float(values.min()), float(values.max()), whole)
+
+
+def _names(tree: Tree) -> list[str]:
+    if isinstance(tree, tuple):
+        return [name for each in tree[1:] for name in _names(each)]
+    return [tree] if isinstance(tree, str) else []
+
+
+class Expression(NamedTuple):
+    text: str  # in a standard spelling
+    tree: Tree
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(_names(self.tree)))
+
+    def value(self, values: Mapping[str, Any], xp: Any = np) -> Any:
+        """Elementwise, in NumPy or in ``jax.numpy``."""
+        with np.errstate(all="ignore"):
+            return xp.asarray(_value(self.tree, values, xp))
+
+    def span(self, spans: Mapping[str, Span]) -> Span:
+        """Bounds on the value, which may be wider than it ever gets."""
+        with np.errstate(all="ignore"):
+            return _span(self.tree, spans)
+
+
+def _refuse(place: str, text: str, why: str) -> StudyError:
+    return StudyError(
+        f"{place}: {why} in {text!r:.80}. An expression has numbers, names, + - * / **, brackets, "
+        f"and {listed(FUNCTIONS)}."
+    )
+
+
+def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
+    """``symbols`` maps other spellings, such as λ, to names."""
+    if not isinstance(text, str):
+        raise StudyError(f'{place} must be an expression in quotes, such as "2 * x".')
+    limits.require_within(
+        place, len(text), limits.EXPRESSION_LENGTH, "characters", "Name parts of the expression."
+    )
+
+    def tree_of(node: ast.expr, depth: int) -> Tree:
+        limits.require_within(
+            place, depth, limits.EXPRESSION_DEPTH, "levels", "Name parts of the expression."
+        )
+        match node:
+            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
+                return float(number) if abs(number) < 1e308 else math.inf
+            case ast.Name("inf"):
+                return math.inf
+            case ast.Name(name):
+                node.id = symbols.get(name, name)
+                return node.id
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return tree_of(operand, depth + 1)
+            case ast.UnaryOp(ast.USub(), operand):
+                return ("negative", tree_of(operand, depth + 1))
+            case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
+                return (_SIGNS[type(sign)], tree_of(left, depth + 1), tree_of(right, depth + 1))
+            case ast.BinOp(_, ast.BitXor(), _):
+                raise _refuse(place, text, "write a power with **, not ^,")
+            case ast.Call(ast.Name(name), arguments, []):
+                require_known(place, name, FUNCTIONS, "a function")
+                several = name in ("min", "max")
+                if not arguments or (len(arguments) > 1) != several:
+                    count = "two or more values" if several else "one value"
+                    raise _refuse(place, text, f"{name} takes {count}")
+                return (name, *(tree_of(each, depth + 1) for each in arguments))
+        raise _refuse(place, text, f"{ast.get_source_segment(line, node)!r:.40} is not allowed")
+
+    line = " ".join(text.split())
+    try:
+        if "#" in line:
+            raise SyntaxError("a comment")
+        body = ast.parse(line, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise _refuse(place, text, getattr(error, "msg", "too much nesting")) from None
+    tree = tree_of(body, 0)
+    return Expression(ast.unparse(body), tree)

@@ -1,0 +1,87 @@
+"""All the expressions of a study, in an order in which they can be worked out."""
+
+import graphlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep.catalogue.declaration import Span
+from sweep.errors import StudyError
+from sweep.study.expressions.arithmetic import Expression
+from sweep.study.grid import Variable, span_of
+
+SCANNED = 2**20  # up to so many values, a span comes from the values themselves
+
+Named = tuple[tuple[str, Expression], ...]
+
+
+def in_order(expressions: Mapping[str, Expression], places: Mapping[str, str]) -> Named:
+    graph = {
+        name: [x for x in each.names if x in expressions] for name, each in expressions.items()
+    }
+    try:
+        order = list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise StudyError(
+            f"{places[cycle[0]]}: the expressions form a cycle, {' needs '.join(cycle)}. "
+            "Give one of them as a number."
+        ) from None
+    return tuple((name, expressions[name]) for name in order)
+
+
+class Links(NamedTuple):
+    """Values come with the cells on their last axis, and any other dimension before it."""
+
+    parameters: Named = ()
+    derived: Named = ()
+
+    def with_parameters(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+        """A value that is given for a computed parameter is added to it, to take a derivative."""
+        found = dict(values)
+        for name, expression in self.parameters:
+            value = expression.value(found, xp)
+            found[name] = value + found[name] if name in found else value
+        return found
+
+    def derive(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+        found = dict(values)
+        for name, expression in self.derived:
+            found[name] = expression.value(found, xp)
+        return {name: found[name] for name, _ in self.derived}
+
+    def reach(self, names: Iterable[str]) -> set[str]:
+        """These names, and all that they are computed from."""
+        found = set(names)
+        for name, expression in reversed((*self.parameters, *self.derived)):
+            if name in found:
+                found.update(expression.names)
+        return found
+
+    def only(self, names: Iterable[str]) -> "Links":
+        """Without the derived values that these names do not need."""
+        needed = self.reach(names)
+        return self._replace(derived=tuple(each for each in self.derived if each[0] in needed))
+
+
+@dataclass(frozen=True)
+class ComputedValues:
+    """A coordinate that is made on demand, and indexed like an array."""
+
+    expression: Expression
+    inputs: Mapping[str, Variable]
+    sizes: Mapping[str, int]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        box = dict(zip(self.sizes, index, strict=False))
+        return self.expression.value({name: x.within(box) for name, x in self.inputs.items()})
+
+    def span(self) -> Span:
+        if np.prod(list(self.sizes.values())) > SCANNED:
+            return self.expression.span({name: x.span() for name, x in self.inputs.items()})
+        values = self[tuple(slice(0, size) for size in self.sizes.values())]
+        known = values[~np.isnan(values)]
+        span = span_of(known) if known.size else Span(0.0, 0.0, False)
+        return span._replace(whole=span.whole and known.size == values.size)

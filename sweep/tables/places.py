@@ -1,0 +1,71 @@
+"""Where files are: on a disk or behind a URL, and what a study reads them against."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sweep.errors import StudyError
+
+BUCKET_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss"}
+
+
+@dataclass
+class Surroundings:
+    folder: Path = Path()  # where relative paths start
+    time_unit: str | None = None  # that the study works in, if it says
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    units_seen: dict[str, str] = field(default_factory=dict)  # and a column that had each
+
+
+def is_url(name: Any) -> bool:
+    return "://" in str(name) and not str(name).startswith("file://")
+
+
+@contextmanager
+def explained(name: str, action: str) -> Iterator[None]:
+    """Name the cause of a failure to reach a place. Each store has errors of its own kinds."""
+    try:
+        yield
+    except StudyError:
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        remedy = "Check the URL and storage_options." if is_url(name) else "Check the path."
+        if isinstance(error, PermissionError) or getattr(error, "status", None) in (401, 403):
+            cause = f"access is denied: {cause}"
+            remedy = "Check the credentials and their permissions." if is_url(name) else remedy
+        raise StudyError(f"{name} cannot be {action} ({cause}). {remedy}") from None
+
+
+def filesystem_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[Any, str]:
+    import fsspec
+
+    try:
+        return fsspec.core.url_to_fs(url, **storage_options or {})
+    except (ImportError, ValueError, TypeError) as error:
+        raise StudyError(
+            f"{url} cannot be reached: {error}. Check the URL and its fsspec driver."
+        ) from None
+
+
+def make_folder(name: str, fs: Any, path: str) -> None:
+    """An object store has no folders to make, and asking for one would create a mistyped bucket."""
+    protocol = name.partition("://")[0]
+    if protocol in ("http", "https"):
+        raise StudyError(
+            f"{name} cannot be written, since HTTP is only read. Choose another place."
+        )
+    with explained(name, "created"):
+        if protocol not in BUCKET_STORES:
+            fs.makedirs(path, exist_ok=True)
+            return
+        bucket = path.partition("/")[0]
+        try:
+            with suppress(PermissionError):  # a key may be allowed its own prefix alone
+                fs.ls(bucket, refresh=True)
+        except FileNotFoundError:
+            raise StudyError(
+                f"{name}: the bucket {bucket} does not exist. Check its name, or create it first."
+            ) from None
