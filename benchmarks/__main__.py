@@ -2,15 +2,17 @@
 
 import argparse
 import functools
+import math
 import os
 import platform
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
+from importlib.util import find_spec
 from typing import Any
 
-from benchmarks import formulas, kernels, processes, simulators
+from benchmarks import days, formulas, kernels, logs, processes, searches, simulators, systems
 from benchmarks.timing import peak_memory
 from sweep.engine.devices import describe_devices
 from sweep.study.chunking import cores
@@ -24,6 +26,22 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     **{f"fcfs-{servers}": functools.partial(simulators.fcfs, servers) for servers in (1, 8, 100)},
     "one-cell": simulators.one_cell,
     "priority": simulators.priority,
+    "fcfs-1000": functools.partial(systems.fcfs, "fcfs-1000", 1000, math.inf, 1),
+    "limited-8": functools.partial(systems.fcfs, "limited-8", 8, 16, 1),
+    "limited-50": functools.partial(systems.fcfs, "limited-50", 50, 150, 0.1),
+    "priority-1": functools.partial(systems.priority, "priority-1", 1, 1),
+    "priority-50": functools.partial(systems.priority, "priority-50", 50, 0.25),
+    "lcfs-50": functools.partial(systems.priority, "lcfs-50", 50, 0.25, "lcfs"),
+    "box": systems.box,
+    "precision": systems.precision,
+    "day": days.simulated,
+    "days-exact": days.exact,
+    "scattered": searches.scattered,
+    "staffing-level": searches.staffing_for_a_level,
+    "constrained": searches.constrained,
+    "expressions": processes.expressions,
+    "long-log": logs.long_log,
+    "first-simulation": processes.first_simulation,
     "overflow": kernels.overflow_tables,
     "cold-start": processes.cold_start,
 }
@@ -51,6 +69,7 @@ def main() -> None:
     libraries = ", ".join(
         f"{name} {version(name)}"
         for name in ("jax", "zarr", "scipy", "numba", "ciw", "simpy", "cimba", "pyworkforce")
+        if find_spec(name)
     )
     print(
         f"{describe_devices('auto')}, {cores()} cores, Python {platform.python_version()}, "

@@ -36,24 +36,38 @@ def success_grid(
     return out.transpose(1, 0, 2, 3, 4)
 
 
+@njit(fastmath=True)
+def _series(arrival: float, service: float, patience: float) -> float:
+    """The weight of a queue, against that of all servers busy and none waiting."""
+    total, term = 0.0, 1.0
+    while term >= 1e-13 * total and total < 1e200:
+        service += patience
+        term *= arrival / service
+        total += term
+    return total
+
+
 @njit(parallel=True, fastmath=True)
-def fcfs(
-    rates: np.ndarray, servers: int, replications: int, warmup: int, customers: int
+def fewest_servers(
+    arrival: np.ndarray, patience: np.ndarray, wait: float, level: float
 ) -> np.ndarray:
-    """The share that abandons and the mean wait of M/M/c+M, by [metric, rate, replication]."""
-    out = np.empty((2, len(rates), replications))
-    for job in prange(len(rates) * replications):  # type: ignore[attr-defined]
-        replication, cell = job // len(rates), job % len(rates)
-        free_at, now, abandoned, waited = np.zeros(servers), 0.0, 0, 0.0
-        for n in range(warmup + customers):
-            now += np.random.exponential(1 / rates[cell])
-            first = free_at.argmin()
-            wait, patience = max(free_at[first] - now, 0.0), np.random.exponential(1.0)
-            if wait <= patience:
-                free_at[first] = now + wait + np.random.exponential(1.0)
-            if n >= warmup:
-                abandoned += wait > patience
-                waited += min(wait, patience)
-        out[0, cell, replication] = abandoned / customers
-        out[1, cell, replication] = waited / customers
-    return out
+    """Add servers one at a time, from the fewest that could serve that share at all."""
+    out = np.empty((len(patience), len(arrival)))
+    for j in prange(len(patience)):  # type: ignore[attr-defined]
+        theta = patience[j]
+        kept = np.exp(-theta * wait)
+        for i, load in enumerate(arrival):
+            servers, idle = 0, 0.0  # idle is 1/B − 1
+            while True:
+                servers += 1
+                idle = (idle + 1) * servers / load
+                if servers < level * load:
+                    continue
+                queue = _series(load, servers, theta)
+                late = _series(load * kept, servers, theta) * np.exp(
+                    load * (1 - kept) / theta - servers * wait
+                )
+                if idle + servers / load * (queue - late) >= level * (idle + 1 + queue):
+                    break
+            out[j, i] = servers
+    return out.T

@@ -64,20 +64,42 @@ def cold_start() -> Iterator[Row]:
         )
 
 
-def _long_sweep(rates: int, repeats: int) -> tuple[float, float, int]:
+def first_simulation() -> Iterator[Row]:
+    parameters = {"arrival_rate": 100, "patience_rate": 1, "servers": list(range(1, 129))}
+    study = {"model": "queue", "method": "simulate", "metrics": ["p_abandon", "mean_wait"]}
+    with tempfile.TemporaryDirectory() as folder:
+        run = [*_command(folder, study | {"parameters": parameters}), "--no-cache"]
+        (ours, imports), _, _ = race(
+            lambda: _finish(run),
+            lambda: _finish([sys.executable, "-c", "import jax, xarray, zarr"]),
+            rounds=3,
+        )
+    note = f"{ours:.2f} s is {ours / imports:.2f}x their time"
+    yield Row("first-simulation", 1 / ours, "the bare imports", 1 / imports, "runs", note)
+
+
+def _long_sweep(rates: int, repeats: int, derived: bool = False) -> tuple[float, float, int]:
     """Cells a second after compiling, peak GiB, and files."""
     with tempfile.TemporaryDirectory() as folder:
 
         def run(rates: int) -> Any:
             parameters = FIVE_AXES | {"arrival_rate": np.linspace(1, 100, rates)}
-            out = tempfile.mkdtemp(dir=folder)
-            return sweep.run(model="queue", metrics=["p_success"], parameters=parameters, out=out)
+            study: dict[str, Any] = {
+                "model": "queue",
+                "metrics": ["p_success"],
+                "parameters": parameters,
+            }
+            if derived:
+                study["variables"] = {"load": parameters["arrival_rate"]}
+                study["derived"] = {"cost": "3 * servers + 20 * arrival_rate * (1 - p_success)"}
+                parameters["arrival_rate"] = "load * (1 + servers / 1000) / service_time"
+            return sweep.run(study, out=tempfile.mkdtemp(dir=folder))
 
         run(10)
         seconds, cubes = timed(lambda: [run(rates) for _ in range(repeats)])
         memory, status = peak_memory(), cubes[0]["status"]
         require_agreement((status != 1).sum(), 0, 0)
-        files = sum(path.is_file() for path in Path(cubes[0].encoding["source"]).rglob("*"))
+        files = max(sum(x.is_file() for x in each.rglob("*")) for each in Path(folder).iterdir())
     return repeats * status.size / seconds, memory, files
 
 
@@ -89,6 +111,16 @@ def billion() -> Iterator[Row]:
         )
     note = f"peak {memory:.2f} GiB against {small_memory:.2f} GiB; {files:,} files"
     yield Row("billion", large, "10⁸ cells", small, "cells", note)
+
+
+def expressions() -> Iterator[Row]:
+    """10⁸ cells with a derived parameter and a derived value, and so two values in each."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        (plain, plain_memory, _), (ours, memory, _) = pool.map(
+            _long_sweep, (100, 100), (3, 3), (False, True)
+        )
+    note = f"peak {memory:.2f} GiB against {plain_memory:.2f} GiB"
+    yield Row("expressions", 2 * ours, "without them", plain, "values", note)
 
 
 def workers() -> Iterator[Row]:

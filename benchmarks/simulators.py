@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,14 @@ def _simulate(rates: np.ndarray, servers: int, replications: int, customers: int
 def _against_numba(
     name: str, rates: np.ndarray, servers: int, replications: int, customers: int
 ) -> tuple[Row, Any]:
-    from benchmarks.numba_loops import fcfs
+    from benchmarks.numba_queues import fcfs
 
     stride = max(len(rates) // 16, 1)
     their_replications = min(replications, 512) if len(rates) == 1 else 32
+    cells = np.array([(rate, 1, servers, 0, 0) for rate in rates[::stride]])
     (ours, numba), (cube, theirs), compiling = race(
         lambda: _simulate(rates, servers, replications, customers),
-        lambda: fcfs(rates[::stride], servers, their_replications, WARMUP, customers),
+        lambda: fcfs(cells, their_replications, WARMUP, customers),
     )
     for metric, samples in zip(("p_abandon", "mean_wait"), theirs, strict=True):
         error = np.hypot(
@@ -90,7 +92,8 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
 
 
 def fcfs(servers: int) -> Iterator[Row]:
-    from benchmarks import cimba_model  # it must extend Numba before Numba compiles anything
+    if with_cimba := servers == 1 and find_spec("cimba"):
+        from benchmarks import cimba_model  # it must extend Numba before Numba compiles anything
 
     rates = np.linspace(0.5, 1.5, 256) * servers
     row, cube = _against_numba(
@@ -111,7 +114,7 @@ def fcfs(servers: int) -> Iterator[Row]:
         seconds, (customers, share) = timed(lambda simulate=simulate: simulate(servers, 40_000))  # type: ignore[misc]
         require_agreement(share, expected, 0.02)
         yield row._replace(baseline=name, theirs=cores() * customers / seconds, note="")
-    if servers == 1:
+    if with_cimba:
         (seconds,), (waiting,), _ = race(cimba_model.mean_queue, rounds=2)
         require_agreement(waiting, cimba_model.LOAD**2 / (1 - cimba_model.LOAD), 0.1)
         theirs = cimba_model.CUSTOMERS / seconds

@@ -15,7 +15,7 @@ import xarray as xr
 import sweep
 from sweep.analysis.fitting import Fit
 from sweep.analysis.training import TrainingData
-from sweep.cli.commands import app
+from sweep.cli import app
 from sweep.study import schema
 from sweep.study.sources import bundled
 from tests.support import DATA

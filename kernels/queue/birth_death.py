@@ -1,5 +1,7 @@
 """The birth-death chain of the number waiting while every server is busy."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -151,13 +153,31 @@ def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
     )
 
 
-def endless(rates: Rates, room: Array) -> Chain:
-    """The whole chain, where each ``room`` is infinite or 0. It is cut off at MAX_TERMS."""
+def _at_unit_demand(sum_chain: Callable[[Rates, Array], Chain], rates: Rates, room: Array) -> Chain:
     gap = lax.stop_gradient(1 / jnp.maximum(rates.arrival, NEGLIGIBLE))
-    chain = _endless_at_unit_demand(
+    chain = sum_chain(
         Rates(_known_one(rates.arrival * gap), rates.service * gap, rates.patience * gap), room
     )
     return chain._replace(mass=chain.mass * gap, moment=chain.moment * gap)
+
+
+def endless(rates: Rates, room: Array) -> Chain:
+    """The whole chain, where each ``room`` is infinite or 0. It is cut off at MAX_TERMS."""
+    return _at_unit_demand(_endless_at_unit_demand, rates, room)
+
+
+def endless_with_wait(rates: Rates, room: Array) -> tuple[Chain, Array]:
+    """And the mean wait of those who wait and then start.
+
+    Σ t(j)/p(0) is a Laplace transform in cμ of their wait, so the mean is its logarithmic slope.
+    """
+
+    def summed(service: Array) -> Chain:
+        plain = functools.partial(_sum_endless, differentiated=True)
+        return _at_unit_demand(plain, rates._replace(service=service), room)
+
+    chain, slope = jax.jvp(summed, (rates.service,), (jnp.ones_like(room),))
+    return chain, slope.empty / chain.empty - slope.mass / chain.mass
 
 
 class _Waits(NamedTuple):

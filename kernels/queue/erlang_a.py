@@ -8,11 +8,25 @@ from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given, if_any, select
 from kernels.distributions import Exponential
+from kernels.numerics.roots import with_slope
 from kernels.numerics.series import MAX_TERMS
-from kernels.outcomes import WAIT_DETAILS, Fates, queue_metrics, swamped
-from kernels.queue.birth_death import SATURATED, Chain, Rates, endless, extend, wait_weights
+from kernels.numerics.special import log
+from kernels.outcomes import LEVELS, WAIT_DETAILS, Fates, queue_metrics, swamped
+from kernels.queue import erlang_a_waits as waits
+from kernels.queue.birth_death import (
+    SATURATED,
+    Chain,
+    Rates,
+    endless,
+    endless_with_wait,
+    extend,
+    wait_weights,
+)
 from kernels.queue.erlang_b import Loss, erlang_b
 from kernels.queue.offered_wait import reneging
+
+FEW = 2e-4
+REFUSALS = {"p_block", "p_never_served"}
 
 
 class _System(NamedTuple):
@@ -58,28 +72,86 @@ def _fates(system: _System, chain: Chain) -> tuple[Fates, Array]:
     ), mass
 
 
-def _with_wait_details(
-    system: _System, fates: Fates, mass: Array, limited: bool
+def _by_short_cuts(
+    system: _System,
+    chain: Chain,
+    fates: Fates,
+    served_wait: Array | None,
+    metrics: Collection[str],
+    wanted: Array,
 ) -> tuple[Fates, Array]:
+    """The waits in an endless room, and the lanes in which they are accurate."""
+    rates, loss, saturated = system.rates, system.loss, chain.empty <= SATURATED
+    overloaded, slope = with_slope(
+        lambda x: waits.log_empty_at_overload(rates._replace(service=x)), rates.service
+    )
+    accurate = wanted & (
+        ~saturated | ((rates.service < waits.LARGEST_ORDER * rates.patience) & (overloaded > -1e15))
+    )
+    if LEVELS & set(metrics):
+        log_empty = jnp.where(saturated, overloaded, log(chain.empty))
+        soon, accurate = waits.started_within(
+            rates, system.target_wait / system.unit, log_empty, accurate
+        )
+        weight = loss.free * jnp.exp(log_empty) + loss.full * soon
+        fates = fates._replace(prompt=weight / (loss.full + loss.free * chain.empty))
+    if served_wait is not None:
+        served = (
+            (fates.wait - fates.abandon) * jnp.where(saturated, slope, served_wait) * system.unit
+        )
+        # The rest of the wait is a difference, which needs enough who abandon.
+        accurate &= (rates.patience > FEW * rates.service) & (rates.service > FEW * rates.arrival)
+        fates = fates._replace(wait_served=served, wait_abandoned=fates.wait_abandoned - served)
+    return fates, accurate
+
+
+def _by_quadrature(system: _System, fates: Fates, wanted: Array) -> tuple[Fates, Array]:
     """An endless room can need 10⁹ terms at overload, where quadrature needs ten panels."""
-    rates, unit, unbounded = system.rates, system.unit, jnp.isinf(system.room)
-    wanted = unbounded & (system.servers > 0)
     arguments: tuple[Any, ...] = (*system[:5], Exponential(), system.loss, wanted)
     integrated, failed = if_any(wanted, lambda: reneging(*arguments))
-    details = (integrated.prompt, integrated.wait_served, integrated.wait_abandoned)
-    if limited:
-        weights = wait_weights(
-            rates, jnp.where(unbounded, 0, system.room), system.target_wait / unit
+    details = {
+        name: getattr(integrated, name) for name in ("prompt", "wait_served", "wait_abandoned")
+    }
+    return select(wanted, fates._replace(**details), fates), failed
+
+
+def _by_series(system: _System, fates: Fates, mass: Array) -> Fates:
+    """The waits in a finite room."""
+    rates, unit, room = system.rates, system.unit, jnp.where(jnp.isinf(system.room), 0, system.room)
+    beyond, harmonic, overstay = mass * wait_weights(rates, room, system.target_wait / unit)
+    summed = fates._replace(
+        prompt=fates.prompt + rates.service * beyond,
+        wait_served=rates.service * harmonic * unit,
+        wait_abandoned=overstay * unit,
+    )
+    return select((system.servers > 0) & (room > 0), summed, fates)
+
+
+def _solved(
+    system: _System, shorter: Chain | None, metrics: Collection[str], stride: int
+) -> tuple[Chain, Fates, Array]:
+    """The chain, the fates and the status. A limited room goes on from a ``shorter`` chain."""
+    served_wait = None
+    if shorter is not None:
+        chain, cut_off = extend(
+            shorter, system.rates, system.room, bool(REFUSALS & set(metrics)), stride
         )
-        beyond, harmonic, overstay = mass * weights
-        summed = (
-            fates.prompt + rates.service * beyond,
-            rates.service * harmonic * unit,
-            overstay * unit,
-        )
-        details = select(wanted, details, summed)
-    detailed = fates._replace(prompt=details[0], wait_served=details[1], wait_abandoned=details[2])
-    return select((system.servers > 0) & (system.room > 0), detailed, fates), failed
+    else:
+        if (WAIT_DETAILS - LEVELS) & set(metrics):
+            chain, served_wait = endless_with_wait(system.rates, system.room)
+        else:
+            chain = endless(system.rates, system.room)
+        cut_off = chain.length >= MAX_TERMS
+    (fates, mass), failed = _fates(system, chain), jnp.zeros_like(cut_off)
+    if WAIT_DETAILS & set(metrics):
+        unbounded = jnp.isinf(system.room) & (system.servers > 0)
+        if shorter is None:
+            quick, accurate = _by_short_cuts(system, chain, fates, served_wait, metrics, unbounded)
+            fates, unbounded = select(accurate, quick, fates), unbounded & ~accurate
+        else:
+            fates = _by_series(system, fates, mass)
+        fates, failed = _by_quadrature(system, fates, unbounded)
+    return chain, fates, flag(truncated=cut_off, not_converged=failed)
 
 
 def queue(
@@ -119,23 +191,15 @@ def queue(
         room = jnp.where(nobody_waits | unstable | invalid, 0, jnp.round(places))
         finite_rate = jnp.where(nobody_waits, 0, patience_rate)
         system = _System(arrival_rate, finite_rate, held, servers, target_wait, room, loss)
-
-        if limited:
-            chain, cut_off = extend(chain, system.rates, room, "p_block" in metrics, stride)
-        else:
-            chain = endless(system.rates, room)
-            cut_off = chain.length >= MAX_TERMS
-        (fates, mass), failed = _fates(system, chain), jnp.zeros_like(cut_off)
-        if WAIT_DETAILS & set(metrics):
-            fates, failed = _with_wait_details(system, fates, mass, limited)
+        chain, fates, status = _solved(system, chain if limited else None, metrics, stride)
 
         at_once = fates._replace(abandon=fates.block, wait=fates.block, block=jnp.zeros_like(room))
         fates = select(nobody_waits & (places > 0), at_once, fates)
         fates = select(unstable, swamped(given(servers, arrival_rate * held), held), fates)
         if deadline != "wait":
             fates = fates._replace(success=fates.start * survives)
-        status = flag(invalid=invalid, unstable=unstable, truncated=cut_off, not_converged=failed)
         results = queue_metrics(fates, arrival_rate, servers)
+        status = flag(status, invalid=invalid, unstable=unstable)
         return chain, {name: results[name] for name in metrics} | {"status": status}
 
     no_queue = Chain.no_queue(arrival_rate)

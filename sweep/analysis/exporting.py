@@ -1,7 +1,8 @@
-"""``sweep.export``: a cube as CSV, Parquet or NetCDF, a block at a time."""
+"""``sweep.export``: a cube as CSV, xlsx, Parquet or NetCDF, a block at a time."""
 
 import codecs
 import itertools
+import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -16,15 +17,35 @@ import xarray as xr
 from kernels.status import Status
 from sweep.analysis.output_files import replacing
 from sweep.errors import require_known
-from sweep.storage.datasets import Cube, dataset_of, flattened, select
+from sweep.limits import require_within
+from sweep.storage.datasets import Cube, dataset_of, flattened, metrics_of, select, study_of
 from sweep.study.chunking import Plan
 
 BLOCK_ROWS = 2**19
+SHEET_ROWS = 2**20 - 1  # below the header
 
 
 def _as_text(label: Any) -> str:
     """Keep a spreadsheet from running a label as a formula."""
     return f"'{label}" if str(label).lstrip().startswith(("=", "+", "-", "@")) else str(label)
+
+
+def _column_names(dataset: xr.Dataset, dims: list[str]) -> list[str]:
+    """In a plan, the answer stands next to its label."""
+    names = [dim for dim in dims if dim in dataset.coords]
+    study = study_of(dataset) if "study" in dataset.attrs else {}
+    if "solve" in study or "optimize" in study:
+        answers = [
+            name for name in metrics_of(dataset) if name.startswith(("required_", "optimal_"))
+        ]
+        names = sorted(
+            [*names, "label"], key=lambda x: x in dataset and dataset[x].dtype.kind not in "biuf"
+        )
+        names += [*answers, *study.get("derived", ()), *metrics_of(dataset)]
+    names += [*sorted(map(str, dataset.coords)), *sorted(map(str, dataset.data_vars))]
+    return sorted(
+        (x for x in dict.fromkeys(names) if x in dataset.variables), key=lambda x: x == "status"
+    )
 
 
 def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
@@ -35,17 +56,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
         lengths[dim] = max(1, min(sizes[dim], room))
         room //= sizes[dim]
     plan = Plan(sizes, lengths, None)
-    names = [
-        str(name)
-        for name in dict.fromkeys(
-            [
-                *(dim for dim in sizes if dim in dataset.coords),
-                *sorted(map(str, dataset.coords)),
-                *sorted(map(str, dataset.data_vars)),
-            ]
-        )
-    ]
-    names.sort(key=lambda name: name == "status")
+    names = _column_names(dataset, list(sizes))
     status_names = pa.array([each.name.lower() for each in Status])
     for index in range(plan.total):
         block = dataset.isel(plan.box(index)).compute()
@@ -84,6 +95,40 @@ def _csv(dataset: xr.Dataset, path: Path) -> None:
             pyarrow.csv.write_csv(block, file, pyarrow.csv.WriteOptions(include_header=False))
 
 
+def _xlsx(dataset: xr.Dataset, path: Path) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    rows = math.prod(dataset.sizes.values())
+    require_within(
+        "xlsx", rows, SHEET_ROWS, "rows", "Fix some dimensions with at, or write .parquet."
+    )
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and math.isnan(value):
+            return None
+        if not (isinstance(value, str) or math.isinf(value)):
+            return value
+        written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
+        written.data_type = "s"  # or a label that starts with = would be a formula
+        return written
+
+    for index, block in enumerate(_blocks(dataset, guard_labels=False)):
+        if index == 0:
+            for i, name in enumerate(block.column_names, 1):
+                sheet.column_dimensions[openpyxl.utils.get_column_letter(i)].width = (
+                    max(len(name), 14) + 2
+                )
+            sheet.append(list(map(cell, block.column_names)))
+        for row in zip(*(column.to_pylist() for column in block.columns), strict=True):
+            sheet.append(list(map(cell, row)))
+    book.save(path)
+
+
 def _parquet(dataset: xr.Dataset, path: Path) -> None:
     blocks = _blocks(dataset, guard_labels=False)
     first = next(blocks)
@@ -99,10 +144,13 @@ def _netcdf(dataset: xr.Dataset, path: Path) -> None:
         for name, each in dataset.coords.items()
         if each.dtype.kind in "OTU"
     }
-    dataset.assign_coords(labels).drop_encoding().to_netcdf(path, engine="h5netcdf")
+    flags = np.array(list(Status), dataset["status"].dtype)
+    dataset = dataset.assign(status=dataset["status"].assign_attrs(flag_values=flags))
+    dataset = dataset.assign_coords(labels).assign_attrs(Conventions="CF-1.10")
+    dataset.drop_encoding().to_netcdf(path, engine="h5netcdf")
 
 
-WRITERS = {".csv": _csv, ".parquet": _parquet, ".nc": _netcdf}
+WRITERS = {".csv": _csv, ".xlsx": _xlsx, ".parquet": _parquet, ".nc": _netcdf}
 
 
 def export(
@@ -111,10 +159,11 @@ def export(
     *,
     at: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a cube, or its slice ``at`` some values, in the format that ``out`` ends in."""
     suffix = Path(out).suffix.lower()
     require_known(str(out), suffix, WRITERS, "the ending of a known format")
-    dataset = select(dataset_of(cube), at or {})
-    with replacing(out, overwrite) as path:
+    dataset = select(dataset_of(cube, storage_options), at or {})
+    with replacing(out, overwrite, storage_options) as path:
         WRITERS[suffix](dataset, path)

@@ -1,8 +1,7 @@
 """``sweep.training_data``: a cube as arrays for a surrogate model."""
 
-import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +11,15 @@ import xarray as xr
 from kernels.status import Status
 from sweep.errors import StudyError, require_known
 from sweep.limits import require_memory
-from sweep.storage.datasets import Cube, dataset_of, flattened, metrics_of
+from sweep.storage.datasets import Cube, dataset_of, flattened, metrics_of, study_of
 from sweep.study.chunking import Plan
 
 SHUFFLE_VALUES = 2**24  # held at a time while batches are drawn
 PIECES = 16  # stretches of the cube that are mixed at a time
+SPREAD = {
+    "customer_class": "{label}_{name}",
+    "number": "{name}_{label}",
+}  # an output for each entry
 ARRAYS = ("inputs", "outputs", "gradients", "standard_errors")
 
 
@@ -45,16 +48,24 @@ def _joined(parts: Sequence[TrainingData]) -> TrainingData:
     return replace(parts[0], **arrays)
 
 
+def _entries(values: xr.DataArray) -> list[dict[str, Any]]:
+    return [{dim: x} for dim in SPREAD if dim in values.dims for x in values[dim].values] or [{}]
+
+
+def _output_name(name: str, entry: dict[str, Any]) -> str:
+    return next((SPREAD[dim].format(name=name, label=x) for dim, x in entry.items()), name)
+
+
 class _Reader:
     def __init__(self, dataset: xr.Dataset, outputs: Sequence[str] | None) -> None:
-        self.dataset, study = dataset, json.loads(dataset.attrs["study"])
+        self.dataset, study = dataset, study_of(dataset)
         self.sizes = {
             str(dim): dataset.sizes[dim]
             for dim in [*dataset["status"].dims, *dataset.dims]
-            if dim != "customer_class"
+            if dim not in SPREAD
         }
         known = [*study["parameters"], *study.get("transient", ()), "method", "time"]
-        varying = [name for name in known if name in dataset.coords and dataset[name].dims]
+        varying = [x for x in known if x in dataset.coords and dataset[x].dims and x != "label"]
         order = list(self.sizes)
         self.inputs = sorted(
             varying,
@@ -68,11 +79,7 @@ class _Reader:
         self.outputs = [
             (name, label)
             for name in outputs or metrics_of(dataset)
-            for label in (
-                dataset["customer_class"].values
-                if "customer_class" in dataset[name].dims
-                else [None]
-            )
+            for label in _entries(dataset[name])
         ]
         status = dataset["status"]
         self.rows = math.prod(self.sizes.values())
@@ -86,7 +93,7 @@ class _Reader:
             for key in (name, f"{name}_se", *(f"d_{name}_d_{p}" for p in self.gradients))
         ]
         block = (
-            self.dataset[["status", *(key for key in wanted if key in self.dataset)]]
+            self.dataset[["status", *(key for key in dict.fromkeys(wanted) if key in self.dataset)]]
             .isel(box)
             .compute()
         )
@@ -98,7 +105,7 @@ class _Reader:
                 name not in block.variables
             ):  # a formula has no error, and a whole-number answer no slope
                 return np.zeros(ok.sum())
-            values = block[name] if label is None else block[name].sel(customer_class=label)
+            values = block[name].sel(label or {})
             if values.dtype.kind not in "biuf":
                 labels = list(dict.fromkeys(self.dataset[name].values))
                 values = values.copy(data=[labels.index(each) for each in values.values])
@@ -120,7 +127,7 @@ class _Reader:
             slopes.reshape(len(slopes), len(self.outputs), len(self.gradients)),
             table([column(f"{name}_se", label) for name, label in self.outputs]),
             self.inputs,
-            [name if label is None else f"{label}_{name}" for name, label in self.outputs],
+            [_output_name(*output) for output in self.outputs],
             self.gradients,
             self.left_out,
         )
@@ -177,14 +184,18 @@ def training_data(
     *,
     batch_size: int | None = None,
     seed: int = 0,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Any:
     """The inputs, outputs, gradients and standard errors of a cube's ``ok`` cells.
 
-    The inputs are the parameters that vary, and the outputs all metrics unless named. The result is
+    The inputs are the parameters and variables that vary freely, and the outputs all metrics and
+    derived values unless named. A distribution gives an output for each entry. The result is
     a ``TrainingData``, whose ``left_out`` counts the other cells. With ``batch_size`` it is an
     iterable of shuffled ones, which holds only a part of the cube in memory.
     """
-    reader = _Reader(dataset_of(cube), [outputs] if isinstance(outputs, str) else outputs)
+    reader = _Reader(
+        dataset_of(cube, storage_options), [outputs] if isinstance(outputs, str) else outputs
+    )
     if batch_size is None:
         require_memory(3 * 8 * reader.rows * reader.width, "Give batch_size to read it in parts.")
         return reader.read({})

@@ -1,14 +1,52 @@
 """The command line. Each command imports what it needs, so that help is instant."""
 
+import io
 import os
 import sys
 import warnings
+from typing import Annotated
 
-from sweep.cli.commands import app
+import typer
+
+import sweep
+from sweep.cli import cubes, fitting, studies
+from sweep.cli.flags import option
 from sweep.errors import StudyError
+
+app = typer.Typer(
+    help="Parameter sweeps for queues whose customers run out of patience.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    studies.run,
+    studies.calc,
+    studies.check,
+    studies.models,
+    studies.example,
+    studies.sensitivity,
+    fitting.fit,
+    cubes.show,
+    cubes.plot,
+    cubes.export,
+):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: Annotated[bool, option("Show the version.", "--version")] = False) -> None:
+    if version:
+        print(sweep.__version__)
+        raise typer.Exit
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # Windows would redirect in a code page that has no λ
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
         app(prog_name="sweep")

@@ -162,7 +162,6 @@ def cube_report(dataset: "xr.Dataset") -> str:
 
     from kernels.status import Status
     from sweep.engine import progress
-    from sweep.storage.datasets import metrics_of
 
     counts = np.array(
         dask.compute(*((dataset["status"].data == int(each)).sum() for each in Status))
@@ -180,19 +179,34 @@ def cube_report(dataset: "xr.Dataset") -> str:
             dataset.coords.items(), key=lambda item: (not item[1].ndim, item[0])
         )
     ]
-    names = list(dict.fromkeys([*metrics_of(dataset), *sorted(map(str, dataset.data_vars))]))
-    facts += [("Variables", ", ".join(names)), ("Status", progress.statuses(counts))]
+    facts += [("Variables", ", ".join(_in_order(dataset))), ("Status", progress.statuses(counts))]
     if counts[Status.PENDING]:
         facts += [
             ("Unfinished", "This cube is unfinished. Run its study on it again to finish it.")
         ]
     if math.prod(dataset.sizes.values()) > 2 * MOST_ROWS:
         return f"{_aligned(facts)}\nFix dimensions with --at name=value to see the values."
-    values = dataset[names].reset_coords(drop=True)
+    return f"{_aligned(facts)}\n\n{values_report(dataset)}"
+
+
+def _in_order(dataset: "xr.Dataset") -> list[str]:
+    from sweep.storage.datasets import metrics_of
+
+    paired = (x for name in metrics_of(dataset) for x in (name, f"{name}_se") if x in dataset)
+    return list(dict.fromkeys([*paired, *sorted(map(str, dataset.data_vars))]))
+
+
+def values_report(dataset: "xr.Dataset") -> str:
+    from kernels.status import Status
+
+    values = dataset[_in_order(dataset)].reset_coords(drop=True)
+    if "label" in dataset.coords and dataset["label"].dims == ("time",):
+        values = values.assign_coords(time=dataset["label"].values)
     table = (values if values.dims else values.expand_dims("cell")).to_dataframe(
         list(dict.fromkeys([*dataset["status"].dims, *values.dims])) or None
     )
     table["status"] = [Status(each).name.lower() for each in table.pop("status")]
-    several = len(table) > 1
-    text = (table if several else table.T).to_string(float_format="{:.6g}".format, header=several)
-    return f"{_aligned(facts)}\n\n{text}"
+    upright = len(table) > 1 and (len(table) > 6 or len(table.columns) < 8)
+    return (table if upright else table.T).to_string(
+        float_format="{:.6g}".format, header=len(table) > 1
+    )

@@ -76,7 +76,10 @@ class Runtime:
     ) -> Any:
         """``build()`` compiled for arguments of this form, once for each ``key`` and device."""
         leaves, structure = jax.tree.flatten(arguments)
-        forms = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        forms = tuple(
+            (np.shape(leaf), np.asarray(leaf).dtype if np.isscalar(leaf) else leaf.dtype)
+            for leaf in leaves
+        )
         key = (key, structure, forms, self.device)
         if (found := _executables.get(key)) is not None:
             return found

@@ -56,22 +56,18 @@ def _require_derivatives(study: Study) -> None:
 def _require_meaningful(goal: Goal, study: Study) -> None:
     for target in goal.targets:
         metric = study.model.metrics.get(study.model.metric_named(target.name, study.classes) or "")
-        if metric and metric.never and all(map(metric.never[0].holds, study.systems)):
-            if len(goal.targets) == 1 or target.sign > 0:
-                raise StudyError(
-                    f"{goal.table}: {target.name} is always 0, since {metric.never[0].text}. "
-                    f"Set the target on {metric.never[1]}."
-                )
-    if study.timetable:
-        if (
-            goal.weights
-            or goal.search.kind != "whole"
-            or goal.search.name not in study.model.first_plans
-        ):
+        never = metric.never if metric and (len(goal.targets) == 1 or target.sign > 0) else None
+        if never and all(map(never[0].holds, study.systems)):
             raise StudyError(
-                f"{goal.table}: a transient study can only be solved for whole numbers of "
-                f"{listed(study.model.first_plans, 'or')}. List the other values instead."
+                f"{goal.table}: {target.name} is always 0, since {never[0].text}. "
+                f"Set the target on {never[1]}."
             )
+    plannable = goal.search.kind == "whole" and goal.search.name in study.model.first_plans
+    if study.timetable and (goal.weights or not plannable):
+        raise StudyError(
+            f"{goal.table}: a transient study can only be solved for whole numbers of "
+            f"{listed(study.model.first_plans, 'or')}. List the other values instead."
+        )
 
 
 def _require_simulable(study: Study) -> None:

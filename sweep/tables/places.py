@@ -17,6 +17,7 @@ class Surroundings:
     time_unit: str | None = None  # that the study works in, if it says
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     units_seen: dict[str, str] = field(default_factory=dict)  # and a column that had each
+    file_means: dict[str, float] = field(default_factory=dict)  # of empirical distributions
 
 
 def is_url(name: Any) -> bool:

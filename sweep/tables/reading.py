@@ -1,253 +1,252 @@
 """The one reader of tables: CSV, TSV and xlsx, as people really save them."""
 
 import csv
-import datetime
+import functools
 import io
 import itertools
-import os
 import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from sweep import limits
-from sweep.errors import StudyError, suggestion
-from sweep.tables import notation
-from sweep.tables.text import decode, read_bytes
+from sweep.errors import StudyError
+from sweep.tables.places import Surroundings
+from sweep.tables.table import Table, flags
+from sweep.tables.text import as_utf8, contents
+from sweep.tables.workbooks import Row, Rows, sheets_of
 
-Row = tuple[int, list[Any]]  # its number in the file, and its cells
 TITLE_ROWS = 50  # how far down the header may be
+HEAD_BYTES = 2**18
+BLOCK_BYTES = 2**22
+_VALUE = re.compile(r"[-+]?\d[\d.,:/\sTZ+-]*([AP]M)?|.*\d:\d\d.*", re.IGNORECASE)
+
+Expected = Callable[[str], bool]
 
 
-def normal(name: Any) -> str:
-    """A header without its case, spacing and punctuation."""
-    return "".join(c for c in unicodedata.normalize("NFKC", str(name)).casefold() if c.isalnum())
+class _Start(NamedTuple):
+    """Where a table begins. The greater is the likelier."""
 
-
-def without_unit(name: Any) -> str:
-    return normal(re.sub(r"\s*[(\[].*[)\]]\s*$", "", str(name)))
-
-
-@dataclass
-class Table:
-    name: str  # for messages
-    headers: list[str]
-    rows: np.ndarray  # the number of each row in the file
-    cells: np.ndarray  # by [row, column]: text, or a spreadsheet's own numbers
-    ragged: list[int]  # rows that were set aside, since their cells do not match the header
-    delimiter: str
-
-    def find(self, column: Any) -> int | None:
-        for simplify in (str, normal, without_unit):
-            found = [
-                i for i, header in enumerate(self.headers) if simplify(header) == simplify(column)
-            ]
-            if len(found) > 1:
-                raise StudyError(
-                    f"{self.name} has {len(found)} columns named {column!r}. Rename all but one."
-                )
-            if found:
-                return found[0]
-        return None
-
-    def column(self, column: Any) -> np.ndarray:
-        if (index := self.find(column)) is None:
-            raise StudyError(
-                f"{self.name} has no column {column!r}. {suggestion(column, self.headers)}"
-            )
-        return self.cells[:, index]
-
-    def error(self, position: Any, column: Any, cause: str) -> StudyError:
-        return StudyError(f"{self.name}, row {self.rows[position]}, column {column!r}: {cause}")
-
-    def convert(
-        self, column: Any, parse: Callable[[Any], float], lenient: bool = False
-    ) -> np.ndarray:
-        """Parse each distinct cell once. If ``lenient``, one that makes no sense becomes NaN."""
-        cells, known = self.column(column), {}
-        for position, cell in enumerate(cells):
-            if cell not in known:
-                try:
-                    known[cell] = parse(cell)
-                except ValueError as error:
-                    if not lenient or isinstance(error, notation.Ambiguous):
-                        raise self.error(position, column, str(error)) from None
-                    known[cell] = np.nan
-        return np.array([known[cell] for cell in cells], float)
-
-    def numbers(self, column: Any, blanks: bool = False, lenient: bool = False) -> np.ndarray:
-        """A column of numbers. A duration, h:mm:ss, counts in seconds."""
-        mark = notation.decimal_mark(set(self.column(column))) or notation.decimal_mark(
-            set(self.cells[:5000].ravel())
-        )
-        mark = mark or ("." if self.delimiter == "," else None)
-
-        def parse(cell: Any) -> float:
-            return (
-                np.nan
-                if blanks and notation.is_blank(cell)
-                else notation.number(cell, mark, self.delimiter)
-            )
-
-        return self.convert(column, parse, lenient)
+    score: tuple[int, int]  # the expected names in its header, and its cells
+    row: int  # of the header; or the last before the values, if there is none
+    header: list[str]
+    width: int  # of the usual row
+    headed: bool = True
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
     for number, row in rows:
-        cells = [cell.strip() if isinstance(cell, str) else cell for cell in row]
-        if any(cell != "" for cell in cells):
+        cells = [cell.strip() for cell in row]
+        if any(cells):
             yield number, cells
 
 
-def _spreadsheet_cell(value: Any) -> Any:
-    if isinstance(value, datetime.datetime) and value.year < 1901:  # a duration of a day or so
-        value = value - datetime.datetime(1899, 12, 31)
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
-        return (
-            f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-            if minutes >= 0
-            else value.total_seconds()
-        )
-    if isinstance(value, bool | datetime.date | datetime.time):
-        return str(value)
-    return "" if value is None else value
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
 
 
-def _sheets(
-    data: bytes, name: str, sheet: str | None
-) -> list[tuple[str, Callable[[], Iterator[Row]]]]:
-    import zipfile
-
-    import openpyxl
-
+def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.require_within(
-            name, unpacked, limits.TABLE_BYTES, "bytes, unpacked,", "Save it as CSV."
-        )
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        yield from enumerate(lines, 1)
+    except csv.Error as error:
         raise StudyError(
-            f"{name} is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
+            f"{name}, row {lines.line_num}: {error}. Check the quotes before it."
         ) from None
-    if sheet is not None and sheet not in book.sheetnames:
-        raise StudyError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
-
-    def reader(page: Any) -> Callable[[], Iterator[Row]]:
-        page.reset_dimensions()  # some programs store wrong ones
-        return lambda: (
-            (i, [_spreadsheet_cell(x) for x in row])
-            for i, row in enumerate(page.iter_rows(values_only=True), 1)
-        )
-
-    pages = [
-        page
-        for page in book.worksheets
-        if (page.title == sheet if sheet else page.sheet_state == "visible")
-    ]
-    return [(page.title, reader(page)) for page in pages]
 
 
-def _splits(data: bytes, name: str) -> list[tuple[str, Callable[[], Iterator[Row]]]]:
-    text = decode(data).rstrip("\x1a")
-    if data.startswith(b"\xd0\xcf\x11\xe0") or "\0" in text:
-        raise StudyError(f"{name} is not text, nor an xlsx workbook. Save it as CSV or xlsx.")
-
-    def reader(delimiter: str) -> Callable[[], Iterator[Row]]:
-        def rows() -> Iterator[Row]:
-            lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-            try:
-                yield from ((lines.line_num, row) for row in lines)
-            except csv.Error as error:
-                raise StudyError(
-                    f"{name}, row {lines.line_num}: {error}. Check the quotes before it."
-                ) from None
-
-        return rows
-
-    return [(delimiter, reader(delimiter)) for delimiter in "\t;,|"]
-
-
-def _header(rows: Iterator[Row], expected: Callable[[Any], bool]) -> tuple[tuple[int, int], Row]:
-    """The early row with the most expected names, and then the most cells; with those counts."""
+def _start(rows: Iterator[Row], expected: Expected, may_lack_header: bool) -> _Start:
     early = list(itertools.islice(_filled(rows), TITLE_ROWS)) or [(0, [])]
-    scores = [(sum(map(expected, cells)), sum(cell != "" for cell in cells)) for _, cells in early]
+    scores = [(sum(map(expected, cells)), sum(map(bool, cells))) for _, cells in early]
+    values = [sum(bool(_VALUE.fullmatch(cell)) for cell in cells) for _, cells in early]
+    if may_lack_header:  # a word among values names nothing
+        scores = [
+            (names * (names > n), cells) for (names, cells), n in zip(scores, values, strict=True)
+        ]
     best = max(
         range(len(early)), key=lambda i: (scores[i][0], scores[i][1] if scores[i][0] else -i)
     )
-    return scores[best], early[best]
+    width = Counter(len(cells) for _, cells in early[best + 1 :] or early).most_common(1)[0][0]
+    if not scores[best][0]:
+        best = next(i for i, (_, cells) in enumerate(early) if len(cells) == width)
+        if may_lack_header and values[best]:
+            numbers = [str(i + 1) for i in range(width)]
+            return _Start((0, max(values)), early[best][0] - 1, numbers, width, headed=False)
+    return _Start(scores[best], *early[best], max(width, len(early[best][1])))
 
 
-def read_table(
-    folder: Path,
-    file: Any,
-    place: str,
-    expected: Sequence[Any] | Callable[[Any], bool],
-    sheet: str | None = None,
-) -> Table:
-    """Read a table whose header is the row with the most ``expected`` names."""
-    if not isinstance(file, str | os.PathLike):
-        raise StudyError(f"{place} must be the path of a file, not {file!r:.60}.")
-    path = folder / Path(file).expanduser()
-    if not path.exists():  # a study written on Windows
-        path = folder / str(file).replace("\\", "/") if "\\" in str(file) else path
-    data, name = read_bytes(path, place, limits.TABLE_BYTES), f"{place}: {file}"
-    names = set() if callable(expected) else {normal(each) for each in expected}
-    is_expected = (
-        expected
-        if callable(expected)
-        else lambda cell: bool({normal(cell), without_unit(cell)} & names)
+def _sorted_out(
+    rows: Iterable[Row], start: _Start, short_is_ragged: bool
+) -> tuple[list[Row], list[int]]:
+    """The rows that fit the header, padded to its width; and the numbers of the others."""
+    needed = max((i + 1 for i, cell in enumerate(start.header) if cell), default=0)
+    kept, ragged = [], []
+    for number, cells in _filled(rows):
+        if number <= start.row or _is_comment(cells):
+            continue
+        if any(cells[len(start.header) if short_is_ragged else needed :]) or (
+            short_is_ragged and len(cells) < needed
+        ):
+            ragged.append(number)
+        else:
+            kept.append((number, (cells + [""] * start.width)[: start.width]))
+    return kept, ragged
+
+
+def _columns(rows: list[Row], width: int) -> list[pa.ChunkedArray]:
+    return [pa.chunked_array([[cells[i] for _, cells in rows]], pa.string()) for i in range(width)]
+
+
+def _in_bulk(
+    data: bytes, start: _Start, delimiter: str, name: str
+) -> tuple[np.ndarray, list[Any], list[int]]:
+    """Arrow takes the rows of the usual width, and leaves the others to be looked at one by one."""
+    odd: list[Row] = []
+
+    def set_aside(row: Any) -> str:
+        odd.append((row.number, next(_split(row.text, delimiter, name))[1]))
+        return "skip"
+
+    names = list(map(str, range(start.width)))
+    try:
+        columns = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK_BYTES),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            memory_pool=pa.system_memory_pool(),
+        ).columns
+    except pa.ArrowInvalid as error:
+        raise StudyError(f"{name} cannot be split into rows ({error}). Check its quotes.") from None
+    numbers = np.arange(1, len(columns[0]) + len(odd) + 1, dtype=np.int32)
+    numbers = np.delete(numbers, [number - 1 for number, _ in odd])
+    for i, column in enumerate(columns):
+        if b'"' in data and pc.any(pc.match_substring(column, "\n")).as_py():
+            _require_closed_quotes(column, numbers, delimiter, start.width, name)
+        trimmed = pc.utf8_trim(column, ' \t\xa0"')
+        columns[i] = column if trimmed.equals(column) else trimmed
+    kept, ragged = _sorted_out(odd, start, short_is_ragged=True)
+    for number, cells in odd:
+        _require_closed_quotes(
+            pa.array(cells, pa.string()), np.full(len(cells), number), delimiter, start.width, name
+        )
+    if kept:
+        numbers = np.append(numbers, [number for number, _ in kept])
+        order, more = numbers.argsort(), _columns(kept, start.width)
+        columns = [
+            pa.chunked_array(x.chunks + y.chunks).take(order)
+            for x, y in zip(columns, more, strict=True)
+        ]
+        numbers = numbers[order]
+    return numbers, columns, ragged
+
+
+def _require_closed_quotes(
+    cells: Any, numbers: np.ndarray, delimiter: str, width: int, name: str
+) -> None:
+    """A cell that holds whole rows has swallowed them."""
+    whole_row = rf"\n([^\n{delimiter}]*[{delimiter}]){{{max(min(width, 50) - 1, 2)}}}"
+    for number in numbers[flags(pc.match_substring_regex(cells, whole_row))]:
+        raise StudyError(
+            f"{name}, row {number}: a quote opens here and takes in the next rows. Close it."
+        )
+
+
+def _body(table: Table, start: _Start) -> Table:
+    """Without the title, empty rows, comments, repeated headers, and columns that have no name."""
+    columns, header = table.columns, start.header + [""] * start.width
+
+    def all_of(tests: Iterable[Any]) -> np.ndarray:
+        return functools.reduce(np.logical_and, map(flags, tests), np.ones(len(table.rows), bool))
+
+    first, repeated = (
+        columns[0],
+        all_of(pc.equal(x, cell) for x, cell in zip(columns, header, strict=False)),
     )
+    empty = all_of(
+        [
+            pc.or_(pc.equal(first, ""), pc.starts_with(first, "#")),
+            *(pc.equal(x, "") for x in columns[1:]),
+        ]
+    )
+    kept = (table.rows > start.row) & ~empty & ~(repeated & start.headed)
+    overflowing = kept & ~all_of(pc.equal(x, "") for x in columns[len(start.header) :])
+    table.ragged = sorted([*table.ragged, *table.rows[overflowing].tolist()])
+    table.columns = [x for x, cell in zip(columns, header, strict=False) if cell]
+    kept &= ~overflowing
+    skipped = int(kept.argmax())
+    if kept[skipped:].all():  # a slice copies nothing
+        table.rows, table.columns = table.rows[skipped:], [x[skipped:] for x in table.columns]
+        return table
+    return table.only(kept)
+
+
+def table_of(
+    data: bytes,
+    name: str,
+    expected: Expected,
+    sheet: str | None = None,
+    may_lack_header: bool = False,
+) -> Table:
+    """The header is the early row with the most ``expected`` names."""
     is_workbook = data.startswith(b"PK\x03\x04")
-    readings = [
-        (_header(rows(), is_expected), label, rows)
-        for label, rows in (_sheets(data, name, sheet) if is_workbook else _splits(data, name))
-    ]
+    if is_workbook:
+        ways = sheets_of(data, name, sheet)
+    else:
+        data = as_utf8(data, name)
+        head = data[:HEAD_BYTES].decode(errors="ignore")
+        ways: list[tuple[str, Rows]] = [
+            (x, functools.partial(_split, head, x, name)) for x in "\t;,|"
+        ]  # type: ignore[no-redef]
+    readings = [(_start(rows(), expected, may_lack_header), label, rows) for label, rows in ways]
     if not readings:
         raise StudyError(f"{name} has no visible sheet. Name one with sheet.")
-    (score, (header_row, header)), label, rows = max(readings, key=lambda reading: reading[0][0])
-    rivals = [other for (found, _), other, _ in readings if found[0] == score[0] > 0]
+    start, label, rows = max(readings, key=lambda reading: reading[0].score)
+    rivals = [other for found, other, _ in readings if found.score[0] == start.score[0] > 0]
     if is_workbook and len(rivals) > 1:
         raise StudyError(
             f"{name} has such a table on the sheets {', '.join(rivals)}. Name one with sheet."
         )
-
-    used = [i for i, cell in enumerate(header) if cell != ""]
-    width, kept, ragged = (used[-1] + 1 if used else 0), [], []
-    for number, cells in _filled(rows()):
-        if (
-            number <= header_row
-            or cells == header
-            or (str(cells[0]).startswith("#") and not any(cells[1:]))
-        ):
-            continue
-        if any(cell != "" for cell in cells[max(width, len(header) * (not is_workbook)) :]) or (
-            len(cells) < width and not is_workbook
-        ):
-            ragged.append(number)
-        else:
-            cells += [""] * (width - len(cells))
-            kept.append([number, *(cells[i] for i in used)])
-    if not kept:
-        why = (
-            f"row {ragged[0]} and the others do not have the header's {width} cells"
-            if ragged
-            else "it has no rows below a header"
+    if not start.width:
+        raise StudyError(f"{name} cannot be used: it has no rows below a header.")
+    if is_workbook:
+        kept, ragged = _sorted_out(rows(), start, short_is_ragged=False)
+        numbers, columns = (
+            np.array([number for number, _ in kept], int),
+            _columns(kept, start.width),
         )
-        raise StudyError(f"{name} cannot be used: {why}.")
-    body = np.array(kept, object)
-    return Table(
-        name,
-        [str(header[i]) for i in used],
-        body[:, 0].astype(int),
-        body[:, 1:],
-        ragged,
-        "" if is_workbook else label,
+    else:
+        numbers, columns, ragged = _in_bulk(data, start, label, name)
+    headers = [cell for cell in start.header if cell]
+    table = Table(
+        name, headers, numbers, columns, ragged, "" if is_workbook else label, start.headed
     )
+    table = _body(table, start) if len(numbers) else table
+    if not len(table.rows):
+        why = "it has no rows below a header"
+        if table.ragged:
+            why = f"row {table.ragged[0]} and the others do not have the header's {len(headers)} cells"
+        raise StudyError(f"{name} cannot be used: {why}.")
+    return table
+
+
+def read_table(
+    around: Surroundings,
+    file: Any,
+    place: str,
+    expected: Expected,
+    sheet: str | None = None,
+    may_lack_header: bool = False,
+) -> Table:
+    data = contents(around, file, place, limits.TABLE_BYTES)
+    return table_of(data, f"{place}: {file}", expected, sheet, may_lack_header)

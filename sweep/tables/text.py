@@ -1,11 +1,14 @@
 """The bytes of a file, and the text that they stand for."""
 
 import codecs
+import os
 import re
 from pathlib import Path
+from typing import Any
 
 from sweep import limits
 from sweep.errors import StudyError
+from sweep.tables.places import Surroundings, explained, filesystem_of, is_url
 
 
 def read_bytes(path: Path, place: str, limit: int) -> bytes:
@@ -20,6 +23,33 @@ def read_bytes(path: Path, place: str, limit: int) -> bytes:
         raise StudyError(
             f"{place}: cannot read {path} ({error.strerror}). Check the path."
         ) from None
+
+
+def contents(around: Surroundings, file: Any, place: str, limit: int) -> bytes:
+    """Of a path or a URL."""
+    if not isinstance(file, str | os.PathLike):
+        raise StudyError(f"{place} must be the path of a file, not {file!r:.60}.")
+    if is_url(file):
+        fs, name = filesystem_of(str(file), around.storage_options)
+        with explained(f"{place}: {file}", "read"):
+            limits.require_within(
+                f"{place}: {file}", fs.size(name) or 0, limit, "bytes", "Split the file."
+            )
+            return fs.cat_file(name)
+    path = around.folder / Path(file).expanduser()
+    if not path.exists() and "\\" in str(file):  # a study written on Windows
+        path = around.folder / str(file).replace("\\", "/")
+    return read_bytes(path, place, limit)
+
+
+def as_utf8(data: bytes, name: str) -> bytes:
+    """With Unix line ends, and one at the end. Most files need no copy."""
+    if not data.isascii() or b"\0" in data:
+        data = b"\0" if data.startswith(b"\xd0\xcf\x11\xe0") else decode(data).encode()
+    if b"\0" in data:
+        raise StudyError(f"{name} is not text, nor an xlsx workbook. Save it as CSV or xlsx.")
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+    return data if data.endswith(b"\n") else data + b"\n"
 
 
 def decode(data: bytes) -> str:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from sweep.catalogue.declaration import (
     Condition,
     Formula,
@@ -44,14 +46,32 @@ def _servers_and_room(system: System) -> dict[str, Any]:
     }
 
 
-def _quadrature_for_waits(system: System, metrics: Collection[str]) -> float:
-    return 2e-6 * bool({"service_level", "mean_wait_served", "mean_wait_abandoned"} & set(metrics))
+def _waits_in_detail(system: System, metrics: Collection[str]) -> float:
+    return 3e-7 * any(name.startswith(("service_level", "mean_wait_")) for name in metrics)
 
 
-def _by_load(cells: Mapping[str, Any]) -> Any:
-    """With θ as a column each cell sums many series, which pays for sorting."""
-    load = cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
-    return load if cells["patience_rate"].ndim == 2 else None
+def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
+    """Roughly how many the series takes: its terms fall like a Poisson law's, of mean λ/θ."""
+    demand, patience, servers, time = (
+        (x[part] if x.ndim else x).astype(np.float32)
+        for x in map(
+            cells.__getitem__, ("arrival_rate", "patience_rate", "servers", "service_time")
+        )
+    )
+    supply = servers / time
+    gap, spread = supply - demand, 80 * patience * np.maximum(demand, supply)
+    gap = np.where(gap * gap > spread, np.abs(gap), gap)  # far into overload it stops early
+    terms = np.fmin(spread / (16 * patience * (np.sqrt(gap * gap + spread) + gap)), 62)
+    return np.uint8(4) * terms.astype(np.uint8) + np.fmin(servers / 32, 3).astype(np.uint8)
+
+
+def _by_effort(cells: Mapping[str, Any]) -> Any:
+    """Sorting pays where each cell sums a column of series, or where neighbours are unalike."""
+    if cells["patience_rate"].ndim == 2:
+        return cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
+    first = np.atleast_1d(_passes(cells, slice(256)))
+    scattered = len(first) == 256 and np.abs(np.diff(first.astype(int))).mean() > 2
+    return _passes(cells, slice(None)) if scattered else None
 
 
 def _whole_distribution(system: System) -> dict[str, Any]:
@@ -79,9 +99,9 @@ _CLASSICAL = (
         conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
         metrics=ALL,
         cost=1e-7,
-        surcharge=_quadrature_for_waits,
+        surcharge=_waits_in_detail,
         shares=("capacity", "patience_rate"),
-        order=_by_load,
+        order=_by_effort,
         options=_servers_and_room,
     ),
     Formula(
@@ -256,11 +276,12 @@ def _completed(formula: Formula, *conditions: Condition) -> Formula:
 
 
 def _with_retries(formula: Formula) -> Formula:
+    name = formula.about.partition(":")[0].partition(", ")[0]
     return dataclasses.replace(
         formula,
         method="fixed_point",
         home=("kernels.queue.retries:around", formula.home),
-        about=f"Retries as a Poisson stream, around {formula.about.partition(':')[0].partition(', ')[0]}",
+        about=f"Retries as a Poisson stream, around {name}",
         cost=25 * formula.cost,
         shares=(),
     )

@@ -3,20 +3,15 @@
 import math
 
 from sweep.catalogue.declaration import Condition, Metric
+from sweep.catalogue.terms import NO_BALKING
 
 _NOBODY_REFUSED = Condition(
     "with no limit on the capacity, nobody is ever blocked",
     lambda s: s.spans["capacity"].low == math.inf and s.choices["deadline"] != "admit",
 )
 _NOBODY_LEAVES = Condition(
-    "here nobody ever abandons",
-    lambda s: (
-        (
-            s.choices["deadline"] in ("admit", "late")
-            or all(s.spans[name].high == 0 for name in s.each("patience_rate"))
-        )
-        and ("p_balk" not in s.spans or s.spans["p_balk"].high == 0)
-    ),
+    "under this deadline nobody ever abandons",
+    lambda s: s.choices["deadline"] in ("admit", "late") and NO_BALKING.holds(s),
 )
 
 MEANS = {

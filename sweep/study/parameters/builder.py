@@ -1,6 +1,7 @@
 """From the ``parameters`` and ``axes`` of a study to its grid."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -247,6 +248,13 @@ class GridBuilder:
         for name, declared in self.vocabulary.declared.items():
             if name not in self.places and declared.default is not None:
                 self.add(f"parameters.{name}", name, declared.default)
+                shape = self.places.get(name.removesuffix("_time"), "")
+                if (mean := self.around.file_means.get(shape)) and mean != declared.default:
+                    warnings.warn(
+                        f"{shape}: a file gives only the shape. Its mean is {mean:.6g}, but {name} "
+                        f"is left at {declared.default}. To use the file's, set {name} = {mean:.6g}.",
+                        stacklevel=2,
+                    )
 
     def finish(self) -> Grid:
         self.add_defaults()

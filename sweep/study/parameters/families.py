@@ -10,7 +10,9 @@ from sweep import limits
 from sweep.catalogue.declaration import NOT_NEGATIVE, POSITIVE, Domain, Family
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.tables import notation
 from sweep.tables.places import Surroundings
+from sweep.tables.units import SECONDS_IN, header_of
 
 # For each family: the field that can be swept, and its domain.
 SWEPT_FIELDS = {
@@ -34,9 +36,10 @@ FIELD_SETS: dict[str, list[set[str]]] = {
         {"file", "column"},
         {"file", "column", "sheet"},
         {"values", "weights"},
+        {"file"},
+        {"file", "sheet"},
     ],
 }
-TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def _positive(place: str, given: Any, domain: Domain = POSITIVE) -> np.ndarray:
@@ -67,10 +70,20 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
         return _positive(f"{place}.values", fields["values"], NOT_NEGATIVE)
     from sweep.tables.reading import read_table
 
-    column = fields["column"]
+    column = fields.get("column")
+    wanted = header_of(str(column)).name
     table = read_table(
-        around.folder, fields["file"], f"{place}.file", [column], fields.get("sheet")
+        around,
+        fields["file"],
+        f"{place}.file",
+        lambda x: header_of(x).name == wanted,
+        fields.get("sheet"),
+        may_lack_header=True,
     )
+    if len(table.headers) == 1 and (column is None or not table.headed):
+        column = table.headers[0]
+    elif column is None:
+        raise StudyError(f"{place}.column is missing. Name one of {listed(table.headers, 'or')}.")
     if table.ragged:
         ragged = (
             f"{table.name}: {len(table.ragged):,} rows do not match the header, the first being "
@@ -79,12 +92,26 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
         if len(table.ragged) > max(3, len(table.rows) / 20):
             raise StudyError(f"{ragged} Correct them.")
         warnings.warn(f"{ragged} They are left out.", stacklevel=2)
-    values = table.numbers(column, blanks=True)
+    table = table.only(~table.where(table.headers[0], notation.is_total))
+    unit = header_of(table.header(column)).seconds
+    spelt = any(":" in cell for cell in table.sample(column))
+    values = table.numbers(
+        column, blanks=True, unit=(unit or 1) if spelt else 1, clock="mm:ss" if unit == 60 else None
+    )
     for position in np.flatnonzero((values < 0) | np.isinf(values)):
         raise table.error(position, column, f"{values[position]:g} is no duration. Correct it.")
-    is_total = np.array([str(cell).lower().rstrip(":") in TOTALS for cell in table.cells[:, 0]])
+    if around.time_unit and (unit or spelt):
+        values *= (1 if spelt else unit or 1) / SECONDS_IN[around.time_unit]
     # A log has a blank or a zero where nobody was served.
-    return _positive(f"{place}.column {column!r}", values[(values > 0) & ~is_total])
+    positive = _positive(f"{place}.column {column!r}", values[values > 0])
+    around.file_means[place] = float(positive.mean())
+    if zeros := int((values == 0).sum()):
+        warnings.warn(
+            f"{table.name}: {zeros:,} zeros are left out of the distribution. The file's mean is "
+            f"{np.nanmean(values):.6g} with them, and {positive.mean():.6g} without.",
+            stacklevel=2,
+        )
+    return positive
 
 
 def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dict[str, Any]]:

@@ -1,96 +1,173 @@
 """An axis whose rows come from a table."""
 
-import dataclasses
 import difflib
-from typing import Any
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweep.catalogue.declaration import Choice, Number
 from sweep.errors import StudyError, require_known, suggestion
 from sweep.study.parameters.families import FIELD_SETS
-from sweep.study.parameters.vocabulary import Vocabulary
+from sweep.study.parameters.vocabulary import VARIABLE, Vocabulary
+from sweep.tables import notation
+from sweep.tables.notation import normal
 from sweep.tables.places import Surroundings
-from sweep.tables.reading import Table, normal, read_table, without_unit
+from sweep.tables.units import NAMES, SECONDS_IN, header_of
+
+if TYPE_CHECKING:
+    from sweep.tables.table import Table
 
 FILE_KEYS = ("file", "sheet", "ignore", "columns")
 LABELS = ("label", "name", "scenario", "id")
-TOTALS = ("total", "totals", "grandtotal", "sum")
+INTERVALS = (
+    "interval",
+    "intervalstart",
+    "period",
+    "time",
+    "start",
+    "starttime",
+    "slot",
+    "timestamp",
+)
 SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "β"}
 
 
-def _column(table: Table, header: str, declared: Any) -> list[Any]:
-    if isinstance(declared, Number):
-        values = table.numbers(header)
-        for position in (~declared.domain.holds(values)).nonzero()[0]:
-            raise table.error(
-                position,
-                header,
-                f"it cannot be {values[position]:g}. It must be {declared.domain.text}.",
+def _numbers(table: "Table", header: str, declared: Number, around: Surroundings) -> np.ndarray:
+    """In the study's unit of time, if the column has one of its own. A blank is NaN."""
+    written = header_of(header)
+    spelt = any(re.search(r":|\d ?[a-df-z]", cell, re.IGNORECASE) for cell in table.sample(header))
+    power = -1 if written.per else int(bool(written.seconds or spelt))
+    if power and declared.time_power != power and declared is not VARIABLE:
+        if declared.time_power != -1 or spelt:
+            raise StudyError(
+                f"{table.name}: the column {header!r} holds {'rates' if power < 0 else 'times'}, but "
+                f"its parameter is not one ({declared.meaning}). Map it to a variable, and convert that in an expression."
             )
-        return values.tolist()
+        power = -1  # as in "patience_rate (min)"
+    unit = written.seconds or 1.0
+    values = table.numbers(
+        header, blanks=True, unit=unit if spelt else 1, clock="mm:ss" if unit == 60 else None
+    )
+    if not power:
+        return values
+    unit = 1.0 if spelt else unit
+    if around.time_unit:
+        return values * (unit / SECONDS_IN[around.time_unit]) ** power
+    around.units_seen.setdefault(NAMES.get(unit, f"{unit:g} s"), header)
+    if len(around.units_seen) > 1:
+        seen = " and ".join(f"{column!r} in {name}" for name, column in around.units_seen.items())
+        raise StudyError(
+            f'{table.name}: the units disagree, with {seen}. Add time_unit = "s" (or min, h, day) to the study, which converts them.'
+        )
+    return values
+
+
+def _checked(
+    table: "Table", header: str, declared: Number, values: np.ndarray, closed: np.ndarray
+) -> list[float]:
+    """A closed interval has no handle time, and needs none: it takes the mean of the others."""
+    fits = declared.domain.holds(values)
+    if declared.time_power == 1 or declared is VARIABLE:
+        spare = closed & ~fits & ~(values < 0) & fits.any()
+        values, fits = (
+            np.where(spare, values[fits].mean() if fits.any() else 0, values),
+            fits | spare,
+        )
+    for position in np.flatnonzero(~fits):
+        cause = f"it cannot be {values[position]:g}. It must be {declared.domain.text}."
+        raise table.error(
+            position,
+            header,
+            "the cell is empty. Fill it in." if np.isnan(values[position]) else cause,
+        )
+    return values.tolist()
+
+
+def _choices(table: "Table", header: str, declared: Any) -> list[Any]:
     if not isinstance(declared, Choice):
-        return [str(cell).lower() for cell in table.column(header)]
+        return [cell.lower() for cell in table.texts(header)]
     options = {normal(option): option for option in declared.options}
-    for position, cell in enumerate(table.column(header)):
+    for position, cell in enumerate(table.texts(header)):
         if normal(cell) not in options:
             raise table.error(
                 position,
                 header,
                 f"{cell!r} is not valid here. {suggestion(cell, declared.options)}",
             )
-    return [options[normal(cell)] for cell in table.column(header)]
+    return [options[normal(cell)] for cell in table.texts(header)]
 
 
-def _is_remark(table: Table, header: str, vocabulary: Vocabulary) -> bool:
-    """Whether a column is free text, and cannot be a parameter under a wrong name."""
+def _is_clock(table: "Table", header: str) -> bool:
+    """Whether a column names each row by its time."""
+    cells = table.texts(header)
+    named = header_of(header).name in INTERVALS and len(set(cells)) == len(cells)
+    return named and all(re.search(r"\d:\d\d", cell) for cell in cells)
+
+
+def _is_remark(table: "Table", header: str, vocabulary: Vocabulary, mapped: bool) -> bool:
+    """Whether a column cannot be a parameter under a wrong name. With ``columns``, most cannot."""
+    if difflib.get_close_matches(
+        header.lower(), vocabulary.declared, cutoff=0.85 if mapped else 0.7
+    ):
+        return False
     choices = (each for each in vocabulary.declared.values() if isinstance(each, Choice))
     options = {normal(word) for each in choices for word in each.options} | set(FIELD_SETS)
-    holds_numbers = not np.isnan(table.numbers(header, lenient=True)).all()
-    misspelt = difflib.get_close_matches(header.lower(), vocabulary.declared, cutoff=0.7)
-    return not (holds_numbers or misspelt or options & set(map(normal, table.column(header))))
+    return mapped or not (
+        options & set(map(normal, table.texts(header)))
+        or not np.isnan(table.numbers(header, lenient=True, clock="mm:ss")).all()
+    )
 
 
-def _without_totals(table: Table) -> Table:
+def _without_totals(table: "Table") -> "Table":
     """Drop a last row that says it is a total, and is one: a scenario might have that name too."""
-    if len(table.rows) < 3 or normal(table.cells[-1, 0]) not in TOTALS:
+    if len(table.rows) < 3 or not notation.is_total(table.columns[0][-1].as_py()):
         return table
-    columns = (table.numbers(header, lenient=True) for header in table.headers)
-    if not any(np.isclose(x[-1], x[:-1].sum(), rtol=1e-3) for x in columns):
+    columns = (table.numbers(header, lenient=True, clock="mm:ss") for header in table.headers)
+    if not any(np.isclose(x[-1], np.nansum(x[:-1]), rtol=1e-3) for x in columns):
         return table
-    return dataclasses.replace(table, rows=table.rows[:-1], cells=table.cells[:-1])
+    return table.only(table.rows < table.rows[-1])
 
 
-def read_scenarios(
-    place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
-) -> dict[str, Any]:
-    """The lists that the file stands for. Every column must be a parameter, a label, or text."""
-    for key in given:
-        require_known(place, key, FILE_KEYS, "a key of an axis that reads a file")
-    symbols = vocabulary.symbols | {
-        word: vocabulary.symbols[symbol]
-        for word, symbol in SPELLED.items()
-        if symbol in vocabulary.symbols
+def _meanings(vocabulary: Vocabulary, dim: str) -> dict[str, str]:
+    spelled = {
+        word: vocabulary.symbols[x] for word, x in SPELLED.items() if x in vocabulary.symbols
     }
-    meanings = (
+    symbols = vocabulary.symbols | spelled
+    return (
         dict.fromkeys((*LABELS, normal(dim)), "label")
         | {normal(name): name for name in (*vocabulary.declared, *vocabulary.fields)}
         | symbols
+        | {
+            normal(both): name
+            for symbol, name in symbols.items()
+            for both in (name + symbol, symbol + name)
+        }
     )
-    meanings |= {
-        normal(both): name
-        for symbol, name in symbols.items()
-        for both in (name + symbol, symbol + name)
-    }
 
-    def meaning(header: Any) -> str | None:
-        return meanings.get(normal(header)) or meanings.get(without_unit(header))
+
+def _headers(
+    place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
+) -> tuple["Table", dict[str, str]]:
+    """The table, and the header that gives each name."""
+    from sweep.tables.reading import read_table
+
+    mapped, meanings = given.get("columns", {}), _meanings(vocabulary, dim)
+    if not isinstance(mapped, Mapping) or not all(isinstance(x, str) for x in mapped.values()):
+        raise StudyError(
+            f'{place}.columns must map names to headers, as in {{ service_time = "AHT" }}.'
+        )
+    named = {header_of(header).name for header in mapped.values()}
+
+    def meaning(header: str) -> str | None:
+        return meanings.get(normal(header)) or meanings.get(header_of(header).name)
 
     table = read_table(
-        around.folder,
-        given["file"],
+        around,
+        given.get("file"),
         f"{place}.file",
-        lambda cell: meaning(cell) is not None,
+        lambda x: bool(meaning(x)) or header_of(x).name in named,
         given.get("sheet"),
     )
     if table.ragged:
@@ -99,25 +176,51 @@ def read_scenarios(
             f"{len(table.headers)} columns of the header. Correct or remove the row."
         )
     table, ignore = _without_totals(table), given.get("ignore", [])
-    ignored = {normal(each) for each in (ignore if isinstance(ignore, list | tuple) else [ignore])}
-    columns: dict[str, Any] = {}
-    for header in (each for each in table.headers if normal(each) not in ignored):
-        name = meaning(header)
-        if name is None and _is_remark(table, header, vocabulary):
-            continue
-        if name is None:
+    found = {
+        key if key == "label" else vocabulary.resolve(f"{place}.columns.{key}", key): table.header(
+            header
+        )
+        for key, header in mapped.items()
+    }
+    skipped = {
+        normal(each)
+        for each in [*found.values(), *(ignore if isinstance(ignore, list | tuple) else [ignore])]
+    }
+    clocks = []
+    for header in (each for each in table.headers if normal(each) not in skipped):
+        if (name := meaning(header)) is None and _is_clock(table, header):
+            clocks.append(header)
+        elif name is None and not _is_remark(table, header, vocabulary, bool(mapped)):
             raise StudyError(
-                f"{table.name}: "
-                f'the column {header!r} is not a parameter of "{vocabulary.model.name}". '
+                f'{table.name}: the column {header!r} is not a parameter of "{vocabulary.model.name}". '
                 f"{suggestion(header.replace(' ', '_'), [*vocabulary.declared, 'label'])} "
-                f'To skip it, add ignore = ["{header}"].'
+                f'To use it, name it in columns; to skip it, add ignore = ["{header}"].'
             )
-        if name in columns:
+        elif name is not None and found.setdefault(name, header) != header and name not in mapped:
             raise StudyError(f"{table.name}: two columns give {name}. Remove or ignore one.")
-        if name == "label":
-            columns[name] = [
-                cell if isinstance(cell, str) else f"{cell:.15g}" for cell in table.column(header)
-            ]
-        else:
-            columns[name] = _column(table, header, vocabulary[name])
-    return columns
+    return table, ({"label": clocks[0]} if clocks else {}) | found
+
+
+def read_scenarios(
+    place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
+) -> dict[str, Any]:
+    """The lists that the file stands for. Every column must be a parameter, a label, or text."""
+    for key in given:
+        require_known(place, key, FILE_KEYS, "a key of an axis that reads a file")
+    table, headers = _headers(place, given, around, vocabulary, dim)
+    numeric = {
+        name: x for name in headers if name != "label" and isinstance(x := vocabulary[name], Number)
+    }
+    numbers = {
+        name: _numbers(table, headers[name], declared, around) for name, declared in numeric.items()
+    }
+    demands = [numbers[name] == 0 for name, x in numeric.items() if x.demand or x is VARIABLE]
+    closed = np.any([np.zeros(len(table.rows), bool), *demands], 0)
+    return {
+        name: table.texts(header)
+        if name == "label"
+        else _checked(table, header, numeric[name], numbers[name], closed)
+        if name in numeric
+        else _choices(table, header, vocabulary[name])
+        for name, header in headers.items()
+    }

@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     hue: str | None
     facet: str | None
     part: dict[str, Any]  # what to read of each dimension
+    across: str | None = None  # a coordinate to put along the bottom, in place of x itself
 
 
 def is_numeric(dataset: xr.Dataset, name: str) -> bool:
@@ -48,13 +49,42 @@ def is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.median(values) < 0.6 * (values.min() + values.max()) / 2)
 
 
+def _dimension_behind(
+    dataset: xr.Dataset, role: str, name: str, dims: list[str], taken: Any
+) -> str:
+    """The longest dimension of a coordinate that no other role has."""
+    varying = [str(key) for key, x in dataset.coords.items() if x.ndim and set(x.dims) <= set(dims)]
+    require_known(
+        role, name, dict.fromkeys([*dims, *varying]), "a dimension or coordinate of this slice"
+    )
+    if name in dims:
+        return name
+    if role != "x":
+        raise StudyError(f"{role}: {name} varies along several dimensions, so it can only be x.")
+    return str(max(dataset[name].dims, key=lambda dim: (dim not in taken, dataset.sizes[dim])))
+
+
+def promoted(dataset: xr.Dataset, names: Any) -> xr.Dataset:
+    """With each of these coordinates in place of its dimension, where it has one and tells it apart."""
+    for name in names:
+        coordinate = dataset.coords.get(name)
+        if coordinate is not None and coordinate.ndim == 1 and name not in dataset.dims:
+            (dim,) = coordinate.dims
+            if not is_sample(dataset, str(dim)) and dim not in names:
+                dataset = dataset.assign_coords({name: coordinate.compute()}).swap_dims({dim: name})
+    return dataset
+
+
 def arrange(
     dataset: xr.Dataset, dims: list[str], chosen: Mapping[str, str | None], kind: str
 ) -> Layout:
     """Give each dimension a role. Those left over are held at their middle value."""
-    roles = {role: dim for role, dim in chosen.items() if dim is not None}
-    for role, dim in roles.items():
-        require_known(role, dim, dims, "a dimension of this slice")
+    roles = {
+        role: _dimension_behind(dataset, role, name, dims, chosen.values())
+        for role, name in chosen.items()
+        if name
+    }
+    across = chosen["x"] if chosen["x"] != roles.get("x") else None
     if len(set(roles.values())) < len(roles):
         raise StudyError("x, y, hue and facet must name different dimensions.")
     sizes = dataset.sizes
@@ -70,14 +100,17 @@ def arrange(
         sorted(
             free,
             key=lambda dim: (
-                dim != "time",
+                dim not in ("time", "number"),
                 not is_numeric(dataset, dim) and sizes[dim] <= MOST_CURVES,
                 -sizes[dim],
             ),
         ),
     )
     if kind == "heatmap" or (
-        kind == "auto" and "hue" not in roles and is_numeric(dataset, roles.get("x", ""))
+        kind == "auto"
+        and "hue" not in roles
+        and not across
+        and is_numeric(dataset, roles.get("x", ""))
     ):
         assign(
             "y",
@@ -87,9 +120,8 @@ def arrange(
                 if is_numeric(dataset, dim) and (kind == "heatmap" or sizes[dim] > 2 * MOST_CURVES)
             ],
         )
-    if (kind == "heatmap" or "y" in roles) and not all(
-        is_numeric(dataset, roles.get(role, "")) for role in "xy"
-    ):
+    numeric = not across and all(is_numeric(dataset, roles.get(role, "")) for role in "xy")
+    if (kind == "heatmap" or "y" in roles) and not numeric:
         raise StudyError(
             "A heat map needs two dimensions of finite numbers. "
             "Name them with x and y, or draw curves."
@@ -109,4 +141,6 @@ def arrange(
     for role, dim in roles.items():
         stride = -(-sizes[dim] // most[role])
         part[dim] = slice(MOST_POINTS) if is_sample(dataset, dim) else slice(None, None, stride)
-    return Layout(roles.get("x"), roles.get("y"), roles.get("hue"), roles.get("facet"), part)
+    return Layout(
+        roles.get("x"), roles.get("y"), roles.get("hue"), roles.get("facet"), part, across
+    )

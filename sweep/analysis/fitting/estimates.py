@@ -1,0 +1,149 @@
+"""What a log or a report shows of demand, service and patience."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweep.tables.demand.calls import Calls
+from sweep.tables.demand.intervals import Intervals, clock_label
+
+FAMILIES = ("lognormal", "exponential", "empirical")
+QUANTILES = 500  # that stand for the service times in a study
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a file shows. Times are in seconds, rates per second, and what it cannot show is NaN."""
+
+    calls: int
+    abandoned: int
+    days: int
+    arrival_rate: float
+    periods: dict[str, float] = field(repr=False)  # the arrival rate, by the start of each period
+    mean_wait: float
+    mean_patience: float  # total wait over abandonments: the estimate for exponential patience
+    # Times, and the share that is patient beyond each.
+    kaplan_meier: tuple[np.ndarray, np.ndarray] = field(repr=False)
+    mean_service: float  # of all who were served, zero-length services included
+    service_scv: float  # of the positive service times
+    zero_services: int
+    left_out: dict[str, int]
+    study: dict[str, Any] = field(repr=False)
+    columns: dict[str, str] = field(repr=False, default_factory=dict)  # how each quantity was read
+    targets: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        times, shares = self.kaplan_meier
+        levels = [level for level in (0.9, 0.75, 0.5) if (shares <= level).any()]
+        reached = ", ".join(f"{1 - x:.0%} by {times[shares <= x][0]:g} s" for x in levels)
+        peak = max(self.periods, key=self.periods.__getitem__)
+        shape = f", with {self.zero_services:,} of length zero; the others have scv {self.service_scv:.2f}"
+        facts = {
+            **{f"Read {role}": reading for role, reading in self.columns.items()},
+            "Calls": f"{self.calls:,} on {self.days:,} day{'s' * (self.days != 1)}",
+            "Arrival rate": f"{3600 * self.arrival_rate:.1f} an hour; highest at {peak}, with {3600 * self.periods[peak]:.1f}",
+            "Abandoned": f"{self.abandoned:,} ({self.abandoned / max(self.calls, 1):.1%})",
+            "Mean wait": np.isfinite(self.mean_wait) and f"{self.mean_wait:.2f} s",
+            "Mean patience": np.isfinite(self.mean_patience)
+            and f"{self.mean_patience:.1f} s, if exponential",
+            "Kaplan-Meier": len(times)
+            and f"would leave: {reached or 'under 10% by the longest wait'}",
+            "Mean service": f"{self.mean_service:.1f} s{shape if np.isfinite(self.service_scv) else ''}",
+            "Target": self.targets,
+            "Left out": f"{sum(self.left_out.values()):,} rows",
+        }
+        lines = [f"{name:<14} {text}" for name, text in facts.items() if text]
+        lines += [f"{count:>15,}  {reason}" for reason, count in self.left_out.items()]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+
+class Demand(NamedTuple):
+    """What a study needs beyond a ``Fit``. Arrays are by period."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+    service_times: np.ndarray | None  # where they differ by period
+    service: Any  # the distribution
+
+
+def rounded(x: float) -> float:
+    return float(f"{x:.6g}")
+
+
+def _kaplan_meier(waits: np.ndarray, abandoned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those who were served had more patience than their wait: their patience is censored."""
+    times, ended = np.unique(waits, return_counts=True)
+    left = np.bincount(times.searchsorted(waits[abandoned]), minlength=len(times))
+    return times, np.cumprod(1 - left / ended[::-1].cumsum()[::-1])
+
+
+def _service_shape(family: str, times: np.ndarray) -> Any:
+    if family == "empirical":
+        slices = np.array_split(np.sort(times), min(QUANTILES, len(times)))
+        values = [rounded(each.mean()) for each in slices]
+        return {"family": family, "values": values, "weights": [len(each) for each in slices]}
+    if family == "exponential":
+        return family
+    scv = rounded(times.var() / times.mean() ** 2)
+    return {"family": family, "scv": scv} if scv > 1e-12 else "deterministic"
+
+
+def _total_wait(calls: Calls) -> float:
+    """A missing wait counts as the mean of those with the same outcome; NaN if there is none."""
+    total = 0.0
+    for group in (calls.served, calls.abandoned):
+        known = calls.wait[group & ~np.isnan(calls.wait)]
+        total += group.sum() * known.mean() if known.size else np.nan if group.any() else 0
+    return total
+
+
+def of_calls(calls: Calls, family: str, columns: dict[str, str]) -> tuple[Fit, Demand]:
+    busy, (edges, observed, days, _) = np.flatnonzero(calls.counts), calls.observation
+    shown = slice(busy[0], busy[-1] + 1)
+    rates = calls.counts[shown] / np.maximum(observed[shown], 1)
+    times = calls.service[calls.served & ~np.isnan(calls.service)]
+    positive, hung_up, total_wait = times[times > 0], int(calls.abandoned.sum()), _total_wait(calls)
+    timed = ~np.isnan(calls.wait) & ~np.isnan(total_wait)
+    found = Fit(
+        calls=len(calls.wait),
+        abandoned=hung_up,
+        days=len(days),
+        arrival_rate=float(calls.counts.sum() / observed[shown].sum()),
+        periods=dict(zip(map(clock_label, edges[shown]), rates.tolist(), strict=True)),
+        mean_wait=float(total_wait / (calls.served.sum() + hung_up)),
+        mean_patience=float(total_wait / hung_up) if hung_up else np.inf,
+        kaplan_meier=_kaplan_meier(calls.wait[timed], calls.abandoned[timed]),
+        mean_service=float(times.mean()),
+        service_scv=float(positive.var() / positive.mean() ** 2),
+        zero_services=len(times) - len(positive),
+        left_out=calls.left_out,
+        study={},
+        columns=columns,
+        notes=tuple(calls.notes),
+    )
+    return found, Demand(
+        edges[shown], np.diff(edges)[shown], None, _service_shape(family, positive)
+    )
+
+
+def of_intervals(report: Intervals, columns: dict[str, str]) -> tuple[Fit, Demand]:
+    found = Fit(
+        calls=round(report.volumes.sum()),
+        abandoned=round(report.abandoned),
+        days=max(1, len({label.rpartition(" ")[0] for label in report.labels})),
+        arrival_rate=float(report.volumes.sum() / report.lengths.sum()),
+        periods=dict(zip(report.labels, (report.volumes / report.lengths).tolist(), strict=True)),
+        mean_wait=np.nan,
+        mean_patience=np.inf,
+        kaplan_meier=(np.zeros(0), np.zeros(0)),
+        mean_service=float(np.average(report.handle_times, weights=report.volumes)),
+        service_scv=np.nan,
+        zero_services=0,
+        left_out=report.left_out,
+        study={},
+        columns=columns | {"interval": f"{report.lengths[0] / 60:g} minutes"},
+        notes=tuple(report.notes),
+    )
+    return found, Demand(report.starts, report.lengths, report.handle_times, "exponential")

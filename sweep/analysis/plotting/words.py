@@ -1,0 +1,84 @@
+"""What a figure says: the names and units on its axes, and its title."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep.catalogue import MODELS
+from sweep.storage.datasets import study_of
+
+
+def text(value: Any) -> str:
+    value = np.asarray(value).item()
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def spaced(name: Any) -> str:
+    return str(name).replace("_", " ")
+
+
+def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
+    """A cube that has no ``time_unit`` is in whatever unit of time its study was."""
+    if name is None or name not in dataset.variables:
+        return spaced(name or "").capitalize()
+    attributes, study = dataset[name].attrs, study_of(dataset)
+    words = spaced(name if name in study.get("derived", ()) else attributes.get("long_name", name))
+    unit, model = attributes.get("units"), MODELS.get(study["model"])
+    if unit is None and model and "unit of time" not in words:
+        declared = (model.numbers(study["classes"]) | dict(model.metrics)).get(
+            name.removeprefix("optimal_").removeprefix("required_")
+        )
+        power = 1 if name == "time" else getattr(declared, "time_power", 0)
+        unit = {1: "time units", -1: "per time unit", 2: "time units²"}.get(power)
+    words = words[:1].upper() + words[1:].replace("`", "")
+    return textwrap.fill(f"{words} ({unit})" if unit else words, width)
+
+
+def targets_of(study: dict[str, Any]) -> list[tuple[str, str, float | None]]:
+    """Each name, its side, and its threshold; None where that is listed."""
+    goal = study.get("solve") or study.get("optimize") or {}
+    if goal.get("target") is not None:
+        ((name, sign),) = goal["weights"]
+        return [(name, "at_least" if sign > 0 else "at_most", sign * goal["target"])]
+    split = ((key.rpartition("_at_"), x) for key, x in goal.get("targets", {}).items())
+    return [(name, f"at_{side}", threshold) for (name, _, side), threshold in split]
+
+
+def _goal(study: dict[str, Any]) -> list[str]:
+    limits = ", ".join(
+        f"{spaced(name)} {spaced(side)} {'as listed' if x is None else text(x)}"
+        for name, side, x in targets_of(study)
+    )
+    found = [f"target: {limits}"] if limits else []
+    if weights := study.get("optimize", {}).get("weights"):
+        score = " ".join(f"{weight:+g} {spaced(name)}" for name, weight in weights)
+        single = f"{'maximum' if weights[0][1] > 0 else 'minimum'} of {spaced(weights[0][0])}"
+        found.insert(0, single if len(weights) == 1 else f"maximum of {score}")
+    return found
+
+
+def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: int) -> str:
+    """``drawn`` is the slice, in which all that is held fixed is a scalar."""
+    study = study_of(dataset)
+    declared = MODELS[study["model"]].parameters if study["model"] in MODELS else {}
+    fixed = {
+        name: x
+        for name, x in study["parameters"].items()
+        if isinstance(x, str) and name in declared and x != declared[name].default
+    }
+    fixed |= {str(name): x.values for name, x in drawn.coords.items() if not x.ndim}
+    unsaid = {"capacity": "inf", "target_wait": "0"}
+    values = [
+        f"{spaced(name)} = {text(x)}"
+        for name, x in sorted(fixed.items())
+        if text(x) != unsaid.get(name)
+    ]
+    lines = (
+        "; ".join([f"{study['model']}, by {dataset.attrs['method']}", *_goal(study)]),
+        ", ".join(values),
+        "; ".join(notes),
+    )
+    return "\n".join(textwrap.fill(line, width) for line in lines if line)

@@ -1,0 +1,228 @@
+"""The commands that take a study."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+import sweep
+from sweep.cli.flags import (
+    Overwrite,
+    Set,
+    Storage,
+    StudyName,
+    changes,
+    given,
+    option,
+    pairs,
+    split,
+    storage,
+)
+from sweep.errors import require_known
+
+
+def _leave_at_once(message: str, status: int) -> NoReturn:
+    """A chunk in flight cannot be cancelled, and a half-written one is safely pending."""
+    print(message, file=sys.stderr, flush=True)
+    sys.stdout.flush()
+    os._exit(status)
+
+
+def run(
+    study: StudyName,
+    out: Annotated[
+        str | None, option("Where to write the cube. [default: STUDY.zarr]", "-o", "--out")
+    ] = None,
+    overwrite: Overwrite = False,
+    changed: Set = None,
+    reuse: Annotated[str | None, option("An older cube, whose matching cells are copied.")] = None,
+    storage_options: Storage = None,
+    workers: Annotated[int | None, option("Start this many local worker processes.")] = None,
+    scheduler: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
+    device: Annotated[str | None, option("cpu or gpu. [default: what JAX finds]")] = None,
+    chunks: Annotated[
+        list[str] | None, option("A chunk length, as dimension=length. Repeatable.")
+    ] = None,
+    progress: Annotated[
+        bool | None, option("Show progress. [default: show]", "--progress/--no-progress")
+    ] = None,
+    cache: Annotated[
+        bool | None, option("Keep compiled code on disk. [default: keep]", "--cache/--no-cache")
+    ] = None,
+) -> None:
+    """Run a study into a Zarr cube, or finish an interrupted one."""
+    from sweep.running import execute, load
+
+    lengths = {
+        dim: int(n) if n.isdecimal() else n for dim, n in pairs("--chunks", split(chunks)).items()
+    }
+    keys = given(
+        out=out,
+        set=changes("--set", changed),
+        reuse=reuse,
+        storage_options=storage(storage_options),
+        overwrite=overwrite or None,
+        workers=workers,
+        scheduler=scheduler,
+        device=device,
+        chunks=lengths or None,
+        progress=progress,
+        cache=cache,
+    )
+    try:
+        resolved, how = load(study, keys)
+        how = how.model_copy(
+            update={
+                "out": how.out or f"{Path(study).stem}.zarr",
+                "progress": how.progress is not False,
+            }
+        )
+        _, summary = execute(resolved, how)
+    except KeyboardInterrupt:
+        again = " without --overwrite" if overwrite else ""
+        _leave_at_once(
+            "\nInterrupted. Finished chunks are kept: "
+            f"run the same command again{again} to resume.",
+            130,
+        )
+    except OSError as error:
+        _leave_at_once(
+            f"The run failed: {error}. Finished chunks are kept: "
+            "fix the cause and run the same command again to resume.",
+            1,
+        )
+    print(f"{summary}\nThe cube is in {how.out}.")
+
+
+def calc(
+    values: Annotated[
+        list[str],
+        typer.Argument(metavar="NAME=VALUE...", help="Parameters, as λ=48 θ=0.5 c=48,50,52."),
+    ],
+    model: Annotated[str, option("The model. [default: queue]")] = "queue",
+    method: Annotated[list[str] | None, option("exact, simulate or an approximation.")] = None,
+    metric: Annotated[
+        list[str] | None, option("A metric to print. Repeatable.", "-m", "--metric")
+    ] = None,
+) -> None:
+    """Print the metrics of one system, or of a few, with no file."""
+    from sweep.catalogue import MODELS
+    from sweep.cli.reports import values_report
+
+    require_known("model", model, MODELS, "a model")
+    entries, methods = changes("calc", values) or {}, split(method)
+    declared = MODELS[model].parameters
+    own = {*declared, *(getattr(each, "symbol", None) for each in declared.values())}
+    used = set(re.findall(r"\w+", " ".join(x for x in entries.values() if isinstance(x, str))))
+    cube = sweep.run(
+        model=model,
+        method=methods[0] if methods and len(methods) == 1 else methods,
+        metrics=split(metric),
+        variables=dict.fromkeys(entries.keys() & used - own),
+        set=entries,
+        progress=False,
+    )
+    print(f"{values_report(cube)}\n\nBy {cube.attrs['method']}: {cube.attrs['kernel']}.")
+
+
+def models(
+    name: Annotated[str | None, typer.Argument(help="Show this model in full.")] = None,
+) -> None:
+    """List the models, or show one's parameters, metrics and methods."""
+    from sweep.catalogue import MODELS
+
+    if name is None:
+        for model in MODELS.values():
+            methods = ", ".join(dict.fromkeys(each.method for each in model.formulas))
+            parameters = ", ".join(
+                [*model.parameters, *(["classes"] if model.class_parameters else [])]
+            )
+            print(
+                f"{model.name}: {model.about}\n  parameters: {parameters}\n  metrics: "
+                f"{', '.join(model.metrics)}\n  methods: {methods}\n"
+            )
+        print("For meanings and defaults: sweep models NAME")
+        return
+    from rich.console import Console
+    from rich.markdown import Markdown
+
+    from sweep.cli.reports import model_page
+
+    require_known("models", name, MODELS, "a model")
+    if sys.stdout.isatty():
+        Console().print(Markdown(model_page(MODELS[name])))
+    else:
+        print(model_page(MODELS[name]))
+
+
+def example(
+    name: Annotated[
+        str | None, typer.Argument(help="Print this study, to start your own from.")
+    ] = None,
+) -> None:
+    """List the bundled studies, or print one."""
+    import tomllib
+
+    from sweep.study.sources import bundled
+
+    studies = {key: path.read_text(encoding="utf-8") for key, path in bundled().items()}
+    if name is None:
+        print(
+            "\n".join(
+                f"{key:<24} {tomllib.loads(text)['description']}" for key, text in studies.items()
+            )
+        )
+        return
+    require_known("example", name, studies, "a bundled study")
+    print(studies[name], end="")
+
+
+def check(
+    target: Annotated[str, typer.Argument(metavar="STUDY_OR_CUBE")],
+    changed: Set = None,
+    storage_options: Storage = None,
+) -> None:
+    """Say how a study would run, or verify every chunk of a cube."""
+    from sweep.cli import reports
+    from sweep.running import load
+    from sweep.storage.chunks import Stored
+    from sweep.storage.folder import Folder
+    from sweep.study.sources import bundled
+
+    if (
+        "://" in target
+        or (Path(target).is_dir() and target not in bundled())
+        or target.endswith(".zarr")
+    ):
+        stored = Stored(Folder(target, storage(storage_options)))
+        text, whole = reports.inspection_report(stored, stored.inspect())
+        print(text)
+        raise typer.Exit(0 if whole else 1)
+    study, how = load(
+        target, given(set=changes("--set", changed), storage_options=storage(storage_options))
+    )
+    print(reports.study_report(study, how.chunks))
+
+
+def sensitivity(
+    study: StudyName,
+    picture: Annotated[
+        str | None, option("Also draw the indices into this picture.", "--plot")
+    ] = None,
+    changed: Set = None,
+    storage_options: Storage = None,
+) -> None:
+    """Print Sobol indices and derivative-based measures over a study's sampled box."""
+    table = sweep.sensitivity(
+        study, **given(set=changes("--set", changed), storage_options=storage(storage_options))
+    )
+    print(
+        table.to_dataframe(["metric", *(dim for dim in table.dims if dim != "metric")]).to_string(
+            float_format="{:.4f}".format
+        )
+    )
+    if picture:
+        sweep.plot(table, out=picture, storage_options=storage(storage_options))

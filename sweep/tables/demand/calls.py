@@ -1,0 +1,321 @@
+"""A log with one row for each customer: when each came, waited, and was served or left."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sweep.errors import StudyError, listed
+from sweep.tables.demand.columns import Columns, terms_of
+from sweep.tables.demand.filters import Filters, among, sift
+from sweep.tables.demand.observation import Observation, observe, resolution
+from sweep.tables.stamps import DAY, Stamps
+
+SERVED = (
+    "served",
+    "agent",
+    "answered",
+    "completed",
+    "handled",
+    "complete",
+    "connected",
+    "resolved",
+    "transferred",
+)
+ABANDONED = (
+    *("abandoned", "abandon", "hang", "hangup", "reneged", "lost", "hung up", "no answer"),
+    *("unanswered", "not answered", "missed", "dropped"),
+)
+NOT_CUSTOMERS = (
+    "phantom",
+    "test",
+    "spam",
+    "outbound",
+    "outgoing",
+    "internal",
+    "duplicate",
+    "invalid",
+)
+UNDECIDED = ("unfinished", "timeout", "no agent", "BUSY", "FAILED", "CONGESTION")
+YES, NO = ("1", "y", "yes", "true", "t", "x"), ("0", "n", "no", "false", "f", "")
+
+
+class Calls(NamedTuple):
+    """Every real arrival that the filters keep. Times are in seconds, and NaN where unknown."""
+
+    wait: np.ndarray
+    service: np.ndarray
+    served: np.ndarray
+    abandoned: np.ndarray
+    counts: np.ndarray  # in each period
+    observation: Observation
+    left_out: dict[str, int]
+    notes: list[str]
+
+
+class _Fates(NamedTuple):
+    served: np.ndarray
+    abandoned: np.ndarray
+    unreal: np.ndarray
+    others: list[str]
+
+
+def _name_by_content(columns: Columns) -> None:
+    """In a file with no header, the time and the outcome show themselves, and so may the service."""
+    table, given = columns.table, dict(columns.given)
+    for role, test in (
+        ("outcome", lambda x: among(table, x, (*SERVED, *ABANDONED)).mean() > 0.5),
+        (
+            "time",
+            lambda x: all(
+                ":" in cell or (len(cell) > 9 and cell[:9].isdigit()) for cell in table.sample(x)
+            ),
+        ),
+        (
+            "date",
+            lambda x: all(
+                len(cell) in range(6, 11) and sum(map(cell.count, "-/.")) == 2
+                for cell in table.sample(x)
+            ),
+        ),
+    ):
+        free = (x for x in table.headers if x not in given.values() and table.sample(x))
+        given[role] = given.get(role) or next(filter(test, free), None)
+    rest = [x for x in table.headers if x not in given.values() and columns.holds_numbers(x)]
+    columns.given = given | {
+        "service": given.get("service") or (rest[0] if len(rest) == 1 else None)
+    }
+
+
+def _arrivals(columns: Columns) -> Stamps:
+    if (time := columns.find("time") or columns.find("date")) is None:
+        raise columns.missing("time", "the time of arrival")
+    stamps = columns.arrivals(time)
+    if stamps.dated:
+        return stamps
+    steps = np.diff(stamps.seconds[np.isfinite(stamps.seconds)])
+    if (steps < -DAY / 6).any() or (
+        len(steps) > 50 and (np.sign(np.median(steps)) * steps < -1800).any()
+    ):
+        raise StudyError(
+            f"{columns.table.name} spans several days but has no dates. Name their column with --date."
+        )
+    return stamps._replace(seconds=stamps.seconds + DAY)
+
+
+def _outcomes(columns: Columns, served: Sequence[str], abandoned: Sequence[str]) -> _Fates | None:
+    table, column = columns.table, columns.find("outcome")
+    named = (tuple(served), tuple(abandoned)) != (SERVED, ABANDONED)
+    for role, words in (("abandoned", (NO, YES)), ("served", (YES, NO))):
+        flag = Columns(table, {}, columns.notation, None).find(role)
+        if flag and column in (None, flag) and not named and among(table, flag, YES + NO).all():
+            column, (served, abandoned) = flag, words
+    if column is None:
+        return None
+    was_served, hung_up = among(table, column, served), among(table, column, abandoned)
+    was_served &= ~(hung_up & (tuple(served) == SERVED))
+    hung_up &= ~was_served
+    unreal = among(table, column, NOT_CUSTOMERS) & ~was_served & ~hung_up
+    others = sorted(
+        x or "(blank)"
+        for x in pc.unique(
+            table.column(column).filter(~(was_served | hung_up | unreal))
+        ).to_pylist()
+    )
+    if not was_served.any() or (
+        others
+        and not hung_up.any()
+        and tuple(abandoned) == ABANDONED
+        and set(others) - set(UNDECIDED)
+    ):
+        role = "abandoned" if was_served.any() else "served"
+        raise StudyError(
+            f"{table.name}: no outcome is known to mean {role}. Name some of "
+            f"{listed((others or sorted(set(table.sample(column))))[:10])} with --{role}."
+        )
+    columns.used["outcome"] = repr(column)
+    return _Fates(was_served, hung_up, unreal, others)
+
+
+class _Durations:
+    """Waits and services: from their own columns, or as differences of times or of durations."""
+
+    def __init__(self, columns: Columns, arrivals: Stamps) -> None:
+        self.columns, self.arrivals = columns, arrivals
+        self.service_columns: list[str] = []
+        self.terms: dict[str, list[tuple[int, str]]] = {}
+        self.events: dict[str, tuple[Stamps, str]] = {}
+        for role, event in (("wait", "answer"), ("service", "end")):
+            given = columns.given.get(role)
+            usual = None if given else columns.find(role)
+            terms = (
+                terms_of(columns.table, given)
+                if given
+                else [(1, usual)]
+                if usual and columns.holds_numbers(usual)
+                else []
+            )
+            column = terms[0][1] if terms else columns.find(event)
+            if len(terms) < 2 and column and (stamps := columns.as_stamps(column, arrivals)):
+                self.events[event] = (stamps, column)
+            elif terms:
+                self.terms[role] = terms
+
+    def _sum(self, terms: list[tuple[int, str]]) -> tuple[np.ndarray, str]:
+        if [sign for sign, _ in terms] == [1, -1]:
+            later, earlier = (self.columns.as_stamps(column, self.arrivals) for _, column in terms)
+            if later and earlier:
+                return later.since(earlier), f"{terms[0][1]!r} - {terms[1][1]!r}"
+        return self.columns.total(terms)
+
+    def _until(self, event: str) -> tuple[np.ndarray, str]:
+        stamps, column = self.events[event]
+        return stamps.since(self.arrivals), f"{column!r} - arrival"
+
+    def wait(self) -> tuple[np.ndarray, str] | None:
+        columns, service = self.columns, self.terms.get("service")
+        if "wait" in self.terms:
+            return self._sum(self.terms["wait"])
+        if service and (whole := columns.find("duration")) and whole != service[0][1]:
+            return self._sum([(1, whole), (-1, service[0][1])])
+        if "answer" in self.events:
+            wait, reading = self._until("answer")
+            end = columns.find("end")
+            left = (
+                self.events["end"][0]
+                if "end" in self.events
+                else end and columns.as_stamps(end, self.arrivals)
+            )
+            return np.where(
+                np.isnan(wait), left.since(self.arrivals), wait
+            ) if left else wait, reading
+        if hold := columns.find("hold"):  # with no other wait, holding is waiting
+            return self._sum([(1, hold)])
+        return None
+
+    def service(self, wait: np.ndarray | None, fates: _Fates | None) -> tuple[np.ndarray, str]:
+        columns, terms = self.columns, self.terms.get("service")
+        hold = "wait" in self.terms and self.terms["wait"][0][1] != columns.find("hold")
+        if terms:
+            terms = (
+                terms
+                if columns.given.get("service")
+                else columns.with_after_work(terms[0][1], hold)
+            )
+            self.service_columns = [column for _, column in terms]
+            return self._sum(terms)
+        if "end" in self.events:
+            stay, reading = self._until("end")
+            if wrap := columns.find("wrap"):
+                more, how = columns.durations(wrap)
+                stay, reading = stay + np.nan_to_num(more), f"{reading} + {how}"
+            return (stay, reading) if wait is None else (stay - wait, f"{reading} - wait")
+        if (whole := columns.find("duration")) is None:
+            raise columns.missing("service", "the service time")
+        self.service_columns = [whole]
+        stay, reading = self._sum(columns.with_after_work(whole, hold=False))
+        if wait is None or not np.nansum(wait) or (np.nan_to_num(stay) < wait - 1).any():
+            return stay, reading
+        if (
+            fates
+            and fates.abandoned.any()
+            and np.allclose(stay[fates.abandoned], wait[fates.abandoned], atol=2)
+        ):
+            return stay - wait, f"{reading} - wait"
+        raise StudyError(
+            f"{columns.table.name}: {whole!r} may or may not include the wait. Say which with "
+            f'--service "{whole}" or --service "{whole} - {columns.find("wait") or "wait"}".'
+        )
+
+
+def read_calls(
+    columns: Columns, served: Sequence[str], abandoned: Sequence[str], filters: Filters, period: int
+) -> Calls:
+    table, notes = columns.table, []
+    if not table.headed:
+        _name_by_content(columns)
+    arrivals, fates = _arrivals(columns), _outcomes(columns, served, abandoned)
+    durations = _Durations(columns, arrivals)
+    wait, columns.used["wait"] = durations.wait() or (None, "none")
+    service, columns.used["service"] = durations.service(wait, fates)
+    wait = np.full(len(service), np.nan) if wait is None else wait
+    for values in (wait, service):
+        values[~(values >= 0) | np.isinf(values)] = np.nan
+    if fates is None:
+        unserved = ~(service > 0) & ~(wait == 0)
+        columns.used["outcome"] = "none: " + (
+            "a row with no service is an abandonment" if unserved.any() else "all were served"
+        )
+        fates = _Fates(~unserved, unserved, np.zeros_like(unserved), [])
+
+    # A wait of 0 means that a caller left in the voice menu, unless the log is too coarse to tell.
+    at_once = fates.abandoned & (wait == 0)
+    if not (wait[fates.abandoned] > 0).any():
+        wait[at_once], at_once = np.nan, np.zeros_like(at_once)
+    elif np.nanmin(wait, where=wait > 0, initial=np.inf) >= 30:
+        at_once = np.zeros_like(at_once)
+    unknown = np.isnan(arrivals.seconds)
+    reasons = {
+        "an arrival time that cannot be read": unknown,
+        **filters.exclusions(table, arrivals),
+    }
+    reasons |= {
+        "no customer, by its outcome": fates.unreal,
+        "abandoned before reaching the queue (no wait)": at_once,
+    }
+    kept, left_out = sift(table, reasons)
+    if unknown.sum() > max(3, len(unknown) / 5):
+        raise table.error(
+            unknown.argmax(),
+            columns.find("time") or columns.find("date"),
+            f"this and {unknown.sum() - 1:,} more times cannot be read. Write them as 2024-01-31 09:05:00.",
+        )
+    if not (kept & fates.served & (service > 0)).any():
+        lost = listed(f"{n:,} {why}" for why, n in left_out.items())
+        raise StudyError(
+            f"{table.name}: no served customer with a service time is left. Left out: {lost}."
+        )
+    columns.require_likely_unit(
+        durations.service_columns, np.nanmean(service[fates.served & (service > 0)])
+    )
+    table.columns.clear()  # the text is the larger part of the memory in use
+
+    real = arrivals.seconds[~(unknown | fates.unreal | at_once)]
+    if period % (grain := resolution(real)) and grain > period / 10:
+        remedy = (
+            "Name the column of times with --time."
+            if grain == DAY
+            else f"Use --period {max(grain // 60, 1)}."
+        )
+        raise StudyError(
+            f"{table.name}: the arrivals are known only to {grain / 60:g} minutes. {remedy}"
+        )
+    observation = observe(real, filters, period)
+    del real
+    for count, what in (
+        (
+            kept & ~fates.served & ~fates.abandoned,
+            f"another outcome ({', '.join(fates.others[:5])}); --where can leave them out",
+        ),
+        (kept & np.isnan(wait) & (columns.used["wait"] != "none"), "no readable wait"),
+        (kept & fates.served & np.isnan(service), "no readable service time"),
+    ):
+        notes += [f"{count.sum():,} rows count as demand, though they have {what}."] * bool(
+            count.any()
+        )
+    if observation.stray_days:
+        notes.append(
+            f"{observation.stray_days} days with hardly any arrivals do not count towards the rates."
+        )
+    counts = observation.counts(arrivals.seconds[kept])
+    return Calls(
+        wait[kept],
+        service[kept],
+        fates.served[kept],
+        fates.abandoned[kept],
+        counts,
+        observation,
+        left_out,
+        notes,
+    )

@@ -1,0 +1,139 @@
+"""For how long a log really observed each period of the day.
+
+A log may start at noon, skip a weekend, or have an outage, and a centre may open at a quarter past.
+An empty stretch counts as observed unless the arrivals around it make that too unlikely.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweep.tables.demand.filters import Filters
+from sweep.tables.stamps import DAY
+
+NEIGHBOURS = 30  # arrivals that give the pace beside an empty stretch
+UNLIKELY = 1e-3
+OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 3600  # an empty stretch must pass both, within a log
+MISSED_AT_AN_END = 6  # arrivals
+STRAY = 0.02  # of the usual day's arrivals
+
+
+class Observation(NamedTuple):
+    edges: np.ndarray  # of the periods, in seconds since midnight; past DAY in a night
+    seconds: np.ndarray  # for which each was observed, over all days
+    days: np.ndarray  # ordinals of those that count
+    stray_days: int
+
+    def counts(self, times: np.ndarray) -> np.ndarray:
+        origin = _origin(self.edges)
+        day, second = np.divmod(times - origin, DAY)
+        return np.histogram(second[np.isin(day, self.days)], self.edges - origin)[0]
+
+
+def _origin(edges: np.ndarray) -> int:
+    """When a day starts."""
+    return int(edges[0]) if edges[-1] > DAY else 0
+
+
+def resolution(times: np.ndarray) -> int:
+    """The step to which the times were rounded, if they are enough to show it."""
+    return (
+        int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000].astype(np.int64), DAY)))
+        if len(times) >= 20
+        else 1
+    )
+
+
+def _edges(times: np.ndarray, hours: tuple[int, int] | None, period: int) -> np.ndarray:
+    """A day starts at midnight, unless the log is of nights."""
+    if hours is None:
+        busy = np.flatnonzero(np.bincount((times % DAY // period).astype(int))) * period
+        gaps = np.diff(busy, prepend=busy[-1] - DAY)
+        start = busy[gaps.argmax()] if gaps.max() > max(2 * gaps[0], 4 * 3600) else 0
+        hours = (start, start + DAY)
+    return np.append(np.arange(*hours, period), hours[1])
+
+
+def _observed_beyond(inside: np.ndarray, room: float, grain: float) -> float:
+    """How much of the empty ``room`` past the first of these arrivals was observed."""
+    count, span = len(inside) - 1, abs(inside[-1] - inside[0]) + grain
+    return (
+        min(room, span / count)
+        if count >= 8 and (span / (span + room)) ** count < UNLIKELY
+        else room
+    )
+
+
+def _sessions(
+    times: np.ndarray, edges: np.ndarray, days: int, grain: int
+) -> list[tuple[float, float]]:
+    """The stretches in which the log ran. Times count from the start of day 0."""
+    hours = np.arange(0, DAY + 1, 3600)
+    bins = np.union1d(edges, hours[(hours < edges[0]) | (hours > edges[-1])])
+    profile = np.append(0, np.histogram(times % DAY, bins)[0].cumsum()) / days
+
+    def expected(time: np.ndarray) -> np.ndarray:
+        return time // DAY * profile[-1] + np.interp(time % DAY, bins, profile)
+
+    long = np.flatnonzero(np.diff(times) > OUTAGE_SECONDS)
+    before, after = times[long], times[long + 1]
+    closed = (expected(after) - expected(before) > OUTAGE_ARRIVALS) | (
+        after // DAY - before // DAY > 1
+    )
+    found = []
+    for part in np.split(times, long[closed] + 1):
+        first, last = part[0], part[-1] + grain
+        start, stop = first // DAY * DAY, part[-1] // DAY * DAY + DAY
+        if expected(first) - expected(start) > MISSED_AT_AN_END:
+            room = first % DAY - bins[bins.searchsorted(first % DAY, "right") - 1]
+            start = first - _observed_beyond(part[:NEIGHBOURS], room, grain)
+        if expected(stop) - expected(last) > MISSED_AT_AN_END:
+            room = bins[bins.searchsorted(last % DAY)] - last % DAY
+            stop = last + _observed_beyond(part[-NEIGHBOURS:], room, grain)
+        found.append((max(start, found[-1][1]) if found else start, stop))
+    return found
+
+
+def _opening_hours(
+    seconds: np.ndarray, edges: np.ndarray, grain: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each period begins and ends, if a closed one lies beside it."""
+    seconds, begins, ends = np.sort(seconds), 1.0 * edges[:-1], 1.0 * edges[1:]
+    first = seconds.searchsorted(edges)
+    busy = np.pad(np.diff(first) > 0, 1)
+    for i in np.flatnonzero(busy[1:-1] & ~busy[:-2]):
+        inside = seconds[first[i] :][:NEIGHBOURS]
+        begins[i] = inside[0] - _observed_beyond(inside, inside[0] - begins[i], grain)
+    for i in np.flatnonzero(busy[1:-1] & ~busy[2:]):
+        inside = seconds[: first[i + 1]][-NEIGHBOURS:]
+        last = min(inside[-1] + grain, ends[i])
+        ends[i] = last + _observed_beyond(inside, ends[i] - last, grain)
+    return begins, ends
+
+
+def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
+    """``times`` are of every real arrival, whether a filter keeps it or not. They are sorted in place."""
+    times.sort()
+    edges, grain = _edges(times, filters.hours, period), resolution(times)
+    origin = _origin(edges)
+    times -= origin
+    starts = np.arange(times[0] // DAY, times[-1] // DAY + 2)
+    counts = np.diff(times.searchsorted(DAY * starts))
+    usual = np.median(counts[counts > 0])
+    stray = (counts > 0) & (counts < STRAY * usual)
+    # A few arrivals beside a busy day are its first or last minutes.
+    for day in np.flatnonzero(stray):
+        i, j = times.searchsorted(DAY * starts[day : day + 2])
+        gaps = (np.diff(times[max(i - 1, 0) : i + 1]), np.diff(times[j - 1 : j + 1]))
+        stray[day] = not any(len(gap) and gap[0] < 600 for gap in gaps)
+    times = times[~stray.repeat(counts)] if stray.any() else times
+    days = starts[:-1][(counts > 0) & ~stray]
+
+    sessions = np.ravel(_sessions(times, edges - origin, len(days), grain))
+    running = np.append(0, (np.diff(sessions) * (np.arange(len(sessions) - 1) % 2 == 0)).cumsum())
+    begins, ends = (
+        DAY * days[:, None] + x for x in _opening_hours(times % DAY, edges - origin, grain)
+    )
+    chosen = filters.on_a_chosen_day(begins + origin)
+    seconds = (np.interp(ends, sessions, running) - np.interp(begins, sessions, running)) * chosen
+    return Observation(edges, seconds.sum(0), days[chosen.any(1)], int(stray.sum()))

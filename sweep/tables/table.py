@@ -1,0 +1,133 @@
+"""A table of text, whose columns are converted in bulk."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sweep.errors import StudyError, suggestion
+from sweep.tables import notation
+from sweep.tables.notation import normal
+from sweep.tables.units import header_of
+
+SAMPLED_ROWS = 2000
+_PLAIN = r"^-?(\d+|0?[{0}]\d+|\d+[{0}](\d{{1,2}}|\d{{4,}})|\d{{4,}}[{0}]\d+)$"  # has one reading
+
+
+def by_distinct(cells: pa.Array, convert: Callable[[pa.Array], Any]) -> np.ndarray:
+    """Convert each distinct cell once. The result has a last axis over the cells."""
+    encoded = cells.dictionary_encode()
+    return np.asarray(convert(encoded.dictionary))[..., encoded.indices.to_numpy()]
+
+
+def flags(values: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    return pc.cast(values, pa.uint8()).to_numpy().astype(bool)
+
+
+@dataclass
+class Table:
+    name: str  # for messages
+    headers: list[str]  # numbers from 1, if the file has none
+    rows: np.ndarray  # the number of each row in the file
+    columns: list[pa.ChunkedArray]
+    ragged: list[int]  # rows that were set aside, since their cells do not match the header
+    delimiter: str  # empty for a workbook
+    headed: bool = True
+
+    def find(self, column: Any) -> int | None:
+        for simplify in (str, normal, lambda text: header_of(text).name):
+            found = [i for i, x in enumerate(self.headers) if simplify(x) == simplify(str(column))]
+            if len(found) > 1:
+                raise StudyError(
+                    f"{self.name} has {len(found)} columns named {column!r}. Rename all but one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def header(self, column: Any) -> str:
+        if (index := self.find(column)) is None:
+            raise StudyError(
+                f"{self.name} has no column {column!r}. {suggestion(column, self.headers)}"
+            )
+        return self.headers[index]
+
+    def column(self, column: Any) -> pa.ChunkedArray:
+        return self.columns[self.headers.index(self.header(column))]
+
+    def texts(self, column: Any) -> list[str]:
+        return self.column(column).to_pylist()
+
+    def sample(self, column: Any) -> list[str]:
+        """Cells that are not blank, from all over a column."""
+        cells = self.column(column)
+        stride = max(1, len(cells) // SAMPLED_ROWS)
+        texts = (text for part in cells.chunks for text in part[::stride].to_pylist())
+        return [text for text in texts if not notation.is_blank(text)]
+
+    def only(self, kept: np.ndarray) -> "Table":
+        if kept.all():
+            return self
+        mask = pa.array(kept)
+        return replace(self, rows=self.rows[kept], columns=[x.filter(mask) for x in self.columns])
+
+    def error(self, position: Any, column: Any, cause: str) -> StudyError:
+        return StudyError(f"{self.name}, row {self.rows[position]}, column {column!r}: {cause}")
+
+    def where(self, column: Any, test: Callable[[str], Any]) -> np.ndarray:
+        def convert(cells: pa.Array) -> np.ndarray:
+            return np.array([bool(test(cell)) for cell in cells.to_pylist()], bool)
+
+        return np.concatenate([by_distinct(x, convert) for x in self.column(column).chunks])
+
+    def decimal_mark(self, column: Any) -> str | None:
+        mark = notation.decimal_mark(self.sample(column)) or notation.decimal_mark(
+            {cell for each in self.columns for cell in each[:SAMPLED_ROWS].to_pylist()}
+        )
+        if not self.delimiter:  # a workbook's own numbers say nothing of the text beside them
+            return mark if mark == "," else None
+        return mark or ("." if self.delimiter == "," else None)
+
+    def numbers(
+        self,
+        column: Any,
+        blanks: bool = False,
+        lenient: bool = False,
+        unit: float = 1,
+        clock: str | None = None,
+    ) -> np.ndarray:
+        """Bare numbers count ``unit`` each, and a spelt duration counts its seconds.
+
+        If ``lenient``, a cell that makes no sense becomes NaN. One with two readings never does.
+        """
+        mark, clock = self.decimal_mark(column), header_of(self.header(column)).clock or clock
+
+        @functools.cache
+        def parse(cell: str) -> float:
+            try:
+                if blanks and notation.is_blank(cell):
+                    return np.nan
+                spelt = notation.spelt_duration(cell, clock)
+                return (
+                    unit * notation.number(cell, mark, self.delimiter) if spelt is None else spelt
+                )
+            except ValueError as error:
+                if lenient and not isinstance(error, notation.Ambiguous):
+                    return np.nan
+                raise self.error(
+                    pc.index(self.column(column), cell).as_py(), column, str(error)
+                ) from None
+
+        def convert(cells: pa.Array) -> np.ndarray:
+            pattern = _PLAIN.format(".,") + (rf"|^-?\d+[{mark}]\d+$" if mark else "")
+            plain, values = pc.match_substring_regex(cells, pattern), np.empty(len(cells))
+            digits = pc.replace_substring(cells.filter(plain), ",", ".")
+            values[flags(plain)] = unit * pc.cast(digits, pa.float64()).to_numpy()
+            values[~flags(plain)] = [parse(x) for x in cells.filter(pc.invert(plain)).to_pylist()]
+            return values
+
+        return np.concatenate([by_distinct(x, convert) for x in self.column(column).chunks])
