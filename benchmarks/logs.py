@@ -14,7 +14,7 @@ from benchmarks.timing import Row, require_agreement
 
 ROWS = 3_000_000
 MEASURE = """
-import time, {module}
+import time, pandas, sweep.analysis.fitting
 began = time.perf_counter()
 found = {work}
 seconds = time.perf_counter() - began
@@ -35,17 +35,17 @@ def _write(path: Path) -> None:
     pyarrow.csv.write_csv(pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none"))
 
 
-def _measured(module: str, work: str) -> np.ndarray:
-    """The count, the seconds and the peak KiB of the best of three."""
-    command = [sys.executable, "-c", MEASURE.format(module=module, work=work)]
+def _measured(work: str) -> np.ndarray:
+    """The count, the seconds and the peak KiB of the best of three. Imports are not timed."""
+    command = [sys.executable, "-c", MEASURE.format(work=work)]
     return np.min([np.array(subprocess.check_output(command).split(), float) for _ in range(3)], 0)
 
 
 def long_log() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         _write(path := Path(folder, "log.csv"))
-        calls, ours, memory = _measured("sweep", f"sweep.fit({str(path)!r}).calls")
-        rows, pandas, _ = _measured("pandas", f"len(pandas.read_csv({str(path)!r}))")
+        calls, ours, memory = _measured(f"sweep.fit({str(path)!r}).calls")
+        rows, pandas, _ = _measured(f"len(pandas.read_csv({str(path)!r}))")
         note = f"{ours / pandas:.2f}x its time; the whole process takes {1024 * memory / path.stat().st_size:.1f}x the file"
     require_agreement(calls, rows, 0)
     yield Row("long-log", rows / ours, "pandas.read_csv", rows / pandas, "rows", note)

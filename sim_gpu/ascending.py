@@ -11,11 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kernels.numerics.native import computed_once
 from sim_gpu.customers import Rules
 from sim_gpu.streams import NEVER, REAL
 
 FRONT = 8
-SHORT = 128  # a longer stack has a power of two of rows, and merges by a bitonic network
+SHORT = 64  # a longer stack has a power of two of rows, and merges by a bitonic network
+HEADS = (
+    (128, 256),
+    (32, SHORT),
+    (FRONT, FRONT),
+)  # each front, and the stacks that are long enough for it
 
 Fronts = tuple[list[Array], ...]
 # From a customer's number, the fronts and the carry, to those two and the time that has passed.
@@ -53,6 +59,7 @@ def later(front: list[Array], gap: Array) -> list[Array]:
 
 def replace_first(front: list[Array], new: Array) -> list[Array]:
     """Replace the least by ``new``, which is no less."""
+    new = computed_once(new) if len(front) > 2 else new
     floors = [new, *(jnp.maximum(low, new) for low in front[1:])]
     return [
         *(jnp.minimum(floor, high) for floor, high in zip(floors, front[1:], strict=False)),
@@ -81,14 +88,16 @@ def _merge_short(head: Array, rest: Array) -> Array:
 def _merge_long(head: Array, rest: Array) -> Array:
     """Batcher's bitonic merge, as Stone's perfect shuffle, in which every stage is the same."""
 
-    def stage(_: Array, rows: Array) -> Array:
+    def stage(rows: Array) -> Array:
         low, high = jnp.split(rows, 2)
         takes_least = lax.broadcasted_iota(jnp.int32, (1, 2, 1), 1) == 0
         least, most = jnp.minimum(low, high)[:, None], jnp.maximum(low, high)[:, None]
         return jnp.where(takes_least, least, most).reshape(rows.shape)
 
     rows = jnp.concatenate([rest, head[::-1]])
-    return lax.fori_loop(0, len(rows).bit_length() - 1, stage, rows, unroll=2)
+    for _ in range(len(rows).bit_length() - 1):
+        rows = stage(rows)
+    return rows
 
 
 def walk(
@@ -133,8 +142,9 @@ def walk(
         return loop(one, (tuple(map(list, stacks)), carry, zero), first, span, 1)
 
     longest = max(map(len, stacks))
-    heads = [head for head, above in ((256, 2048), (64, SHORT), (FRONT, FRONT)) if longest > above]
-    padded = [_power_of_two(x) if longest > SHORT and len(x) > 64 else x for x in stacks]
+    heads = [head for head, above in HEADS if longest > above]
+    merges_long = longest > HEADS[-2][1]
+    padded = [_power_of_two(x) if merges_long and len(x) > HEADS[-2][0] else x for x in stacks]
     after, carry, _ = over(heads, padded, carry, jnp.int32(0), length)
     return tuple(jnp.asarray(x)[: len(y)] for x, y in zip(after, stacks, strict=True)), carry
 

@@ -76,13 +76,9 @@ class Classes(Simulator):
     def server_rows(self) -> np.ndarray:
         return shared_rows(self.servers, self.choices.get("most_servers", 1))
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
         static = {name: value for name, value in self.choices.items() if name in Rules._fields}
-        return (
-            super()
-            .rules(tallies, servers, slots)
-            ._replace(**static | {"classes": len(self.prefixes)})
-        )
+        return super().rules(tallies, *size)._replace(**static | {"classes": len(self.prefixes)})
 
     def factors(self) -> dict[str, np.ndarray]:
         return {"time": self.time_unit()}

@@ -20,6 +20,7 @@ class Rules(NamedTuple):
     tallies: tuple[str, ...]
     servers: int  # rows for them; at least the servers of any cell
     slots: int = 0
+    lags: int = 0  # over time: rows of a tally, for the steps since a customer's arrival
     classes: int = 1
     opening: Callable[..., Any] | None = None  # runs once, as each phase begins
     timed: bool = False
@@ -167,6 +168,21 @@ def next_arrival(
     later = jnp.where(clock.left > 0, jnp.maximum(until - gap / mean_gap, 0), until)
     after = Clock(jnp.where(present, -1, later), clock.left - gap)
     return after, Arrival(gap, present, jnp.where(drawn, unit_gap - 1, 0))
+
+
+def customers_before_the_end(clock: Clock, unit_gaps: Array, mean_gap: Array) -> Array:
+    """At least the customers of a block that come before the phase ends, in any lane."""
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return (state[0] < len(unit_gaps)) & (state[1].max() > 0)
+
+    def passed(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, state[1] - row_of(unit_gaps, state[0])
+
+    # The first gap may be one that the last block drew.
+    left: Any = clock.left
+    expected = jnp.where(left > 0, 1.001 * left / mean_gap + 1e-3, 0)
+    return lax.while_loop(unfinished, passed, (jnp.int32(1), expected))[0]
 
 
 def per_class(value: Any, kind: Array, classes: int) -> Array:

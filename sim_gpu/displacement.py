@@ -75,8 +75,8 @@ class Displacement(Classes):
     def size(self, attempt: int) -> np.ndarray:
         return np.stack([self.server_rows(), np.zeros(self.count, int)], 1)
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
-        return super().rules(tallies, servers, slots)._replace(variant=self.choices["rule"])
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        return super().rules(tallies, *size)._replace(variant=self.choices["rule"])
 
     def start(self, rules: Rules) -> Servers:
         zero: Any = np.zeros((self.count, rules.servers))

@@ -105,8 +105,8 @@ class Overflow(Classes):
     def size(self, attempt: int) -> np.ndarray:
         return np.tile([1, SLOTS[attempt]], (self.count, 1))
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
-        return super().rules(tallies, servers, slots)._replace(variant=self.choices["preemptive"])
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        return super().rules(tallies, *size)._replace(variant=self.choices["preemptive"])
 
     def start(self, rules: Rules) -> Shop:
         zero: Any = np.zeros((self.count, rules.slots))

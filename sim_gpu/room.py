@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kernels.numerics.native import computed_once
 from sim_gpu.customers import (
     Cell,
     Clock,
@@ -87,7 +88,9 @@ def _gather(slots: Slots, number: Array) -> Slots:
     size, lanes = jax.tree.leaves(slots)[0].shape
     position = jnp.minimum(number, size - 1).astype(jnp.int32) * lanes + lax.iota(jnp.int32, lanes)
     return jax.tree.map(
-        lambda x: x.ravel().at[position].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        lambda x: computed_once(
+            x.ravel().at[position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
         slots,
     )
 

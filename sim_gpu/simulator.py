@@ -91,11 +91,11 @@ class Simulator:
         raise NotImplementedError
 
     def size(self, attempt: int) -> np.ndarray:
-        """Rows for servers and for waiting slots, by [cell, 2]. Equal sizes share their code."""
+        """By cell: the rows for servers, slots and any lags. Equal sizes share their code."""
         return np.zeros((self.count, 2), int)
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
-        return Rules(type(self).machine, tallies, servers, slots, timed=self.settings.timed)
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        return Rules(type(self).machine, tallies, *size)._replace(timed=self.settings.timed)  # type: ignore[arg-type]
 
     def start(self, rules: Rules) -> Any:
         """The state in which each cell begins."""

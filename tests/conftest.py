@@ -28,3 +28,13 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The boxes that are computed from here on."""
+    from sweep.engine.scheduling import job
+
+    boxes, evaluate = [], job.evaluate
+    monkeypatch.setattr(job, "evaluate", lambda *given: boxes.append(given[2]) or evaluate(*given))
+    return boxes

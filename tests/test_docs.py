@@ -9,7 +9,8 @@ import pytest
 from sweep.catalogue import MODELS
 from sweep.cli.reports import model_page
 from tests.support import ROOT, command, python
-from tests.tables.test_tables import write_log
+from tests.tables.test_logs import write_log
+from tests.tables.test_reports import write_forecast
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -21,6 +22,7 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_examples_run(page, x64):
     """A toml block is saved under the name in its first line. A `console` block is not run."""
     write_log("calls.csv")
+    write_forecast("forecast.xlsx")
     names = {}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "toml":
@@ -57,5 +59,5 @@ def test_links_lead_somewhere():
 @pytest.mark.long
 def test_the_surrogate_learns():
     errors = re.findall(r"held-out points (\S+)", python(ROOT / "examples" / "surrogate.py").stdout)
-    assert len(errors) == 2
+    assert len(errors) == 3
     assert max(map(float, errors)) < 0.03  # p_abandon itself varies by about 0.12

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import json
 import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -76,9 +75,11 @@ def test_a_released_cube_opens_whole_and_resumes(name):
     sweep.export(f"{name}.zarr", "cube.csv")
 
     Path(f"{name}.zarr/status/c.1").unlink()
-    with warnings.catch_warnings(action="ignore"):
+    with pytest.warns(UserWarning, match=r"begun by release 0\.1\.0.*other customers"):
         resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
     if name == "simulated":  # another release may draw other customers
         assert (abs(resumed - whole)["p_abandon"] <= 6 * whole["p_abandon_se"]).all()
         resumed, whole = (cube[["status", "required_servers"]] for cube in (resumed, whole))
+    if name == "over-time":  # that release's mean wait was not of each step's arrivals
+        resumed, whole = (cube.drop_vars("mean_wait", errors="ignore") for cube in (resumed, whole))
     xr.testing.assert_allclose(resumed, whole, rtol=1e-6)

@@ -13,6 +13,8 @@ from kernels.cells import TINY
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import NEGLIGIBLE, iterate
 
+NEAR_ZERO = 0.3
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -63,13 +65,16 @@ def log(x: Array) -> Array:
 log.defjvps(lambda change, _, x: change * reciprocal(x))
 
 
+def exprel_near_zero(x: Array, order: int = 1) -> Array:
+    return _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
+
+
 def exprel(x: Array, order: int = 1) -> Array:
     """eˣ less the first ``order`` terms of its series, over xᵒʳᵈᵉʳ: (eˣ − 1)/x by default."""
     direct = jnp.exp(x)
     for n in range(order):
         direct = (direct - 1 / math.factorial(n)) * reciprocal(x)
-    series = _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
-    return jnp.where(jnp.abs(x) < 0.3, series, direct)
+    return jnp.where(jnp.abs(x) < NEAR_ZERO, exprel_near_zero(x, order), direct)
 
 
 def logrel(x: Array) -> tuple[Array, Array]:

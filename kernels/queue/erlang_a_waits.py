@@ -11,13 +11,13 @@ from numpy.polynomial import legendre
 
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import iterate
-from kernels.numerics.special import exprel, log
+from kernels.numerics.special import NEAR_ZERO, exprel, exprel_near_zero, log
 from kernels.queue.birth_death import Rates
 
 SHIFT = 12  # after which five terms of Stirling's series are exact in float64
 LARGEST_ORDER = 1e6  # cμ/θ, beyond which the logarithm of a Poisson term loses digits
-PANEL_REACH = 14  # the change in an exponent that one panel can follow
-MOST_PANELS = 24
+PANEL_REACH = 16  # the change in an exponent that one panel can follow
+MOST_PANELS = 32
 _POINTS, _WEIGHTS = legendre.leggauss(12)
 
 
@@ -40,22 +40,29 @@ def started_within(
 ) -> tuple[Array, Array]:
     """∫₀ᵗ cμ·exp(λ(1 − e^(−θx))/θ − (cμ + θ)x) dx, times the scale, by Gauss's rule on equal panels."""
     leaving = rates.service + rates.patience
-    pace = jnp.abs(rates.arrival - leaving) + rates.arrival * jnp.minimum(
-        2 * rates.patience * target, 1
+    last = rates.arrival * jnp.maximum(1 - rates.patience * target, 0)
+    pace = jnp.maximum(rates.arrival - leaving, leaving - last) + 3 * jnp.sqrt(
+        rates.arrival * rates.patience
     )
-    panels = lax.stop_gradient(jnp.floor(target * (pace + 4 * rates.patience) / PANEL_REACH) + 1)
+    pace = jnp.maximum(pace / PANEL_REACH, rates.patience / (1.7 * NEAR_ZERO))
+    panels = jnp.floor(lax.stop_gradient(target * pace)) + 1
     wanted &= panels <= MOST_PANELS
-    width = computed_once(target / panels)
+    half = computed_once(target / panels / 2)
 
     def add_panel(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = width * (state[0] + (1 + _POINTS[:, None]) / 2)
+        middle, x = half * (2 * state[0] + 1), half * _POINTS[:, None]
+        lingering = computed_once(middle * exprel(-rates.patience * middle))
+        level, arrival = (
+            log_scale + rates.arrival * lingering - leaving * middle,
+            rates.arrival * (1 - rates.patience * lingering),
+        )
         density = computed_once(
-            jnp.exp(log_scale + x * (rates.arrival * exprel(-rates.patience * x) - leaving))
+            jnp.exp(level + x * (arrival * exprel_near_zero(-rates.patience * x) - leaving))
         )
         return state[0] + 1, state[1] + sum(
-            w / 2 * row for w, row in zip(_WEIGHTS, density, strict=True)
+            w * row for w, row in zip(_WEIGHTS, density, strict=True)
         )
 
-    zero = jnp.zeros_like(width)
+    zero = jnp.zeros_like(half)
     (_, total), _ = iterate(add_panel, (zero, zero), lambda state: wanted & (state[0] < panels))
-    return rates.service * width * total, wanted
+    return rates.service * half * total, wanted

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from kernels.cells import TINY, Metrics, flag, select
+from kernels.cells import TINY, Metrics, flag
 from kernels.distributions import Exponential
+from kernels.numerics.native import computed_once
 from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, iterate
 from kernels.outcomes import Fates, queue_metrics
 
@@ -32,22 +33,26 @@ def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
     A fraction f of a server continues it by 1/B(f, r) = E(1 + X/r)^f, X exponential.
     """
     scale = stop_gradient(1 / (load + servers + TINY))
-    up = load * scale
+    up, one = load * scale, jnp.ones_like(scale)
 
     def descend(state: _Descent) -> _Descent:
-        for _ in range(STATES_PER_PASS):
-            lowest = state.lowest * (state.busy * scale)
-            lower = _Descent(state.busy - 1, state.full * up, lowest, state.free * up + lowest)
-            state = select(state.busy >= 1, lower, state)
-        norm = 1 / (state.full + state.free)
-        return _Descent(state.busy, state.full * norm, state.lowest * norm, state.free * norm)
+        # Over the next states: Π up, Π down, and the sum of their weights by Horner's rule.
+        rises, falls, total = one, one, 0 * one
+        for i in range(STATES_PER_PASS):
+            exists = state.busy >= i + 1
+            rises *= jnp.where(exists, up, 1)
+            falls *= jnp.where(exists, (state.busy - i) * scale, 1)
+            total = jnp.where(exists, total * up + falls, total)
+        rises, falls, total = map(computed_once, (rises, falls, total))
+        full, free = state.full * rises, state.free * rises + state.lowest * total
+        norm, passed = 1 / (full + free), jnp.minimum(jnp.floor(state.busy), STATES_PER_PASS)
+        return _Descent(state.busy - passed, full * norm, state.lowest * falls * norm, free * norm)
 
     def unfinished(state: _Descent) -> Array:
         return (
             (state.busy >= 1) & (state.lowest > NEGLIGIBLE * state.free) & (state.full > UNDERFLOW)
         )
 
-    one = jnp.ones_like(up)
     (fraction, full, lowest, free), _ = iterate(
         descend, _Descent(servers, one, one, 0 * one), unfinished
     )

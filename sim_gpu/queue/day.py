@@ -14,7 +14,16 @@ from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
 from sim_gpu.ascending import Fronts, later, replace_first, replace_first_row, walk
-from sim_gpu.customers import Clock, Draws, Rules, Tallies, added, retry_delay, row_of
+from sim_gpu.customers import (
+    Clock,
+    Draws,
+    Rules,
+    Tallies,
+    added,
+    customers_before_the_end,
+    retry_delay,
+    row_of,
+)
 from sim_gpu.streams import NEVER, REAL
 
 ON_ARRIVAL = {"arrived", "blocked", "waited", "elapsed"}  # tallies that only newcomers add to
@@ -31,11 +40,6 @@ class Step(NamedTuple):
     p_retry: Any
     retry_time: Any
     backlog: Any  # who come at once, until so many are there
-
-
-class Variant(NamedTuple):
-    finish: bool  # no service is interrupted
-    lags: int  # rows of the tallies
 
 
 class Record(NamedTuple):
@@ -62,7 +66,7 @@ def _through_step(
     Also return its record then, whether it is still there, and when it tries again.
     """
     work, *system = fronts
-    offered = jnp.where((who.begun > 0) & rules.variant.finish, 0, work[0])
+    offered = jnp.where((who.begun > 0) & (rules.variant == "finish"), 0, work[0])
     limit = jnp.where(step.patience_rate > 0, who.patience / step.patience_rate, 2 * NEVER)
     service, served = who.service * step.service_time, offered <= limit
     held = jnp.minimum(service, limit - offered) if rules.deadline == "sojourn" else service
@@ -136,7 +140,7 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
                 fronts, who, there, left, step, rules
             )
             orbit, pushed_out = _with_return(orbit, back)
-            tallies["spilled"] = pushed_out | (there & (who.lag >= rules.variant.lags))
+            tallies["spilled"] = pushed_out | (there & (who.lag >= rules.lags))
             slot = jnp.where(stays, staying, rules.slots)
             rows = _written(rows, index, (slot, jnp.stack(after), {x: tallies[x] for x in rows[2]}))
             return fronts, (orbit, staying + stays, rows), jnp.zeros_like(left)
@@ -156,18 +160,22 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
             for x, n in zip(day.stacks, counts, strict=False)
         )
         start = (day.orbit, jnp.zeros_like(left), rows)
-        return walk(one, free, start, day.staying.max().astype(jnp.int32), rules.slots, rules)
+        lags = jnp.minimum(day.carried[:, 0], rules.lags - 1).astype(jnp.int32)
+        return *walk(
+            one, free, start, day.staying.max().astype(jnp.int32), rules.slots, rules
+        ), lags
 
-    stacks, (orbit, staying, (slots, records, tallies)) = as_one_function(replay, rules.on_cpu)(
+    stacks, (orbit, staying, (slots, records, tallies)), lags = as_one_function(
+        replay, rules.on_cpu
+    )(
         day,
         clock.left.astype(REAL),
         step,  # type: ignore[union-attr]
     )
-    lags = jnp.minimum(day.carried[:, 0], rules.variant.lags - 1).astype(jnp.int32)
     values = jnp.stack(list(tallies.values()), -1)
-    empty = jnp.zeros((rules.variant.lags, *values.shape[1:]), REAL)
+    empty = jnp.zeros((rules.lags, *values.shape[1:]), REAL)
     by_lag = empty.at[lags, jnp.arange(len(staying))].add(values, mode="promise_in_bounds")
-    after = Day(stacks, orbit, _carry_over(day.carried, slots, records), staying)
+    after = Day(stacks, orbit, _carry_over(records, slots, records), staying)
     return after, dict(zip(tallies, jnp.moveaxis(by_lag, -1, 0), strict=True))
 
 
@@ -218,21 +226,11 @@ def _arrive(
 
 
 def _needed(start: Any, draws: Draws, step: Step, rules: Rules) -> Array:
-    """At least the customers of a block that come before the step ends, in any lane."""
-    (_, left), orbit, _ = start
+    clock, orbit, _ = start
     if orbit is not None or not rules.on_cpu:
         return jnp.int32(len(draws.gap))
-
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return (state[0] < len(draws.gap)) & (state[1].max() > 0)
-
-    def passed(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] - row_of(draws.gap, state[0])
-
-    # The first gap may be one that the last block drew, and a backlog comes with no gaps.
-    expected = jnp.where(left > 0, 1.001 * left / step.mean_gap + 1e-3, 0)
-    count, _ = lax.while_loop(unfinished, passed, (jnp.int32(1), expected))
-    return jnp.where(step.backlog.max() > 0, len(draws.gap), count)
+    count = customers_before_the_end(clock, draws.gap, step.mean_gap)
+    return jnp.where(step.backlog.max() > 0, len(draws.gap), count)  # a backlog comes with no gaps
 
 
 def advance(
@@ -256,7 +254,5 @@ def advance(
     stacks, ((clock, orbit, staying), totals, rows) = as_one_function(block, rules.on_cpu)(
         day.stacks, (clock, day.orbit, day.staying), draws, step
     )
-    tallies = {
-        name: jnp.pad(x[None], ((0, rules.variant.lags - 1), (0, 0))) for name, x in totals.items()
-    }
+    tallies = {name: jnp.pad(x[None], ((0, rules.lags - 1), (0, 0))) for name, x in totals.items()}
     return Day(stacks, orbit, _carry_over(day.carried, *rows), staying), clock, tallies

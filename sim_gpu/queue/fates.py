@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kernels.numerics.native import computed_once
 from sim_gpu.customers import Cell, Customer, Rules, Tallies, per_class
 from sim_gpu.streams import by_kind
+
+OF_ARRIVALS = "_of_arrivals"  # ends the name of a total that goes by the step of the arrival
 
 
 class Fate(NamedTuple):
@@ -41,6 +44,30 @@ class Exit(NamedTuple):
     wait: Array  # 0 for one who is blocked, or not there
     held: Any = 0.0  # 0 unless it starts
     succeeds: Any = False
+
+
+def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
+    """One customer's tallies: whole, under the step of its arrival, and by the step in which each falls.
+
+    A step is the unit of time, and the present one ends after ``left``. The day has ``steps``.
+    """
+    ends = left + jnp.arange(lags, dtype=left.dtype)[:, None]
+    starts, wait = jnp.maximum(ends - 1, 0), computed_once(tallies["wait"])
+    gone = computed_once(wait + tallies["work"])
+    leaves = (gone <= ends) & ((gone > ends - 1) | (ends == left))
+    return (
+        tallies
+        | {name + OF_ARRIVALS: x for name, x in tallies.items()}
+        | {
+            name: tallies[name] * leaves
+            for name in ("decided", "started", "succeeded", "abandoned")
+        }
+        | {
+            "wait": jnp.clip(wait, starts, ends) - starts,
+            "work": jnp.clip(gone, starts, ends) - jnp.clip(wait, starts, ends),
+            "spilled": tallies["spilled"] + (gone > ends[-1:]) * (lags < steps),
+        }
+    )
 
 
 def exit_tallies(customer: Customer, way: Exit, cell: Cell, rules: Rules) -> Tallies:

@@ -18,12 +18,13 @@ from sim_gpu.customers import (
     Tallies,
     added,
     customer_of,
+    customers_before_the_end,
     next_arrival,
     per_class,
     row_of,
     zeros_for,
 )
-from sim_gpu.queue.fates import Exit, exit_tallies, fate
+from sim_gpu.queue.fates import Exit, exit_tallies, fate, over_steps
 from sim_gpu.streams import NEVER, REAL
 
 
@@ -41,7 +42,7 @@ def arrive(
 ) -> tuple[Fronts, Tallies]:
     work, *places = fronts
     offered, allotted = work[0], None
-    if rules.variant is not None:
+    if rules.variant in ("end", "done"):
         customer, allotted = _as_task(customer, cell, rules.variant)
     served, held, succeeds = fate(rules.deadline, offered, customer, allotted)
 
@@ -76,6 +77,8 @@ def advance(
         customer = customer_of(one, cell)._replace(time_left=clock.left)
         fronts = tuple(later(front, gap) for front in fronts)
         fronts, tallies = arrive(fronts, customer, present, cell, rules)
+        if rules.lags:
+            tallies = over_steps(tallies, clock.left, rules.lags, rules.variant)  # type: ignore[arg-type]
         return fronts, clock, tallies | {"elapsed": gap[None], "gap_noise": noise[None]}
 
     def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
@@ -90,6 +93,8 @@ def advance(
     totals = {name: zero for name, zero in totals.items() if name not in known}
     closed = clock.until >= NEVER  # every fate is known already
     clock = clock if clock.left is None else clock._replace(left=jnp.where(closed, 0, clock.left))
+    if rules.timed and rules.on_cpu:
+        count = jnp.minimum(count, customers_before_the_end(clock, draws.gap, cell.mean_gap))
     stacks, (clock, totals) = walk(
         step, stacks, (clock, totals), count.max(), len(draws.gap), rules
     )

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from kernels.distributions import Deterministic
-from sim_gpu.ascending import rows_for, shared_rows
+from sim_gpu.ascending import all_free, rows_for, shared_rows
 from sim_gpu.classes import Classes
 from sim_gpu.customers import Rules
-from sim_gpu.queue import day, ratios
+from sim_gpu.queue import day, fcfs, ratios
+from sim_gpu.queue.fates import OF_ARRIVALS
 from sim_gpu.queue.line import Line
 from sim_gpu.simulator import Measure, Phase, Ratio, Totals
 from sim_gpu.streams import NEVER
@@ -18,7 +19,6 @@ from sim_gpu.streams import NEVER
 MOST_SLOTS = 16384
 MOST_WARMUP_STEPS = 20_000
 AFTER_THE_DAY = 1e12  # steps
-OF_ARRIVALS = "_of_arrivals"  # ends the name of a total that goes by the step of the arrival
 
 
 class OverTime(Classes):
@@ -82,19 +82,23 @@ class OverTime(Classes):
         peak = np.nan_to_num(self.peak())
         # Whole fronts of the longest stack, and sizes far enough apart that few compile.
         slots = 4 ** np.ceil(np.log2(np.maximum(peak + 8 * np.sqrt(peak), 64)) / 2)
-        slots = np.maximum(slots * 4**attempt, 256 * (servers > 2048))
-        return np.stack([servers, rows_for(np.minimum(slots, MOST_SLOTS))], 1)
+        slots = np.maximum(slots * 4**attempt, 128 * (servers > 256))
+        return np.stack([servers, rows_for(np.minimum(slots, MOST_SLOTS)), self.lags(attempt)], 1)
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
-        lags = min(self.shape[1] + 3, max(slots // 16, 16))
-        if self.schedule.initial == "periodic":
-            lags = max(slots // 16, 16)
-        variant = day.Variant(
-            self.schedule.shift_end == "finish",
-            lags if slots < MOST_SLOTS else max(lags, self.shape[1] + 3),
-        )
-        rules = super().rules(tallies, servers, slots)
-        return rules._replace(timed=True, opening=day.open_step, variant=variant)
+    def lags(self, attempt: int) -> np.ndarray:
+        """Rows for the steps that a customer may stay. Nobody's stay counts past the day's end."""
+        supply = (self.steps("servers") / self.steps("service_time")).mean(1)
+        wait = np.fmin(2 * (self.peak() - self.servers) / supply, 14 / self.patience_rate[:, 0])
+        stay = 20 * self.steps("service_time").max(1) * np.maximum(
+            self.variability(), 1
+        ) + np.nan_to_num(wait)
+        rows = 2 ** np.ceil(np.log2(np.clip(stay / self.schedule.step + 2, 8, 256))) * 4**attempt
+        days = 3 if self.schedule.initial == "periodic" else 1
+        return np.minimum(rows, max(days * self.shape[1] + 3, 256 * (days > 1))).astype(int)
+
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        rules = super().rules(tallies, *size)
+        return rules._replace(timed=True, opening=day.open_step, variant=self.schedule.shift_end)
 
     def start(self, rules: Rules) -> day.Day:
         sizes = (rules.servers, rules.slots) if rules.limited else (rules.servers,)
@@ -105,9 +109,8 @@ class OverTime(Classes):
             np.zeros(self.count),
         )
 
-    def phases(self, spans: np.ndarray) -> Iterator[Phase]:
-        """The backlog, any days of warm-up, the day itself, and the time until all have left."""
-        unit, runs, zero = self.schedule.step, spans[:, 1] > 0, np.zeros(self.count)
+    def cells_by_step(self) -> list[Any]:
+        unit = self.schedule.step
         columns = day.Step(
             mean_gap=np.minimum(1 / (self.steps("arrival_rate") * unit), 1e25),
             patience_rate=self.steps("patience_rate") * unit,
@@ -120,12 +123,17 @@ class OverTime(Classes):
             retry_time=self.steps("retry_time", 1.0) / unit,
             backlog=np.zeros(self.shape),
         )
-        steps = [day.Step(*(x[:, i] for x in columns)) for i in range(self.shape[1])]
-        held = dict.fromkeys(("patience_rate", "servers", "p_balk"), zero)
-        at_once = steps[0]._replace(
-            mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + self.backlog, **held
-        )
-        yield Phase(at_once, 1e-20 * runs * (self.backlog > 0), kept=False)
+        return [day.Step(*(x[:, i] for x in columns)) for i in range(self.shape[1])]
+
+    def phases(self, spans: np.ndarray) -> Iterator[Phase]:
+        """The backlog, any days of warm-up, the day itself, and the time until all have left."""
+        steps, runs, zero = self.cells_by_step(), spans[:, 1] > 0, np.zeros(self.count)
+        if self.backlog:
+            held = dict.fromkeys(("patience_rate", "servers", "p_balk"), zero)
+            at_once = steps[0]._replace(
+                mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + self.backlog, **held
+            )
+            yield Phase(at_once, 1e-20 * runs, kept=False)
         days = np.where(self.unsettled() | ~runs, 0, self.days_to_settle())
         for before in range(int(days.max()), -1, -1):
             yield from (
@@ -185,10 +193,10 @@ class OverTime(Classes):
         }
 
     def episodes(self) -> dict[str, np.ndarray]:
-        """One customer's worth, or a few where many are served, in the steps that have any."""
+        """One customer's worth, or more where many are served, in the steps that have any."""
         arrivals = self.steps("arrival_rate") * self.schedule.step
         steady = self.average.episodes()
-        burst = np.minimum(np.sqrt(self.steps("servers") + 1), 1 + arrivals) * (arrivals > 0)
+        burst = np.minimum(1 + self.steps("servers") / 3, 1 + arrivals) * (arrivals > 0)
         burst = burst * (
             not (self.clockwork and isinstance(self.shapes().patience[0], Deterministic))
         )
@@ -217,3 +225,41 @@ class OverTime(Classes):
         return (
             25 + rules.servers / 8 + rules.slots * (rules.retrying + rules.limited / 4) / 2
         ) * 1e-9
+
+
+class ChangingDemand(OverTime):
+    """Where nothing else changes, each fate is known on arrival, and nobody need come again."""
+
+    machine = staticmethod(fcfs.advance)
+
+    def size(self, attempt: int) -> np.ndarray:
+        places = np.clip(self.capacity - self.servers, 1, 256 * 4 ** min(attempt, 3))
+        slots = np.where(np.isinf(self.capacity), 0, rows_for(places))
+        return np.stack([self.server_rows(), slots, self.lags(attempt)], 1)
+
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        return super().rules(tallies, *size)._replace(opening=None, variant=self.shape[1])
+
+    def start(self, rules: Rules) -> Any:
+        places = [all_free(self.capacity - self.servers, rules.slots)] if rules.slots else []
+        return (all_free(self.servers, rules.servers), *places)
+
+    def cells_by_step(self) -> list[Any]:
+        cell = self.cell()
+        return [
+            cell._replace(mean_gap=x.mean_gap, p_balk=x.p_balk) for x in super().cells_by_step()
+        ]
+
+    def tally_behind(self, total: str) -> tuple[str, ...]:
+        return (total,)
+
+    def totals(self, tallies: Mapping[str, np.ndarray]) -> Totals:
+        found = {}
+        for name, values in tallies.items():
+            found[name] = total = np.zeros_like(values[:, :-1, 0])
+            for lag in range(min(values.shape[2], self.shape[1])):
+                total[:, lag:] += values[:, : self.shape[1] - lag, lag]
+        return found
+
+    def seconds(self, rules: Rules) -> float:
+        return (6 + min(rules.servers + rules.slots, 300) / 12 + rules.lags / 2) * 1e-9

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kernels.numerics.native import computed_once
 from sim_gpu.ascending import Fronts, later, replace_first, walk
 from sim_gpu.customers import (
     Cell,
@@ -53,15 +54,15 @@ def _next_class(heads: Heads, cell: Cell, rules: Rules) -> Array:
 
 
 def settle(
-    work: list[Array], heads: Heads, draws: Draws, live: Any, cell: Cell, rules: Rules
+    work: list[Array], heads: Heads, draws: Draws, live: Any, gaps: Array, cell: Cell, rules: Rules
 ) -> tuple[list[Array], Heads, Tallies]:
     first = heads.comes[0]
     for comes in heads.comes[1:]:
         first = jnp.minimum(first, comes)
-    gap = jnp.where(live, jnp.maximum(work[0], first), 0)
+    gap = computed_once(jnp.where(live, jnp.maximum(work[0], first), 0))
     work, heads = later(work, gap), heads._replace(comes=[x - gap for x in heads.comes])
 
-    kind = _next_class(heads, cell, rules)
+    kind = computed_once(_next_class(heads, cell, rules))
     newcomer, offered = customer_of(draws, cell, kind), -by_kind(kind, heads.comes)
     customer = newcomer._replace(patience=by_kind(kind, heads.patience))
     served, held, succeeds = fate(rules.deadline, offered, customer)
@@ -78,7 +79,6 @@ def settle(
         "gap_noise": jnp.where(live, draws.gap - 1, 0)[None],
     }
 
-    gaps = [jnp.minimum(cell.mean_gap / jnp.maximum(x, 1e-12), NEVER) for x in cell.share]
     follower = (draws.gap * by_kind(kind, gaps) - offered, newcomer.patience)
     moved = (
         [jnp.where(live & (kind == k), new, old) for k, old in enumerate(olds)]
@@ -90,9 +90,11 @@ def settle(
 def advance(
     state: tuple[Array, Heads], clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
 ) -> tuple[tuple[Array, Heads], Clock, Tallies]:
+    gaps = jnp.minimum(cell.mean_gap / jnp.maximum(cell.share, 1e-12), NEVER)
+
     def visit(index: Array, work: list[Array], heads: Heads) -> tuple[list[Array], Heads, Tallies]:
         live = index < count if rules.masked else True
-        return settle(work, heads, row_of(draws, index), live, cell, rules)
+        return settle(work, heads, row_of(draws, index), live, gaps, cell, rules)
 
     def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
         work, heads, tallies = visit(index, fronts[0], carry[0])

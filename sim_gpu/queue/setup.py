@@ -14,7 +14,7 @@ from sim_gpu.queue.disciplines import POLICIES
 from sim_gpu.queue.line import Line
 from sim_gpu.streams import NEVER
 
-SEATS = np.array([16, 32, 64, 128, 256, 1024, 4096])
+SEATS = np.array([16, 32, 64, 128, 192, 256, 1024, 4096])
 PLACES = np.array([256, 1024, 4096, 16384])
 
 
@@ -58,8 +58,8 @@ class Tasking(Recursion):
         need = Need(*(self.cells[name] for name in ("need_scale", "need_shape", "p_max", "shots")))  # type: ignore[arg-type]
         return super().shapes()._replace(service=(need,))
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
-        return super().rules(tallies, servers, slots)._replace(variant=self.choices["success"])
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
+        return super().rules(tallies, *size)._replace(variant=self.choices["success"])
 
     def controls(self) -> tuple[str, ...]:
         return ("gap_noise",)
@@ -75,7 +75,7 @@ class Events(Recursion):
     attempts = len(SEATS)
 
     def size(self, attempt: int) -> np.ndarray:
-        waiting = (self.wait.mean + 9 * np.sqrt(self.wait.variance)) / self.pace
+        waiting = (self.wait.mean + 8 * np.sqrt(self.wait.variance)) / self.pace
         waiting = np.minimum(
             waiting * np.clip(self.loads.sum(1) / self.servers.clip(1), 1, 1.5),
             self.capacity - self.servers,
@@ -95,9 +95,9 @@ class Events(Recursion):
         tables = policies.tabulate(shapes, inputs, rewards, self.choices["deadline"], discipline)
         return cell._replace(policy=jax.tree.map(np.asarray, tables))
 
-    def rules(self, tallies: tuple[str, ...], servers: int, slots: int) -> Rules:
+    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
         most = self.choices.get("max_number") if "number" in tallies else None
-        return super().rules(tallies, servers, slots)._replace(variant=most)
+        return super().rules(tallies, *size)._replace(variant=most)
 
     def start(self, rules: Rules) -> Any:
         work, zero = self.work(rules), np.zeros((self.count, rules.slots))

@@ -102,6 +102,7 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
     column = max((x.shape[1] for x in cells.values() if x.ndim == 2), default=1)
     if runtime.on_cpu:
         affordable = min(BATCH_CELLS, BATCH_VALUES / column, BATCH_SECONDS / formula.cost)
+        affordable /= 16 if request.hessians else 1  # many outputs, and often few cells
         length = lanes * max(1, int(affordable / lanes))
     else:
         length = lanes = launch_width(count, max(lanes * ACCELERATOR_WIDENING // column, lanes))

@@ -1,7 +1,6 @@
 """Laying out an empty cube on disk."""
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -61,21 +60,17 @@ def write_coordinate(group: zarr.Group, study: Study, name: str, variable: Varia
 
 def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
     """Lay out an empty cube. It counts as made only once its metadata is consolidated."""
-    root = {
+    root: dict[str, Any] = {
         "zarr_format": 3,
         "node_type": "group",
         "attributes": cube_attributes(study, device),
     }
-    store = folder.store()
-    group = zarr.Group(
-        zarr.AsyncGroup(
-            zarr.core.group.GroupMetadata.from_dict(root), zarr.storage.StorePath(store)
-        )
-    )
-    group = group.update_attributes({})
-    for name in folder.entries():
-        if folder.read_json(f"{name}/zarr.json").get("node_type") == "array":
-            folder.remove(name)  # of an earlier study; the user's own files stay
+    folder.put("zarr.json", [json.dumps(root).encode()])
+    names = [*study.coordinates, *study.outputs]
+    for name in folder.entries():  # the user's own files stay
+        if name in names or folder.read_json(f"{name}/zarr.json").get("node_type") == "array":
+            folder.remove(name)
+    group = zarr.open_group(folder.store(), mode="r+", zarr_format=3, use_consolidated=False)
     for name, variable in study.coordinates.items():
         write_coordinate(group, study, name, variable)
     for name, output in study.outputs.items():
@@ -97,9 +92,8 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
             output.dtype or study.dtype,
             attributes,
         )
-    record = {"attributes": root["attributes"], "arrays": [*study.coordinates, *study.outputs]}
-    folder.put(RECORD, [json.dumps(record).encode()])
-    with warnings.catch_warnings():
-        # Zarr warns of consolidated metadata, and xarray of its absence.
-        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
-        zarr.consolidate_metadata(store)
+    folder.put(RECORD, [json.dumps({"attributes": root["attributes"], "arrays": names}).encode()])
+    # Zarr would find the arrays by listing, and a folder made in a console lists itself for ever.
+    arrays = {name: folder.read_json(f"{name}/zarr.json") for name in sorted(names)}
+    root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    folder.put("zarr.json", [json.dumps(root).encode()])

@@ -68,7 +68,8 @@ class Folder:
 
     def remove(self, name: str) -> None:
         """All under a name, file by file: ``fs.rm`` would expand brackets and stars."""
-        for key in self.files(name):
+        # An array's metadata goes last, so that an interrupted removal is taken up again.
+        for key in sorted(self.files(name), key=lambda key: key.endswith("zarr.json")):
             with suppress(FileNotFoundError):
                 self.fs.rm_file(self / key)
         if self.is_local:

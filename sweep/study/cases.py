@@ -15,6 +15,7 @@ from sweep.study.parameters.families import swept_field
 from sweep.study.parameters.ranges import require_in_domain
 
 AUTOMATIC = ("exact", "simulate")
+ONLY_TO_CHOOSE = ("plain_run", "changing")  # facts of a study on which no kernel's code depends
 
 
 class Case(NamedTuple):
@@ -26,8 +27,7 @@ class Case(NamedTuple):
     @classmethod
     def of(cls, formula: Formula, system: System) -> "Case":
         choices = {**system.choices, "method": formula.method, **formula.options(system)}
-        choices.pop("plain_run", None)  # which only serves to choose the formula
-        return cls(formula, tuple(choices.items()))
+        return cls(formula, tuple(x for x in choices.items() if x[0] not in ONLY_TO_CHOOSE))
 
 
 def _obstacles(formula: Formula, system: System, metrics: Sequence[str]) -> list[str]:

@@ -12,7 +12,9 @@ from sweep.study.grid import Box
 from sweep.study.resolved import Study
 
 CHUNK_VALUES = 2**20  # 8 MiB of a variable
-CHUNK_TOTAL = 2**23  # of all variables together
+CHUNK_BYTES = 9 * 2**20  # of all variables together, so that more of them take no more memory
+FEWEST_VALUES = 2**17  # of a variable, to which that may shrink a chunk
+JOINT_CELLS = 1024  # that share the steps of a search in several parameters
 LONGEST_SECONDS = 5.0  # the work that an interruption may lose
 SHORTEST_SECONDS = 0.01
 SHARING_CELLS = 128  # simulated cells that share one block of draws
@@ -89,13 +91,17 @@ class Machine(NamedTuple):
 def _cells_per_chunk(study: Study, machine: Machine) -> float:
     cells, cost = math.prod(study.sizes.values()), machine.seconds
     hidden = study.grid.cells // cells * math.prod(study.extra_sizes.values())
-    fits = min(CHUNK_VALUES, CHUNK_TOTAL / len(study.outputs)) / hidden
+    fits = (
+        min(CHUNK_VALUES, max(CHUNK_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES)) / hidden
+    )
     balanced = max(cells / (2 * machine.threads), SHORTEST_SECONDS / cost)
     wanted = min(balanced, max(LONGEST_SECONDS / cost, 16 if study.simulates else 1))
     if machine.accelerator:
         width = study.simulate.replications if study.simulates else 1
         wanted = max(balanced, ACCELERATOR_LANES / width)
         wanted = min(wanted, max(ACCELERATOR_LANES / width, 100 * LONGEST_SECONDS / cost))
+    elif (goal := study.request.goal) and goal.joint and not study.simulates:
+        wanted = min(max(wanted, JOINT_CELLS), max(LONGEST_SECONDS / cost, 1))
     elif study.simulates:
         wanted = min(
             max(wanted, min(cells / machine.threads, 32, 1 / cost)), max(SHARING_CELLS, 0.2 / cost)

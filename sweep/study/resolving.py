@@ -201,7 +201,10 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
 
     fixed: dict[str, Any] = {"plain_run": options.horizon is None and not gradients}
     fixed |= {"classes": classes} if classes else {}
-    fixed |= {"schedule": timetable.schedule} if timetable else {}
+    if timetable:
+        stepped = {*timetable.values, *([goal.search.name] if goal else [])}
+        changing = {name for name in model.changing if links.reach([name]) & stepped}
+        fixed |= {"schedule": timetable.schedule, "changing": changing}
     systems, case_index = systems_of(grid, fixed, _varied(builder, request, timetable))
     needed = (*request.computed_metrics, *request.scoring().computed_metrics)
     chosen = [choose(formulas, system, needed) for system in systems]

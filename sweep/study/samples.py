@@ -8,6 +8,8 @@ import numpy as np
 
 from sweep.catalogue.declaration import Span
 
+REMEMBERED = 2**20  # points
+
 
 @dataclass(frozen=True)
 class Design:
@@ -66,9 +68,20 @@ class SampledValues:
     interval: Interval
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
-        return self.interval.at(
-            _unit_points(self.design, index[0].start, index[0].stop)[:, self.column]
-        )
+        part = index[0]
+        if self.design.points > REMEMBERED:
+            return self._made(part)
+        if np.isnan(self._remembered[part]).any():
+            self._remembered[part] = self._made(part)
+        return self._remembered[part]
+
+    def _made(self, part: slice) -> np.ndarray:
+        return self.interval.at(_unit_points(self.design, part.start, part.stop)[:, self.column])
+
+    @functools.cached_property
+    def _remembered(self) -> np.ndarray:
+        """The cells need each point, and then the coordinate does."""
+        return np.full(self.design.points, np.nan)
 
     def span(self) -> Span:
         return Span(self.interval.low, self.interval.high, self.interval.whole)

@@ -17,7 +17,7 @@ import pyarrow.csv
 from sweep import limits
 from sweep.errors import StudyError
 from sweep.tables.places import Surroundings
-from sweep.tables.table import Table, flags
+from sweep.tables.table import Table, converted, flags
 from sweep.tables.text import as_utf8, contents
 from sweep.tables.workbooks import Row, Rows, sheets_of
 
@@ -35,8 +35,12 @@ class _Start(NamedTuple):
     score: tuple[int, int]  # the expected names in its header, and its cells
     row: int  # of the header; or the last before the values, if there is none
     header: list[str]
-    width: int  # of the usual row
+    lengths: list[int]  # of the cells of a usual row
     headed: bool = True
+
+    @property
+    def width(self) -> int:
+        return len(self.lengths)
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
@@ -72,12 +76,15 @@ def _start(rows: Iterator[Row], expected: Expected, may_lack_header: bool) -> _S
         range(len(early)), key=lambda i: (scores[i][0], scores[i][1] if scores[i][0] else -i)
     )
     width = Counter(len(cells) for _, cells in early[best + 1 :] or early).most_common(1)[0][0]
+    lengths = [*map(len, early[-1][1]), *[0] * max(len(cells) for _, cells in early)]
     if not scores[best][0]:
         best = next(i for i, (_, cells) in enumerate(early) if len(cells) == width)
         if may_lack_header and values[best]:
             numbers = [str(i + 1) for i in range(width)]
-            return _Start((0, max(values)), early[best][0] - 1, numbers, width, headed=False)
-    return _Start(scores[best], *early[best], max(width, len(early[best][1])))
+            return _Start(
+                (0, max(values)), early[best][0] - 1, numbers, lengths[:width], headed=False
+            )
+    return _Start(scores[best], *early[best], lengths[: max(width, len(early[best][1]))])
 
 
 def _sorted_out(
@@ -102,39 +109,67 @@ def _columns(rows: list[Row], width: int) -> list[pa.ChunkedArray]:
     return [pa.chunked_array([[cells[i] for _, cells in rows]], pa.string()) for i in range(width)]
 
 
+def _trimmed(cells: pa.Array) -> pa.Array:
+    if isinstance(cells, pa.DictionaryArray):
+        return pa.DictionaryArray.from_arrays(cells.indices, _trimmed(cells.dictionary), safe=False)
+    offsets, text = (
+        np.frombuffer(x, kind)
+        for x, kind in zip(cells.buffers()[1:], (np.int32, np.uint8), strict=True)
+    )
+    offsets = offsets[: len(cells) + 1]
+    ends = (
+        text.take(np.concatenate([offsets[:-1], offsets[1:] - 1]), mode="clip")
+        if len(text)
+        else text
+    )
+    return pc.utf8_trim(cells, ' \t\xa0"') if ((ends <= ord('"')) | (ends > 127)).any() else cells
+
+
 def _in_bulk(
     data: bytes, start: _Start, delimiter: str, name: str
 ) -> tuple[np.ndarray, list[Any], list[int]]:
     """Arrow takes the rows of the usual width, and leaves the others to be looked at one by one."""
     odd: list[Row] = []
+    quoted = data.find(b'"', data.find(b"\n")) >= 0
+    # Short cells repeat, so a dictionary holds them in less memory and converts them sooner.
+    kinds = [
+        pa.string() if n > 12 else pa.dictionary(pa.int32(), pa.string()) for n in start.lengths
+    ]
 
     def set_aside(row: Any) -> str:
         odd.append((row.number, next(_split(row.text, delimiter, name))[1]))
         return "skip"
 
-    names = list(map(str, range(start.width)))
-    try:
-        columns = pyarrow.csv.read_csv(
+    def read(handler: Any) -> list[Any]:
+        types = {str(i): kind for i, kind in enumerate(kinds)}
+        return pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK_BYTES),
+            pyarrow.csv.ReadOptions(
+                column_names=list(types), use_threads=not handler, block_size=BLOCK_BYTES
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
-                newlines_in_values=True,
+                newlines_in_values=quoted,
                 ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
+                invalid_row_handler=handler,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
             memory_pool=pa.system_memory_pool(),
         ).columns
+
+    try:
+        try:
+            columns = read(None)
+        except pa.ArrowInvalid:  # only a single thread knows the number of a row
+            columns = read(set_aside)
     except pa.ArrowInvalid as error:
         raise StudyError(f"{name} cannot be split into rows ({error}). Check its quotes.") from None
     numbers = np.arange(1, len(columns[0]) + len(odd) + 1, dtype=np.int32)
-    numbers = np.delete(numbers, [number - 1 for number, _ in odd])
+    numbers = np.delete(numbers, [number - 1 for number, _ in odd]) if odd else numbers
     for i, column in enumerate(columns):
-        if b'"' in data and pc.any(pc.match_substring(column, "\n")).as_py():
-            _require_closed_quotes(column, numbers, delimiter, start.width, name)
-        trimmed = pc.utf8_trim(column, ' \t\xa0"')
-        columns[i] = column if trimmed.equals(column) else trimmed
+        if quoted and _holds(column, lambda x: pc.match_substring(x, "\n")).any():
+            _require_closed_quotes(column.cast(pa.string()), numbers, delimiter, start.width, name)
+        columns[i] = pa.chunked_array(list(map(_trimmed, column.chunks)), column.type)
     kept, ragged = _sorted_out(odd, start, short_is_ragged=True)
     for number, cells in odd:
         _require_closed_quotes(
@@ -144,11 +179,17 @@ def _in_bulk(
         numbers = np.append(numbers, [number for number, _ in kept])
         order, more = numbers.argsort(), _columns(kept, start.width)
         columns = [
-            pa.chunked_array(x.chunks + y.chunks).take(order)
+            pa.chunked_array(x.cast(pa.string()).chunks + y.chunks).take(order)
             for x, y in zip(columns, more, strict=True)
         ]
         numbers = numbers[order]
     return numbers, columns, ragged
+
+
+def _holds(cells: pa.ChunkedArray, test: Callable[[Any], Any]) -> np.ndarray:
+    if pa.types.is_dictionary(cells.type):
+        return converted(cells, lambda x: flags(test(x)), bool)
+    return flags(test(cells))
 
 
 def _require_closed_quotes(
@@ -166,21 +207,20 @@ def _body(table: Table, start: _Start) -> Table:
     """Without the title, empty rows, comments, repeated headers, and columns that have no name."""
     columns, header = table.columns, start.header + [""] * start.width
 
-    def all_of(tests: Iterable[Any]) -> np.ndarray:
-        return functools.reduce(np.logical_and, map(flags, tests), np.ones(len(table.rows), bool))
+    def all_of(cells: list[str], wanted: np.ndarray, first: int = 0) -> np.ndarray:
+        """Of the wanted rows, those that have these cells."""
+        for column, cell in zip(columns[first:], cells, strict=False):
+            wanted = (
+                wanted & _holds(column, functools.partial(pc.equal, cell))
+                if wanted.any()
+                else wanted
+            )
+        return wanted
 
-    first, repeated = (
-        columns[0],
-        all_of(pc.equal(x, cell) for x, cell in zip(columns, header, strict=False)),
-    )
-    empty = all_of(
-        [
-            pc.or_(pc.equal(first, ""), pc.starts_with(first, "#")),
-            *(pc.equal(x, "") for x in columns[1:]),
-        ]
-    )
-    kept = (table.rows > start.row) & ~empty & ~(repeated & start.headed)
-    overflowing = kept & ~all_of(pc.equal(x, "") for x in columns[len(start.header) :])
+    kept, blanks = table.rows > start.row, [""] * start.width
+    opening = _holds(columns[0], lambda x: pc.or_(pc.equal(x, ""), pc.starts_with(x, "#")))
+    kept &= ~all_of(blanks, kept & opening, 1) & ~all_of(header, kept & start.headed)
+    overflowing = kept & ~all_of(blanks, kept, len(start.header))
     table.ragged = sorted([*table.ragged, *table.rows[overflowing].tolist()])
     table.columns = [x for x, cell in zip(columns, header, strict=False) if cell]
     kept &= ~overflowing

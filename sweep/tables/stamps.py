@@ -4,6 +4,7 @@ import datetime
 import functools
 import re
 import time
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ _RESPELT = (
     (r"^(\d\d?)h(\d\d)$", r"\1:\2"),
     (r"(?i)(^|\s)(\d\d?) ?([ap]\.?m)", r"\1\2:00 \3"),
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:[\d:.]+")
 _AFTER_THE_HOUR = (
     r"^(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?(?P<rest>(?:[^\d:].*)?)$"
 )
@@ -109,9 +111,8 @@ class _Clocks:
     def read(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The time of day, its offset, and a code for the texts before and after it."""
         cells = pc.if_else(pc.match_substring(cells, ":"), cells, ":")
-        head, tail = (
-            pc.list_element(pc.split_pattern(cells, ":", max_splits=1), i) for i in (0, 1)
-        )
+        parts = pc.split_pattern(cells, ":", max_splits=1)
+        head, tail = (pc.list_element(parts, i) for i in (0, 1))
         hour, before = by_distinct(
             head, lambda x: np.array(list(map(self.before, x.to_pylist()))).T
         )
@@ -231,7 +232,12 @@ def _from_numbers(table: Table, column: str, notation: Notation) -> Stamps:
 
 
 def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
-    cells = _respelt(table.column(column), table.sample(column))
+    sample = table.sample(column)
+    if all(_ISO.fullmatch(cell) for cell in sample):
+        with suppress(pa.ArrowInvalid):  # Arrow reads these ten times as fast, if it can read all
+            micros = table.column(column).cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
+            return Stamps(micros / 1e6 + DAY * UNIX_ZERO, True, "time stamps, dates year first")
+    cells = _respelt(table.column(column), sample)
     if pc.any(pc.match_substring(cells, ":")).as_py():
         return _from_text(table, cells, notation)
     return _from_numbers(table, column, notation)._replace(numeric=True)

@@ -21,7 +21,14 @@ _PLAIN = r"^-?(\d+|0?[{0}]\d+|\d+[{0}](\d{{1,2}}|\d{{4,}})|\d{{4,}}[{0}]\d+)$"  
 def by_distinct(cells: pa.Array, convert: Callable[[pa.Array], Any]) -> np.ndarray:
     """Convert each distinct cell once. The result has a last axis over the cells."""
     encoded = cells.dictionary_encode()
-    return np.asarray(convert(encoded.dictionary))[..., encoded.indices.to_numpy()]
+    return np.asarray(convert(encoded.dictionary)).take(encoded.indices.to_numpy(), -1)
+
+
+def converted(cells: pa.ChunkedArray, convert: Callable[[pa.Array], Any], kind: type) -> np.ndarray:
+    values, start = np.empty(len(cells), kind), 0
+    for part in filter(len, cells.chunks):
+        values[start : (start := start + len(part))] = by_distinct(part, convert)
+    return values
 
 
 def flags(values: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -33,7 +40,7 @@ class Table:
     name: str  # for messages
     headers: list[str]  # numbers from 1, if the file has none
     rows: np.ndarray  # the number of each row in the file
-    columns: list[pa.ChunkedArray]
+    columns: list[pa.ChunkedArray]  # of text, which may be kept as codes into a dictionary
     ragged: list[int]  # rows that were set aside, since their cells do not match the header
     delimiter: str  # empty for a workbook
     headed: bool = True
@@ -56,17 +63,26 @@ class Table:
             )
         return self.headers[index]
 
-    def column(self, column: Any) -> pa.ChunkedArray:
+    def _stored(self, column: Any) -> pa.ChunkedArray:
         return self.columns[self.headers.index(self.header(column))]
+
+    def column(self, column: Any) -> pa.ChunkedArray:
+        return self._stored(column).cast(pa.string())
 
     def texts(self, column: Any) -> list[str]:
         return self.column(column).to_pylist()
 
     def sample(self, column: Any) -> list[str]:
         """Cells that are not blank, from all over a column."""
-        cells = self.column(column)
-        stride = max(1, len(cells) // SAMPLED_ROWS)
-        texts = (text for part in cells.chunks for text in part[::stride].to_pylist())
+        cells = self._stored(column)
+        rows = np.unique(np.random.default_rng(0).integers(len(cells), size=SAMPLED_ROWS))
+        starts = np.cumsum([0, *map(len, cells.chunks)])
+        if len(cells) > SAMPLED_ROWS:  # a stride could fall in step with a pattern in the rows
+            parts = zip(
+                cells.chunks, np.split(rows, rows.searchsorted(starts[1:-1])), starts, strict=False
+            )
+            cells = pa.chunked_array([part.take(own - start) for part, own, start in parts])
+        texts = cells.cast(pa.string()).to_pylist()
         return [text for text in texts if not notation.is_blank(text)]
 
     def only(self, kept: np.ndarray) -> "Table":
@@ -78,15 +94,24 @@ class Table:
     def error(self, position: Any, column: Any, cause: str) -> StudyError:
         return StudyError(f"{self.name}, row {self.rows[position]}, column {column!r}: {cause}")
 
+    def distinct(self, column: Any, among: np.ndarray) -> list[str]:
+        return sorted(
+            pc.unique(self._stored(column).filter(pa.array(among)).cast(pa.string())).to_pylist()
+        )
+
     def where(self, column: Any, test: Callable[[str], Any]) -> np.ndarray:
         def convert(cells: pa.Array) -> np.ndarray:
             return np.array([bool(test(cell)) for cell in cells.to_pylist()], bool)
 
-        return np.concatenate([by_distinct(x, convert) for x in self.column(column).chunks])
+        return converted(self._stored(column), convert, bool)
 
     def decimal_mark(self, column: Any) -> str | None:
         mark = notation.decimal_mark(self.sample(column)) or notation.decimal_mark(
-            {cell for each in self.columns for cell in each[:SAMPLED_ROWS].to_pylist()}
+            {
+                cell
+                for each in self.columns
+                for cell in each[:SAMPLED_ROWS].cast(pa.string()).to_pylist()
+            }
         )
         if not self.delimiter:  # a workbook's own numbers say nothing of the text beside them
             return mark if mark == "," else None
@@ -118,9 +143,9 @@ class Table:
             except ValueError as error:
                 if lenient and not isinstance(error, notation.Ambiguous):
                     return np.nan
-                raise self.error(
-                    pc.index(self.column(column), cell).as_py(), column, str(error)
-                ) from None
+                if (position := pc.index(self.column(column), cell).as_py()) < 0:
+                    return np.nan  # a dictionary keeps the cells of rows that were dropped
+                raise self.error(position, column, str(error)) from None
 
         def convert(cells: pa.Array) -> np.ndarray:
             pattern = _PLAIN.format(".,") + (rf"|^-?\d+[{mark}]\d+$" if mark else "")
@@ -130,4 +155,4 @@ class Table:
             values[~flags(plain)] = [parse(x) for x in cells.filter(pc.invert(plain)).to_pylist()]
             return values
 
-        return np.concatenate([by_distinct(x, convert) for x in self.column(column).chunks])
+        return converted(self._stored(column), convert, float)

@@ -48,7 +48,9 @@ def as_utf8(data: bytes, name: str) -> bytes:
         data = b"\0" if data.startswith(b"\xd0\xcf\x11\xe0") else decode(data).encode()
     if b"\0" in data:
         raise StudyError(f"{name} is not text, nor an xlsx workbook. Save it as CSV or xlsx.")
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.rstrip(b"\x1a")
     return data if data.endswith(b"\n") else data + b"\n"
 
 

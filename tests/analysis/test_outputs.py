@@ -84,7 +84,10 @@ def test_heat_maps_in_facets(cube):
         "plan = -x",
         "plan = café",
     ]
-    assert (figure.axes[1].get_xlabel(), figure.axes[0].get_yscale()) == ("arrival_rate", "log")
+    assert (figure.axes[1].get_xlabel(), figure.axes[0].get_yscale()) == (
+        "Arrival rate (per time unit)",
+        "log",
+    )
     assert "not ok" in figure.get_suptitle()
 
 

@@ -1,12 +1,12 @@
 """A model that is declared outside the package: arrivals race an exponential clock."""
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweep
 from kernels.cells import flag
-from sim_gpu.simulator import LANES, Ratio, Simulator
+from sim_gpu.simulator import Ratio, Simulator
 from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import POSITIVE, Formula, Metric, Model, Number
 from tests.support import assert_ok, assert_within_errors
@@ -16,23 +16,23 @@ def formula(*, pace, fade, **_):
     return {"p_caught": pace / (pace + fade), "status": flag()}
 
 
+def race(state, clock, draws, count, odds, rules):
+    tried = jnp.arange(len(draws.gap))[:, None] < count
+    caught = tried & (draws.gap * odds < draws.patience[0])
+    return state, clock, {"caught": caught.sum(0)[None], "tried": tried.sum(0)[None]}
+
+
 class Race(Simulator):
-    def ratios(self, from_empty):
+    machine = staticmethod(race)
+
+    def cell(self):
+        return self.each("fade") / self.each("pace")
+
+    def measures(self):
         return {"p_caught": Ratio("caught", "tried")}
 
     def rate(self):
         return self.each("pace")
-
-    def batch(self, spans, to_horizon, length):
-        return (np.resize(self.each("fade") / self.each("pace"), length),)
-
-    def program(self, rules, on_cpu):
-        def run(key, shapes, shared, odds):
-            chase, life = jax.random.exponential(key, (2, 2000, LANES))
-            caught = (chase * odds[:, None, None] < life).sum(1)[None, :, None]
-            return {"caught": caught, "tried": 0 * caught + 2000}
-
-        return run
 
 
 CHASE = Model(

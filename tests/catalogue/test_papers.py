@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import sweep
 from sweep.running import load
@@ -180,3 +181,31 @@ def test_bocquets_figures(figure):
     assert (success.diff("arrival_rate") <= 1e-12).all()
     if "deadline" in success.dims:
         assert (success.sel(deadline="admit") >= success.sel(deadline="sojourn") - 1e-12).all()
+
+
+def test_square_root_staffing_reaches_garnetts_limit():
+    cube = sweep.run("square-root").sel(offered_load=10000)
+    grade, ratio = cube["grade"].values, np.sqrt(0.5)
+    hazards = [stats.norm.pdf(x) / stats.norm.sf(x) for x in (grade / ratio, -grade)]
+    np.testing.assert_allclose(
+        cube["p_wait"], 1 / (1 + ratio * hazards[0] / hazards[1]), atol=0.004
+    )
+
+
+def test_dearer_contractors_call_for_a_faster_crew():
+    best = sweep.run("contractors")
+    table = sweep.run(
+        "contractors",
+        optimize=None,
+        variables={"hire": best["hire"].values, "speed": np.linspace(0.1, 20, 2000)},
+    )
+    assert (best["optimal_speed"].diff("hire") >= 0).all()
+    np.testing.assert_allclose(best["cost"], table["cost"].min("speed"), rtol=1e-4)
+
+
+def test_the_buffer_grows_by_the_decay_rate_of_the_workload():
+    cube = sweep.run("buffer-size")
+    assert_ok(cube)
+    sizes = cube["required_buffer"].sel(service="exponential")
+    growth = sizes.sel(p_block_at_most=1e-6) - sizes.sel(p_block_at_most=1e-4)
+    np.testing.assert_allclose(growth, np.log(100) / (1 - cube["arrival_rate"]), rtol=2e-3)

@@ -1,5 +1,6 @@
 """Processes, devices, and code for other backends."""
 
+import re
 from pathlib import Path
 
 import jax
@@ -10,7 +11,10 @@ import xarray as xr
 import sweep
 from kernels.numerics import native
 from sweep.catalogue import MODELS
+from sweep.cli.reports import study_report
 from sweep.engine import devices
+from sweep.engine.scheduling import threads
+from sweep.engine.simulation import replications
 from sweep.running import load
 from tests.kernels.test_conformance import KERNELS, ONE, SHOP, TWO
 from tests.support import command, python
@@ -89,51 +93,110 @@ print(any(event.endswith("cache_hits") for event in events), jax.config.jax_comp
     assert [run(True), run(True)] == [["False", "None"], ["True", "None"]]
 
 
-@pytest.mark.parametrize("switch", ["plain loops", "the accelerator's layout"])
-@pytest.mark.long
-def test_the_tuning_for_cpus_changes_no_result(switch, monkeypatch):
-    parameters = {"arrival_rate": [3, 5], "patience_rate": 0.5, "servers": 4, "discipline": "fcfs"}
+def test_a_truncated_entry_of_the_cache_is_written_anew():
+    def run():
+        return command("calc", "λ=1", "θ=1", "-m", "p_wait", SWEEP_CACHE="cache")
+
+    first = run()
+    for entry in Path("cache").glob("*-cache"):
+        entry.write_bytes(entry.read_bytes()[:20])
+    assert [(x.stdout, x.stderr) for x in (run(), run())] == [(first.stdout, "")] * 2
+    assert min(entry.stat().st_size for entry in Path("cache").glob("*-cache")) > 20
+
+
+def test_strict_rank_promotion_is_the_users_own_affair(x64):
+    system = {"arrival_rate": 9.0, "patience_rate": 0.5, "servers": 8, "target_wait": 0.25}
+    with jax.numpy_rank_promotion("raise"):
+        level = sweep.kernel("queue", "service_level")(**system)
+        cube = sweep.run(model="queue", metrics="service_level", parameters=system)
+    np.testing.assert_allclose([level, cube["service_level"]], 0.42674657, rtol=1e-7)
+
+
+def test_native_loops_change_no_result(monkeypatch):
     study = {
         "model": "queue",
         "method": ["exact", "simulate"],
         "metrics": ["mean_wait"],
+        "parameters": {"arrival_rate": [3, 5], "patience_rate": 0.5, "servers": 4, "capacity": 9},
         "simulate": {"customers": 40, "warmup": 0},
     }
-    studies = [
-        study | {"parameters": parameters | {"capacity": capacity}} for capacity in (np.inf, 9)
-    ]
-    tuned = [sweep.run(each) for each in studies]
+    tuned = sweep.run(study)
     monkeypatch.setattr(devices, "_executables", type(devices._executables)())
-    if switch == "plain loops":
-        monkeypatch.setattr(native, "set_xla_metadata", None)
-    else:
-        monkeypatch.setattr(devices.Runtime, "on_cpu", False)
-        monkeypatch.setattr("sweep.engine.simulation.replications.BATCH_CELLS", 1)
-    for each, expected in zip(studies, tuned, strict=True):
-        xr.testing.assert_allclose(sweep.run(each), expected, rtol=1e-5)
+    monkeypatch.setattr(native, "set_xla_metadata", None)
+    xr.testing.assert_allclose(sweep.run(study), tuned, rtol=1e-5)
+
+
+SHORT = {"model": "queue", "method": "simulate", "metrics": ["p_abandon"]}
+FEW = {"customers": 60, "warmup": 0}
+LAYOUTS = {
+    "one cell": {"parameters": {"λ": 8, "θ": 1, "c": 8}, "simulate": FEW | {"replications": 4096}},
+    "a grid": {
+        "parameters": {"λ": np.linspace(4, 12, 64), "θ": np.linspace(1, 2, 64), "c": 8},
+        "simulate": FEW,
+    },
+    "a box": {
+        "parameters": {"service": "lognormal", "θ": 1},
+        "axes": {
+            "point": {
+                "sample": "sobol",
+                "num": 512,
+                "bounds": {"λ": [8, 40], "c": [9, 40], "service_scv": [0.3, 3]},
+            }
+        },
+        "simulate": FEW,
+    },
+    "a day": {
+        "parameters": {"θ": np.linspace(1, 2, 64)},
+        "transient": {"step": 1, "λ": [3, 5], "c": [4, 2]},
+    },
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_the_accelerators_layout_is_full_as_forecast_and_gives_the_same_cube(name, monkeypatch):
+    study, launched, run_launch = SHORT | LAYOUTS[name], [], replications._run_launch
+    expected = sweep.run(study)
+    monkeypatch.setattr(devices.Runtime, "on_cpu", False)
+    monkeypatch.setattr(threads, "describe_devices", lambda _: "gpu")
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    monkeypatch.setattr(
+        replications, "_run_launch", lambda *x: launched.append(x[-1]) or run_launch(*x)
+    )
+    cube = sweep.run(study)
+    xr.testing.assert_allclose(cube["p_abandon"], expected["p_abandon"], rtol=1e-3)
+    widths = [launch.cells.size for launch in launched]
+    in_use = sum(launch.in_use for launch in launched) / sum(widths)
+    assert min(widths) >= 4096
+    assert in_use >= 0.8
+    printed = study_report(load(study, {})[0], None)
+    assert re.search(
+        rf"On a GPU: {len(widths)} launch(es)? of [\d,]+ lanes, {in_use:.0%} in use", printed
+    )
 
 
 def study_for(formula):
     """A small study that runs on this formula."""
     for model, kernel, numbers, choices in KERNELS.values():
-        if kernel is formula:
-            return {"model": model, "method": "exact", "parameters": numbers | choices}
+        retries = formula.method == "fixed_point" and formula.home[1] == kernel.home
+        if kernel is formula or (retries and formula.conditions == kernel.conditions[:-1]):
+            return {"model": model, "method": formula.method, "parameters": numbers | choices}
     model = next(
-        model for model in MODELS.values() if formula in (*model.formulas, *model.transient)
+        x for x in MODELS.values() if any(formula is y for y in (*x.formulas, *x.transient))
     )
     parameters = {
-        "multiclass": TWO | {"classes": {"a": {}, "b": {}}},
+        "multiclass": TWO
+        | {"classes": {"a": {"priority": 1 * ("priorities" in formula.about)}, "b": {}}},
         "overflow": SHOP | {"patience": "deterministic"},
+        "displacement": {"arrival_rate": ONE["arrival_rate"]},
     }.get(model.name, {"arrival_rate": 0.5, "patience_rate": 1})
-    if model.name == "displacement":
-        parameters = {"arrival_rate": ONE["arrival_rate"]}
-    if formula.home == "sim_gpu.setups:Events":
+    if formula.home.endswith(":Events"):
         parameters = parameters | {
             "discipline": "myopic" if model.name == "multiclass" else "random"
         }
     if formula.method in ("two_moment", "boots_tijms"):
         parameters = parameters | {"patience": "deterministic"}
-    transient = {"step": 1, "servers": [1, 2]} if formula in model.transient else None
+    changing = {"p_balk": [0, 0]} if "recursion" in formula.about else {"servers": [1, 2]}
+    transient = {"step": 2, **changing} if formula in model.transient else None
     return {
         "model": model.name,
         "method": formula.method,
@@ -146,10 +209,7 @@ class Lowered(Exception):
     pass
 
 
-@pytest.mark.parametrize(
-    "formula", FORMULAS, ids=lambda formula: f"{formula.method}: {formula.about}"
-)
-def test_everything_lowers_for_cuda(formula, monkeypatch):
+def lowered(study, monkeypatch):
     def lower(runtime, key, build, arguments, cpu_options=None):
         raise Lowered(
             jax.export.export(jax.jit(build()), platforms=["cuda"])(*arguments).mlir_module()
@@ -157,11 +217,39 @@ def test_everything_lowers_for_cuda(formula, monkeypatch):
 
     monkeypatch.setattr(devices.Runtime, "on_cpu", False)
     monkeypatch.setattr(devices.Runtime, "compiled", lower)
+    with pytest.raises(Lowered) as code:
+        sweep.run(study)
+    return str(code.value)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [pytest.param(x, marks=[pytest.mark.long] * (x.method == "fixed_point")) for x in FORMULAS],
+    ids=lambda formula: f"{formula.method}: {formula.about}",
+)
+def test_everything_lowers_for_cuda(formula, monkeypatch):
     assert load(study_for(formula), {})[0].cases[0].formula is formula
-    with pytest.raises(Lowered) as lowered:
-        sweep.run(study_for(formula))
-    code = str(lowered.value)
+    code = lowered(study_for(formula), monkeypatch)
     assert "stablehlo" in code
     assert not any(
         word in code for word in ("xla_cpu", "python_cpu_callback", "python_gpu_callback", "lapack")
     )
+
+
+def open_ended_loops(code):
+    """Those whose condition is more than a counter against a constant."""
+    conditions = re.findall(r"cond \{\n(.*?)\} do \{", code, re.DOTALL)
+    counted = r"compare +LT, %iterArg\w*, %c(_\d+)?,"
+    return sum(len(re.findall("compare", x)) != 1 or not re.search(counted, x) for x in conditions)
+
+
+@pytest.mark.parametrize(
+    "home", [":Recursion", ":Priorities", ":ChangingDemand", ":OverTime", ":Events"]
+)
+def test_only_the_event_engine_tests_a_condition_for_each_customer(home, monkeypatch):
+    """The driver's own loops are over sources, blocks and tiles; a day adds one that opens a step."""
+    study = study_for(next(x for x in FORMULAS if x.simulates and x.home.endswith(home)))
+    study["parameters"] |= {} if home == ":OverTime" else {"servers": 100}
+    study["parameters"] |= {"capacity": 120} if home == ":Recursion" else {}
+    beyond_the_drivers = open_ended_loops(lowered(study, monkeypatch)) - 3 - (home == ":OverTime")
+    assert beyond_the_drivers > 0 if home == ":Events" else beyond_the_drivers == 0

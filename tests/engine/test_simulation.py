@@ -45,11 +45,11 @@ def test_cells_share_their_noise_unless_told_not_to():
 
 
 @pytest.mark.long
-def test_1_to_128_servers_agree_with_the_formula_in_eight_compilations():
+def test_1_to_128_servers_agree_with_the_formula_in_three_compilations():
     before = set(devices._executables)
     system = {"arrival_rate": 140, "patience_rate": 2, "servers": range(1, 129)}
     cube = simulate({"customers": 1500}, **system)
-    assert len(set(devices._executables) - before) <= 8
+    assert len(set(devices._executables) - before) <= 3
     for name in METRICS:
         assert_within_errors(cube, queue(METRICS, **system), name)
 
@@ -93,7 +93,12 @@ def test_gradients_agree_with_the_formula_and_are_precise():
 
 
 def test_replications_grow_until_the_target_or_the_cap():
-    options = {"customers": 500, "target_se": 5e-3, "max_replications": 300}
+    options = {
+        "customers": 500,
+        "control_variates": False,
+        "target_se": 5e-3,
+        "max_replications": 300,
+    }
     cube = simulate(options, arrival_rate=[0.5, 3, 8], patience_rate=0.3, servers=4)
     assert statuses(cube) == ["ok", "ok", "not_converged"]
     assert cube["replications"][0] == 64 < cube["replications"][1] <= cube["replications"][2] == 300

@@ -39,6 +39,12 @@ SYSTEMS = {
         {"patience": {"family": "uniform", "spread": 0.9}},
         "mean_queue",
     ),
+    "any-patience-limited": (
+        "queue",
+        MANY | {"capacity": 7, "p_balk": 0.2},
+        {"patience": {"family": "uniform", "spread": 0.9}},
+        "mean_queue",
+    ),
     "fixed-sojourn": ("queue", MANY, FIXED | {"deadline": "sojourn"}, "mean_queue"),
     "fixed-admission": ("queue", ONE, FIXED | {"deadline": "admit"}, "mean_queue"),
     "erlang-service": (

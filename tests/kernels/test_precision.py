@@ -193,3 +193,46 @@ def test_our_logarithm_is_numpys(x64):
     x = np.append(x, [0, 1, -1, np.inf, np.nan])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(special.log(x), np.log(x), rtol=1e-15)
+
+
+@mp.workdps(60)
+def waits_of_erlang_a(rate, theta, servers, target):
+    """By incomplete gamma functions; the mean wait of the served is a slope in the order."""
+
+    def series(order, y):
+        return mp.hyp1f1(1, order + 2, y, maxterms=10**6) / (order + 1)
+
+    rate, theta, x, y = mp.mpf(rate), mp.mpf(theta), servers / mp.mpf(theta), rate / mp.mpf(theta)
+    idle = mp.gammainc(servers, rate) * mp.exp(rate) * servers / rate**servers
+    start, total = idle + x * series(x, y), idle + 1 + y * series(x, y)
+    edges = mp.linspace(0, target, 9)
+    soon = servers * mp.quad(
+        lambda t: mp.exp(-y * mp.expm1(-theta * t) - (servers + theta) * t), edges
+    )
+    served, lost = (
+        -x * mp.diff(lambda order: series(order, y), x) / theta,
+        1 + (y - x) * series(x, y),
+    )
+    return {
+        "service_level": (idle + soon) / total,
+        "mean_wait_served": served / start,
+        "mean_wait_abandoned": (lost / theta - served) / lost,
+    }
+
+
+def test_the_short_cuts_to_the_waits_lose_no_digit():
+    random = np.random.default_rng(0)
+    bounds = np.log([(1, 0.02, 1, 0.01), (130, 8, 130, 1)])
+    rate, theta, servers, target = np.exp(random.uniform(*bounds, (5 * CELLS, 4))).T
+    cells = {
+        "arrival_rate": rate,
+        "patience_rate": theta,
+        "servers": servers.round(),
+        "target_wait": target,
+    }
+    expected = [waits_of_erlang_a(*map(float, cell)) for cell in zip(*cells.values(), strict=True)]
+    cube = along_one_axis("queue", list(expected[0]), cells)
+    for name in expected[0]:
+        np.testing.assert_allclose(
+            cube[name], [float(x[name]) for x in expected], rtol=1e-10, atol=1e-250, err_msg=name
+        )

@@ -36,9 +36,23 @@ def test_forty_digit_values(model, text):
         assert float(cube[name]) == pytest.approx(value, rel=1e-10, abs=0)
 
 
+METRICS = [
+    *(
+        "p_wait",
+        "p_abandon",
+        "mean_queue",
+        "mean_number",
+        "mean_wait_served",
+        "mean_wait_abandoned",
+    ),
+    *("service_level_answered", "p_abandon_within"),
+]
+
+
 @functools.cache
 def whitt(method, service, patience):
     cube = queue(
+        METRICS,
         method=method,
         study={"simulate": {"customers": 500_000}},
         arrival_rate=102,
@@ -55,8 +69,11 @@ def whitt(method, service, patience):
         "E[Q]": cube["mean_queue"][0],
         "E[W|S]": cube["mean_wait_served"][0],
         "E[W|A]": cube["mean_wait_abandoned"][0],
-        "P(W<=0.1|S)": (cube["service_level"] / cube["p_start"])[0],
-        "P(W<=0.2|S)": (cube["service_level"] / cube["p_start"])[1],
+        "E[N]": cube["mean_number"][0],
+        "P(W<=0.1|S)": cube["service_level_answered"][0],
+        "P(W<=0.2|S)": cube["service_level_answered"][1],
+        "P(W<=0.1|A)": (cube["p_abandon_within"] / cube["p_abandon"])[0],
+        "P(W<=0.2|A)": (cube["p_abandon_within"] / cube["p_abandon"])[1],
     }
 
 

@@ -10,8 +10,10 @@ import pytest
 from scipy.linalg import expm
 
 import sweep
-from sim_gpu import events, fcfs, overflow
-from sim_gpu.customers import Cell, Draws, Rules
+from sim_gpu import overflow
+from sim_gpu.customers import Cell, Clock, Draws, Rules
+from sim_gpu.queue import events, fcfs
+from sweep.catalogue.queue.metrics import MEANS
 from tests.support import LOGNORMAL, assert_ok, assert_within_errors, queue, statuses
 
 FATES = ("arrived", "started", "abandoned", "blocked", "succeeded", "wait", "work")
@@ -23,14 +25,27 @@ def play(script, machine=events, tallies=FATES, capacity=1e30, times=(1, 1), **r
     arrival, kind, service, patience = (
         jnp.array(column, jnp.float32)[:, None] for column in zip(*script, strict=True)
     )
-    rules = Rules(tallies, 1, 8, 2, limited=True, **rules)
-    fields = (1, 1, 1, capacity, 0, (0.5, 0.5), times, (1, 1), (1, 0), (1, 1))
-    cell = Cell(*(jnp.array(field, jnp.float32) for field in fields))
+    rules = Rules(machine.advance, tallies, 1, 8, classes=2, limited=True, **rules)
+    fields = (1, 1, 1, capacity, 0, 0, 0, 1, (0.5, 0.5), times, (1, 1), (1, 0))
+    cell = Cell(*(jnp.array(field, jnp.float32)[..., None] for field in fields))
     draws = Draws(
-        jnp.diff(arrival, axis=0, prepend=0), kind, (service, service), (patience, patience)
+        jnp.diff(arrival, axis=0, prepend=0), (service, service), (patience, patience), kind
     )
+    one, row = jnp.zeros(1), jnp.zeros((8, 1))
+    empty = {
+        fcfs: (row[:1],),
+        events: events.Queue(
+            row[:1],
+            row[:1] if rules.deadline == "admit" else None,
+            one,
+            events.Seat(row, row + events.VACANT, row, row, None, None),
+        ),
+        overflow: overflow.Shop(one, one, one, overflow.Job(row + overflow.VACANT, row, row, row)),
+    }
     advance = jax.jit(functools.partial(machine.advance, rules=rules))
-    state, totals = advance(machine.empty(cell, rules, 1), draws, len(script), cell)
+    state, _, totals = advance(
+        empty[machine], Clock(one - 1, None), draws, jnp.array([len(script)]), cell
+    )
     return state, {name: total[:, 0].tolist() for name, total in totals.items()}
 
 
@@ -85,7 +100,9 @@ def test_everyone_is_accounted_for_when_a_run_ends_with_customers_inside():
         )
     )
     state, totals = play(script, capacity=7, discipline="random", prioritised=True)
-    waiting = np.ravel(events.still_waiting(state.seats, Rules((), 1, classes=2)))
+    waiting = np.bincount(
+        state.seats.kind[state.seats.age <= state.seats.patience].astype(int), minlength=2
+    )
     assert waiting.sum() > 0 < min(*totals["blocked"], *totals["abandoned"])
     np.testing.assert_array_equal(
         totals["arrived"], waiting + totals["started"] + totals["abandoned"] + totals["blocked"]
@@ -98,9 +115,9 @@ def test_a_preempted_job_never_overflows(preemptive, high_wait):
     # turns urgent at 2 and takes a high job's time.
     script = [(0, 1, 1, 2), (1, 0, 1, 0), (1.5, 1, 1, 0.5), (99, 0, 0, 0)]
     _, totals = play(
-        script, overflow, ("overflowed", "wait", "work"), times=(5, 3), preemptive=preemptive
+        script, overflow, ("overflowed", "wait", "occupied"), times=(5, 3), variant=preemptive
     )
-    assert totals == {"overflowed": [0, 1], "wait": [high_wait, 0], "work": [10, 3]}
+    assert totals == {"overflowed": [0, 1], "wait": [high_wait, 0], "occupied": [10, 3]}
 
 
 def test_the_event_engine_agrees_with_the_recursion():
@@ -112,7 +129,8 @@ def test_the_event_engine_agrees_with_the_recursion():
         "deadline": "sojourn",
         "target_wait": 0.2,
     }
-    recursion, engine = (queue(method="simulate", capacity=k, **system) for k in (np.inf, 1e6))
+    recursion = queue(method="simulate", capacity=[5, np.inf], **system)
+    engine = queue([*MEANS, "p_number"], "simulate", capacity=[5, np.inf], max_number=3, **system)
     assert (recursion.attrs["kernel"], engine.attrs["kernel"]) == (
         "The FCFS recursion",
         "The event engine",
@@ -145,12 +163,13 @@ def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated()
         ["p_block"],
         "simulate",
         {"simulate": {"horizon": 1}},
-        **system | {"arrival_rate": 5000, "capacity": 10_000},
+        **system | {"arrival_rate": 5000, "capacity": 10_000, "discipline": "lcfs"},
     )
     assert statuses(endless) == ["truncated"]
 
 
-def test_priorities_with_abandonment_agree_with_ciw():
+@pytest.mark.parametrize("capacity", [np.inf, 10**6], ids=["recursion", "events"])
+def test_priorities_with_abandonment_agree_with_ciw(capacity):
     def ciw_run(seed):
         ciw.seed(seed)
         network = ciw.create_network(
@@ -201,7 +220,7 @@ def test_priorities_with_abandonment_agree_with_ciw():
     cube = sweep.run(
         model="multiclass",
         metrics=["p_abandon", "mean_wait"],
-        parameters={"classes": classes, "servers": 2},
+        parameters={"classes": classes, "servers": 2, "capacity": capacity},
     )
     theirs = np.array([ciw_run(seed) for seed in range(20)])
     assert_ok(cube)

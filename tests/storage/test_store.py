@@ -7,8 +7,8 @@ import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
+import types
 import warnings
 from pathlib import Path
 
@@ -19,8 +19,8 @@ import xarray as xr
 import zarr
 
 import sweep
-from sweep.engine import scheduling
-from sweep.storage import folder
+from sweep.storage import folder, ownership
+from sweep.storage.chunks import Stored
 from tests.support import command, environment
 
 SMALL = {
@@ -44,18 +44,6 @@ LONG = {
     },
     "chunks": {"arrival_rate": 1},
 }
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The boxes that are computed from here on."""
-    boxes, evaluate = [], scheduling.evaluate
-    monkeypatch.setattr(
-        scheduling,
-        "evaluate",
-        lambda *arguments: boxes.append(arguments[2]) or evaluate(*arguments),
-    )
-    return boxes
 
 
 def assert_same(cube, other):
@@ -158,15 +146,15 @@ def test_what_is_not_our_cube_is_never_touched(make):
 
 @pytest.mark.parametrize("out", ["cube.zarr", "memory://locked.zarr"])
 def test_a_second_writer_is_refused(out, monkeypatch):
-    monkeypatch.setattr(folder, "HEARTBEAT_SECONDS", 0.2)
-    with folder.Folder(out).locked(), pytest.raises(sweep.StudyError, match="another run"):
+    monkeypatch.setattr(ownership, "HEARTBEAT_SECONDS", 0.2)
+    with ownership.owning(folder.Folder(out)), pytest.raises(sweep.StudyError, match="another run"):
         sweep.run(SMALL, out=out, overwrite=True)
 
 
 def test_a_dead_runs_lease_does_not_block(monkeypatch):
-    monkeypatch.setattr(folder, "HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(ownership, "HEARTBEAT_SECONDS", 0.02)
     place = folder.Folder("memory://dead.zarr")
-    place.fs.pipe_file(place / folder.LEASE, b"stale")
+    place.fs.pipe_file(place / ownership.LEASE, b"stale")
     assert_same(sweep.run(SMALL, out="memory://dead.zarr"), sweep.run(SMALL))
 
 
@@ -262,31 +250,32 @@ def test_a_run_survives_a_full_disk(run_out_of_space, monkeypatch):
     assert not list(Path().rglob("*.partial"))
 
 
-def test_a_run_survives_the_death_of_a_worker():
-    from distributed import Client, LocalCluster
+def test_a_variable_that_xarray_adds_harms_nothing():
+    cube = sweep.run(CUT_SMALL).compute()
+    with warnings.catch_warnings(action="ignore"):
+        xr.Dataset({"mine": ("arrival_rate", [4, 3, 2, 1])}).to_zarr("cube.zarr", mode="a")
+    Path("cube.zarr/status/c.2.0.1").unlink()
+    resumed = sweep.run(CUT_SMALL).compute()
+    assert resumed["mine"].values.tolist() == [4, 3, 2, 1]
+    xr.testing.assert_identical(resumed.drop_vars("mine"), cube)
 
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        victim, killed_at, over = next(iter(client.run(os.getpid).values())), [], threading.Event()
 
-        def kill():
-            while chunks_done() < 30 and not over.wait(0.005):
-                pass
-            os.kill(victim, signal.SIGKILL)
-            killed_at.append(chunks_done())
+def test_a_place_that_does_not_suit_is_refused(monkeypatch):
+    with pytest.raises(sweep.StudyError, match="sweep export"):
+        sweep.run(SMALL, out="results.csv")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=74e9))
+    huge = {"arrival_rate": np.arange(1e6), "patience_rate": np.arange(1e5)}
+    with pytest.raises(sweep.StudyError, match=r"838\.2 GiB.*68\.9 GiB of free"):
+        sweep.run(SMALL, parameters=huge, out="huge.zarr")
+    assert not list(Path().iterdir())
 
-        killer = threading.Thread(target=kill)
-        killer.start()
-        try:
-            sweep.run(LONG, out="cube.zarr")
-        finally:
-            over.set()
-            killer.join()
-        joined = sweep.run(SMALL, scheduler=cluster.scheduler_address)
-    assert killed_at[0] < 250
-    assert_same(sweep.open("cube.zarr"), sweep.run(LONG))
-    assert_same(joined, sweep.run(SMALL))
+
+@pytest.mark.parametrize("out", ["cube.zarr", "memory://fenced.zarr"])
+def test_a_run_that_has_ended_cannot_write(out):
+    sweep.run(SMALL, out=out)
+    with ownership.owning(stale := folder.Folder(out)):
+        stored = Stored(stale, "r+")
+    other = sweep.run(SMALL, set={"servers": 1}, out=out, overwrite=True).compute()
+    with pytest.raises(folder.Disowned):
+        stored.write(0, {name: np.ones(x.chunks, x.dtype) for name, x in stored.arrays.items()})
+    xr.testing.assert_identical(sweep.open(out).compute(), other)

@@ -1,15 +1,14 @@
-"""Tables as people save them, and logs."""
+"""Scenarios and distributions from tables, as people save them."""
 
 import datetime
 from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pytest
 
 import sweep
 from sweep.running import load
-from tests.support import assert_ok, command
+from tests.support import DATA
 
 CLEAN = "label,arrival_rate,patience_rate,service_time\ncafé,1.5,0.25,90\nb,1200,2,3725\n"
 SAVED = {
@@ -81,92 +80,60 @@ def test_what_is_unclear_is_refused(text, message):
         scenarios()
 
 
-def write_log(name):
-    """Three weeks from 9:00 to 11:00, at 90 and then 180 calls an hour, and a few bad rows."""
-    random, lines = np.random.default_rng(1), ["Timestamp,Wait,Service time,Outcome,Line"]
-    for day in range(21):
-        free_at = np.zeros(5)
-        for arrival in np.sort(
-            np.concatenate(
-                [
-                    random.uniform(3600 * i, 3600 * (i + 1), random.poisson(90 * (i + 1)))
-                    for i in (0, 1)
-                ]
-            )
-        ):
-            wait = max(free_at.min() - arrival, 0)
-            patience = random.exponential(200)
-            service = random.gamma(2, 60)
-            if wait <= patience:
-                free_at[free_at.argmin()] = arrival + wait + service
-            stamp = datetime.datetime(2024, 1, 1 + day, 9) + datetime.timedelta(
-                seconds=int(arrival)
-            )
-            outcome = (
-                f"{wait:.2f},{service:.1f},served"
-                if wait <= patience
-                else f"{patience + 0.005:.2f},,abandoned"
-            )
-            lines.append(f"{stamp},{outcome},{'ab'[day % 2]}")
-    lines += [
-        "2024-01-02 09:30:00,1",
-        "2024-01-02 09:30:00,0,0,served,a",
-        "2024-01-02 09:30:00,0,0,test,a",
-        "2024-01-02 09:30:00,?,5,served,a",
-    ]
-    Path(name).write_text("\n".join(lines))
-    return len(lines) - 1
+def shape_in(file, **fields):
+    service = {"family": "empirical", "file": file, **fields}
+    study, _ = load({"model": "queue", "parameters": {"λ": 1, "θ": 1, "service": service}}, {})
+    return study.systems[0].choices["service"].values
 
 
-@pytest.fixture
-def log():
-    return write_log("log.csv")
-
-
-def test_fit_recovers_the_known_parameters(log):
-    fit = sweep.fit("log.csv", period=60)
-    assert fit.calls == log - 3 == log - sum(fit.left_out.values())
-    assert fit.zero_services == 1
-    assert [3600 * rate for rate in fit.periods.values()] == pytest.approx(
-        [90, 180], rel=4 / np.sqrt(90 * 21)
-    )
-    assert fit.mean_patience == pytest.approx(200, rel=4 / np.sqrt(fit.abandoned))
-    assert (fit.mean_service, fit.service_scv) == pytest.approx((120, 0.5), rel=0.06)
-    times, shares = fit.kaplan_meier
-    assert np.interp([30, 100], times, shares) == pytest.approx(np.exp([-0.15, -0.5]), abs=0.04)
+def test_an_empirical_column_skips_blanks_and_totals():
+    Path("log.csv").write_text("call,time\n1,0.5\n3,\n4,1.5\nTotal,2\n")
+    assert shape_in("log.csv", column="Time") == (0.5, 1.5)
 
 
 @pytest.mark.parametrize(
-    "date", ["2024-01-15", "240115", "15.1.2024", "1/15/24", "Jan 15, 2024", "45306"]
+    ("file", "means"),
+    [
+        ("empirical-zeros", ["120 with them", "200"]),
+        ("empirical-scale", ["200"]),
+        ("headerless-durations", ["200"]),
+    ],
 )
-def test_dates(date):
-    Path("log.csv").write_text(f"date;time;wait;service;outcome\n{date};1:05 PM;0;9;served\n")
-    assert list(sweep.fit("log.csv", days="mon").periods) == ["13:00"]
+def test_a_files_mean_is_never_dropped_in_silence(file, means):
+    with pytest.warns(UserWarning) as caught:
+        assert shape_in(DATA / "cases" / f"{file}.csv") == (0.5, 1, 1.5)
+    assert all(mean in str(warning.message) for mean, warning in zip(means, caught, strict=True))
 
 
-def test_an_empirical_column_skips_zeros_blanks_and_totals():
-    Path("log.csv").write_text("call,time\n1,10\n2,0\n3,\n4,30\nTotal,40\n")
-    service = {"family": "empirical", "file": "log.csv", "column": "Time"}
-    study, _ = load({"model": "queue", "parameters": {"λ": 1, "θ": 1, "service": service}}, {})
-    assert study.systems[0].choices["service"].values == (0.5, 1.5)
+STAFFING = {
+    "model": "queue",
+    "metrics": ["service_level"],
+    "solve": {"over": "servers", "metric": "service_level", "at_least": 0.8},
+}
 
 
-def test_filters(log):
-    fit = sweep.fit("log.csv", days="sat-mon", hours="10-11", where="line=a")
-    assert (fit.days, list(fit.periods)) == (9, ["10:00", "10:30"])
-    assert {"on other weekdays", "outside the hours", "not line=a"} < set(fit.left_out)
+@pytest.mark.parametrize(("unit", "seconds"), [("s", 1), ("min", 60), ("h", 3600)])
+def test_units_are_converted_or_refused(unit, seconds):
+    study = STAFFING | {
+        "parameters": {"θ": 0, "target_wait": 20 / seconds},
+        "axes": {"row": {"file": DATA / "cases" / "scenario-units.csv"}},
+    }
+    with pytest.raises(sweep.StudyError, match="time_unit"):
+        sweep.run(study)
+    cube = sweep.run(study, time_unit=unit)
+    assert cube["required_servers"].values.tolist() == [10, 14]
+    assert (cube["service_time"].units, cube["arrival_rate"].units) == (unit, f"1/{unit}")
 
 
-def test_the_fitted_study_runs_as_it_is(log):
-    result = command("fit", "log.csv", "--family", "exponential")
-    assert "cells that do not match the header" in result.stdout
-    cube = sweep.run("log.toml")
-    assert_ok(cube)
-    assert (cube["p_abandon"] <= 0.05).all()
-    assert cube["required_servers"].sel(period="10:30") > cube["required_servers"].sel(
-        period="09:00"
+def test_columns_map_headers_and_a_closed_interval_stops_nothing():
+    Path("day.csv").write_text(
+        "Interval,Calls Offered,AHT (min),ASA\n08:30,0,,\n09:00,60,3:20,12\n09:30,0,0,0\n"
     )
-    with pytest.raises(sweep.StudyError, match="exists already"):
-        sweep.fit("log.csv", "log.toml")
-    for family in ("lognormal", "empirical"):
-        assert load(sweep.fit("log.csv", family=family).study, {})[0].simulates
+    axis = {"file": "day.csv", "columns": {"calls": "Calls Offered", "service_time": "AHT"}}
+    cube = sweep.run(
+        STAFFING,
+        parameters={"λ": "calls / 1800", "θ": 0, "target_wait": 20},
+        axes={"slot": axis},
+        time_unit="s",
+    )
+    assert cube["required_servers"].to_series().to_dict() == {"08:30": 0, "09:00": 10, "09:30": 0}

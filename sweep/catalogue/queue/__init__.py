@@ -56,6 +56,16 @@ _PLAIN_DAY = Condition(
     ),
 )
 
+_DEMAND_ALONE = Condition(
+    "an empty start, a server, only demand changing, and steps of two services or more",
+    lambda s: (
+        s.choices["changing"] <= {"arrival_rate", "p_balk"}
+        and s.choices["schedule"].initial == 0
+        and s.choices["schedule"].step >= 2 * s.spans["service_time"].high
+        and s.spans["servers"].low >= 1
+    ),
+)
+
 TRANSIENT = (
     Formula(
         method="exact",
@@ -67,6 +77,13 @@ TRANSIENT = (
         cost=2e-2,
         lanes=1,
         sizes=(64, 256, 512, 1024, 4096, 16384),
+    ),
+    simulators.simulator(
+        "sim_gpu.queue.over_time:ChangingDemand",
+        "The FCFS recursion over time",
+        (*_CHANGING, NO_RETRIES, _DEMAND_ALONE),
+        OVER_TIME,
+        SERVICE_LEVELS,
     ),
     simulators.simulator(
         "sim_gpu.queue.over_time:OverTime",

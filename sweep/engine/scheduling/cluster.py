@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from sweep.engine.devices import describe_devices, devices_of
+from sweep.engine.devices import Stopped, describe_devices, devices_of
 from sweep.engine.scheduling.job import Collector, Finished, Job, in_tasks
 from sweep.errors import StudyError
 from sweep.release import __version__
@@ -50,7 +50,9 @@ def _run_on_worker(job: Job, part: Sequence[int], run: str, peers: Sequence[str]
             unreported, reported_at = 0.0, time.monotonic()
 
     devices = _own_devices(job.device, peers, worker.address)
-    return [job.run(index, devices, 1, _stops[run], report) for index in part]
+    with suppress(Stopped):  # nobody waits for the answer
+        return [job.run(index, devices, 1, _stops[run], report) for index in part]
+    return []
 
 
 def _checking_release(function: Callable[..., Any] | None = None) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ from sweep.study.goals import Goal
 from sweep.study.grid import Cells, Results, count_of, repeat, take
 from sweep.study.resolved import Request
 
-STARTS = 3  # the best points of a sample, from which Newton's method sets out
+STARTS = 4  # points of a sample, from which Newton's method sets out
 CELLS_AT_ONCE = 2**13
 
 
@@ -80,8 +80,11 @@ class _Problem:
             values, slopes * first, curvatures * first[..., None] * first[..., None, :] + bend
         )
 
-    def starts(self, cells: Cells) -> np.ndarray:
-        """By [cell, start, variable]: the best that meet the constraints, or else come nearest."""
+    def starts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """By [cell, start, variable]: the best that meet the constraints, or else come nearest.
+
+        Those that beat their neighbours come first, and are marked, as each has its own valley.
+        """
         count, size = count_of(cells), len(self.low)
         sample = qmc.Sobol(size, scramble=False).random(max(64, 16 * 2**size))
         corners = list(itertools.product((0.0, 1.0), repeat=size))
@@ -90,7 +93,13 @@ class _Problem:
         aims = self.values(tried).reshape(count, len(sample), -1)
         shortfall = np.maximum(-aims[..., 1:], 0)
         shortfall = (shortfall / (np.nan_to_num(shortfall).max(1, keepdims=True) + 1e-300)).sum(-1)
-        return sample[np.lexsort((aims[..., 0], shortfall))[:, :STARTS]]
+        rank = np.lexsort((aims[..., 0], shortfall)).argsort(1)
+        neighbours = np.linalg.norm(sample - sample[:, None], axis=-1).argsort(1)[
+            :, 1 : 1 + 4 * size
+        ]
+        lowest = rank < rank[:, neighbours].min(-1)
+        chosen = np.where(lowest, rank - len(sample), rank).argsort(1)[:, :STARTS]
+        return sample[chosen], np.take_along_axis(lowest, chosen, 1)
 
     def solve(self, cells: Cells) -> newton.Minimum:
         """From each start."""
@@ -101,8 +110,27 @@ class _Problem:
             return newton.Minimum(
                 np.zeros((count, 0)), aims[:, 0], aims[:, 1:] < 0, feasible, feasible
             )
-        starts, wide = self.starts(cells).reshape(count * STARTS, -1), repeat(cells, STARTS)
-        return newton.minimize(lambda which, x: self.in_unit_cube(take(wide, which), x), starts)
+        (starts, apart), wide = self.starts(cells), repeat(cells, STARTS)
+        starts, flags = starts.reshape(count * STARTS, -1), np.zeros(count * STARTS, bool)
+        active = np.zeros((len(starts), len(self.goal.targets)), bool)
+        found = newton.Minimum(
+            starts.copy(), np.full(len(starts), np.inf), active, flags, flags.copy()
+        )
+
+        def descend(rows: np.ndarray) -> None:
+            if rows.size:
+                ends = newton.minimize(
+                    lambda which, x: self.in_unit_cube(take(wide, rows[which]), x),
+                    starts[rows],
+                    rows // STARTS,
+                )
+                for whole, part in zip(found, ends, strict=True):
+                    whole[rows] = part
+
+        descend(np.flatnonzero(apart))
+        settled = (found.converged & found.feasible).reshape(count, STARTS).any(1)
+        descend(np.flatnonzero(~apart & ~settled[:, None]))
+        return found
 
     def sensitivities(self, cells: Cells, best: newton.Minimum) -> np.ndarray:
         """How each answer moves with each parameter, by differentiating the conditions for it."""

@@ -11,6 +11,7 @@ import numpy as np
 
 MOST_STEPS = 300
 SETTLED = 1e-10  # a step in the unit cube
+MET = 0.03
 INSIDE = 1e-11  # how far within its constraints an answer is put
 FIRST_PENALTY, LAST_PENALTY = 30.0, 1e13
 
@@ -52,8 +53,13 @@ def _newton_step(x: np.ndarray, merit: Taylor) -> tuple[np.ndarray, np.ndarray]:
     return -np.einsum("cij,cj->ci", axes, along) * free, sizes[:, 0]
 
 
-def minimize(expand: Callable[[np.ndarray, np.ndarray], Taylor], start: np.ndarray) -> Minimum:
-    """``expand`` takes the numbers of some cells, and a point for each."""
+def minimize(
+    expand: Callable[[np.ndarray, np.ndarray], Taylor], start: np.ndarray, problem: np.ndarray
+) -> Minimum:
+    """``expand`` takes the numbers of some cells, and a point for each.
+
+    Neighbouring cells may be starts for one ``problem``. Where they meet, the first goes on alone.
+    """
     count, x = len(start), start.copy()
     raw = expand(np.arange(count), x)
     scale = np.linalg.norm(raw.slopes, axis=-1) + 0.1 * np.linalg.norm(
@@ -72,6 +78,14 @@ def minimize(expand: Callable[[np.ndarray, np.ndarray], Taylor], start: np.ndarr
     radius, last_gap = np.full(count, 0.25), np.full(count, np.inf)
     converged, cells = np.zeros(count, bool), np.flatnonzero(np.isfinite(now.values).all(1))
     for _ in range(MOST_STEPS):
+        for back in range(1, 4):
+            other = np.maximum(cells - back, 0)
+            met = (
+                (problem[cells] == problem[other])
+                & (other < cells)
+                & (np.abs(x[cells] - x[other]).max(1) < MET)
+            )
+            now.values[cells[met], 0], cells = np.inf, cells[~met]
         here = Taylor(*(z[cells] for z in now))
         step, _ = _newton_step(x[cells], _merit(here, multipliers[cells], penalty[cells]))
         length = np.minimum(np.abs(step).max(1, initial=0), radius[cells])

@@ -97,8 +97,8 @@ def launches(
 ) -> list[Launch]:
     sizes, kind = np.unique(simulator.size(attempt)[cells], axis=0, return_inverse=True)
     found: list[Launch] = []
-    for number, (servers, slots) in reversed(list(enumerate(sizes.tolist()))):
-        alike, rules = cells[kind.ravel() == number], simulator.rules(tallies, servers, slots)
+    for number, size in reversed(list(enumerate(sizes.tolist()))):
+        alike, rules = cells[kind.ravel() == number], simulator.rules(tallies, *size)
         if on_cpu:
             found += _narrow_tiles(simulator, alike, rules, replications, threads)
         else:

@@ -48,5 +48,5 @@ class Setup(NamedTuple):
             ratios = [x for name in self.request.computed_metrics for x in _ratios(measures[name])]
         names = {name for x in ratios for total in x[:2] for name in simulator.tally_behind(total)}
         names |= {"elapsed"} if self.options.horizon or not simulator.steady else set()
-        names |= {"spilled"} if simulator.size(0)[:, 1].any() else set()
+        names |= {"spilled"} if simulator.size(0)[:, 1:].any() else set()
         return tuple(sorted(names | set(self.controls(simulator))))

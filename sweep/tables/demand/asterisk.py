@@ -35,8 +35,8 @@ def name_call_records(table: Table) -> None:
             return
 
 
-def is_queue_log(text: bytes) -> bool:
-    return bool(re.match(rb"\s*\d[^|\n]{8,30}\|[^|\n]*\|[^|\n]*\|[^|\n]*\|[A-Z]{4,}\|", text))
+def is_queue_log(text: str) -> bool:
+    return bool(re.match(r"\s*\d[^|\n]{8,30}\|[^|\n]*\|[^|\n]*\|[^|\n]*\|[A-Z]{4,}\|", text))
 
 
 def queue_log(text: bytes, name: str) -> Table:

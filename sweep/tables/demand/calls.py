@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sweep.errors import StudyError, listed
 from sweep.tables.demand.columns import Columns, terms_of
@@ -117,12 +116,7 @@ def _outcomes(columns: Columns, served: Sequence[str], abandoned: Sequence[str])
     was_served &= ~(hung_up & (tuple(served) == SERVED))
     hung_up &= ~was_served
     unreal = among(table, column, NOT_CUSTOMERS) & ~was_served & ~hung_up
-    others = sorted(
-        x or "(blank)"
-        for x in pc.unique(
-            table.column(column).filter(~(was_served | hung_up | unreal))
-        ).to_pylist()
-    )
+    others = [x or "(blank)" for x in table.distinct(column, ~(was_served | hung_up | unreal))]
     if not was_served.any() or (
         others
         and not hung_up.any()
@@ -281,7 +275,7 @@ def read_calls(
     )
     table.columns.clear()  # the text is the larger part of the memory in use
 
-    real = arrivals.seconds[~(unknown | fates.unreal | at_once)]
+    real = arrivals.seconds[~(unknown | fates.unreal | at_once)].astype(np.int64)
     if period % (grain := resolution(real)) and grain > period / 10:
         remedy = (
             "Name the column of times with --time."
@@ -308,7 +302,8 @@ def read_calls(
         notes.append(
             f"{observation.stray_days} days with hardly any arrivals do not count towards the rates."
         )
-    counts = observation.counts(arrivals.seconds[kept])
+    counts = observation.counts(arrivals.seconds[kept].astype(np.int64))
+    kept = slice(None) if kept.all() else kept  # type: ignore[assignment]
     return Calls(
         wait[kept],
         service[kept],

@@ -37,6 +37,7 @@ _USUAL = {
     "interval": "interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from",
     "volume": "offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts forecast "
     "forecastcalls forecastvolume incomingcalls inboundcalls totalcalls numberofcalls arrivals chats",
+    "total": "totalhandletime totalhandlingtime totaltalktime",
     "aht": "aht avghandletime averagehandletime avghandlingtime averagehandlingtime forecastaht "
     "avgservicetime averageservicetime avgtalktime averagetalktime avgtalk avgduration att",
 }

@@ -38,10 +38,14 @@ def is_report(columns: Columns) -> bool:
     if columns.given.get("volume"):
         return True
     counts = columns.find("volume") or columns.find("served")
-    by_interval = columns.find("aht") or (
-        columns.find("volume") and not columns.find("wait") and not columns.find("outcome")
+    by_interval = (
+        columns.find("aht")
+        or columns.find("total")
+        or (columns.find("volume") and not columns.find("wait") and not columns.find("outcome"))
     )
-    return bool(counts and by_interval and columns.holds_numbers(counts))
+    return bool(
+        counts and by_interval and any(x[:1].isdigit() for x in columns.table.sample(counts))
+    )
 
 
 def _starts(columns: Columns) -> tuple[Stamps, np.ndarray | None]:
@@ -98,7 +102,7 @@ def _handle_times(columns: Columns, volumes: np.ndarray) -> np.ndarray:
     usual = (
         None
         if given
-        else columns.find("aht") or columns.find("service") or columns.find("duration")
+        else next(filter(None, map(columns.find, ("aht", "total", "service", "duration"))), None)
     )
     if not (given or usual):
         raise columns.missing("service", "the handle time")

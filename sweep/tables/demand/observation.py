@@ -13,7 +13,7 @@ from sweep.tables.stamps import DAY
 
 NEIGHBOURS = 30  # arrivals that give the pace beside an empty stretch
 UNLIKELY = 1e-3
-OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 3600  # an empty stretch must pass both, within a log
+OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 7200  # an empty stretch must pass both, within a log
 MISSED_AT_AN_END = 6  # arrivals
 STRAY = 0.02  # of the usual day's arrivals
 
@@ -26,8 +26,15 @@ class Observation(NamedTuple):
 
     def counts(self, times: np.ndarray) -> np.ndarray:
         origin = _origin(self.edges)
-        day, second = np.divmod(times - origin, DAY)
-        return np.histogram(second[np.isin(day, self.days)], self.edges - origin)[0]
+        times = times - origin
+        if self.stray_days:
+            times = times[np.isin(times // DAY, self.days)]
+        return np.diff(_so_far(times)[self.edges - origin])
+
+
+def _so_far(times: np.ndarray) -> np.ndarray:
+    """The arrivals of all days before each second of the day."""
+    return np.append(0, np.bincount(times - times // DAY * DAY, minlength=DAY).cumsum())
 
 
 def _origin(edges: np.ndarray) -> int:
@@ -38,16 +45,16 @@ def _origin(edges: np.ndarray) -> int:
 def resolution(times: np.ndarray) -> int:
     """The step to which the times were rounded, if they are enough to show it."""
     return (
-        int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000].astype(np.int64), DAY)))
+        int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000], DAY)))
         if len(times) >= 20
         else 1
     )
 
 
-def _edges(times: np.ndarray, hours: tuple[int, int] | None, period: int) -> np.ndarray:
+def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np.ndarray:
     """A day starts at midnight, unless the log is of nights."""
     if hours is None:
-        busy = np.flatnonzero(np.bincount((times % DAY // period).astype(int))) * period
+        busy = np.unique(np.flatnonzero(np.diff(so_far)) // period) * period
         gaps = np.diff(busy, prepend=busy[-1] - DAY)
         start = busy[gaps.argmax()] if gaps.max() > max(2 * gaps[0], 4 * 3600) else 0
         hours = (start, start + DAY)
@@ -65,12 +72,12 @@ def _observed_beyond(inside: np.ndarray, room: float, grain: float) -> float:
 
 
 def _sessions(
-    times: np.ndarray, edges: np.ndarray, days: int, grain: int
+    times: np.ndarray, so_far: np.ndarray, edges: np.ndarray, days: int, grain: int
 ) -> list[tuple[float, float]]:
     """The stretches in which the log ran. Times count from the start of day 0."""
     hours = np.arange(0, DAY + 1, 3600)
     bins = np.union1d(edges, hours[(hours < edges[0]) | (hours > edges[-1])])
-    profile = np.append(0, np.histogram(times % DAY, bins)[0].cumsum()) / days
+    profile = so_far[bins] / days
 
     def expected(time: np.ndarray) -> np.ndarray:
         return time // DAY * profile[-1] + np.interp(time % DAY, bins, profile)
@@ -95,10 +102,11 @@ def _sessions(
 
 
 def _opening_hours(
-    seconds: np.ndarray, edges: np.ndarray, grain: int
+    so_far: np.ndarray, edges: np.ndarray, grain: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each period begins and ends, if a closed one lies beside it."""
-    seconds, begins, ends = np.sort(seconds), 1.0 * edges[:-1], 1.0 * edges[1:]
+    seconds = np.arange(DAY, dtype=np.int32).repeat(np.diff(so_far))
+    begins, ends = 1.0 * edges[:-1], 1.0 * edges[1:]
     first = seconds.searchsorted(edges)
     busy = np.pad(np.diff(first) > 0, 1)
     for i in np.flatnonzero(busy[1:-1] & ~busy[:-2]):
@@ -112,9 +120,12 @@ def _opening_hours(
 
 
 def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
-    """``times`` are of every real arrival, whether a filter keeps it or not. They are sorted in place."""
-    times.sort()
-    edges, grain = _edges(times, filters.hours, period), resolution(times)
+    """``times`` are of every real arrival, whether a filter keeps it or not. They are whole seconds, and are changed."""
+    times.sort(kind="stable")  # which is quick where they are nearly in order
+    edges, grain = (
+        _edges(_so_far(times[:: 1 + len(times) // 100_000]), filters.hours, period),
+        resolution(times),
+    )
     origin = _origin(edges)
     times -= origin
     starts = np.arange(times[0] // DAY, times[-1] // DAY + 2)
@@ -129,11 +140,10 @@ def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
     times = times[~stray.repeat(counts)] if stray.any() else times
     days = starts[:-1][(counts > 0) & ~stray]
 
-    sessions = np.ravel(_sessions(times, edges - origin, len(days), grain))
+    so_far = _so_far(times)
+    sessions = np.ravel(_sessions(times, so_far, edges - origin, len(days), grain))
     running = np.append(0, (np.diff(sessions) * (np.arange(len(sessions) - 1) % 2 == 0)).cumsum())
-    begins, ends = (
-        DAY * days[:, None] + x for x in _opening_hours(times % DAY, edges - origin, grain)
-    )
+    begins, ends = (DAY * days[:, None] + x for x in _opening_hours(so_far, edges - origin, grain))
     chosen = filters.on_a_chosen_day(begins + origin)
     seconds = (np.interp(ends, sessions, running) - np.interp(begins, sessions, running)) * chosen
     return Observation(edges, seconds.sum(0), days[chosen.any(1)], int(stray.sum()))

@@ -9,17 +9,15 @@ from sweep.tables.demand.columns import USUAL_NAMES
 from sweep.tables.places import Surroundings
 from sweep.tables.reading import table_of
 from sweep.tables.table import Table
-from sweep.tables.text import as_utf8, contents
+from sweep.tables.text import as_utf8, contents, decode
 from sweep.tables.units import header_of
 
 
 def open_demand(file: Any, around: Surroundings, named: Iterable[str], sheet: str | None) -> Table:
     """``named`` are the columns that the user gave, which help to find the header."""
     data, name = contents(around, file, "log", limits.TABLE_BYTES), f"log: {file}"
-    if not data.startswith(b"PK\x03\x04"):
-        data = as_utf8(data, name)
-        if asterisk.is_queue_log(data):
-            return asterisk.queue_log(data, name)
+    if asterisk.is_queue_log(decode(data[:256])):
+        return asterisk.queue_log(as_utf8(data, name), name)
     known = {usual for names in USUAL_NAMES.values() for usual in names}
     known |= {header_of(each).name for each in named if not each.isdigit()}
     table = table_of(

@@ -1,0 +1,225 @@
+"""Whole distributions, balking and retries."""
+
+import itertools
+
+import mpmath as mp
+import numpy as np
+import pytest
+
+import sweep
+from tests.support import along_one_axis, assert_ok, assert_within_errors, queue, rows_of, statuses
+
+REFERENCE = {
+    system: {row["metric"]: float(row["value"]) for row in rows}
+    for system, rows in itertools.groupby(
+        rows_of("waits-and-retries.csv"), lambda row: row["system"]
+    )
+    if "transient" not in system
+}
+NEW = ["p_abandon_within", "service_level_no_short", "wait_quantile", "var_wait", "mean_number"]
+
+
+@pytest.mark.parametrize(
+    ("text", "method"),
+    [
+        (x, method)
+        for x in REFERENCE
+        for method in ("exact", "simulate")
+        if "retry" not in x or method != "exact"
+    ],
+)
+def test_the_reference(text, method):
+    parameters = {
+        name: {"family": "erlang", "shape": 2} if name == "patience" else float(value)
+        for name, value in (pair.split("=") for pair in text.split())
+    }
+    metrics = list(dict.fromkeys(name.partition("[")[0] for name in REFERENCE[text]))
+    cube = queue(metrics, method, max_number=14, **parameters)
+    assert_ok(cube)
+    for key, value in REFERENCE[text].items():
+        name, _, number = key.partition("[")
+        part = cube.sel(number=int(number[:-1])) if number else cube
+        if method == "exact":
+            assert part[name].item() == pytest.approx(value, rel=1e-6), key
+        else:
+            assert_within_errors(part, value, name)
+    if "p_number" in cube:
+        assert cube["p_number"].sum() == pytest.approx(1, rel=1e-9 if method == "exact" else 1e-5)
+
+
+@mp.workdps(40)
+def chain(rate, theta, servers, capacity, balk):
+    weights = [mp.mpf(1)]
+    for n in range(int(min(capacity, 4000))):
+        down = min(n + 1, servers) + theta * max(n + 1 - servers, 0)
+        weights.append(weights[-1] * rate * (1 - balk * (n >= servers)) / down if down else mp.inf)
+    law = np.array(weights) / mp.fsum(weights)
+    return np.array([*law[:40], *[0] * (40 - len(law)), mp.fsum(law[40:])], float), float(law[-1])
+
+
+def test_the_number_present_keeps_the_digits_of_small_chances():
+    random = np.random.default_rng(0)
+    servers = np.exp(random.uniform(0, 4.5, 24)).round()
+    cells = {
+        "arrival_rate": servers * np.exp(random.uniform(-4, 1.5, 24)),
+        "patience_rate": np.exp(random.uniform(-1.5, 4, 24)),
+        "servers": np.append(0, servers[1:]),
+        "capacity": np.where(random.random(24) < 0.4, np.inf, servers + random.integers(0, 70, 24)),
+        "p_balk": random.choice([0, 0.3], 24),
+    }
+    cube = along_one_axis("queue", ["p_number", "p_block"], cells, max_number=40)
+    laws, last = zip(
+        *(chain(*map(float, cell)) for cell in zip(*cells.values(), strict=True)), strict=True
+    )
+    assert_ok(cube)
+    np.testing.assert_allclose(cube["p_number"], laws, rtol=1e-8, atol=1e-250)
+    np.testing.assert_allclose(
+        cube["p_block"], np.where(np.isinf(cells["capacity"]), 0, last), rtol=1e-8, atol=1e-250
+    )
+
+
+SURVIVALS = {
+    "deterministic": ({}, lambda x: mp.mpf(x < 1), lambda x: min(x, 1)),
+    "uniform": (
+        {"spread": 1},
+        lambda x: max(1 - x / 2, 0),
+        lambda x: x - x * x / 4 if x < 2 else 1,
+    ),
+    "erlang": (
+        {"shape": 2},
+        lambda x: (1 + 2 * x) * mp.exp(-2 * x),
+        lambda x: 1 - (1 + x) * mp.exp(-2 * x),
+    ),
+}
+
+
+@pytest.mark.parametrize("family", SURVIVALS)
+@mp.workdps(20)
+def test_the_wait_against_mpmath(family):
+    fields, stays, reach = SURVIVALS[family]
+    rates, servers, places, target = [0.01, 2.5, 9], 3, 4, 0.3
+    cube = queue(
+        [*NEW, "p_block"],
+        λ=rates,
+        c=servers,
+        k=7,
+        θ=1,
+        p_balk=0.1,
+        target_wait=target,
+        patience={"family": family, **fields},
+    )
+    assert_ok(cube)
+    for rate in rates:
+
+        def weight(x, orders=range(places), rate=rate):
+            return (
+                rate
+                * mp.exp(-servers * x)
+                * mp.fsum((0.9 * rate * reach(x)) ** j / mp.factorial(j) for j in orders)
+            )
+
+        def integral(f, start=0):
+            return mp.quad(f, sorted({start, *(x for x in (target, 1, 2, 30) if x > start)}))
+
+        idle = mp.fsum(
+            mp.mpf(rate) ** (n - servers + 1) * mp.factorial(servers - 1) / mp.factorial(n)
+            for n in range(servers)
+        )
+        blocked = integral(lambda x: weight(x, [places]))
+        total, found = idle + integral(weight) + blocked, cube.sel(arrival_rate=rate)
+        early = integral(lambda x: weight(x) * (1 - 0.9 * stays(min(x, target)))) / total
+        np.testing.assert_allclose(
+            [found["p_block"], found["p_abandon_within"]],
+            [float(blocked / total), float(early)],
+            rtol=1e-8,
+        )
+        t = found["wait_quantile"].item()
+        before, after = (
+            0.9 * stays(x) * integral(weight, x) / total for x in (t * (1 - 1e-8), t * (1 + 1e-8))
+        )
+        assert after <= 0.05
+        assert before >= 0.05 or t == 0
+
+
+@pytest.mark.parametrize(
+    "patience",
+    [
+        {"family": "weibull", "shape": 0.7},
+        {"family": "lognormal", "scv": 2},
+        {"family": "hyperexponential", "scv": 3},
+        {"family": "empirical", "values": [0, 1, 2, 5]},
+        {"family": "uniform", "spread": 0.5},
+        "deterministic",
+    ],
+    ids=str,
+)
+@pytest.mark.long
+def test_every_patience_against_the_simulator(patience):
+    system = {"λ": [2, 6], "c": 3, "θ": 1, "target_wait": 0.4, "patience": patience}
+    exact, simulated = (queue(NEW, method, **system) for method in ("exact", "simulate"))
+    assert_ok(exact)
+    for name in NEW:
+        assert_within_errors(simulated, exact, name)
+
+
+@pytest.mark.long
+def test_gradients_of_the_distributions():
+    steps = 1 + 1e-5 * np.arange(-1, 2)
+    study = {"gradients": ["patience_rate"]}
+    cube = queue(
+        [*NEW, "p_number"], study=study, λ=4, c=3, k=9, θ=steps, target_wait=0.3, max_number=5
+    )
+    assert_ok(cube)
+    for name in [*NEW, "p_number"]:
+        np.testing.assert_allclose(
+            cube[f"d_{name}_d_patience_rate"][1],
+            cube[name].differentiate("patience_rate")[1],
+            rtol=1e-5,
+        )
+
+
+def test_the_corners_agree_with_erlang_a():
+    system = {
+        "λ": [0, 2, 5],
+        "θ": [0, 1, np.inf],
+        "c": [0, 3],
+        "k": [3, 6, np.inf],
+        "target_wait": 0.2,
+    }
+    plain = queue(**system)
+    general = queue([*(name for name in plain.data_vars if name != "status"), "var_wait"], **system)
+    stranded = (plain["patience_rate"] == 0) & (plain["servers"] == 0)
+    assert statuses(general.where(~stranded, 1)) == statuses(plain.where(~stranded, 1))
+    for name in plain.data_vars:
+        np.testing.assert_allclose(
+            *(x[name].where(general["status"] == 1) for x in (general, plain)),
+            rtol=1e-8,
+            atol=1e-12,
+            err_msg=name,
+        )
+
+
+def test_the_extended_erlang_b():
+    solve = {"over": "servers", "metric": "p_abandon", "at_most": 0.03}
+    cube = queue(["p_abandon"], "fixed_point", {"solve": solve}, λ=60, θ=np.inf, p_retry=[0, 0.6])
+    assert cube["required_servers"].values.tolist() == [69, 70]
+
+
+def test_slow_retries_reach_the_fixed_point():
+    metrics = ["attempt_rate", "p_abandon", "p_never_served", "goodput"]
+    cube = queue(metrics, ["fixed_point", "simulate"], λ=1, θ=1, p_retry=0.5, retry_time=60)
+    assert_ok(cube)
+    for name in metrics:
+        np.testing.assert_allclose(*cube[name], rtol=0.01)
+
+
+def test_each_class_has_the_metrics_of_the_wait():
+    half = {"λ": 2, "θ": 0.5}
+    cube = sweep.run(
+        model="multiclass",
+        metrics=NEW[:4],
+        parameters={"classes": {"a": half, "b": half}, "c": 3, "target_wait": 0.3},
+    )
+    exact = queue(NEW[:4], λ=4, θ=0.5, c=3, target_wait=0.3)
+    for name in NEW[:4]:
+        assert_within_errors(cube, exact[name].item(), name)

@@ -1,0 +1,162 @@
+"""Workers that die, lag behind, or are not what they should be."""
+
+import _thread
+import os
+import signal
+import threading
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import sweep
+from sweep.engine.scheduling import cluster
+from tests.storage.test_store import LONG, SMALL, assert_same, chunks_done
+from tests.study.test_expressions import crew
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+
+
+@pytest.fixture
+def client():
+    with LocalCluster(n_workers=2, **LOOPBACK) as workers, Client(workers) as client:
+        yield client
+
+
+class Meanwhile(threading.Thread):
+    """Acts once, when a condition holds."""
+
+    def __init__(self, condition, action):
+        super().__init__(target=self.watch, args=(condition, action))
+        self.over, self.acted = threading.Event(), False
+
+    def watch(self, condition, action):
+        while not self.over.wait(0.002):
+            if condition():
+                self.acted = True
+                return action()
+        return None
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.over.set()
+        self.join()
+
+
+def kill_a_worker(client):
+    client.wait_for_workers(2)
+    victim = next(iter(client.run(os.getpid).values()))
+    return lambda: os.kill(victim, signal.SIGKILL)
+
+
+def test_a_run_survives_the_death_of_a_worker(client):
+    with Meanwhile(lambda: chunks_done() >= 30, kill_a_worker(client)) as killer:
+        cube = sweep.run(LONG, out="cube.zarr")
+    assert killer.acted
+    assert_same(cube, sweep.run(LONG))
+    assert_same(sweep.run(SMALL, scheduler=client.scheduler.address), sweep.run(SMALL))
+
+
+def test_an_interrupt_stops_the_workers(client):
+    def busy():
+        return any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+
+    endless = SMALL | {
+        "method": "simulate",
+        "parameters": {"λ": 1, "θ": 1},
+        "simulate": {"customers": 10**11},
+    }
+    reporting = Meanwhile(
+        lambda: any(len(topic) == 32 for topic in client.get_events()), _thread.interrupt_main
+    )
+    with warnings.catch_warnings(action="ignore"), pytest.raises(KeyboardInterrupt), reporting:
+        sweep.run(endless, out="cube.zarr")
+    deadline = time.monotonic() + 120  # the work would take hours
+    while busy():
+        assert time.monotonic() < deadline
+
+
+@pytest.mark.long
+def test_interrupts_overwrites_and_killed_workers_leave_no_value_of_another_study(client):
+    random = np.random.default_rng(0)
+    studies = [
+        LONG | {"set": {"servers": c, "arrival_rate": np.linspace(1, 9, 60)}} for c in (1, 2, 3)
+    ]
+    truths = [sweep.run(study) for study in studies]
+    for turn in range(30):
+        which, when = random.integers(3), random.integers(1, 30)
+        action = kill_a_worker(client) if turn % 5 == 4 else _thread.interrupt_main
+
+        def due(when=when):
+            return any(Path("cube.zarr").glob("writer.*")) and when <= chunks_done() < 45
+
+        with suppress(KeyboardInterrupt), Meanwhile(due, action):
+            sweep.run(studies[which], out="cube.zarr", overwrite=True)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            suppress(sweep.StudyError),
+        ):  # not laid out yet
+            cube = sweep.open("cube.zarr").compute()
+            truth = truths[int(cube["servers"]) - 1]
+            assert_same(*(x["p_abandon"].where(cube["status"] == 1) for x in (cube, truth)))
+    assert_same(sweep.run(studies[which], out="cube.zarr"), truths[which])
+
+
+def test_another_release_or_none_is_refused_before_any_work(client):
+    client.run(lambda: setattr(__import__("sweep"), "__version__", "0.1.0"))
+    with pytest.raises(sweep.StudyError, match=r"worker .* has release 0\.1\.0"):
+        sweep.run(SMALL, out="cube.zarr")
+    client.run(lambda: __import__("sys").modules.update(sweep=None))
+    with pytest.raises(sweep.StudyError, match="does not have queue-sweep installed"):
+        sweep.run(SMALL, out="cube.zarr")
+    assert not Path("cube.zarr").exists()
+
+
+def test_a_scheduler_without_workers_says_so(monkeypatch):
+    monkeypatch.setattr(cluster, "WORKER_WAIT_SECONDS", 0.2)
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as empty,
+        pytest.warns(UserWarning, match="no workers"),
+        pytest.raises(sweep.StudyError, match="dask worker"),
+    ):
+        sweep.run(SMALL, scheduler=empty.scheduler_address)
+
+
+def test_each_worker_has_a_device_of_its_own(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+
+    def seen(peers, dask_worker):
+        own = cluster._own_devices("auto", peers, dask_worker.address)
+        return (
+            os.environ["CUDA_VISIBLE_DEVICES"],
+            os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"],
+            len(own),
+            own[0].id,
+        )
+
+    with cluster.local_workers(2) as client:
+        visible, preallocates, counts, own = map(
+            set, zip(*client.run(seen, list(client.nthreads())).values(), strict=True)
+        )
+    assert (visible, preallocates, counts, own) == ({"3", "5"}, {"false"}, {1}, {0, 1})
+
+
+def test_a_users_model_runs_on_two_processes_and_resumes():
+    study = {
+        "model": lambda effort: crew(effort),
+        "parameters": {"effort": [1, 2, 3]},
+        "chunks": {"effort": 1},
+    }
+    whole = sweep.run(study, out="cube.zarr", workers=2).compute()
+    np.testing.assert_allclose(whole["gain"], [x * np.exp(-x) for x in (1, 2, 3)])
+    Path("cube.zarr/status/c.1").unlink()
+    assert_same(sweep.run(study, out="cube.zarr"), whole)
