@@ -30,7 +30,7 @@ FIVE_AXES = {
 
 
 def _abandonment(**study: Any) -> Any:
-    return sweep.run(**{"model": "queue", "metrics": ["p_abandon"], "parameters": ERLANG_A} | study)
+    return sweep.run({"model": "queue", "metrics": ["p_abandon"], "parameters": ERLANG_A} | study)
 
 
 def _gamma_form(arrival: np.ndarray, factored: bool = False) -> np.ndarray:

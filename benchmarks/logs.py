@@ -46,6 +46,9 @@ def long_log() -> Iterator[Row]:
         _write(path := Path(folder, "log.csv"))
         calls, ours, memory = _measured(f"sweep.fit({str(path)!r}).calls")
         rows, pandas, _ = _measured(f"len(pandas.read_csv({str(path)!r}))")
-        note = f"{ours / pandas:.2f}x its time; the whole process takes {1024 * memory / path.stat().st_size:.1f}x the file"
+        note = (
+            f"{ours / pandas:.2f}x its time; the whole process takes "
+            f"{1024 * memory / path.stat().st_size:.1f}x the file"
+        )
     require_agreement(calls, rows, 0)
     yield Row("long-log", rows / ours, "pandas.read_csv", rows / pandas, "rows", note)

@@ -83,7 +83,7 @@ def _long_sweep(rates: int, repeats: int, derived: bool = False) -> tuple[float,
     with tempfile.TemporaryDirectory() as folder:
 
         def run(rates: int) -> Any:
-            parameters = FIVE_AXES | {"arrival_rate": np.linspace(1, 100, rates)}
+            parameters: dict[str, Any] = FIVE_AXES | {"arrival_rate": np.linspace(1, 100, rates)}
             study: dict[str, Any] = {
                 "model": "queue",
                 "metrics": ["p_success"],

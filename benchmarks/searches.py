@@ -1,5 +1,6 @@
 """Workloads of scattered cells, and of the searches that call for them."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -97,7 +98,10 @@ def constrained() -> Iterator[Row]:
             "variables": {"admitted": 1} if count == 2 else {},
             "axes": {"cell": box},
             "derived": {
-                "cost": "price / service_time + 0.5 / patience_rate + 2 * arrival_rate * p_abandon + 8 * load * (1 - admitted) ** 2"
+                "cost": (
+                    "price / service_time + 0.5 / patience_rate + 2 * arrival_rate * p_abandon + "
+                    "8 * load * (1 - admitted) ** 2"
+                )
             },
             "optimize": {
                 "minimize": "cost",
@@ -128,8 +132,8 @@ def constrained() -> Iterator[Row]:
             ]
 
         (ours, scipy), (cube, found), _ = race(
-            lambda study=study: sweep.run(study), theirs, rounds=2
-        )  # type: ignore[misc]
+            functools.partial(sweep.run, study), theirs, rounds=2
+        )
         best = np.array([each.fun for each in found])
         require_agreement(cube["cost"], best, 1e-6 * best)
         yield Row(

@@ -21,7 +21,7 @@ BOX = {
 def _simulate(customers: int = CUSTOMERS, **study: Any) -> Any:
     options = {"customers": customers, "warmup": 0, "replications": REPLICATIONS}
     return sweep.run(
-        **{"model": "queue"} | study, method="simulate", metrics=METRICS, simulate=options
+        {"model": "queue"} | study, method="simulate", metrics=METRICS, simulate=options
     )
 
 
@@ -33,7 +33,7 @@ def _row(
     at: Any = ...,
     slack: float = 0,
 ) -> Row:
-    """``at`` picks the cells that the baseline runs. ``slack`` allows for another way to end a run."""
+    """``at`` picks the baseline's cells, and ``slack`` allows for its way to end a run."""
     (seconds, numba), (cube, samples), compiling = race(ours, theirs)
     for metric, values in zip(METRICS, samples, strict=True):
         error = np.hypot(cube[f"{metric}_se"].values[at], values.std(1) / np.sqrt(values.shape[1]))
@@ -135,4 +135,6 @@ def precision() -> Iterator[str]:
         return np.mean([(cube["p_abandon"].values - truth) ** 2 for cube in cubes], 0)
 
     for rate, gain in zip((100, 120), squared_error(False) / squared_error(True), strict=True):
-        yield f"| precision, load {rate} | | the plain mean | | {gain:.3g}x | in mean squared error |"
+        yield (
+            f"| precision, load {rate} | | the plain mean | | {gain:.3g}x | in mean squared error |"
+        )

@@ -77,8 +77,10 @@ class Classes(Simulator):
         return shared_rows(self.servers, self.choices.get("most_servers", 1))
 
     def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
-        static = {name: value for name, value in self.choices.items() if name in Rules._fields}
-        return super().rules(tallies, *size)._replace(**static | {"classes": len(self.prefixes)})
+        static: dict[str, Any] = {
+            name: value for name, value in self.choices.items() if name in Rules._fields
+        }
+        return super().rules(tallies, *size)._replace(**static)._replace(classes=len(self.prefixes))
 
     def factors(self) -> dict[str, np.ndarray]:
         return {"time": self.time_unit()}

@@ -141,7 +141,7 @@ def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer
 
 
 class Clock(NamedTuple):
-    until: Array  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
+    until: Any  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
     left: Array | None  # the end of the phase, if the rules are timed
 
 

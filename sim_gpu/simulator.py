@@ -121,8 +121,16 @@ class Simulator:
         """How full each lane is, as evidence of drift. Arrays are by [tile, row, lane]."""
         return None
 
+    def record(
+        self, book: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Enter one kept phase's tally, by [lane, row], in a book by [lane, phase, row]."""
+        book = np.zeros((len(tally), phases, tally.shape[1])) if book is None else book
+        book[:, phase] = tally
+        return book
+
     def totals(self, tallies: Mapping[str, np.ndarray]) -> Totals:
-        """What the measures divide, from tallies by [cell, phase, row, replication]."""
+        """What the measures divide, from the books by [cell, phase, row, replication]."""
         return {name: values[:, 1:].sum(1) for name, values in tallies.items()}
 
     def tally_behind(self, total: str) -> tuple[str, ...]:

@@ -136,9 +136,8 @@ def _empirical(values: np.ndarray, weights: np.ndarray, keys: Array, length: int
     coarse, fine = uniform(keys, length), uniform(_sibling(keys, 1), length)
     place = (coarse.astype(float) + (fine - 0.5) * 2.0**-23) * len(values)
     column = place.astype(jnp.int32)
-    return jnp.where(
-        place - column < jnp.asarray(keep)[column], *(_real(x)[column] for x in (values, alias))
-    )
+    kept = place - column < jnp.asarray(keep)[column]
+    return jnp.where(kept, _real(values)[column], _real(alias)[column])
 
 
 def kind_of(pick: Array, shares: Any) -> Array:

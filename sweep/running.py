@@ -114,7 +114,7 @@ def _places(study: Study, how: schema.Execution) -> tuple[Folder | None, OldCube
         )
     if folder and not require_writable(folder, study, how.overwrite):
         require_suitable(folder, study)
-    return folder, old and OldCube(old, study)
+    return folder, OldCube(old, study) if old else None
 
 
 def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summary]:
@@ -178,7 +178,7 @@ def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
     - ``gradients``: names to differentiate by; ``hessians`` and ``elasticities`` add those.
     - ``optimize``: ``maximize`` or ``minimize``, ``over``, ``bounds`` and ``subject_to``.
     - ``solve``: ``over`` and ``targets``, such as the servers for a service level.
-    - ``simulate``: ``replications``, ``customers`` or ``horizon``, ``seed``, ``target_se`` and more.
+    - ``simulate``: ``replications``, ``customers`` or ``horizon``, ``seed`` and ``target_se``.
     - ``transient``: a ``step``, and lists for the parameters that change over time.
     - ``time_unit``, ``dtype`` and ``description``: of the cube.
 

@@ -1,4 +1,4 @@
-"""How often simulated intervals cover the truth, on seeded random systems at the default settings."""
+"""How often simulated intervals cover the truth, on random systems at the default settings."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -12,7 +12,10 @@ def row(name: str, scores: list[Score], gradients: bool) -> str:
     z, many, is_gradient = (np.concatenate([x[i] for x in scores if x.ok]) for i in (3, 4, 5))
     z, many = z[is_gradient == gradients], many[is_gradient == gradients]
     ok, covered = np.mean([x.ok for x in scores]), np.mean(np.abs(z) <= T95)
-    return f"| {name} | {len(scores)} | {ok:.0%} | {len(z):,} | {covered:.1%} | {np.sqrt(np.mean(z[many] ** 2)):.2f} |"
+    return (
+        f"| {name} | {len(scores)} | {ok:.0%} | {len(z):,} | {covered:.1%} | "
+        f"{np.sqrt(np.mean(z[many] ** 2)):.2f} |"
+    )
 
 
 def main() -> None:

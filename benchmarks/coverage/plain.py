@@ -13,7 +13,8 @@ BATCHES, CUSTOMERS = 24, 2_000_000
 
 
 def _draw(random: np.random.Generator, shape: Any) -> np.ndarray:
-    match {"family": shape} if isinstance(shape, str) else shape:
+    table: Any = {"family": shape} if isinstance(shape, str) else shape
+    match table:
         case {"family": "exponential"}:
             return random.exponential(1, CUSTOMERS)
         case {"family": "erlang" | "gamma", "shape": order}:

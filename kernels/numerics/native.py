@@ -31,11 +31,16 @@ _LIBRARY_CALLS = (
     "triangular",
     "random",
 )
+_LONG_REDUCTION = 4096  # values, from which it does the same with a least or a greatest
 
 
 def _calls_a_library(jaxpr: Any) -> bool:
-    here = any(equation.primitive.name.startswith(_LIBRARY_CALLS) for equation in jaxpr.eqns)
-    return here or any(map(_calls_a_library, subjaxprs(jaxpr)))
+    def calls(equation: Any) -> bool:
+        if equation.primitive.name in ("reduce_max", "reduce_min"):
+            return bool(equation.invars[0].aval.size >= _LONG_REDUCTION)
+        return bool(equation.primitive.name.startswith(_LIBRARY_CALLS))
+
+    return any(map(calls, jaxpr.eqns)) or any(map(_calls_a_library, subjaxprs(jaxpr)))
 
 
 def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[..., Any]:

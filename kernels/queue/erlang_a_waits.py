@@ -38,7 +38,7 @@ def log_empty_at_overload(rates: Rates) -> Array:
 def started_within(
     rates: Rates, target: Array, log_scale: Array, wanted: Array
 ) -> tuple[Array, Array]:
-    """∫₀ᵗ cμ·exp(λ(1 − e^(−θx))/θ − (cμ + θ)x) dx, times the scale, by Gauss's rule on equal panels."""
+    """∫₀ᵗ cμ·exp(λ(1 − e^(−θx))/θ − (cμ + θ)x) dx, scaled, by Gauss's rule on equal panels."""
     leaving = rates.service + rates.patience
     last = rates.arrival * jnp.maximum(1 - rates.patience * target, 0)
     pace = jnp.maximum(rates.arrival - leaving, leaving - last) + 3 * jnp.sqrt(

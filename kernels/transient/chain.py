@@ -12,7 +12,7 @@ from kernels.outcomes import probability
 from kernels.transient import tagged
 from kernels.transient.periods import Flows, Period, Schedule, by_departures, day_by_day
 from kernels.transient.tagged import Tagged
-from kernels.transient.uniformisation import Passage, evolve, shifted, total
+from kernels.transient.uniformisation import Passage, evolve, greatest, shifted, total
 
 SPILLED = 1e-12  # customers in a step that the state space may have no room for
 MOST_WARMUP_STEPS = 50_000
@@ -49,7 +49,7 @@ class _Day(NamedTuple):
                 cohort = stays * cohort + instant * (from_above * shifted(cohort, -1) + joins * law)
             return (1 - instant * (up + down)) * law + instant * inflow, cohort
 
-        fastest = jnp.maximum((up + down).max(), rates.fastest)
+        fastest = jnp.maximum(greatest(up + down), rates.fastest)
         return evolve(jump, (law, cohort), fastest, jnp.asarray(duration))
 
     def spills(self, period: Period, average: Array) -> Array:
@@ -64,7 +64,7 @@ class _Day(NamedTuple):
 
         def one_day(state: tuple[Array, ...]) -> tuple[Array, ...]:
             after = lax.scan(one_step, state[0], self.periods)[0]
-            moving = (jnp.abs(after - state[0]) > 1e-11 * after + 1e-15).any()
+            moving = greatest(jnp.abs(after - state[0]) - 1e-11 * after) > 1e-15
             return after / total(after), moving & (after[-1] < 1e-6), state[2] + 1
 
         days = max(MOST_WARMUP_STEPS // len(self.periods.servers), 20)
@@ -131,7 +131,7 @@ def birth_death(
     staffing_changes = bool(changing & {"servers", "service_time", "patience_rate"})
     periodic, false = schedule.initial == "periodic", jnp.zeros((), bool)
     law, unstable, unsettled = (
-        1.0 * (jnp.arange(size) == (0 if periodic else schedule.initial)),
+        jnp.where(jnp.arange(size) == (0 if periodic else schedule.initial), 1.0, 0),
         false,
         false,
     )
@@ -140,7 +140,9 @@ def birth_death(
             periods.arrival_rate * (1 - periods.p_balk) - periods.servers / periods.service_time
         )
         patient = (periods.patience_rate == 0) & jnp.isinf(periods.capacity)
-        unstable = patient.all() & (lax.scan(lambda a, x: (a + x, None), 0.0, excess)[0] >= 0)
+        unstable = patient.all() & (
+            lax.scan(lambda a, x: (a + x, None), jnp.zeros(()), excess)[0] >= 0
+        )
         law, unsettled = day.repeating(law, ~unstable)
 
     def one_step(state: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Any]:
@@ -162,7 +164,8 @@ def birth_death(
 
     afterwards = tagged.still_to_come(*day, followed) if followed else None
     inputs = (jnp.arange(schedule.steps), afterwards)
-    (_, cut_off), (flows, fates, levels) = lax.scan(one_step, (law, law.max() == 0), inputs)
+    scanned: tuple[Any, Any] = lax.scan(one_step, (law, total(law) == 0), inputs)
+    (_, cut_off), (flows, fates, levels) = scanned
 
     balked, own = periods.p_balk * flows.all_busy, {}
     if followed:

@@ -1,7 +1,7 @@
 """The system in each step of a day, and the metrics that follow from its flows."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -88,8 +88,8 @@ def by_departures(flows: Flows, periods: Period, deadline: str, step: float) -> 
     }
 
 
-def offered_load(*, schedule: Schedule, **values: Mapping[str, Any]) -> np.ndarray:
-    """By [step, cell]: the servers that would be busy if there were no end of them, and a margin."""
+def offered_load(*, schedule: Schedule, **values: Any) -> np.ndarray:
+    """By [step, cell]: how many of endless servers would be busy, and a margin."""
     rates, times = np.broadcast_arrays(
         np.atleast_2d(values["arrival_rate"]), values["service_time"], np.ones((schedule.steps, 1))
     )[:2]

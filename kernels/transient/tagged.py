@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from kernels.cells import TINY
 from kernels.transient.periods import Period
-from kernels.transient.uniformisation import evolve, shifted
+from kernels.transient.uniformisation import evolve, greatest, shifted
 
 
 class Tagged(NamedTuple):
@@ -30,7 +30,7 @@ class Tagged(NamedTuple):
 
     @property
     def fastest(self) -> Array:
-        return (self.gains + self.leaves).max()
+        return greatest(self.gains + self.leaves)
 
     def carry_back(self, ends: Array, payoffs: Array, duration: Array) -> Array:
         """Kolmogorov's backward equation: what is to be expected so much earlier."""

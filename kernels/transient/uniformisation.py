@@ -19,11 +19,14 @@ class Passage(NamedTuple):
     average: Any  # over the stretch
 
 
-def total(x: Array) -> Array:
-    """Over the last axis, a power of two. XLA's own sum would keep a loop from being native."""
+def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """Over the last axis, a power of two. XLA's own reduction keeps a loop from being native."""
     while x.shape[-1] > 1:
-        x = functools.reduce(jnp.add, jnp.split(x, min(8, x.shape[-1]), -1))
+        x = functools.reduce(combine, jnp.split(x, min(8, x.shape[-1]), -1))
     return x[..., 0]
+
+
+total, greatest = (functools.partial(_folded, each) for each in (jnp.add, jnp.maximum))
 
 
 def shifted(x: Array, by: int) -> Array:
@@ -36,8 +39,8 @@ def evolve(jump: Jump, start: Any, fastest: Array, duration: Array) -> Passage:
     mean = lax.stop_gradient(fastest * duration) + 1
     jumps, instant = mean + 9 * jnp.sqrt(mean) + 14, duration / mean
 
-    def add(total: Any, weight: Array, term: Any) -> Any:
-        return jax.tree.map(lambda x, y: x + weight * y, total, term)
+    def add(sums: Any, weight: Array, term: Any) -> Any:
+        return jax.tree.map(lambda x, y: x + weight * y, sums, term)
 
     def step(n: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         now, so_far, end, average, log_chance, mass = state

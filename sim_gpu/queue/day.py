@@ -122,7 +122,7 @@ def _written(rows: Any, index: Array, values: Any) -> Any:
 
 
 def _carry_over(carried: Array, slots: Array, records: Array) -> Array:
-    """Put the records, by [customer, field, lane], in their slots. Those past the end are dropped."""
+    """Put the records, by [customer, field, lane], in their slots, if those exist."""
     lanes = jnp.arange(slots.shape[1], dtype=jnp.int32)
     return carried.at[slots.astype(jnp.int32), :, lanes].set(
         records.swapaxes(1, 2), mode="drop", wrap_negative_indices=False
@@ -169,7 +169,7 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
         replay, rules.on_cpu
     )(
         day,
-        clock.left.astype(REAL),
+        jnp.asarray(clock.left, REAL),
         step,  # type: ignore[union-attr]
     )
     values = jnp.stack(list(tallies.values()), -1)

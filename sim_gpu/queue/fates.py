@@ -47,7 +47,7 @@ class Exit(NamedTuple):
 
 
 def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
-    """One customer's tallies: whole, under the step of its arrival, and by the step in which each falls.
+    """One customer's tallies, by the step of its arrival and by the step in which each falls.
 
     A step is the unit of time, and the present one ends after ``left``. The day has ``steps``.
     """

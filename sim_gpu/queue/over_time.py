@@ -24,7 +24,7 @@ AFTER_THE_DAY = 1e12  # steps
 class OverTime(Classes):
     """Parameters that change have the axes [cell, step]."""
 
-    machine = staticmethod(day.advance)
+    machine: Any = staticmethod(day.advance)
     steady = False
     attempts = 5
     endless = ("mean_wait",)
@@ -92,9 +92,9 @@ class OverTime(Classes):
         stay = 20 * self.steps("service_time").max(1) * np.maximum(
             self.variability(), 1
         ) + np.nan_to_num(wait)
-        rows = 2 ** np.ceil(np.log2(np.clip(stay / self.schedule.step + 2, 8, 256))) * 4**attempt
-        days = 3 if self.schedule.initial == "periodic" else 1
-        return np.minimum(rows, max(days * self.shape[1] + 3, 256 * (days > 1))).astype(int)
+        rows = 2 ** np.ceil(np.log2(np.clip(stay / self.schedule.step + 2, 8, 2**14))) * 4**attempt
+        most = 2**14 if self.schedule.initial == "periodic" else self.shape[1] + 3
+        return np.minimum(rows, most).astype(int)
 
     def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
         rules = super().rules(tallies, *size)
@@ -141,14 +141,20 @@ class OverTime(Classes):
             )
         yield Phase(steps[-1], AFTER_THE_DAY * runs, closed=True)
 
+    def record(
+        self, book: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Twice: under the step in which it happened, and under that of the customer's arrival."""
+        book = np.zeros((len(tally), phases, 2)) if book is None else book
+        since = tally[:, : phase + 1]
+        book[:, phase, 0] = tally.sum(1)
+        book[:, phase + 1 - since.shape[1] : phase + 1, 1] += since[:, ::-1]
+        return book
+
     def totals(self, tallies: Mapping[str, np.ndarray]) -> Totals:
         """The phases are the steps of the day, and the time after it."""
-        found, steps = {}, self.shape[1]
-        for name, values in tallies.items():
-            found[name] = values[:, :-1].sum(2)
-            found[name + OF_ARRIVALS] = shifted = np.zeros_like(found[name])
-            for lag in range(min(values.shape[2], steps + 1)):
-                shifted[:, : steps + 1 - lag] += values[:, lag : lag + steps, lag]
+        found = {name: book[:, :-1, 0] for name, book in tallies.items()}
+        found |= {name + OF_ARRIVALS: book[:, :-1, 1] for name, book in tallies.items()}
         if "wait" in found:  # whoever is still waiting when the last phase ends, waits for ever
             waits = found["wait" + OF_ARRIVALS]
             waits[waits > AFTER_THE_DAY / 2] = np.inf
@@ -253,13 +259,16 @@ class ChangingDemand(OverTime):
     def tally_behind(self, total: str) -> tuple[str, ...]:
         return (total,)
 
+    def record(
+        self, book: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Here the rows are for this step and those to come."""
+        book = np.zeros((len(tally), phases, 1)) if book is None else book
+        book[:, phase : phase + tally.shape[1], 0] += tally[:, : phases - phase]
+        return book
+
     def totals(self, tallies: Mapping[str, np.ndarray]) -> Totals:
-        found = {}
-        for name, values in tallies.items():
-            found[name] = total = np.zeros_like(values[:, :-1, 0])
-            for lag in range(min(values.shape[2], self.shape[1])):
-                total[:, lag:] += values[:, : self.shape[1] - lag, lag]
-        return found
+        return {name: book[:, :-1, 0] for name, book in tallies.items()}
 
     def seconds(self, rules: Rules) -> float:
         return (6 + min(rules.servers + rules.slots, 300) / 12 + rules.lags / 2) * 1e-9

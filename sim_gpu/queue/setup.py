@@ -19,7 +19,7 @@ PLACES = np.array([256, 1024, 4096, 16384])
 
 
 class Recursion(Line):
-    machine = staticmethod(fcfs.advance)
+    machine: Any = staticmethod(fcfs.advance)
     attempts = len(PLACES)
 
     def size(self, attempt: int) -> np.ndarray:
@@ -29,7 +29,7 @@ class Recursion(Line):
         return np.stack([self.server_rows(), slots], 1)
 
     def work(self, rules: Rules) -> np.ndarray:
-        """Idle servers; or as many busy as usual, at spread quantiles of what a service has left."""
+        """Idle servers; or as many busy as usual, at spread quantiles of the work left."""
         work = all_free(self.servers, rules.servers)
         if not self.settings.warm or self.clockwork or rules.variant in ("end", "done"):
             return work

@@ -32,9 +32,8 @@ def distribution_of(family: Family, field: Any = None) -> distributions.Distribu
     if family.name == "hyperexponential":
         if field is not None:
             return distributions.Hyperexponential.balanced(field)
-        return distributions.Hyperexponential(
-            *(tuple(map(np.float64, x)) for x in (family.weights, family.values))
-        )
+        branches: Any = (tuple(map(np.float64, x)) for x in (family.weights, family.values))
+        return distributions.Hyperexponential(*branches)
     kind = getattr(distributions, family.name.capitalize())
     return kind() if field is None else kind(field)
 

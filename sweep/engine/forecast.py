@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -131,7 +131,7 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
                 yield launch.cells.size, launch.in_use
 
 
-def on_an_accelerator(study: Study, chunks: dict[str, int] | None, seconds: float) -> Occupancy:
+def on_an_accelerator(study: Study, chunks: Mapping[str, int] | None, seconds: float) -> Occupancy:
     """For one evaluation of every cell. A large study is judged by a sample of its chunks."""
     plan: Plan = plan_chunks(study, chunks, Machine(2, True, seconds))
     sample = np.unique(np.linspace(0, plan.total - 1, SAMPLED_CHUNKS).astype(int))

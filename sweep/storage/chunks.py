@@ -41,7 +41,8 @@ def warn_of_another_release(stored: "Stored", consequence: str) -> None:
     release = json.loads(stored.attributes["versions"])[CREATOR]
     if release != __version__:
         warnings.warn(
-            f"{stored.folder.name} was begun by release {release}, and this is {__version__}, which "
+            f"{stored.folder.name} was begun by release {release}, and this is {__version__}, "
+            "which "
             f"may draw other customers and correct some results. {consequence}",
             stacklevel=2,
         )

@@ -79,8 +79,12 @@ class Folder:
 
     def require_token(self) -> None:
         self.fs.invalidate_cache()
-        if not self.fs.exists(self / f"{self.token}"):
-            raise Disowned(f"this run no longer owns {self.name}, or a worker cannot see it")
+        try:  # `exists` would take any failure, and even Ctrl-C, for a missing file
+            self.fs.info(self / f"{self.token}")
+        except FileNotFoundError:
+            raise Disowned(
+                f"this run no longer owns {self.name}, or a worker cannot see it"
+            ) from None
 
     def put(self, key: str, parts: Sequence[bytes]) -> None:
         """Write a file that appears whole or not at all, and only while the run owns the cube.
@@ -129,8 +133,10 @@ class Folder:
             return None
         if "flag_meanings" in self.read_json("status/zarr.json").get("attributes", {}):
             raise StudyError(
-                f'{self.name} is a cube that has lost its attributes, as xarray\'s mode="a" makes it. '
-                "xarray.open_zarr still reads its values. To add a variable, pass the cube's attrs along."
+                f'{self.name} is a cube that has lost its attributes, as xarray\'s mode="a" makes '
+                "it. "
+                "xarray.open_zarr still reads its values. To add a variable, pass the cube's "
+                "attrs along."
             )
         raise StudyError(
             f"{self.name} is not a queue-sweep cube, so it is left as it is. Choose another path."

@@ -1,4 +1,4 @@
-"""One run at a time owns a cube: it holds a lock, and gives its workers a token for their writes."""
+"""One run at a time owns a cube: it holds a lock, and a token that every write checks."""
 
 import os
 import threading
@@ -90,7 +90,7 @@ def _revoke(folder: Folder, token: str) -> None:
 
 @contextmanager
 def owning(folder: Folder) -> Iterator[None]:
-    """Be the only writer. A killed run leaves nothing that blocks the next, or can write after it."""
+    """Be the only writer. A killed run neither blocks the next nor can write after it."""
     make_folder(folder.name, folder.fs, folder.path)
     with _system_lock(folder) if folder.is_local and os.name == "posix" else _lease(folder):
         folder.token = token = f"{WRITER}{uuid.uuid4().hex}"

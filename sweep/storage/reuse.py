@@ -67,9 +67,8 @@ class OldCube:
         self.folder, self.study = folder, study
         self.record = json.loads(stored.attributes["study"])
         lacking = [name for name in study.outputs if name not in stored.arrays]
-        difference = first_difference(
-            *(_settings(x, study) for x in (self.record, resolved_study(study)))
-        )
+        there, here = (_settings(x, study) for x in (self.record, resolved_study(study)))
+        difference = first_difference(there, here)
         if problem := difference or (lacking and f"it has no {lacking[0]}"):
             warnings.warn(
                 f"reuse: no cell of {folder.name} can serve, since {problem}.", stacklevel=2
@@ -87,7 +86,8 @@ class OldCube:
 
     def _parameters(self, box: Box) -> dict[str, tuple[Variable, np.ndarray]]:
         """Each as the old cube has it, and its values in a box of the new one."""
-        grid, arrays, found = self.study.grid, self.stored.arrays, {}
+        arrays: dict[str, Any] = self.stored.arrays
+        grid, found = self.study.grid, {}
         entries = self.record["parameters"] | {"method": self.record["method"]}
         for name, new in (grid.numbers | grid.choices).items():
             if self.study.chosen_axis in new.dims:
@@ -145,7 +145,7 @@ class OldCube:
 
         def gathered(array: Any, dims: Any) -> np.ndarray:
             if isinstance(array, np.ndarray) or not dims:
-                return np.asarray(array[...])[(*(at[dim] for dim in dims), ...)]
+                return np.asarray(np.asarray(array[...])[tuple(at[dim] for dim in dims)])
             used = [np.unique(at[dim]) for dim in dims]
             return array.oindex[tuple(used)][
                 tuple(x.searchsorted(at[dim]) for x, dim in zip(used, dims, strict=True))

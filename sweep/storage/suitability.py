@@ -18,7 +18,8 @@ def require_suitable(folder: Folder, study: Study) -> None:
     name = Path(folder.path)
     if name.suffix.lower() in FILE_ENDINGS and folder.metadata() is None:
         raise StudyError(
-            f"out: a cube is a Zarr folder, and {folder.name} names a file. Write {name.stem}.zarr, "
+            f"out: a cube is a Zarr folder, and {folder.name} names a file. Write "
+            f"{name.stem}.zarr, "
             "and turn it into a file with sweep export or sweep plot."
         )
     needed = math.prod(study.sizes.values()) * bytes_per_cell(study)

@@ -75,7 +75,7 @@ class Goal(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         """What the score and the targets are made of."""
-        return tuple(dict.fromkeys(each[0] for each in (*self.weights, *self.targets)))
+        return tuple(dict.fromkeys([*dict(self.weights), *(each.name for each in self.targets)]))
 
     def answer(self, name: str | None = None) -> str:
         return f"{'optimal' if self.weights else 'required'}_{name or self.search.name}"
@@ -182,10 +182,12 @@ def _require_attainable(
     metric = builder.vocabulary.metric_behind(target.name)
     if metric is None or not metric.share:
         return
-    for value in values[(values < 0) | (values > 1) | ((values == 1) & (target.sign < 0))]:
-        remedy = f"For {value:g}%, write {value / 100:g}." if 0 < value <= 100 else "Give a share."
+    for value in values[(values <= 0) | (values >= 1)]:
+        # No random system is sure never to fail, so a search would stop where rounding says so.
+        remedy = f"For {value:g}%, write {value / 100:g}." if 1 <= value < 100 else ""
         raise StudyError(
-            f"{place}: {target.name} is a share from 0 to 1, so {value:g} is no target. {remedy}"
+            f"{place}: {target.name} is a share, so {value:g} is no target. Give one above 0 and "
+            f"below 1. {remedy}"
         )
 
 
@@ -228,7 +230,8 @@ def _searches(best: schema.Optimize, builder: GridBuilder) -> tuple[Search, ...]
     if len(searches) > 1:
         if listed := [each.name for each in searches if each.kind == "axis"]:
             raise StudyError(
-                f"optimize.over: {listed[0]} is listed, so it must be chosen alone. Give it bounds instead."
+                f"optimize.over: {listed[0]} is listed, so it must be chosen alone. Give it bounds "
+                "instead."
             )
         tried = math.prod(x.high - x.low + 1 for x in searches if x.kind == "whole")
         moving = sum(x.kind == "continuous" for x in searches)

@@ -72,7 +72,7 @@ def repeat(cells: Cells, times: int) -> Cells:
     return take(cells, np.repeat(np.arange(count_of(cells)), times))
 
 
-def cells_last(cells: Cells) -> Cells:
+def cells_last(cells: Mapping[str, Any]) -> dict[str, Any]:
     """As kernels and expressions take them; or back again."""
     return {name: values.T for name, values in cells.items()}
 

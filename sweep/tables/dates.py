@@ -125,7 +125,8 @@ def dates_of(cells: Sequence[str], order: str | None, year: int | None, name: st
     readings = {x: days for x, days in readings.items() if misfits(days) == fewest}
     if np.isnan(next(iter(readings.values()))).all():
         raise StudyError(
-            f"{name}: {cells[0]!r} is no date in the order {next(iter(readings))}. Check --date-order."
+            f"{name}: {cells[0]!r} is no date in the order {next(iter(readings))}. Check "
+            "--date-order."
         )
     best = min(readings, key=lambda x: np.nanmax(readings[x]) - np.nanmin(readings[x]))
     rivals = [
@@ -135,7 +136,10 @@ def dates_of(cells: Sequence[str], order: str | None, year: int | None, name: st
     ]
     doubt = None
     if rivals and not (usual.customary and best == usual.orders[0]):
-        doubt = f"{cells[parts.index(usual)]!r} could start with the day or with the month. Say which with --date-order dmy or mdy"
+        doubt = (
+            f"{cells[parts.index(usual)]!r} could start with the day or with the month. Say which "
+            "with --date-order dmy or mdy"
+        )
     elif yearless and (weekdays < 0).all():
         doubt = "the dates have no year. Give it with --year"
     words = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}[best]

@@ -71,7 +71,8 @@ def spelt_duration(cell: str, clock: str | None) -> float | None:
             return 86400 * days + 3600 * first + 60 * second + third + fraction
         if clock is None and found[2] and not found[5] and first + second:
             raise Ambiguous(
-                f"{cell!r} could be hours or minutes. Write it as h:mm:ss, or put (mm:ss) in the header."
+                f"{cell!r} could be hours or minutes. Write it as h:mm:ss, or put (mm:ss) in the "
+                "header."
             )
         return (60 * first + second + fraction) * (60 if clock == "hh:mm" else 1)
     text = re.sub(r"^p(?:(\d+d))?t", lambda found: found[1] or "", text)

@@ -240,14 +240,13 @@ def table_of(
 ) -> Table:
     """The header is the early row with the most ``expected`` names."""
     is_workbook = data.startswith(b"PK\x03\x04")
+    ways: list[tuple[str, Rows]]
     if is_workbook:
         ways = sheets_of(data, name, sheet)
     else:
         data = as_utf8(data, name)
         head = data[:HEAD_BYTES].decode(errors="ignore")
-        ways: list[tuple[str, Rows]] = [
-            (x, functools.partial(_split, head, x, name)) for x in "\t;,|"
-        ]  # type: ignore[no-redef]
+        ways = [(x, functools.partial(_split, head, x, name)) for x in "\t;,|"]
     readings = [(_start(rows(), expected, may_lack_header), label, rows) for label, rows in ways]
     if not readings:
         raise StudyError(f"{name} has no visible sheet. Name one with sheet.")
@@ -275,7 +274,10 @@ def table_of(
     if not len(table.rows):
         why = "it has no rows below a header"
         if table.ragged:
-            why = f"row {table.ragged[0]} and the others do not have the header's {len(headers)} cells"
+            why = (
+                f"row {table.ragged[0]} and the others do not have the header's {len(headers)} "
+                "cells"
+            )
         raise StudyError(f"{name} cannot be used: {why}.")
     return table
 

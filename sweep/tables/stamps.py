@@ -67,7 +67,7 @@ class Stamps(NamedTuple):
 
 
 class _Clocks:
-    """Splits cells at their first colon. Each side has few distinct values, however long the log."""
+    """Splits cells at their first colon. Each side has few distinct values, in any log."""
 
     def __init__(self) -> None:
         self.texts: dict[str, int] = {"": 0}  # what stands around the times, each with a number
@@ -204,7 +204,8 @@ def _from_numbers(table: Table, column: str, notation: Notation) -> Stamps:
     if not known.size:
         example = next(iter(table.sample(column)), "")
         raise StudyError(
-            f"{table.name}: the column {column!r} holds no times, but {example!r:.40}. Name another with --time."
+            f"{table.name}: the column {column!r} holds no times, but {example!r:.40}. Name "
+            "another with --time."
         )
     form = notation.time_format or _format_of(table, column, known)
     if form is None:
@@ -269,7 +270,8 @@ def in_zone(stamps: Stamps, zone: str | None) -> Stamps:
         ) from None
     if stamps.offsets is None or not stamps.dated:
         raise StudyError(
-            "timezone needs Unix times or stamps with an offset, but these are local already. Remove it."
+            "timezone needs Unix times or stamps with an offset, but these are local already. "
+            "Remove it."
         )
     utc = stamps.seconds - stamps.offsets
     quarters, which = np.unique(np.nan_to_num(utc - DAY * UNIX_ZERO) // 900, return_inverse=True)

@@ -25,7 +25,8 @@ def by_distinct(cells: pa.Array, convert: Callable[[pa.Array], Any]) -> np.ndarr
 
 
 def converted(cells: pa.ChunkedArray, convert: Callable[[pa.Array], Any], kind: type) -> np.ndarray:
-    values, start = np.empty(len(cells), kind), 0
+    values: np.ndarray = np.empty(len(cells), kind)
+    start = 0
     for part in filter(len, cells.chunks):
         values[start : (start := start + len(part))] = by_distinct(part, convert)
     return values

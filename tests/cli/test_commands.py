@@ -45,6 +45,13 @@ def test_set_and_reuse():
     assert sweep.open("more.zarr")["servers"].values.tolist() == [2, 3, 4]
 
 
+def test_set_takes_a_parameter_off_its_axis():
+    cube = sweep.run(
+        model="queue", axes={"plan": {"λ": [1, 2], "c": [2, 3]}}, set={"θ": 1, "servers": 5}
+    )
+    assert (cube["servers"].item(), cube.sizes) == (5, {"plan": 2})
+
+
 def test_redirected_output_is_utf_8_under_any_code_page():
     arguments = [sys.executable, "-m", "sweep", "example", "five-axes"]
     printed = subprocess.check_output(arguments, env=environment(PYTHONIOENCODING="cp1252"))

@@ -247,7 +247,7 @@ def open_ended_loops(code):
     "home", [":Recursion", ":Priorities", ":ChangingDemand", ":OverTime", ":Events"]
 )
 def test_only_the_event_engine_tests_a_condition_for_each_customer(home, monkeypatch):
-    """The driver's own loops are over sources, blocks and tiles; a day adds one that opens a step."""
+    """The driver's own loops are over sources, blocks and tiles, and a day's openings."""
     study = study_for(next(x for x in FORMULAS if x.simulates and x.home.endswith(home)))
     study["parameters"] |= {} if home == ":OverTime" else {"servers": 100}
     study["parameters"] |= {"capacity": 120} if home == ":Recursion" else {}

@@ -47,7 +47,11 @@ def test_no_demand_needs_no_server():
 
 @pytest.mark.parametrize(
     ("metric", "limit", "remedy"),
-    [("p_abandon", 5, r"For 5%, write 0\.05"), ("p_block", 0.01, "Set the target on p_abandon")],
+    [
+        ("p_abandon", 5, r"For 5%, write 0\.05"),
+        ("p_abandon", 0, "above 0"),
+        ("p_block", 0.01, "Set the target on p_abandon"),
+    ],
 )
 def test_a_target_that_cannot_mean_what_was_typed(metric, limit, remedy):
     with pytest.raises(sweep.StudyError, match=remedy):

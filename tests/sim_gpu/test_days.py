@@ -213,3 +213,17 @@ def test_days_are_solved_apart_from_their_neighbours():
     )
     both, one = (day(["p_abandon"], "exact", transient, solve, θ=theta) for theta in ([0.2, 3], 3))
     xr.testing.assert_allclose(both.isel(patience_rate=1), one)
+
+
+@pytest.mark.long
+def test_a_backlog_of_thousands():
+    cube = day(
+        ["mean_wait"],
+        ["exact", "simulate"],
+        {"step": 30, "λ": [4, 4], "initial": 2000},
+        {"simulate": {}},
+        c=20,
+        θ=0,
+    )
+    assert_ok(cube)
+    assert_within_errors(cube, (1981 - 16 * np.array([15, 45])) / 20, "mean_wait")

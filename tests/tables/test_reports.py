@@ -41,8 +41,10 @@ def test_three_commands_from_a_forecast_to_a_plan():
     "text",
     [
         (DATA / "cases" / "interval-report.csv").read_text(),
-        "Interval;Calls Offered;AHT (mm:ss)\n9:00 AM - 9:30 AM;60;03:20\n9:30 AM - 10:00 AM;90;03:20",
-        "Date,Time,Volume,Avg Talk Time,Avg ACW\n18/03/2024,09:30,90,180,20\n18/03/2024,09:00,60,170,30",
+        "Interval;Calls Offered;AHT (mm:ss)\n9:00 AM - 9:30 AM;60;03:20\n9:30 AM - 10:00 "
+        "AM;90;03:20",
+        "Date,Time,Volume,Avg Talk Time,Avg "
+        "ACW\n18/03/2024,09:30,90,180,20\n18/03/2024,09:00,60,170,30",
         "period,answered,abandoned,aht\n0900,57,3,200\n0930,81,9,200",
         "Interval,Calls per hour,AHT in seconds\n23:30,120,200\n00:00,180,200",
         "Interval,Offered,Total Handle Time\n09:00-09:29,60,12000\n09:30-09:59,90,18000",

@@ -39,18 +39,26 @@ class Fit:
         levels = [level for level in (0.9, 0.75, 0.5) if (shares <= level).any()]
         reached = ", ".join(f"{1 - x:.0%} by {times[shares <= x][0]:g} s" for x in levels)
         peak = max(self.periods, key=self.periods.__getitem__)
-        shape = f", with {self.zero_services:,} of length zero; the others have scv {self.service_scv:.2f}"
+        shape = (
+            f", with {self.zero_services:,} of length zero; the others have scv "
+            f"{self.service_scv:.2f}"
+        )
         facts = {
             **{f"Read {role}": reading for role, reading in self.columns.items()},
             "Calls": f"{self.calls:,} on {self.days:,} day{'s' * (self.days != 1)}",
-            "Arrival rate": f"{3600 * self.arrival_rate:.1f} an hour; highest at {peak}, with {3600 * self.periods[peak]:.1f}",
+            "Arrival rate": (
+                f"{3600 * self.arrival_rate:.1f} an hour; highest at {peak}, with "
+                f"{3600 * self.periods[peak]:.1f}"
+            ),
             "Abandoned": f"{self.abandoned:,} ({self.abandoned / max(self.calls, 1):.1%})",
             "Mean wait": np.isfinite(self.mean_wait) and f"{self.mean_wait:.2f} s",
             "Mean patience": np.isfinite(self.mean_patience)
             and f"{self.mean_patience:.1f} s, if exponential",
             "Kaplan-Meier": len(times)
             and f"would leave: {reached or 'under 10% by the longest wait'}",
-            "Mean service": f"{self.mean_service:.1f} s{shape if np.isfinite(self.service_scv) else ''}",
+            "Mean service": (
+                f"{self.mean_service:.1f} s{shape if np.isfinite(self.service_scv) else ''}"
+            ),
             "Target": self.targets,
             "Left out": f"{sum(self.left_out.values()):,} rows",
         }

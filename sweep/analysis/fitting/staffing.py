@@ -66,7 +66,7 @@ class Wishes(NamedTuple):
             _share("max_abandon", max_abandon),
             None if occupancy == 1 else occupancy,
             _share("shrinkage", shrinkage, may_be=0),
-            patience and float(patience),
+            None if patience is None else float(patience),
             over_time,
         )
 
@@ -77,7 +77,8 @@ def _targets(wishes: Wishes, found: Fit) -> tuple[dict[str, Any], float, list[st
     targets: dict[str, Any] = {}
     if math.isnan(found.mean_patience) and (level is None or most is not None):
         raise StudyError(
-            f"Of {found.calls:,} calls, {found.abandoned:,} abandoned, but their waits are missing, so "
+            f"Of {found.calls:,} calls, {found.abandoned:,} abandoned, but their waits are "
+            "missing, so "
             "patience cannot be estimated. Give its mean in seconds with --patience."
         )
     if math.isfinite(found.mean_patience):
@@ -90,7 +91,8 @@ def _targets(wishes: Wishes, found: Fit) -> tuple[dict[str, Any], float, list[st
         if most is not None and level is None:
             targets["p_wait"] = {"at_most": most}
             notes.append(
-                f"So the target is that at most {most:.0%} wait, in place of the one on abandonment."
+                f"So the target is that at most {most:.0%} wait, in place of the one on "
+                "abandonment."
             )
         elif most is not None:
             notes.append("So the target on abandonment is always met, and is left out.")

@@ -65,7 +65,7 @@ def _dimension_behind(
 
 
 def promoted(dataset: xr.Dataset, names: Any) -> xr.Dataset:
-    """With each of these coordinates in place of its dimension, where it has one and tells it apart."""
+    """With each of these coordinates in place of its dimension, where it has only one."""
     for name in names:
         coordinate = dataset.coords.get(name)
         if coordinate is not None and coordinate.ndim == 1 and name not in dataset.dims:

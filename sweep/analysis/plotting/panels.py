@@ -82,7 +82,8 @@ def _curve(
         ends = np.append(x, x[-1] + step)
         last = np.append(np.arange(len(x)), -1)
         if style["linestyle"]:
-            axes.plot(ends, y[last], **style | {"drawstyle": "steps-post", "marker": ""})
+            style = style | {"drawstyle": "steps-post", "marker": ""}
+            axes.plot(ends, y[last], **style)
         else:
             axes.plot(x + step / 2, y, **style)
         x, y, margin = ends, y[last], None if margin is None else margin[last]

@@ -107,7 +107,8 @@ class Cluster:
             self.client.submit(int, pure=False).result(None if on_the_way else WORKER_WAIT_SECONDS)
         except TimeoutError:
             raise StudyError(
-                f"scheduler: it still has no workers after {WORKER_WAIT_SECONDS} s. Start some with "
+                f"scheduler: it still has no workers after {WORKER_WAIT_SECONDS} s. Start some "
+                "with "
                 "dask worker ADDRESS, or call client.wait_for_workers(1) first."
             ) from None
 
@@ -162,7 +163,7 @@ def _main_module_hidden() -> Iterator[None]:
 
 
 def worker_environment(number: int) -> dict[str, str]:
-    """One of the visible GPUs; and, as workers may outnumber them, no claim to most of its memory."""
+    """One visible GPU; and, as workers may outnumber them, no claim to most of its memory."""
     found = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     }

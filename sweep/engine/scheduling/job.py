@@ -49,7 +49,7 @@ class Job:
 
     @functools.cached_property
     def stored(self) -> Stored | None:
-        return self.folder and Stored(self.folder, "r+")
+        return Stored(self.folder, "r+") if self.folder else None
 
     def run(
         self,

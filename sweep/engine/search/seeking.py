@@ -44,7 +44,7 @@ class _Seeker:
         )
 
         self.given = named_values(
-            request, cells | {self.name: np.float64(max(goal.search.low, 1))}, {}
+            request, cells | {self.name: np.array(max(goal.search.low, 1.0))}, {}
         )
         self.low, self.high = (np.full(self.count, float(x)) for x in goal.search[2:4])
         self.high = np.clip(evaluate.case.formula.most.get(self.name, np.inf), self.low, self.high)
@@ -118,7 +118,7 @@ class _Seeker:
             value, np.where((status == Status.OK) & ~idle, calculus.SMOOTH, calculus.BOUND)
         )
         if idle.any():
-            answer = np.where(idle, self.goal.search.idle, results[self.goal.answer()])
+            answer = np.where(idle, self.goal.search.idle or 0, results[self.goal.answer()])
             values = named_values(self.request, self.cells | {self.name: answer}, results)
             results[self.goal.answer()] = answer
             for name, expression in self.request.links.derived:
@@ -156,7 +156,7 @@ class _Seeker:
     def plan(self, steps: int) -> Results:
         shape, idle = (self.count, steps), self.without_demand()
         idle = np.broadcast_to(idle, shape[::-1]).T
-        low = np.where(idle, self.goal.search.idle, self.low[:, None])
+        low = np.where(idle, self.goal.search.idle or 0, self.low[:, None])
         high = np.maximum(np.broadcast_to(self.high, shape[::-1]).T, low)
         guess = load(self.request.model.first_plans[self.name])(
             **dict(self.evaluate.case.choices) | self.given

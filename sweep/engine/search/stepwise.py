@@ -1,4 +1,4 @@
-"""A whole number for each step of a day, such that every step meets the targets and none can spare one."""
+"""A whole number for each step of a day, so that all meet the targets and none can spare one."""
 
 from collections.abc import Callable
 
@@ -61,7 +61,7 @@ class _Planner:
         """One from each of these steps, in the cells where all targets then still hold."""
         fine = (self.margins(cells, self.plan[cells] - steps) >= 0).all(1) & steps.any(1)
         self.plan[cells[fine]] -= steps[fine]
-        return fine
+        return np.asarray(fine)
 
     def thin_out(self, cells: np.ndarray) -> None:
         """Try many steps in one evaluation, and keep those whose neighbourhood holds."""

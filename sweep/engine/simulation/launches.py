@@ -57,7 +57,9 @@ def _narrow_tiles(
     group, members = np.repeat(np.arange(groups), len(members)), np.tile(members, (groups, 1))
     signature = np.column_stack([group, source[members]])
 
-    most = int(np.clip(CPU_ROWS // (1 + rules.servers + 2 * rules.slots), 1, MOST_TILES))
+    most = int(
+        np.clip(CPU_ROWS // (1 + rules.servers + 2 * (rules.slots + rules.lags)), 1, MOST_TILES)
+    )
     parts = min(max(-(-len(members) // most), threads), len(members))
     for part in np.array_split(np.arange(len(members)), parts):
         lanes = width * group[part, None] + np.arange(TILE_LANES) % width
@@ -73,7 +75,7 @@ def _narrow_tiles(
 
 
 def _one_wide_tile(cells: np.ndarray, rules: Rules, replications: int) -> Iterator[Launch]:
-    rows = rules.servers + 6 * rules.slots + 1
+    rows = rules.servers + 6 * (rules.slots + rules.lags) + 1
     count, widest = len(cells) * replications, min(ACCELERATOR_LANES, ACCELERATOR_VALUES // rows)
     width = launch_width(count, widest)
     for pairs in np.array_split(np.arange(count), -(-count // width)):

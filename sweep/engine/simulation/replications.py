@@ -70,13 +70,11 @@ class _Runner:
         key = (self.rules, self.launch.own_shapes, jax.tree.structure(tiles))
         if key not in _tally_rows:
             _tally_rows[key] = lockstep.tally_rows(self.rules, tiles, run)
-        tiles_and_lanes = self.keys.shape
-        run = run._replace(
-            totals={
-                name: np.zeros((tiles_and_lanes[0], rows, tiles_and_lanes[1]))
-                for name, rows in _tally_rows[key].items()
-            }
-        )
+        count, lanes = self.keys.shape
+        totals: Any = {
+            name: np.zeros((count, rows, lanes)) for name, rows in _tally_rows[key].items()
+        }
+        run = run._replace(totals=totals)
         arguments = (tiles, run, np.int64(0), np.int64(0))
         build = functools.partial(functools.partial, lockstep.leg, *key[:2])
         return self.runtime.compiled(key[:2], build, arguments, FAST_MIN_MAX), run
@@ -119,7 +117,9 @@ def _run_launch(
 ) -> Outcome:
     """The outcome by lane, with no axis for the replications."""
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
-        runner, kept, levels = _Runner(simulator, launch, seed, runtime), [], []
+        runner, kept = _Runner(simulator, launch, seed, runtime), sum(x.kept for x in phases)
+        books: dict[str, Any] = {}
+        levels: list[np.ndarray] = []
         spilled = np.zeros(launch.cells.size, bool)
         for number, phase in enumerate(phases, 1):
             # Counted from the end, the last phases draw the same however many come before them.
@@ -127,25 +127,11 @@ def _run_launch(
             if "spilled" in tallies:
                 spilled |= tallies["spilled"].any(1)
             if phase.kept:
+                for name, values in tallies.items():
+                    books[name] = simulator.record(books.get(name), len(levels), kept, values)
                 level = simulator.level(jax.tree.map(np.asarray, runner.state))
                 levels.append(0 * spilled if level is None else _by_cell(level, launch))
-                kept.append(tallies)
-    stacked = {name: np.stack([each[name] for each in kept], 1) for name in kept[0]}
-    return Outcome(stacked, np.stack(levels, 1), spilled)
-
-
-def _placed(
-    whole: np.ndarray | None, values: np.ndarray, shape: tuple[int, int], at: Any
-) -> np.ndarray:
-    """Put values by lane into an array by [cell, ..., replication], which grows to take them."""
-    if whole is None:
-        whole = np.zeros((shape[0], *values.shape[1:], shape[1]))
-    if whole.ndim == 4 and whole.shape[2] != values.shape[2]:
-        rows = max(whole.shape[2], values.shape[2])
-        whole = np.pad(whole, ((0, 0), (0, 0), (0, rows - whole.shape[2]), (0, 0)))
-        values = np.pad(values, ((0, 0), (0, 0), (0, rows - values.shape[2])))
-    whole[at[0], ..., at[1]] = values
-    return whole
+    return Outcome(books, np.stack(levels, 1), spilled)
 
 
 def tally(
@@ -157,7 +143,7 @@ def tally(
     runtime: Runtime,
 ) -> Outcome:
     """A cell that is short of room runs again with more, while there is more."""
-    phases, shape = list(simulator.phases(spans)), (simulator.count, replications)
+    phases = list(simulator.phases(spans))
     run = functools.partial(_run_launch, simulator, phases, seed, runtime)
     found: dict[str, np.ndarray] = {}
     cells, spilled = np.arange(simulator.count), np.zeros(simulator.count, bool)
@@ -178,7 +164,9 @@ def tally(
                 at = (launch.cells.ravel()[wanted], launch.replications.ravel()[wanted])
                 spilled[launch.cells.ravel()[outcome.spilled]] = True
                 for name, values in (outcome.tallies | {"": outcome.levels}).items():
-                    found[name] = _placed(found.get(name), values[wanted], shape, at)
+                    if name not in found:
+                        found[name] = np.zeros((simulator.count, *values.shape[1:], replications))
+                    found[name][at[0], ..., at[1]] = values[wanted]
         if not spilled.any():
             break
     levels = found.pop("")

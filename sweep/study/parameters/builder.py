@@ -252,7 +252,8 @@ class GridBuilder:
                 if (mean := self.around.file_means.get(shape)) and mean != declared.default:
                     warnings.warn(
                         f"{shape}: a file gives only the shape. Its mean is {mean:.6g}, but {name} "
-                        f"is left at {declared.default}. To use the file's, set {name} = {mean:.6g}.",
+                        f"is left at {declared.default}. To use the file's, set {name} = "
+                        f"{mean:.6g}.",
                         stacklevel=2,
                     )
 

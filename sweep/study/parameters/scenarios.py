@@ -42,8 +42,10 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
     if power and declared.time_power != power and declared is not VARIABLE:
         if declared.time_power != -1 or spelt:
             raise StudyError(
-                f"{table.name}: the column {header!r} holds {'rates' if power < 0 else 'times'}, but "
-                f"its parameter is not one ({declared.meaning}). Map it to a variable, and convert that in an expression."
+                f"{table.name}: the column {header!r} holds {'rates' if power < 0 else 'times'}, "
+                "but "
+                f"its parameter is not one ({declared.meaning}). Map it to a variable, and convert "
+                "that in an expression."
             )
         power = -1  # as in "patience_rate (min)"
     unit = written.seconds or 1.0
@@ -59,7 +61,8 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
     if len(around.units_seen) > 1:
         seen = " and ".join(f"{column!r} in {name}" for name, column in around.units_seen.items())
         raise StudyError(
-            f'{table.name}: the units disagree, with {seen}. Add time_unit = "s" (or min, h, day) to the study, which converts them.'
+            f'{table.name}: the units disagree, with {seen}. Add time_unit = "s" (or min, h, day) '
+            "to the study, which converts them."
         )
     return values
 
@@ -192,7 +195,8 @@ def _headers(
             clocks.append(header)
         elif name is None and not _is_remark(table, header, vocabulary, bool(mapped)):
             raise StudyError(
-                f'{table.name}: the column {header!r} is not a parameter of "{vocabulary.model.name}". '
+                f"{table.name}: the column {header!r} is not a parameter of "
+                f'"{vocabulary.model.name}". '
                 f"{suggestion(header.replace(' ', '_'), [*vocabulary.declared, 'label'])} "
                 f'To use it, name it in columns; to skip it, add ignore = ["{header}"].'
             )

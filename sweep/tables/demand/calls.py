@@ -61,7 +61,7 @@ class _Fates(NamedTuple):
 
 
 def _name_by_content(columns: Columns) -> None:
-    """In a file with no header, the time and the outcome show themselves, and so may the service."""
+    """With no header, the time and the outcome show themselves, and so may the service."""
     table, given = columns.table, dict(columns.given)
     for role, test in (
         ("outcome", lambda x: among(table, x, (*SERVED, *ABANDONED)).mean() > 0.5),
@@ -98,7 +98,8 @@ def _arrivals(columns: Columns) -> Stamps:
         len(steps) > 50 and (np.sign(np.median(steps)) * steps < -1800).any()
     ):
         raise StudyError(
-            f"{columns.table.name} spans several days but has no dates. Name their column with --date."
+            f"{columns.table.name} spans several days but has no dates. Name their column with "
+            "--date."
         )
     return stamps._replace(seconds=stamps.seconds + DAY)
 
@@ -263,7 +264,8 @@ def read_calls(
         raise table.error(
             unknown.argmax(),
             columns.find("time") or columns.find("date"),
-            f"this and {unknown.sum() - 1:,} more times cannot be read. Write them as 2024-01-31 09:05:00.",
+            f"this and {unknown.sum() - 1:,} more times cannot be read. Write them as 2024-01-31 "
+            "09:05:00.",
         )
     if not (kept & fates.served & (service > 0)).any():
         lost = listed(f"{n:,} {why}" for why, n in left_out.items())
@@ -300,7 +302,8 @@ def read_calls(
         )
     if observation.stray_days:
         notes.append(
-            f"{observation.stray_days} days with hardly any arrivals do not count towards the rates."
+            f"{observation.stray_days} days with hardly any arrivals do not count towards the "
+            "rates."
         )
     counts = observation.counts(arrivals.seconds[kept].astype(np.int64))
     kept = slice(None) if kept.all() else kept  # type: ignore[assignment]

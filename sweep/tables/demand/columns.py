@@ -14,29 +14,42 @@ from sweep.tables.table import Table
 from sweep.tables.units import NAMES, SECONDS_IN, header_of
 
 _USUAL = {
-    "time": "arrival arrivaltime arrived arrivedat arrivaltimestamp timestamp vruexit qstart queuestart "
-    "queuedat enqueued enqueuedat enqueuetime initiationtimestamp callstarted callstart callstarttime "
+    "time": "arrival arrivaltime arrived arrivedat arrivaltimestamp timestamp vruexit qstart "
+    "queuestart "
+    "queuedat enqueued enqueuedat enqueuetime initiationtimestamp callstarted callstart "
+    "callstarttime "
     "calltime time starttime start started startedat startdatetime datetime calldatetime timeofday "
     "createdat created received receivedat",
     "date": "date calldate startdate arrivaldate day weekday",
-    "wait": "wait waittime waitingtime qtime queuetime waited waiting waitlength waitduration queuewait "
-    "queueduration timeinqueue queuewaittime timetoanswer speedofanswer delay ringtime ringduration",
-    "service": "handletime handlingtime handle service servicetime sertime servicelength serviceduration "
+    "wait": "wait waittime waitingtime qtime queuetime waited waiting waitlength waitduration "
+    "queuewait "
+    "queueduration timeinqueue queuewaittime timetoanswer speedofanswer delay ringtime "
+    "ringduration",
+    "service": "handletime handlingtime handle service servicetime sertime servicelength "
+    "serviceduration "
     "talktime talk talkduration talking billsec billed",
-    "wrap": "wrapup wrapuptime wrap wraptime wrapupduration acw acwtime aftercallwork aftercallworktime "
-    "aftercontactworkduration avgacw averageacw avgwrapup avgwraptime avgwrapuptime averagewrapuptime",
+    "wrap": "wrapup wrapuptime wrap wraptime wrapupduration acw acwtime aftercallwork "
+    "aftercallworktime "
+    "aftercontactworkduration avgacw averageacw avgwrapup avgwraptime avgwrapuptime "
+    "averagewrapuptime",
     "hold": "holdtime hold holdduration avghold avgholdtime averageholdtime",
     "duration": "duration callduration length calllength totaltime totalduration",
-    "answer": "answer answertime answeredat answertimestamp callanswered seenat seen servedat servicestart "
+    "answer": "answer answertime answeredat answertimestamp callanswered seenat seen servedat "
+    "servicestart "
     "serstart connected connectedat connecttime timeanswered",
-    "end": "end endtime ended endedat endtimestamp callended callend leftat left serviceend serexit departure "
+    "end": "end endtime ended endedat endtimestamp callended callend leftat left serviceend "
+    "serexit departure "
     "departuretime hanguptime disconnecttimestamp finished finishedat completedat",
     "outcome": "outcome status result disposition calloutcome callstatus callresult",
     "served": "answered served handled isanswered wasanswered callsanswered callshandled",
     "abandoned": "abandoned abandon isabandoned wasabandoned callabandoned callsabandoned missed",
-    "interval": "interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from",
-    "volume": "offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts forecast "
-    "forecastcalls forecastvolume incomingcalls inboundcalls totalcalls numberofcalls arrivals chats",
+    "interval": (
+        "interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from"
+    ),
+    "volume": "offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts "
+    "forecast "
+    "forecastcalls forecastvolume incomingcalls inboundcalls totalcalls numberofcalls arrivals "
+    "chats",
     "total": "totalhandletime totalhandlingtime totaltalktime",
     "aht": "aht avghandletime averagehandletime avghandlingtime averagehandlingtime forecastaht "
     "avgservicetime averageservicetime avgtalktime averagetalktime avgtalk avgduration att",
@@ -77,7 +90,8 @@ class Columns:
             found = [x for x, name in zip(self.table.headers, names, strict=True) if name == usual]
             if len(found) > 1:
                 raise StudyError(
-                    f"{self.table.name}: {listed(found)} could each hold the {role}. Name one with --{role}."
+                    f"{self.table.name}: {listed(found)} could each hold the {role}. Name one with "
+                    f"--{role}."
                 )
             if found and self.table.sample(found[0]):
                 return found[0]
@@ -102,7 +116,8 @@ class Columns:
             if np.isnan(dates.days).all():
                 example = table.sample(date)[0]
                 raise StudyError(
-                    f"{table.name}: {example!r:.40} in {date!r} is not a date. Write it as 2024-01-31."
+                    f"{table.name}: {example!r:.40} in {date!r} is not a date. Write it as "
+                    "2024-01-31."
                 )
             seconds, source = stamps.seconds + DAY * dates.days, f"{date!r} and {time!r}"
             stamps = Stamps(
@@ -187,13 +202,19 @@ class Columns:
             for column, unit in self._units.items()
             if unit not in (None, 1)
         ]
-        remedy = f"Say which unit {listed(map(repr, bare))} are in with --unit: {listed(UNITS[:5], 'or')}."
+        remedy = (
+            f"Say which unit {listed(map(repr, bare))} are in with --unit: "
+            f"{listed(UNITS[:5], 'or')}."
+        )
         if bare and others:
             raise StudyError(
                 f"{self.table.name}: {others[0]}, but other durations have no unit. {remedy}"
             )
         if set(bare) & set(service):
-            doubt = f"{self.table.name}: the mean service is {mean:.4g}, which is unusual in seconds. {remedy}"
+            doubt = (
+                f"{self.table.name}: the mean service is {mean:.4g}, which is unusual in seconds. "
+                f"{remedy}"
+            )
             if not LIKELY_SECONDS[0] <= mean <= LIKELY_SECONDS[1]:
                 raise StudyError(doubt)
             if mean < SURE_SECONDS and len(self.table.rows) > 1:

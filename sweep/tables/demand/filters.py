@@ -25,7 +25,8 @@ def _passes(table: Table, condition: str) -> np.ndarray:
     found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.+)", condition.strip())
     if not found:
         raise StudyError(
-            f"where: {condition!r} is no condition. Write it as type=PS,NW or type!=TT or priority>0."
+            f"where: {condition!r} is no condition. Write it as type=PS,NW or type!=TT or "
+            "priority>0."
         )
     column, operator, value = found.groups()
     if operator in ("=", "==", "!="):

@@ -16,7 +16,10 @@ from sweep.tables.demand.filters import Filters, sift
 from sweep.tables.stamps import DAY, Stamps, stamps_of
 from sweep.tables.units import header_of
 
-_RANGE = r"(?i)^(.*\d:\d\d(?::\d\d)?(?: ?[ap]m)?|\d{4}) ?(?:-|–|—|to) ?(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?|\d{4})$"
+_RANGE = (
+    r"(?i)^(.*\d:\d\d(?::\d\d)?(?: ?[ap]m)?|\d{4}) ?(?:-|–|—|to) ?(\d\d?:\d\d(?::\d\d)?(?: "
+    r"?[ap]m)?|\d{4})$"
+)
 
 
 class Intervals(NamedTuple):
@@ -133,7 +136,8 @@ def _lengths(
     if given is None and len(steps):
         if (steps % steps.min()).any() and period is None:
             raise StudyError(
-                f"{name}: the intervals are not evenly spaced. Give their length with --period, or write each as 09:00-09:30."
+                f"{name}: the intervals are not evenly spaced. Give their length with --period, or "
+                "write each as 09:00-09:30."
             )
         given = np.full(len(starts), min(steps.min(), period or np.inf))
     if given is None and period is None:
@@ -142,7 +146,8 @@ def _lengths(
         )
     if given is not None and period and (given != period).any():
         raise StudyError(
-            f"{name} has intervals of {given[0] / 60:g} minutes, and period is {period / 60:g}. Leave period out."
+            f"{name} has intervals of {given[0] / 60:g} minutes, and period is {period / 60:g}. "
+            "Leave period out."
         )
     return np.full(len(starts), period) if given is None else given
 
@@ -168,14 +173,16 @@ def read_intervals(columns: Columns, filters: Filters, period: int | None) -> In
     table = columns.table
     if table.ragged:
         raise StudyError(
-            f"{table.name}, row {table.ragged[0]}: its cells do not match the header. Correct or remove the row."
+            f"{table.name}, row {table.ragged[0]}: its cells do not match the header. Correct or "
+            "remove the row."
         )
     totals = np.any([table.where(x, notation.is_total) for x in table.headers[:3]], 0)
     columns.table = table = replace(table.only(~totals))
     stamps, lengths = _starts(columns)
     for position in np.flatnonzero(np.isnan(stamps.seconds)):
         raise StudyError(
-            f"{table.name}, row {table.rows[position]}: the start of the interval cannot be read. Write it as 09:30."
+            f"{table.name}, row {table.rows[position]}: the start of the interval cannot be read. "
+            "Write it as 09:30."
         )
     kept, left_out = sift(table, filters.exclusions(table, stamps))
     if not kept.any():
@@ -195,7 +202,8 @@ def read_intervals(columns: Columns, filters: Filters, period: int | None) -> In
     order = np.flatnonzero(kept)[starts[kept].argsort(kind="stable")]
     for position in order[1:][np.diff(starts[order]) == 0]:
         raise StudyError(
-            f"{table.name}, row {table.rows[position]}: the interval {clock_label(starts[position])} comes twice. "
+            f"{table.name}, row {table.rows[position]}: the interval "
+            f"{clock_label(starts[position])} comes twice. "
             "Name the column of dates with --date, or keep one queue with --where."
         )
     lengths = _lengths(

@@ -87,7 +87,7 @@ def _sessions(
     closed = (expected(after) - expected(before) > OUTAGE_ARRIVALS) | (
         after // DAY - before // DAY > 1
     )
-    found = []
+    found: list[tuple[float, float]] = []
     for part in np.split(times, long[closed] + 1):
         first, last = part[0], part[-1] + grain
         start, stop = first // DAY * DAY, part[-1] // DAY * DAY + DAY
@@ -120,7 +120,7 @@ def _opening_hours(
 
 
 def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
-    """``times`` are of every real arrival, whether a filter keeps it or not. They are whole seconds, and are changed."""
+    """``times``, which this changes, are whole seconds: of every real arrival, filtered or not."""
     times.sort(kind="stable")  # which is quick where they are nearly in order
     edges, grain = (
         _edges(_so_far(times[:: 1 + len(times) // 100_000]), filters.hours, period),
