@@ -35,6 +35,9 @@ def _parts(cell: str) -> _Parts | None:
     named = _WEEKDAY.search(cell)
     weekday = WEEKDAYS.index(named[1].lower()) if named else None
     text = re.sub(r"^(\d+)\.0+$", r"\1", _WEEKDAY.sub("", cell).strip(" ,-T_@()'"))
+    text = re.sub(
+        r"^[^\W\d]+\.?,? (?=\d+[-/.]\d+[-/.]\d)", "", text
+    )  # a weekday in another language
     if re.fullmatch(r"\d{5}([.,]\d*)?", text) and 30000 <= int(text[:5]) < 50000:
         return _Parts(
             datetime.date.fromordinal(SERIAL_ZERO + int(text[:5])).timetuple()[:3],

@@ -163,12 +163,33 @@ def test_options_name_columns_and_settle_readings(name, options, service):
 
 
 @pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("arrival,start,end\n9:00:00,9:00:30,9:03:50", {}),
+        ("arrival,start_time,finish_time,wait_time\n9:00:00,9:00:30,9:03:50,0.5", {}),
+        ("start,wait,time\n9:00,30,0:03:20", {"service": "time"}),
+        ("time,wait,service\n9:00,0 days 00:00:30,PT3M20S", {}),
+        (
+            "time;wait;abandon_time;service;status\n"
+            "Mo, 18.03.2024 9:00;20;;200;served\nMo, 18.03.2024 9:01;;40;;lost",
+            {},
+        ),
+    ],
+)
+def test_other_ways_to_give_the_durations(text, options):
+    Path("log.csv").write_text(text)
+    fit = sweep.fit("log.csv", **options)
+    assert (list(fit.periods), fit.mean_wait, fit.mean_service) == (["09:00"], 30, 200)
+
+
+@pytest.mark.parametrize(
     ("text", "options", "remedy"),
     [
         ("time,wait,service\n540,0,200\n570,0,200", {}, "--time-format"),
         ("time,wait,service\n9:00,0,3\n9:10,1,4", {}, "--unit"),
         ("time,wait,service\n9:00,0:00,3:00\n9:10,1:00,4:00", {}, "--unit mm:ss"),
         ("time,wait (min),service\n9:00,0,30\n9:10,1,40", {}, "--unit"),
+        ("time,service (ticks)\n9:00,200", {}, "no known unit"),
         ("time,wait,duration\n9:00,0,200\n9:10,10,200", {}, "--service"),
         ("time,service\n3/4/2024 9:00,200", {"days": "mon"}, "--date-order"),
         ("time,service\n18 Mar 9:00,200", {"days": "mon"}, "--year"),

@@ -9,52 +9,11 @@ import numpy as np
 
 from sweep.errors import StudyError, listed
 from sweep.tables import notation
+from sweep.tables.demand.names import USUAL_NAMES
 from sweep.tables.stamps import DAY, Notation, Stamps, days_of, in_zone, stamps_of
 from sweep.tables.table import Table
 from sweep.tables.units import NAMES, SECONDS_IN, header_of
 
-_USUAL = {
-    "time": "arrival arrivaltime arrived arrivedat arrivaltimestamp timestamp vruexit qstart "
-    "queuestart "
-    "queuedat enqueued enqueuedat enqueuetime initiationtimestamp callstarted callstart "
-    "callstarttime "
-    "calltime time starttime start started startedat startdatetime datetime calldatetime timeofday "
-    "createdat created received receivedat",
-    "date": "date calldate startdate arrivaldate day weekday",
-    "wait": "wait waittime waitingtime qtime queuetime waited waiting waitlength waitduration "
-    "queuewait "
-    "queueduration timeinqueue queuewaittime timetoanswer speedofanswer delay ringtime "
-    "ringduration",
-    "service": "handletime handlingtime handle service servicetime sertime servicelength "
-    "serviceduration "
-    "talktime talk talkduration talking billsec billed",
-    "wrap": "wrapup wrapuptime wrap wraptime wrapupduration acw acwtime aftercallwork "
-    "aftercallworktime "
-    "aftercontactworkduration avgacw averageacw avgwrapup avgwraptime avgwrapuptime "
-    "averagewrapuptime",
-    "hold": "holdtime hold holdduration avghold avgholdtime averageholdtime",
-    "duration": "duration callduration length calllength totaltime totalduration",
-    "answer": "answer answertime answeredat answertimestamp callanswered seenat seen servedat "
-    "servicestart "
-    "serstart connected connectedat connecttime timeanswered",
-    "end": "end endtime ended endedat endtimestamp callended callend leftat left serviceend "
-    "serexit departure "
-    "departuretime hanguptime disconnecttimestamp finished finishedat completedat",
-    "outcome": "outcome status result disposition calloutcome callstatus callresult",
-    "served": "answered served handled isanswered wasanswered callsanswered callshandled",
-    "abandoned": "abandoned abandon isabandoned wasabandoned callabandoned callsabandoned missed",
-    "interval": (
-        "interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from"
-    ),
-    "volume": "offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts "
-    "forecast "
-    "forecastcalls forecastvolume incomingcalls inboundcalls totalcalls numberofcalls arrivals "
-    "chats",
-    "total": "totalhandletime totalhandlingtime totaltalktime",
-    "aht": "aht avghandletime averagehandletime avghandlingtime averagehandlingtime forecastaht "
-    "avgservicetime averageservicetime avgtalktime averagetalktime avgtalk avgduration att",
-}
-USUAL_NAMES = {role: names.split() for role, names in _USUAL.items()}
 UNITS = ("s", "ms", "min", "h", "day", "mm:ss", "hh:mm")
 LIKELY_SECONDS = (8, 20_000)  # a mean service outside these is more likely in another unit
 SURE_SECONDS = 20
@@ -85,7 +44,10 @@ class Columns:
     def find(self, role: str) -> str | None:
         if (name := self.given.get(role)) is not None:
             return self.table.header(name)
-        names = [header_of(each).name for each in self.table.headers]
+        taken = {self.table.find(name) for name in self.given.values() if name}
+        names = [
+            None if i in taken else header_of(x).name for i, x in enumerate(self.table.headers)
+        ]
         for usual in USUAL_NAMES[role]:
             found = [x for x, name in zip(self.table.headers, names, strict=True) if name == usual]
             if len(found) > 1:
@@ -128,7 +90,7 @@ class Columns:
                 stamps.offsets,
                 stamps.numeric,
             )
-        stamps = in_zone(stamps, self.notation.timezone)
+        stamps, self.given = in_zone(stamps, self.notation.timezone), {**self.given, "time": time}
         self.used["time"] = f"{source}: {stamps.reading}"
         return stamps
 
@@ -145,8 +107,10 @@ class Columns:
             )
         except StudyError:
             return None
-        if stamps is None or stamps.dated:
-            return stamps and in_zone(stamps, self.notation.timezone)
+        if stamps is None or np.isnan(stamps.seconds).all():
+            return None
+        if stamps.dated:
+            return in_zone(stamps, self.notation.timezone)
         later = stamps.since(arrivals)
         return (
             stamps if (later < stamps.seconds / 2).sum() > 0.8 * np.isfinite(later).sum() else None
@@ -172,8 +136,18 @@ class Columns:
                 "hours or minutes" in str(error)
             )
             raise StudyError(f"{error}{remedy}") from None
+        if np.isfinite(values).sum() < len(sample) / 2:
+            raise StudyError(
+                f"{self.table.name}: the column {column!r} holds no durations, but "
+                f"{sample[0]!r:.40}. Name another."
+            )
         if any(notation.spelt_duration(x, "mm:ss") is not None for x in sample):
             return values, f"{column!r} ({header.clock or clock or 'h:mm:ss'})"
+        if unit is None and (remark := re.search(r"[(\[]([^\W\d]{1,12})\.?[)\]]", column)):
+            raise StudyError(
+                f"{self.table.name}: {remark[1]!r} in {column!r} is no known unit. Say which it is "
+                "with --unit."
+            )
         self._units[column] = unit
         return values, f"{column!r} ({NAMES[unit] if unit else 's, as no unit is given'})"
 
@@ -203,8 +177,7 @@ class Columns:
             if unit not in (None, 1)
         ]
         remedy = (
-            f"Say which unit {listed(map(repr, bare))} are in with --unit: "
-            f"{listed(UNITS[:5], 'or')}."
+            f"Give the unit of {listed(map(repr, bare))} with --unit: {listed(UNITS[:5], 'or')}."
         )
         if bare and others:
             raise StudyError(

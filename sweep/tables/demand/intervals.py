@@ -67,6 +67,8 @@ def _starts(columns: Columns) -> tuple[Stamps, np.ndarray | None]:
         ends = stamps_of(table, time, columns.notation)
         table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\1")
     starts = columns.arrivals(time)
+    if ends is None and (end := columns.find("end")):
+        ends = columns.as_stamps(end, starts)
     if ends is None:
         return starts, None
     lengths = (ends.seconds - starts.seconds) % DAY

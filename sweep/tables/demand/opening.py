@@ -5,7 +5,7 @@ from typing import Any
 
 from sweep import limits
 from sweep.tables.demand import asterisk
-from sweep.tables.demand.columns import USUAL_NAMES
+from sweep.tables.demand.names import USUAL_NAMES
 from sweep.tables.places import Surroundings
 from sweep.tables.reading import table_of
 from sweep.tables.table import Table
