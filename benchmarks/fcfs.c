@@ -1,14 +1,24 @@
-/* The FCFS recursion on 16 replications at a time, with the draws given: a limit for our own. */
+/* The FCFS recursion on a vector of replications, with the draws given: a limit for our own. */
 #include <stddef.h>
 
-typedef float lanes __attribute__((vector_size(64), aligned(4)));
-typedef int mask __attribute__((vector_size(64)));
+/* A vector wider than the processor's would be compiled to scalar code. */
+#if defined(__AVX512F__)
+#define WIDTH 16
+#elif defined(__AVX2__)
+#define WIDTH 8
+#else
+#define WIDTH 4
+#endif
+const int width = WIDTH;
+
+typedef float lanes __attribute__((vector_size(4 * WIDTH), aligned(4)));
+typedef int mask __attribute__((vector_size(4 * WIDTH)));
 
 /* The compiler turns these loops into single vector instructions. */
 #define EACH(name, expression)                        \
     static inline lanes name(lanes a, lanes b) {      \
         lanes out;                                    \
-        for (int i = 0; i < 16; i++) out[i] = expression; \
+        for (int i = 0; i < WIDTH; i++) out[i] = expression; \
         return out;                                   \
     }
 EACH(larger, a[i] > b[i] ? a[i] : b[i])

@@ -61,7 +61,7 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
     """Customers a second of the recursion alone, or None without a compiler."""
     if (compiler := shutil.which("cc")) is None:
         return None
-    customers, source = 2**14, Path(__file__).with_name("fcfs.c")
+    customers, source = 2**15, Path(__file__).with_name("fcfs.c")
     with tempfile.TemporaryDirectory() as folder:
         flags = [
             "-O3",
@@ -79,16 +79,17 @@ def _in_c(rates: np.ndarray, servers: int, cube: Any) -> float | None:
         if wide.returncode:  # the width is a flag for x86 alone
             subprocess.run([compiler, *flags, source, "-o", f"{folder}/fcfs.so"], check=True)
         library = ctypes.CDLL(f"{folder}/fcfs.so")
-    draws = np.random.default_rng(0).standard_exponential((customers, 3, 16), np.float32)
+    width = ctypes.c_int.in_dll(library, "width").value
+    draws = np.random.default_rng(0).standard_exponential((customers, 3, width), np.float32)
 
     def run(rates: np.ndarray) -> np.ndarray:
-        gaps, out = (1 / rates).astype(np.float32), np.empty((len(rates), 2, 16), np.float32)
+        gaps, out = (1 / rates).astype(np.float32), np.empty((len(rates), 2, width), np.float32)
         library.fcfs(gaps.ctypes, len(gaps), draws.ctypes, customers, out.ctypes)
         return out
 
     (seconds,), (parts,), _ = race(lambda: on_all_cores(run, np.split(rates, 4)))
     require_agreement(cube["p_abandon"], np.concatenate(parts)[:, 0].mean(1), 0.01)
-    return len(rates) * 16 * customers / seconds
+    return len(rates) * width * customers / seconds
 
 
 def fcfs(servers: int) -> Iterator[Row]:

@@ -14,7 +14,7 @@ from sim_gpu.queue.disciplines import POLICIES
 from sim_gpu.queue.line import Line
 from sim_gpu.streams import NEVER
 
-SEATS = np.array([16, 32, 64, 128, 192, 256, 1024, 4096])
+SEATS = np.array([16, 24, 32, 64, 128, 192, 256, 1024, 4096])
 PLACES = np.array([256, 1024, 4096, 16384])
 
 
@@ -76,10 +76,11 @@ class Events(Recursion):
 
     def size(self, attempt: int) -> np.ndarray:
         waiting = (self.wait.mean + 8 * np.sqrt(self.wait.variance)) / self.pace
-        waiting = np.minimum(
-            waiting * np.clip(self.loads.sum(1) / self.servers.clip(1), 1, 1.5),
-            self.capacity - self.servers,
-        )
+        waiting *= np.clip(self.loads.sum(1) / self.servers.clip(1), 1, 1.5)
+        waiting = np.minimum(waiting, self.capacity - self.servers)
+        # No more wait than would if nobody were served, and that number is Poisson.
+        unserved = np.where(self.patient, np.inf, self.arrival_rate / self.patience_rate).sum(1)
+        waiting = np.fmin(waiting, unserved + 3.5 * np.sqrt(unserved))
         first = np.searchsorted(SEATS, np.minimum(np.nan_to_num(waiting), 256))
         slots = SEATS[np.minimum(first + attempt, len(SEATS) - 1)]
         return np.stack([self.server_rows(), slots], 1)

@@ -38,6 +38,13 @@ def _parameter_row(name: str, declared: Parameter) -> list[str]:
     ]
 
 
+def _briefly(given: list[str], offered: list[str]) -> str:
+    lacking = [name for name in offered if name not in given]
+    if len(lacking) >= len(given):
+        return ", ".join(given)
+    return f"all but {', '.join(lacking)}" if lacking else "all"
+
+
 def model_page(model: Model) -> str:
     """One model in Markdown. The reference in the docs is made of these."""
     parameters = dict(model.parameters) | {
@@ -61,11 +68,11 @@ def model_page(model: Model) -> str:
                 f"`{each.method}`",
                 each.about,
                 "; ".join(c.text for c in each.conditions) or "anything",
-                ", ".join(name for name in offered if name not in each.gives),
+                _briefly([name for name in offered if name in each.gives], offered),
             )
             for each in formulas
         ]
-        sections += [_markdown([title, "Kernel", "Covers", "Lacks"], rows)] if rows else []
+        sections += [_markdown([title, "Kernel", "Covers", "Gives"], rows)] if rows else []
     return "\n\n".join(sections)
 
 
