@@ -147,6 +147,7 @@ def test_de_waal_table_3():
             ).all(), (column, cube["p_overflow"].sel(deadlines=column).values)
 
 
+@pytest.mark.long
 def test_de_waal_tables_4_to_12():
     cube = run("de-waal-tables-4-12")
     total = cube["high_utilization"] + cube["low_utilization"]

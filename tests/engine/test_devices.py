@@ -152,6 +152,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_accelerators_layout_is_full_as_forecast_and_gives_the_same_cube(name, monkeypatch):
     study, launched, run_launch = SHORT | LAYOUTS[name], [], replications._run_launch

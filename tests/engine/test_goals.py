@@ -96,6 +96,7 @@ def test_an_optimum_on_a_bound_and_a_flat_objective_get_their_status():
     np.testing.assert_array_equal(cube["d_optimal_service_time_d_arrival_rate"].sel(p_max=1), 0)
 
 
+@pytest.mark.long
 def test_any_metric_of_any_formula_can_be_optimised():
     system = {"patience_rate": 0.5, "servers": 3, "patience": "deterministic"}
     goal = {
@@ -186,6 +187,7 @@ def test_searches_by_simulation_find_what_the_formula_finds():
     )
 
 
+@pytest.mark.long
 def test_hessians_on_a_grid_match_differences_of_gradients():
     study = {"gradients": ["arrival_rate", "service_time"], "hessians": True}
     cube = queue(

@@ -64,6 +64,7 @@ def test_a_clockwork_at_full_load_has_no_wait(servers):
     assert (statuses(cube), cube["p_wait"]) == (["ok"], 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
 def test_a_horizon_means_the_same_in_every_engine(discipline):
     metrics, options = (

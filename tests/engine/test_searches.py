@@ -13,6 +13,7 @@ from tests.support import assert_ok, queue, statuses
 BEST_RATE = {"over": "arrival_rate"}
 
 
+@pytest.mark.long
 def test_a_peak_beats_a_plateau():
     goal = BEST_RATE | {"maximize": {"goodput": 1, "p_wait": -20}}
     cube = queue(["goodput"], study={"optimize": goal}, c=100, θ=0.1)
@@ -60,6 +61,7 @@ def test_a_target_that_cannot_mean_what_was_typed(metric, limit, remedy):
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("goal", ["optimize", "solve"])
 def test_the_derivative_of_an_answer_at_a_kink_or_a_jump(goal):
     aim = (
@@ -154,6 +156,7 @@ def cheapest(price, limit=0.04, **more):
     return queue(["p_abandon"], study=study, λ=9, c=10)
 
 
+@pytest.mark.long
 def test_a_constrained_optimum_agrees_with_scipy():
     def lost(x):
         return gamma_forms(9 * x[0], x[1] * x[0], 10)[0]
@@ -198,6 +201,7 @@ def test_whole_numbers_and_a_continuous_parameter_together():
     assert 0 <= table["cost"].where(table["p_abandon"] <= 0.01).min() - best["cost"] < 5e-3
 
 
+@pytest.mark.long
 def test_one_parameter_under_a_constraint_by_simulation():
     goal = {
         "maximize": "goodput",

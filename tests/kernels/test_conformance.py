@@ -177,6 +177,7 @@ def test_values(key):
             assert_within_errors(simulated, plain, name)
 
 
+@pytest.mark.long
 @each_kernel
 def test_transformations(key, x64):
     model, _, numbers, choices = KERNELS[key]

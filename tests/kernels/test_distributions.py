@@ -19,6 +19,7 @@ REFERENCE = {
 NEW = ["p_abandon_within", "service_level_no_short", "wait_quantile", "var_wait", "mean_number"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("text", "method"),
     [
@@ -57,6 +58,7 @@ def chain(rate, theta, servers, capacity, balk):
     return np.array([*law[:40], *[0] * (40 - len(law)), mp.fsum(law[40:])], float), float(law[-1])
 
 
+@pytest.mark.long
 def test_the_number_present_keeps_the_digits_of_small_chances():
     random = np.random.default_rng(0)
     servers = np.exp(random.uniform(0, 4.5, 24)).round()
@@ -93,6 +95,7 @@ SURVIVALS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", SURVIVALS)
 @mp.workdps(20)
 def test_the_wait_against_mpmath(family):
@@ -205,6 +208,7 @@ def test_the_extended_erlang_b():
     assert cube["required_servers"].values.tolist() == [69, 70]
 
 
+@pytest.mark.long
 def test_slow_retries_reach_the_fixed_point():
     metrics = ["attempt_rate", "p_abandon", "p_never_served", "goodput"]
     cube = queue(metrics, ["fixed_point", "simulate"], λ=1, θ=1, p_retry=0.5, retry_time=60)
@@ -213,6 +217,7 @@ def test_slow_retries_reach_the_fixed_point():
         np.testing.assert_allclose(*cube[name], rtol=0.01)
 
 
+@pytest.mark.long
 def test_each_class_has_the_metrics_of_the_wait():
     half = {"λ": 2, "θ": 0.5}
     cube = sweep.run(

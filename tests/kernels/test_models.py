@@ -50,6 +50,7 @@ def test_two_classes_match_the_recursion_over_the_lattice(scale):
     np.testing.assert_allclose(mix(rates, patience_rates, times)["p_abandon"], expected, rtol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "thinning", "thinning_busy"])
 def test_like_classes_are_one_class_with_the_same_gradient(method):
     for rate, patience_rate in ((0.4, 0.5), (2, 0.01), (0.45, 1e-3)):
@@ -70,6 +71,7 @@ def test_like_classes_are_one_class_with_the_same_gradient(method):
         )
 
 
+@pytest.mark.long
 def test_ten_classes_with_unrelated_patience():
     rates, patience_rates, times = np.exp(
         np.random.default_rng(0).uniform(-3, [[-1], [1], [1]], (3, 10))

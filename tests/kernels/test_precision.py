@@ -65,6 +65,7 @@ def test_erlang_a_with_a_capacity():
     check(many_digits.chain, cells)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("phases", [2, 50])
 def test_erlang_patience(phases):
     patience = {"family": "erlang", "shape": phases}
@@ -102,6 +103,7 @@ def test_deterministic_service(deadline):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
 def test_erlang_service(deadline):
     cells = random_cells(8, 1)

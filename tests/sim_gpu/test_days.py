@@ -56,6 +56,7 @@ def test_with_no_server_the_wait_lasts_until_one_comes():
     assert statuses(never) == ["unstable"] * 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("transient", "parameters"),
     [
@@ -127,6 +128,7 @@ def test_the_simulator_agrees_with_a_plain_one(shift_end, p_retry):
         assert (abs(cube[name] - mean) < 4.5 * np.hypot(error, cube[f"{name}_se"])).all(), name
 
 
+@pytest.mark.long
 def test_late_steps_are_steady_and_a_periodic_day_is_the_last_of_many():
     system = {"θ": 0.5, "target_wait": 0.3}
     late = day(
@@ -175,6 +177,7 @@ def test_a_schedule_from_a_file_is_swept_and_differentiated():
         assert_within_errors(simulated, exact, f"d_{name}_d_growth")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 def test_a_solved_day_meets_its_targets_and_no_step_can_spare_a_server(method):
     targets = {"service_level": {"at_least": 0.8}, "p_abandon": {"at_most": 0.05}}

@@ -153,6 +153,7 @@ def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
     )
 
 
+@pytest.mark.long
 def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated():
     system = {"arrival_rate": 5, "patience_rate": 0.05, "capacity": 30}
     options = {"simulate": {"customers": 2000}}

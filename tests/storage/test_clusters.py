@@ -50,6 +50,14 @@ class Meanwhile(threading.Thread):
         self.join()
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with interrupts ignored."""
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, former)
+
+
 def kill_a_worker(client):
     client.wait_for_workers(2)
     victim = next(iter(client.run(os.getpid).values()))
@@ -64,7 +72,7 @@ def test_a_run_survives_the_death_of_a_worker(client):
     assert_same(sweep.run(SMALL, scheduler=client.scheduler.address), sweep.run(SMALL))
 
 
-def test_an_interrupt_stops_the_workers(client):
+def test_an_interrupt_stops_the_workers(client, interruptible):
     def busy():
         return any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
 
@@ -84,7 +92,9 @@ def test_an_interrupt_stops_the_workers(client):
 
 
 @pytest.mark.long
-def test_interrupts_overwrites_and_killed_workers_leave_no_value_of_another_study(client):
+def test_interrupts_overwrites_and_killed_workers_leave_no_value_of_another_study(
+    client, interruptible
+):
     random = np.random.default_rng(0)
     studies = [
         LONG | {"set": {"servers": c, "arrival_rate": np.linspace(1, 9, 60)}} for c in (1, 2, 3)

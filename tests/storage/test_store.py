@@ -189,6 +189,7 @@ def start_long_run(until):
     return process
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")  # the child only starts a program
 def test_a_run_survives_being_killed_at_random_points():
     whole = sweep.run(LONG)
