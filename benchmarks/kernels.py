@@ -132,6 +132,8 @@ CASES: list[tuple[str, str, dict[str, Any], Any]] = [
         FIXED | {"service": {"family": "lognormal", "scv": 1.5}, "patience_rate": 0},
         None,
     ),
+    ("queue", "exact", {"servers": 2, "p_balk": 0.2}, None),
+    ("queue", "fixed_point", {"servers": 2, "p_retry": 0.5}, None),
     *(("queue", method, {}, None) for method in ("fluid", "thinning", "thinning_busy")),
     ("queue", "fast_server", {"servers": 2, "service": "deterministic"}, None),
     ("queue", "two_moment", FIXED, None),
@@ -222,9 +224,9 @@ def every_kernel() -> Iterator[Row]:
         yield rows[-1]
     for model in MODELS.values():
         for formula in (each for each in model.formulas if not each.simulates):
+            kernel = formula.about.partition(", around")[0]  # retries wrap every kernel alike
             if not any(
-                row.name.startswith(f"{model.name} {formula.method}: {formula.about}")
-                for row in rows
+                row.name.startswith(f"{model.name} {formula.method}: {kernel}") for row in rows
             ):
                 raise AssertionError(f"no case measures {model.name}: {formula.about}")
 
