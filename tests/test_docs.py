@@ -13,13 +13,14 @@ from tests.tables.test_logs import write_log
 from tests.tables.test_reports import write_forecast
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = {"README.md", "tutorial.md", "tables.md", "cube.md"}
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.parent.name == "guides"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name not in QUICK))
         for page in PAGES
         if BLOCK.search(page.read_text())
     ],
