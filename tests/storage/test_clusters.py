@@ -60,7 +60,7 @@ def interruptible():
 
 def kill_a_worker(client):
     client.wait_for_workers(2)
-    victim = next(iter(client.run(os.getpid).values()))
+    victim = next(iter(client.run(os.getpid, on_error="ignore").values()))
     return lambda: os.kill(victim, signal.SIGKILL)
 
 

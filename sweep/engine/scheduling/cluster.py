@@ -78,9 +78,9 @@ class Cluster:
         self.client = client
         self._require_release({"The scheduler": client.run_on_scheduler(_checking_release())})
         self._wait_for_a_worker()
-        self._require_release(
-            {f"The worker {at}": x for at, x in client.run(_checking_release()).items()}
-        )
+        # A worker may be dying. Each task checks again, so none goes unchecked.
+        releases = client.run(_checking_release(), on_error="ignore")
+        self._require_release({f"The worker {at}": x for at, x in releases.items()})
         self.device = client.submit(describe_devices, device, pure=False).result()
         self.width = max(1, sum(client.nthreads().values()))
 
