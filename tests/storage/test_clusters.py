@@ -59,8 +59,18 @@ def interruptible():
 
 
 def kill_a_worker(client):
-    client.wait_for_workers(2)
-    victim = next(iter(client.run(os.getpid, on_error="ignore").values()))
+    """One of at least two. A worker killed earlier may not be back, so a spare is started."""
+
+    def alive():
+        return list(client.run(os.getpid, on_error="ignore").values())
+
+    if len(alive()) < 2:
+        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+    deadline = time.monotonic() + 120
+    while len(pids := alive()) < 2:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    victim = pids[0]
     return lambda: os.kill(victim, signal.SIGKILL)
 
 
