@@ -1,0 +1,347 @@
+"""A queue with every feature at once, event by event. It shares no code with the product.
+
+Nothing here is clever: all who are present count down what is left of their service and patience,
+and the next event is the first of those to reach 0.
+"""
+
+import copy
+import itertools
+import math
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass(eq=False)
+class Kind:
+    """A class of customers. The lists have a value for each step."""
+
+    arrival_rate: list
+    patience_rate: list
+    service_time: list
+    p_balk: list
+    p_retry: list
+    retry_time: float = 1
+    priority: float = 0
+    reward: float = 1
+    service: dict = field(default_factory=lambda: {"family": "exponential"})
+    patience: dict = field(default_factory=lambda: {"family": "exponential"})
+    turns_into: int | None = None  # the class as which one who gives up goes on
+
+
+@dataclass(eq=False)
+class System:
+    kinds: list
+    servers: list
+    capacity: list
+    step: float
+    initial: int | str = 0  # a backlog, or "periodic"
+    warmup_days: int = 0
+    arrivals: dict = field(default_factory=lambda: {"family": "exponential"})
+    deadline: str = "wait"
+    discipline: str = "fcfs"
+    shift_end: str = "requeue"
+    preemption: str | None = None  # "resume", or a rule of displacement
+    target: float = 0
+
+
+@dataclass(eq=False)
+class Visit:
+    """The draws are of mean 1, or uniform."""
+
+    kind: int
+    service: float
+    patience: float
+    balk: float
+    retry: float
+    delay: float
+    key: object = None  # for whoever draws the next visit
+    step: int | None = None  # of the arrival, if that step counts
+    first_step: int | None = None
+    fresh: bool = True
+    left_in: int | None = None
+    fate: str = "inside"  # or "blocked", "abandoned", "served"
+    must_wait: bool = False
+    returns: bool = False
+    success: bool = True
+    for_good: bool = False  # it was lost, and never came again
+    wait: float = 0
+    first_wait: float | None = None
+    needed: float = 0
+    cut: float = 0  # the service that its arrival cost someone
+
+
+class Dice:
+    """Python's own random numbers."""
+
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+
+    def variate(self, law):
+        draw = self.random
+        match law["family"]:
+            case "exponential":
+                return draw.expovariate(1)
+            case "deterministic":
+                return 1.0
+            case "erlang" | "gamma":
+                return draw.gammavariate(law["shape"], 1 / law["shape"])
+            case "weibull":
+                return draw.weibullvariate(1 / math.gamma(1 + 1 / law["shape"]), law["shape"])
+            case "lognormal":
+                variance = math.log1p(law["scv"])
+                return draw.lognormvariate(-variance / 2, math.sqrt(variance))
+            case "uniform":
+                return draw.uniform(1 - law["spread"], 1 + law["spread"])
+            case "hyperexponential":
+                common = (1 + math.sqrt((law["scv"] - 1) / (law["scv"] + 1))) / 2
+                return draw.expovariate(2 * (common if draw.random() < common else 1 - common))
+            case "empirical":
+                return draw.choice(law["values"]) * len(law["values"]) / sum(law["values"])
+
+    def begin_period(self, number):
+        pass
+
+    def coming(self, law):
+        """Return the gap to the next new customer, the draw that picks its class, and its key."""
+        return self.variate(law), self.random.random(), None
+
+    def visit(self, number, kind, key):
+        times = self.variate(kind.service), self.variate(kind.patience)
+        chances = self.random.random(), self.random.random()
+        return Visit(number, *times, *chances, self.random.expovariate(1))
+
+    def pick(self, options):
+        return self.random.choice(options)
+
+
+class Queue:
+    def __init__(self, system, dice):
+        self.system, self.dice, self.kinds = system, dice, system.kinds
+        self.line, self.interrupted, self.serving, self.orbit = [], [], [], []
+        self.visits = []
+        self.time_with = Counter()  # by (step, class, number waiting, number in service)
+        self.coming = None
+        steps = len(system.servers)
+        periodic = system.initial == "periodic"
+        self.period, self.left, self.open = -steps * system.warmup_days, system.step, True
+        self.after_the_day = (lambda n: n % steps) if periodic else (lambda n: min(n, steps - 1))
+
+    @property
+    def step(self):
+        return self.after_the_day(self.period)
+
+    @property
+    def counted(self):
+        return self.period if 0 <= self.period < len(self.system.servers) else None
+
+    @property
+    def waiting(self):
+        return self.interrupted + self.line
+
+    def lose(self, who, fate):
+        who.fate, who.left_in, who.success = fate, self.counted, False
+        kind = self.kinds[who.kind]
+        if kind.turns_into is not None:
+            self.orbit.append([0, who])
+        elif who.returns:
+            self.orbit.append([who.delay * kind.retry_time, who])
+        else:
+            who.for_good = True
+
+    def would_be_in_time(self, who):
+        """Run a copy of the system, to which nobody else comes, until this one has left."""
+        trial = copy.copy(self)
+        trial.line = [copy.copy(x) for x in (*self.line, who)]
+        trial.interrupted = [copy.copy(x) for x in self.interrupted]
+        trial.serving = [copy.copy(x) for x in self.serving]
+        trial.open, trial.orbit, trial.time_with, twin = False, [], Counter(), trial.line[-1]
+        while twin.fate == "inside" and twin.patience >= 0 and trial.next_event():
+            pass
+        return twin.fate == "served" and twin.patience >= 0
+
+    def push_out(self, who):
+        rule, time = self.system.preemption, self.kinds[who.kind].service_time[self.step]
+        if rule == "resume":
+            other = min(reversed(self.serving), key=lambda x: self.kinds[x.kind].priority)
+            if self.kinds[other.kind].priority < self.kinds[who.kind].priority:
+                self.serving.remove(other)
+                self.interrupted.insert(0, other)
+                other.patience = math.inf
+            return
+        other = self.serving[0] if rule == "oldest" else min(self.serving, key=lambda x: x.service)
+        if rule == "conditional" and who.service < other.service:
+            who.cut = who.service * time
+            return
+        who.cut, other.fate, other.success = other.service * time, "served", False
+        self.serving.remove(other)
+
+    def arrive(self, who, backlog=False):
+        system, kind = self.system, self.kinds[who.kind]
+        who.step, who.needed = None if backlog else self.counted, who.service
+        who.needed *= kind.service_time[self.step]
+        who.first_step = who.step if who.fresh else who.first_step
+        who.returns = who.retry < kind.p_retry[self.step]
+        self.visits.append(who)
+        full = len(self.serving) + len(self.waiting) >= system.capacity[self.step] and not backlog
+        if full or (system.deadline == "admit" and not self.would_be_in_time(who)):
+            self.lose(who, "blocked")
+            who.left_in = who.step
+            return
+        who.must_wait = len(self.serving) >= system.servers[self.step] and not backlog
+        if who.must_wait and system.preemption:
+            self.push_out(who)
+        no_server = who.must_wait and len(self.serving) >= system.servers[self.step]
+        if no_server and who.balk < kind.p_balk[self.step]:
+            self.lose(who, "abandoned")
+        else:
+            self.line.append(who)
+
+    def new_customer(self, rates):
+        _, pick, key = self.coming
+        edges = itertools.accumulate(rate / sum(rates) for rate in rates[:-1])
+        number = sum(pick > edge for edge in edges)
+        self.coming = None
+        return self.dice.visit(number, self.kinds[number], key)
+
+    def merit(self, who):
+        """Gaver, Jacobs and Samorodnitsky's (3.5), for a fixed service that gets all it needs."""
+        own, step, deadline = self.kinds[who.kind], self.step, self.system.deadline
+        time, fading = own.service_time[step], own.patience_rate[step] * (deadline != "wait")
+
+        def exposure(rate):
+            rate += fading * (deadline != "unseen")
+            return -math.expm1(-rate * time) / rate if rate else time
+
+        leaving = own.reward
+        for number, kind in enumerate(self.kinds):
+            rate = kind.patience_rate[step]
+            others = sum(x.kind == number for x in self.waiting) - (number == who.kind)
+            missed = kind.arrival_rate[step] * (exposure(0) - exposure(rate))
+            leaving += kind.reward * (others * rate * exposure(rate) + missed)
+        return own.reward * math.exp(-fading * time) / leaving
+
+    def deadline_of(self, who):
+        rate = self.kinds[who.kind].patience_rate[self.step]
+        return who.patience / rate if rate else math.inf
+
+    def choose(self):
+        top = max(self.kinds[x.kind].priority for x in self.waiting)
+        first = [x for x in self.waiting if self.kinds[x.kind].priority == top]
+        if first[0].first_wait is not None:
+            return first[0]
+        match self.system.discipline:
+            case "lcfs":
+                return first[-1]
+            case "random":
+                return self.dice.pick(first)
+            case "edf":
+                return min(first, key=self.deadline_of)
+            case "myopic":
+                return max(first, key=self.merit)
+        return first[0]
+
+    def leave_the_queue(self, who):
+        (self.line if who.first_wait is None else self.interrupted).remove(who)
+
+    def start_services(self):
+        while self.waiting and len(self.serving) < self.system.servers[self.step]:
+            self.leave_the_queue(who := self.choose())
+            who.first_wait = who.wait if who.first_wait is None else who.first_wait
+            self.serving.append(who)
+
+    def next_period(self):
+        system = self.system
+        self.period, self.left = self.period + 1, system.step
+        if system.initial != "periodic" and self.period == len(system.servers):
+            self.left, self.open = math.inf, False
+        if self.open:
+            self.dice.begin_period(self.period)
+        while system.shift_end == "requeue" and len(self.serving) > system.servers[self.step]:
+            who = min(reversed(self.serving), key=lambda x: self.kinds[x.kind].priority)
+            self.serving.remove(who)
+            self.interrupted.insert(0, who)
+
+    def pass_time(self, time, rate):
+        step, waiting = self.step, self.waiting
+        if self.counted is not None:
+            for number in range(len(self.kinds)):
+                counts = (sum(x.kind == number for x in some) for some in (waiting, self.serving))
+                self.time_with[step, number, *counts] += time
+        for who in waiting:
+            who.wait += time
+            who.patience -= time * self.kinds[who.kind].patience_rate[step]
+        for who in self.serving:
+            who.service -= time / self.kinds[who.kind].service_time[step]
+            if self.system.deadline != "wait":
+                who.patience -= time * self.kinds[who.kind].patience_rate[step]
+        for away in self.orbit:
+            away[0] -= time
+        if self.open:
+            self.coming[0] -= time * rate
+        self.left -= time
+
+    def next_event(self):
+        """Return False if nothing will ever happen."""
+        system, step = self.system, self.step
+        self.start_services()
+        rates = [kind.arrival_rate[step] for kind in self.kinds]
+        if self.open and self.coming is None:
+            self.coming = list(self.dice.coming(system.arrivals))
+        events = [
+            (x.service * self.kinds[x.kind].service_time[step], "end", x) for x in self.serving
+        ]
+        if system.deadline == "sojourn":
+            events += [(self.deadline_of(x), "cut", x) for x in self.serving]
+        if system.deadline not in ("admit", "late"):
+            events += [(max(self.deadline_of(x), 0), "give up", x) for x in self.waiting]
+        events += [(away[0], "return", away) for away in self.orbit]
+        if self.open and sum(rates):
+            events.append((self.coming[0] / sum(rates), "arrive", None))
+        time, event, who = min([*events, (self.left, "period", None)], key=lambda x: x[0])
+        if time == math.inf:
+            return False
+        self.pass_time(time, sum(rates))
+        match event:
+            case "end" | "cut":
+                self.serving.remove(who)
+                who.fate, who.left_in = "served", self.counted
+                who.success = event == "end" and (system.deadline == "wait" or who.patience >= 0)
+            case "give up":
+                self.leave_the_queue(who)
+                self.lose(who, "abandoned")
+            case "return":
+                self.orbit.remove(who)
+                self.come_back(who[1])
+            case "arrive":
+                self.arrive(self.new_customer(rates))
+            case "period":
+                self.next_period()
+        return True
+
+    def come_back(self, former):
+        number = self.kinds[former.kind].turns_into
+        if number is None and not self.open:
+            former.for_good = True
+            return
+        number = former.kind if number is None else number
+        who = self.dice.visit(number, self.kinds[number], ("after", former.key))
+        who.fresh, who.first_step = False, former.first_step
+        self.arrive(who)
+
+    def someone_counts(self):
+        present = self.waiting + self.serving
+        first_steps = (x.first_step for x in (*present, *(away[1] for away in self.orbit)))
+        return any(x is not None for x in (*first_steps, *(x.step for x in present)))
+
+    def run(self):
+        """Go on until the day is over, and all who came during it have left."""
+        system = self.system
+        self.dice.begin_period("backlog")
+        for _ in range(0 if system.initial == "periodic" else system.initial):
+            self.coming = self.dice.coming(system.arrivals)
+            self.arrive(self.new_customer([sum(x.arrival_rate) for x in self.kinds]), backlog=True)
+        self.dice.begin_period(self.period)
+        while (self.period < len(system.servers) or self.someone_counts()) and self.next_event():
+            pass
+        return self
