@@ -1,0 +1,1 @@
+"""Probability laws with mean 1: their quantiles, their tails, and the keys of random streams."""

@@ -1,0 +1,31 @@
+"""How a metric follows from the totals of a run."""
+
+from typing import NamedTuple
+
+
+class Ratio(NamedTuple):
+    """A metric that is one total over another."""
+
+    above: str
+    below: str
+    factors: tuple[str, ...] = ()  # names of what the ratio is multiplied by
+    conditional: bool = False  # it is 0, and not unknown, if nothing was counted below
+    of_class: int | None = None  # one class, where not all are wanted
+    weights: tuple[str | None, str | None] | None = None  # to sum the classes by, above and below
+    rest: str | None = None  # of a share: the events that keep it under 1
+
+
+class Variance(NamedTuple):
+    square: Ratio
+    mean: Ratio
+
+
+class Quantile(NamedTuple):
+    """The least probe at which ``share`` reaches the parameter ``level``."""
+
+    share: Ratio  # its upper total has an entry for each probe
+    mean: Ratio  # of the same quantity, which bounds it
+    level: str
+
+
+Measure = Ratio | Variance | Quantile

@@ -1,0 +1,67 @@
+"""What is simulated: classes of customers, their servers, and the rules that join them."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from kernels.distributions import Distribution
+from kernels.tasking import Need
+from sim_gpu.options import Features, Schedule
+
+Law = Distribution | Need
+Deadline = Literal["wait", "sojourn", "unseen", "admit", "late"]
+# With "resume", a newcomer interrupts one of a lower priority. The last three are the rules of
+# `displacement`, under which the one who is pushed out is lost.
+Preemption = Literal["none", "resume", "oldest", "shortest", "conditional"]
+
+
+class Laws(NamedTuple):
+    """Each has mean 1. A field of a law is a scalar, or has a value for each cell."""
+
+    arrivals: Law
+    service: tuple[Law, ...]  # one for each class
+    patience: tuple[Law, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """Some cells of one model, in the user's unit of time. Without a schedule there is one step."""
+
+    # These are by [cell, step, class].
+    arrival_rate: np.ndarray
+    patience_rate: np.ndarray
+    service_time: np.ndarray
+    p_balk: np.ndarray
+    p_retry: np.ndarray
+    retry_time: np.ndarray
+    # These are by [cell, step].
+    servers: np.ndarray
+    capacity: np.ndarray
+    # These are by [cell, class].
+    priority: np.ndarray
+    reward: np.ndarray
+
+    target: np.ndarray  # by cell: the time with which a wait, or a lost service, is compared
+    laws: Laws
+    features: Features
+    schedule: Schedule | None = None
+    deadline: Deadline = "wait"
+    discipline: str = "fcfs"
+    preemption: Preemption = "none"
+    # Pairs of classes. One who abandons the first goes on at once as the second.
+    after_abandoning: tuple[tuple[int, int], ...] = ()
+    # Set where every service is a fixed allotment, and the law of service is a task's need.
+    success: Literal["end", "done"] | None = None
+
+    @property
+    def cells(self) -> int:
+        return self.arrival_rate.shape[0]
+
+    @property
+    def steps(self) -> int:
+        return self.arrival_rate.shape[1]
+
+    @property
+    def classes(self) -> int:
+        return self.arrival_rate.shape[2]

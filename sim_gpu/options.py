@@ -1,0 +1,37 @@
+"""The options of a network that a study names. It imports neither JAX nor Warp."""
+
+from typing import NamedTuple
+
+DISCIPLINES = ("fcfs", "lcfs", "random", "edf")
+# These also choose how long to serve, and take the first come within a class.
+POLICIES = ("myopic", "smart_fcfs")
+
+
+class Schedule(NamedTuple):
+    """A day of equal steps, and what happens at its edges."""
+
+    step: float
+    steps: int
+    initial: int | str = 0
+    shift_end: str = "requeue"
+    shares: str = "departures"
+
+    @property
+    def periodic(self) -> bool:
+        return self.initial == "periodic"
+
+    @property
+    def backlog(self) -> int:
+        return 0 if self.periodic else int(self.initial)
+
+
+class Features(NamedTuple):
+    """What holds in some cell of the whole study, so that all of its chunks run the same way."""
+
+    prioritised: bool = False
+    limited: bool = False  # some capacity is finite
+    balking: bool = False
+    retrying: bool = False
+    most_servers: float = 1
+    most_places: float = 1  # to wait in
+    max_number: int = 0  # the last entry of the distribution of the number present
