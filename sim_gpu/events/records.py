@@ -1,0 +1,228 @@
+"""What the kernel reads and writes. Times are in the plan's unit, and the clock has 64 bits."""
+
+import warp as wp
+from warp import float64, uint64
+
+NEVER = float64(1e100)  # a time that does not come; a finite one can be rescaled and subtracted
+ENDLESS = float64(1e200)  # later than any event
+ZERO = float64(0.0)
+NOBODY = -1
+
+# The options of a system, in the order of their names.
+DEADLINES = ("wait", "sojourn", "unseen", "admit", "late")
+WAIT, SOJOURN, UNSEEN, ADMIT, LATE = range(5)
+FCFS, LCFS, RANDOM, EDF, MYOPIC, SMART_FCFS = range(6)
+PREEMPTIONS = ("none", "resume", "oldest", "shortest", "conditional")
+NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
+
+# Where a customer is. One who is away will come back.
+GONE, WAITING, IN_SERVICE, AWAY = range(4)
+# How far a replication is. One that is full needs larger stores.
+NEW, RUNNING, DONE, FULL = range(4)
+
+
+@wp.func
+def earlier(one: float64, other: float64) -> float64:
+    """Warp's own minimum and maximum look for NaN, which takes twice as long."""
+    return wp.where(one < other, one, other)
+
+
+@wp.func
+def later(one: float64, other: float64) -> float64:
+    return wp.where(one > other, one, other)
+
+
+@wp.struct
+class Law:
+    first: int  # of its entries among the tables
+    atoms: int  # 0 if it is a table of quantiles
+
+
+@wp.struct
+class Step:
+    """What holds for all classes during one step of a cell."""
+
+    mean_gap: float64
+    target: float64
+    capacity: int
+    servers: int
+    arrivals: Law
+
+
+@wp.struct
+class CustomerClass:
+    """What holds for one class during one step of a cell."""
+
+    service_time: float64
+    patience_time: float64
+    cumulative_share: float  # of the arrivals, up to and with this class
+    p_balk: float
+    p_return: float  # the chance that one who is lost comes back
+    return_time: float
+    returns_as: int
+    priority: int
+    service: Law
+    patience: Law
+
+
+@wp.struct
+class Stage:
+    """A stretch of the run during which nothing changes."""
+
+    step: int
+    row: int  # of the tallies; 0 if it does not count
+    span: int  # which of the cell's spans gives its length
+    counted: bool  # its length is a number of new customers, and not a time
+    closed: bool  # nobody comes from outside
+    optional: bool  # it runs only while someone who counts is still there
+
+
+@wp.struct
+class Options:
+    """The rules of one cell."""
+
+    deadline: int
+    discipline: int
+    preemption: int
+    classes: int
+    lines: int  # one for each class, and another for those of it who were interrupted
+    first_stage: int  # some cells need fewer days of warm-up than others
+    first_counted_stage: int
+    probes: int
+    by_stage: bool  # something is wanted of what happens within each stage
+    requeues: bool  # when staffing falls
+    by_arrival: bool  # a customer counts in the row of its arrival, and not of its start or loss
+    foresees: bool  # each fate is known on arrival, so nobody needs a place in line
+    times_patience: bool  # something depends on the moment at which anyone gives up
+    counts_present: bool  # something depends on how many of each class are there at any moment
+
+
+@wp.struct
+class Systems:
+    """The cells of a launch."""
+
+    options: wp.array[Options]
+    stages: wp.array[Stage]
+    spans: wp.array2d[float64]  # by [cell, span]
+    steps: wp.array2d[Step]  # by [cell, step]
+    classes: wp.array3d[CustomerClass]  # by [cell, step, class]
+    tables: wp.array[float]
+    under_way: wp.array2d[float]  # by [cell, server]: the service left at the start, ascending
+    offers: wp.array4d[float]  # by [cell, step, class, entry]; see `allotments`
+    probes: wp.array4d[float]  # by [cell, row, class, probe]: waits at which to count
+
+
+@wp.struct
+class Customer:
+    """One who is present or away. Its service and patience are what was left at ``since``."""
+
+    since: float64
+    service: float64
+    spare: float64  # for which it holds its server after it is served, under an allotment
+    patience: float64
+    waited: float64
+    ticket: float64  # its place in the order of all joinings and starts
+    key: uint64  # of the draws of this visit
+    seat: int
+    kind: int
+    row: int
+    first_row: int  # that of its first visit
+    place: int
+    begun: bool
+    returns: bool  # it would come back if it were lost
+    doomed: bool  # it cannot succeed, however its service ends
+
+
+@wp.struct
+class Entry:
+    """A customer's place in a store."""
+
+    key: float64
+    seat: int
+    stamp: wp.uint32
+
+
+@wp.struct
+class Extent:
+    """The entries of a store lie from ``first`` up to ``end``. At ``limit`` it is tidied."""
+
+    first: int
+    end: int
+    limit: int
+
+
+@wp.struct
+class Census:
+    """How many of one class are there."""
+
+    since: float64
+    present: int
+    waiting: int
+
+
+@wp.struct
+class Progress:
+    """The scalars of a replication, which outlive a slice."""
+
+    now: float64
+    next_arrival: float64
+    stage_end: float64
+    tickets: float64
+    number: wp.int64  # of the next arrival within its stage
+    coming: uint64  # the key of the next arrival
+    choices: uint64  # the key of the next choice at random
+    status: int
+    stage: int
+    busy: int
+    present: int
+    in_lines: int  # entries, with those that are cancelled
+    seats_used: int
+    seats_freed: int
+
+
+@wp.struct
+class Lanes:
+    """The replications of a launch. Every array has a first axis over them."""
+
+    cell: wp.array[int]
+    key: wp.array[uint64]
+    progress: wp.array[Progress]
+    customers: wp.array2d[Customer]
+    stamps: wp.array2d[wp.uint32]  # a seat's changes at each move, which cancels its entries
+    free_seats: wp.array2d[int]
+    entries: wp.array3d[Entry]  # by [lane, store, place]
+    extents: wp.array2d[Extent]
+    census: wp.array2d[Census]
+    tallies: wp.array4d[float64]  # by [lane, row, class, tally]
+    numbers: wp.array4d[float64]  # by [lane, row, class, number present]: the time spent so
+    within: wp.array4d[float64]  # by [lane, row, class, probe]: the waits that did not pass it
+
+
+@wp.struct
+class Run:
+    """One replication, as the rules see it: its own part of the systems and of the lanes."""
+
+    options: Options
+    progress: Progress
+    stage: Stage
+    step: Step
+    key: uint64
+    untidy: bool  # a line has reached its limit
+    stages: wp.array[Stage]
+    spans: wp.array[float64]
+    steps: wp.array[Step]
+    classes_by_step: wp.array2d[CustomerClass]
+    classes: wp.array[CustomerClass]
+    tables: wp.array[float]
+    under_way: wp.array[float]
+    offers: wp.array3d[float]
+    probes: wp.array3d[float]
+    customers: wp.array[Customer]
+    stamps: wp.array[wp.uint32]
+    free_seats: wp.array[int]
+    entries: wp.array2d[Entry]
+    extents: wp.array[Extent]
+    census: wp.array[Census]
+    tallies: wp.array3d[float64]
+    numbers: wp.array3d[float64]
+    within: wp.array3d[float64]

@@ -1,0 +1,132 @@
+"""Seats for customers, and the heaps and lines that refer to them.
+
+An entry is never searched for and removed. It is cancelled when its customer moves, and dropped
+when it comes first or its store is tidied. A store is tidied once it has doubled, so cancelled
+entries do not pile up.
+"""
+
+import warp as wp
+from warp import float64
+
+from sim_gpu.events.records import ENDLESS, GONE, Customer, Entry, Run
+
+# The stores of a replication. The lines follow from LINES on, and the others are heaps.
+ENDS = 0  # of services
+TIMERS = 1  # when someone gives up, or comes back
+HOLDERS = 2  # those in service, in the order in which they would be pushed out
+PROMISED = 3  # under `admit`: the latest departures of those who were let in, one for each server
+LINES = 4
+SLACK = 64  # entries that a store may gain, beyond doubling, before it is tidied
+BURST = 64  # events between two looks at how full the stores are
+
+
+def entries_for(seats: int) -> int:
+    """Return how many entries a store can come to hold.
+
+    Past its limit, each event of a burst can add two, and the end of a stage one for each seat.
+    """
+    return 3 * seats + SLACK + 2 * BURST
+
+
+@wp.func
+def take_seat(run: wp.ref[Run]) -> int:
+    """Return a free seat. The kernel stops before a burst of events could use the last."""
+    if run.progress.seats_freed > 0:
+        run.progress.seats_freed -= 1
+        return run.free_seats[run.progress.seats_freed]
+    run.stamps[run.progress.seats_used] = wp.uint32(0)
+    run.progress.seats_used += 1
+    return run.progress.seats_used - 1
+
+
+@wp.func
+def move(run: wp.ref[Run], who: wp.ref[Customer], place: int) -> None:
+    who.place = place
+    run.stamps[who.seat] = run.stamps[who.seat] + wp.uint32(1)
+
+
+@wp.func
+def free_seat(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    move(run, who, GONE)
+    run.customers[who.seat].place = GONE
+    run.free_seats[run.progress.seats_freed] = who.seat
+    run.progress.seats_freed += 1
+
+
+@wp.func
+def entry_for(run: wp.ref[Run], seat: int, key: float64) -> Entry:
+    return Entry(key, seat, run.stamps[seat])
+
+
+@wp.func
+def cancelled(run: wp.ref[Run], entry: Entry) -> bool:
+    return run.stamps[entry.seat] != entry.stamp
+
+
+@wp.func
+def sift_down(heap: wp.array[Entry], size: int, start: int, entry: Entry) -> None:
+    at = int(start)
+    child = 2 * at + 1
+    while child + 1 < size:
+        child += int(heap[child + 1].key < heap[child].key)
+        if heap[child].key >= entry.key:
+            break
+        heap[at] = heap[child]
+        at = child
+        child = 2 * at + 1
+    if child + 1 == size and heap[child].key < entry.key:
+        heap[at] = heap[child]
+        at = child
+    heap[at] = entry
+
+
+@wp.func
+def heapify(heap: wp.array[Entry], size: int) -> None:
+    for start in range(size // 2 - 1, -1, -1):
+        entry = heap[start]
+        sift_down(heap, size, start, entry)
+
+
+@wp.func
+def resize(run: wp.ref[Run], store: int, size: int) -> None:
+    """Start a store anew with its first entries. An empty heap shows a key that never comes."""
+    run.extents[store].first = 0
+    run.extents[store].end = size
+    run.extents[store].limit = 2 * size + SLACK
+    if size == 0:
+        run.entries[store, 0].key = ENDLESS
+
+
+@wp.func
+def push(run: wp.ref[Run], store: int, entry: Entry) -> None:
+    """Add to a heap. Taking the place of a cancelled first entry saves removing that."""
+    heap = run.entries[store]
+    at = int(run.extents[store].end)
+    if at > 0 and cancelled(run, heap[0]):
+        sift_down(heap, at, 0, entry)
+        return
+    run.extents[store].end = at + 1
+    while at > 0 and heap[(at - 1) >> 1].key > entry.key:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at] = entry
+
+
+@wp.func
+def pop(run: wp.ref[Run], store: int) -> None:
+    """Remove the first entry of a heap."""
+    heap = run.entries[store]
+    size = run.extents[store].end - 1
+    last = heap[size]
+    run.extents[store].end = size
+    sift_down(heap, size, 0, last)
+    if size == 0:
+        heap[0].key = ENDLESS
+
+
+@wp.func
+def first_seat(run: wp.ref[Run], store: int) -> int:
+    """Return the first customer of a heap that is known to hold one."""
+    while cancelled(run, run.entries[store, 0]):
+        pop(run, store)
+    return run.entries[store, 0].seat

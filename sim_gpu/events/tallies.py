@@ -1,0 +1,153 @@
+"""What the kernel counts, by row and by class, and the totals that follow from it."""
+
+import warp as wp
+from warp import float64
+
+from sim_gpu.events.records import WAIT, ZERO, Customer, Run, earlier, later
+
+# These go to the customer's own row.
+(
+    ARRIVED,
+    FRESH,  # arrivals that are a first visit
+    WAITED,
+    BLOCKED,
+    ABANDONED,
+    SERVED,
+    SUCCEEDED,
+    PROMPT,
+    EARLY,
+    WAIT_SERVED,
+    WAIT_ABANDONED,
+    WAIT_SQUARED,
+    WORK,
+    STILL_WAITING,  # when the run ends
+    NEVER_SERVED,  # to the row of the first visit
+) = range(15)
+# These go to the row of the stage in which they happen.
+(
+    NEEDED,  # service that arrivals ask for
+    DEPARTED_SERVED,
+    DEPARTED_ABANDONING,
+    COMPLETED,
+    QUEUED,
+    BUSY,
+    SERVICE_CUT,  # by a newcomer who displaces someone
+    CUT_OVER_TARGET,
+    SERVICE_NOISE,
+    GAP_NOISE,
+    ELAPSED,
+    LEVEL,  # how full the system is when the stage ends
+) = range(15, 27)
+TALLIES = 27
+
+_LOST = {BLOCKED: 1, ABANDONED: 1}
+_DECIDED = _LOST | {SERVED: 1}
+_WAIT = {WAIT_SERVED: 1, WAIT_ABANDONED: 1}
+# Each total is a sum of tallies with these weights.
+TOTALS = {
+    "arrived": {ARRIVED: 1},
+    "fresh": {FRESH: 1},
+    "waited": {WAITED: 1},
+    "blocked": {BLOCKED: 1},
+    "abandoned": {ABANDONED: 1},
+    "lost": _LOST,
+    "started": {SERVED: 1},
+    "decided": _DECIDED,
+    "succeeded": {SUCCEEDED: 1},
+    "prompt": {PROMPT: 1},
+    "early": {EARLY: 1},
+    "not_early": _DECIDED | {EARLY: -1},
+    "wait": _WAIT,
+    "wait_served": {WAIT_SERVED: 1},
+    "wait_abandoned": {WAIT_ABANDONED: 1},
+    "wait_squared": {WAIT_SQUARED: 1},
+    "work": {WORK: 1},
+    "stay": _WAIT | {WORK: 1},
+    "still_waiting": {STILL_WAITING: 1},
+    "never_served": {NEVER_SERVED: 1},
+    "departed": {DEPARTED_SERVED: 1, DEPARTED_ABANDONING: 1, BLOCKED: 1},
+    "departed_served": {DEPARTED_SERVED: 1},
+    "departed_abandoning": {DEPARTED_ABANDONING: 1},
+    "completed": {COMPLETED: 1},
+    "queued": {QUEUED: 1},
+    "busy": {BUSY: 1},
+    "inside": {QUEUED: 1, BUSY: 1},
+    "needed": {NEEDED: 1},
+    "received": {NEEDED: 1, SERVICE_CUT: -1},
+    "lost_over": {CUT_OVER_TARGET: 1},
+    "service_noise": {SERVICE_NOISE: 1},
+    "gap_noise": {GAP_NOISE: 1},
+    "elapsed": {ELAPSED: 1},
+    "level": {LEVEL: 1},
+}
+OF_THE_STAGE = {name for name, parts in TOTALS.items() if any(NEEDED <= x <= BUSY for x in parts)}
+OF_NO_CLASS = ("gap_noise", "elapsed", "level")
+
+ONE = float64(1.0)
+
+
+@wp.func
+def add(run: wp.ref[Run], row: int, kind: int, tally: int, amount: float64) -> None:
+    """Write the sum in full, because Warp makes ``+=`` on an array atomic."""
+    run.tallies[row, kind, tally] = run.tallies[row, kind, tally] + amount
+
+
+@wp.func
+def add_now(run: wp.ref[Run], kind: int, tally: int, amount: float64) -> None:
+    """Add to a tally of what happens in the present stage, if any of those is wanted."""
+    if run.options.by_stage:
+        add(run, run.stage.row, kind, tally, amount)
+
+
+@wp.func
+def queue(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
+    """Let a customer spend some time in the queue, all of it within the present stage."""
+    who.since += time
+    who.waited += time
+    who.patience -= time
+    add_now(run, who.kind, QUEUED, time)
+
+
+@wp.func
+def serve(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
+    """Let a customer spend some time at its server, all of it within the present stage."""
+    served = earlier(time, who.service)
+    who.since += time
+    who.service -= served
+    who.spare = later(who.spare - (time - served), ZERO)
+    if run.options.deadline != WAIT:
+        who.patience -= served
+    add_now(run, who.kind, BUSY, time)
+    add(run, who.row, who.kind, WORK, time)
+
+
+@wp.func
+def count(run: wp.ref[Run], kind: int, present: int, waiting: int) -> None:
+    """Change the numbers of a class that are present and that wait."""
+    run.progress.present += present
+    if run.options.counts_present:
+        census = run.census[kind]
+        if run.numbers.shape[2] > 0:
+            number = wp.min(census.present, run.numbers.shape[2] - 1)
+            before = run.numbers[run.stage.row, kind, number]
+            run.numbers[run.stage.row, kind, number] = before + run.progress.now - census.since
+        census.since = run.progress.now
+        census.present += present
+        census.waiting += waiting
+        run.census[kind] = census
+
+
+@wp.func
+def add_wait(run: wp.ref[Run], who: wp.ref[Customer], tally: int) -> None:
+    """Enter the whole wait of one who leaves."""
+    add(run, who.row, who.kind, tally, who.waited)
+    add(run, who.row, who.kind, WAIT_SQUARED, who.waited * who.waited)
+    for probe in range(run.options.probes):
+        inside = float64(float(who.waited) <= run.probes[who.row, who.kind, probe])
+        run.within[who.row, who.kind, probe] = run.within[who.row, who.kind, probe] + inside
+
+
+@wp.func
+def add_never_served(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    if run.options.by_arrival:
+        add(run, who.first_row, who.kind, NEVER_SERVED, ONE)

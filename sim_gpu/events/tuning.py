@@ -1,0 +1,56 @@
+"""What the compiler is told, so that the loop is fast. None of it changes a result."""
+
+import warp as wp
+
+from sim_gpu.events.records import EDF, NO_PREEMPTION, UNSEEN, Run
+from sim_gpu.events.tallies import TALLIES
+
+# Warp multiplies each index by a stride that it reads from memory, and adds the length to a
+# negative one. With constant strides and lengths of 0, both vanish. Index checks need the lengths.
+_PACK = f"""
+auto pack = [](auto& array, int last) {{
+    array.strides[last] = sizeof(*array.data);
+#ifdef NDEBUG
+    array.shape.dims[0] = array.shape.dims[1] = array.shape.dims[2] = 0;
+#endif
+}};
+pack(run.customers, 0);
+pack(run.stamps, 0);
+pack(run.free_seats, 0);
+pack(run.extents, 0);
+pack(run.classes, 0);
+pack(run.tables, 0);
+pack(run.entries, 1);
+pack(run.tallies, 2);
+run.tallies.strides[1] = {TALLIES} * sizeof(double);
+"""
+
+
+@wp.func_native(_PACK)
+def pack(run: wp.ref[Run]) -> None:
+    """Make the busiest arrays cheap to index. Their shapes must not be read after this."""
+
+
+@wp.func
+def is_plain(run: wp.ref[Run]) -> bool:
+    """Say whether a run does without the rarer rules and tallies, as most steady ones do."""
+    own = run.options
+    usual_rules = own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN
+    return (
+        usual_rules
+        and own.probes == 0
+        and not (own.by_stage or own.by_arrival or own.counts_present)
+    )
+
+
+@wp.func
+def restate_plain(run: wp.ref[Run]) -> None:
+    """Set what already holds in a plain run, so that the compiler drops the rest from the loop."""
+    run.options.preemption = NO_PREEMPTION
+    run.options.deadline = wp.min(run.options.deadline, UNSEEN)
+    run.options.discipline = wp.min(run.options.discipline, EDF)
+    run.options.lines = run.options.classes
+    run.options.probes = 0
+    run.options.by_stage = False
+    run.options.by_arrival = False
+    run.options.counts_present = False
