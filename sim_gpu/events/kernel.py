@@ -1,0 +1,195 @@
+"""The loop. It runs a slice of each replication, so that the host can report and stop."""
+
+import warp as wp
+from warp import float64
+
+from sim_gpu.events import draws, policies, rules, stages, stores, tallies, tuning
+from sim_gpu.events.records import (
+    AWAY,
+    ENDLESS,
+    FULL,
+    NEW,
+    RUNNING,
+    Customer,
+    Lanes,
+    Run,
+    Systems,
+    earlier,
+    later,
+)
+from sim_gpu.events.stores import ENDS, TIMERS
+
+wp.set_module_options({"enable_backward": False})
+
+
+@wp.func
+def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
+    cell = lanes.cell[lane]
+    run = Run()
+    run.options = systems.options[cell]
+    run.stages = systems.stages
+    run.spans = systems.spans[cell]
+    run.steps = systems.steps[cell]
+    run.classes_by_step = systems.classes[cell]
+    run.tables = systems.tables
+    run.under_way = systems.under_way[cell]
+    run.offers = systems.offers[cell]
+    run.probes = systems.probes[cell]
+    run.key = lanes.key[lane]
+    run.progress = lanes.progress[lane]
+    run.customers = lanes.customers[lane]
+    run.stamps = lanes.stamps[lane]
+    run.free_seats = lanes.free_seats[lane]
+    run.entries = lanes.entries[lane]
+    run.extents = lanes.extents[lane]
+    run.census = lanes.census[lane]
+    run.tallies = lanes.tallies[lane]
+    run.numbers = lanes.numbers[lane]
+    run.within = lanes.within[lane]
+    if run.progress.status == NEW:
+        run.progress.stage = run.options.first_stage
+    stages.look_up_stage(run)
+    return run
+
+
+@wp.func
+def seat_newcomer(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    """Seat the new customer who is due, and draw when the next one comes."""
+    run.progress.now = run.progress.next_arrival
+    run.progress.choices = run.progress.coming
+    pick = draws.uniform(draws.high_word(run.progress.coming))
+    for other in range(run.options.classes - 1):
+        who.kind += int(pick > run.classes[other].cumulative_share)
+    who.seat = stores.take_seat(run)
+    who.key = run.progress.coming
+    who.first_row = run.stage.row
+    tallies.add(run, run.stage.row, who.kind, tallies.FRESH, tallies.ONE)
+    stages.expect_arrival(run)
+
+
+@wp.func
+def come_back(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
+    """Return whether another visit begins. A retry may find the door closed."""
+    returns_as = run.classes[who.kind].returns_as
+    if run.stage.closed and returns_as == who.kind:
+        tallies.add_never_served(run, who)
+        stores.free_seat(run, who)
+        return False
+    stores.move(run, who, AWAY)
+    who.kind = returns_as
+    who.key = draws.branch(who.key, draws.NEXT_VISIT)
+    return True
+
+
+@wp.func
+def release(run: wp.ref[Run], seat: int) -> None:
+    who = run.customers[seat]
+    rules.finish(run, who, rules.time_to_hold(run, who))
+
+
+@wp.func(inline=True)
+def next_event(run: wp.ref[Run]) -> bool:
+    """Let one thing happen. Return False if it is the end of the stage that comes next.
+
+    At one instant, services end first, then patience, and then someone arrives.
+    """
+    all_busy = run.progress.busy >= run.step.servers
+    watches_ends = (all_busy and not run.options.foresees) or run.options.counts_present
+    timer = run.entries[TIMERS, 0]
+    end = run.entries[ENDS, 0]
+    outside = earlier(run.progress.next_arrival, run.progress.stage_end)
+    takes = not all_busy and run.progress.in_lines > 0 and run.progress.now < run.progress.stage_end
+    if not takes and watches_ends and end.key <= earlier(timer.key, outside):
+        if stores.cancelled(run, end):
+            stores.pop(run, ENDS)
+            return True
+        run.progress.now = later(run.progress.now, end.key)
+        release(run, end.seat)
+        takes = run.progress.busy < run.step.servers and run.progress.in_lines > 0
+        if not takes or run.progress.now >= run.progress.stage_end:
+            return True
+
+    who = Customer()
+    offered = float64(run.progress.now)  # when a server is offered to this customer
+    arrives = bool(False)
+    if takes:
+        entry = policies.take_next(run)
+        if stores.cancelled(run, entry):
+            return True
+        who = run.customers[entry.seat]
+    elif timer.key <= outside:
+        if stores.cancelled(run, timer):
+            stores.pop(run, TIMERS)
+            return True
+        run.progress.now = later(run.progress.now, timer.key)
+        who = run.customers[timer.seat]
+        offered = ENDLESS
+        if who.place == AWAY:
+            arrives = come_back(run, who)
+            if not arrives:
+                return True
+    elif run.progress.next_arrival <= run.progress.stage_end:
+        seat_newcomer(run, who)
+        arrives = True
+    else:
+        run.progress.now = run.progress.stage_end
+        return False
+
+    books = run.options.foresees and all_busy  # the next server to come free
+    decides = bool(True)
+    if arrives:
+        offered = wp.where(books, later(run.progress.now, end.key), run.progress.now)
+        decides = rules.arrive(run, who, offered)
+    if decides:
+        if rules.gives_up_before(run, who, offered):
+            rules.abandon(run, who)
+        else:
+            if books:
+                release(run, end.seat)
+            rules.start(run, who, offered)
+    run.customers[who.seat] = who
+    return True
+
+
+@wp.func(inline=True)
+def run_burst(run: wp.ref[Run]) -> bool:
+    """Run events until the stores need a look. Return False if the stage has come to its end.
+
+    A line is tidied as soon as it is due, so that no choice at random depends on the bursts.
+    """
+    tuning.pack(run)
+    run.untidy = False
+    events = int(0)
+    while events < stores.BURST and not run.untidy:
+        if not next_event(run):
+            return False
+        events += 1
+    return True
+
+
+@wp.kernel
+def advance(systems: Systems, lanes: Lanes, events: int) -> None:
+    """Run about so many more events of each replication."""
+    lane = wp.tid()
+    run = run_of(systems, lanes, lane)
+    if run.progress.status == NEW:
+        stages.begin_run(run)
+    left = int(events)
+    while left > 0 and run.progress.status == RUNNING:
+        if run.progress.seats_used + stores.BURST > lanes.customers.shape[1]:
+            run.progress.status = FULL
+            break
+        for store in range(stores.LINES + run.options.lines):
+            if run.extents[store].end >= run.extents[store].limit:
+                stages.tidy(run, store)
+        within_stage = bool(True)
+        if tuning.is_plain(run):
+            tuning.restate_plain(run)
+            within_stage = run_burst(run)
+        else:
+            within_stage = run_burst(run)
+        left -= stores.BURST
+        if not within_stage:
+            left -= run.progress.seats_used
+            stages.next_stage(run)
+    lanes.progress[lane] = run.progress

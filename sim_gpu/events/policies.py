@@ -1,0 +1,139 @@
+"""Whom a free server takes, for how long, and who is pushed out."""
+
+import warp as wp
+from warp import float64
+
+from sim_gpu.events import draws, stores
+from sim_gpu.events.allotments import ALLOTMENT, FIXED_ENTRIES, GAIN, LEAVING, OFFERS
+from sim_gpu.events.records import (
+    EDF,
+    FCFS,
+    LCFS,
+    MYOPIC,
+    OLDEST,
+    RANDOM,
+    SHORTEST,
+    Census,
+    Customer,
+    Entry,
+    Run,
+    later,
+)
+from sim_gpu.events.stores import ENDS, HOLDERS, LINES
+
+FAR = float64(1e50)  # a deadline beyond this never comes
+LEVEL = float64(2.0**46)  # more than all tickets
+
+
+@wp.func
+def order_of(run: wp.ref[Run], line: int) -> int:
+    """Of those who were interrupted, the last to be pushed out is the first to go back."""
+    if line >= run.options.classes:
+        return LCFS
+    return wp.where(run.options.discipline >= MYOPIC, FCFS, run.options.discipline)
+
+
+@wp.func
+def rank_in_line(who: Customer, order: int) -> float64:
+    """The lowest rank goes first. Those without a deadline go in the order in which they came."""
+    if order == EDF:
+        deadline = who.since + who.patience
+        return wp.where(deadline < FAR, deadline, FAR * who.ticket)
+    return wp.where(order == LCFS, -who.ticket, who.ticket)
+
+
+@wp.func
+def enter_line(run: wp.ref[Run], who: wp.ref[Customer], line: int) -> None:
+    store = LINES + line
+    order = order_of(run, line)
+    entry = stores.entry_for(run, who.seat, rank_in_line(who, order))
+    end = run.extents[store].end
+    if order == EDF:
+        stores.push(run, store, entry)
+    else:
+        run.entries[store, end] = entry
+        run.extents[store].end = end + 1
+    run.progress.in_lines += run.extents[store].end - end
+    run.untidy = end + 1 >= run.extents[store].limit
+
+
+@wp.func(inline=False)
+def best_offer(offers: wp.array[float], census: wp.array[Census]) -> wp.vec2:
+    """Return a class's best ratio of gain to loss, and the shortest allotment that gives it."""
+    best = wp.vec2(-1.0, 0.0)
+    for offer in range(OFFERS):
+        first = offer * (FIXED_ENTRIES + census.shape[0])
+        leaving = float(offers[first + LEAVING])
+        for kind in range(census.shape[0]):
+            leaving += offers[first + FIXED_ENTRIES + kind] * float(census[kind].waiting)
+        ratio = offers[first + GAIN] / wp.max(leaving, 1e-30)
+        if ratio > best[0] * 1.000001:
+            best = wp.vec2(ratio, offers[first + ALLOTMENT])
+    return best
+
+
+@wp.func
+def take_next(run: wp.ref[Run]) -> Entry:
+    """Remove the entry that goes first from its line. It may be cancelled, or have given up.
+
+    Priority decides first, then having been interrupted, and then the discipline. The lines are
+    compared without branches, since no processor can guess which of them wins.
+    """
+    chosen = int(0)
+    place = int(0)
+    best_standing = float64(-1.0)
+    best_rank = float64(0.0)
+    equals = int(0)
+    for line in range(run.options.lines):
+        first = run.extents[LINES + line].first
+        size = run.extents[LINES + line].end - first
+        interrupted = line >= run.options.classes
+        kind = wp.where(interrupted, line - run.options.classes, line)
+        standing = float64(
+            wp.where(size > 0, 4 * run.classes[kind].priority + 2 * int(interrupted), -2)
+        )
+        if run.options.discipline == MYOPIC and size > 0 and not interrupted:
+            merit = float64(best_offer(run.offers[run.stage.step, kind], run.census)[0])
+            standing += merit / (merit + float64(1.0))
+        order = order_of(run, line)
+        head = wp.where(order == LCFS, wp.max(size - 1, 0), first)
+        rank = run.entries[LINES + line, head].key
+        level = int(standing == best_standing)
+        ahead = int(standing > best_standing) | (level & int(rank < best_rank))
+        if order == RANDOM and standing >= best_standing:
+            # Each line replaces the choice so far with its share of all who have been seen.
+            equals = size + level * equals
+            run.progress.choices = draws.branch(run.progress.choices, draws.CHOICES)
+            head = draws.below(equals, draws.high_word(run.progress.choices))
+            ahead = int(head < size)
+        chosen += ahead * (line - chosen)
+        place += ahead * (head - place)
+        best_standing = later(standing, best_standing)
+        best_rank = wp.where(ahead > 0, rank, best_rank)
+
+    store = LINES + chosen
+    entry = run.entries[store, place]
+    order = order_of(run, chosen)
+    if order == FCFS:
+        run.extents[store].first = place + 1
+    elif order == EDF:
+        stores.pop(run, store)
+    else:
+        last = run.extents[store].end - 1
+        run.entries[store, place] = run.entries[store, last]
+        run.extents[store].end = last
+    run.progress.in_lines -= 1
+    return entry
+
+
+@wp.func
+def enter_holders(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    """The latest to start of the lowest priority is pushed out first, unless the oldest is."""
+    rank = LEVEL * float64(run.classes[who.kind].priority) - who.ticket
+    rank = wp.where(run.options.preemption == OLDEST, who.ticket, rank)
+    stores.push(run, HOLDERS, stores.entry_for(run, who.seat, rank))
+
+
+@wp.func
+def first_to_be_pushed_out(run: wp.ref[Run]) -> int:
+    return stores.first_seat(run, wp.where(run.options.preemption >= SHORTEST, ENDS, HOLDERS))

@@ -1,0 +1,224 @@
+"""The edges of a stage: what is overdue is settled, and then rates and staffing change."""
+
+import warp as wp
+from warp import float64
+
+from sim_gpu.events import draws, policies, rules, stores, tallies
+from sim_gpu.events.records import (
+    AWAY,
+    DONE,
+    EDF,
+    ENDLESS,
+    GONE,
+    IN_SERVICE,
+    NEVER,
+    NO_PREEMPTION,
+    RUNNING,
+    WAITING,
+    ZERO,
+    Census,
+    Customer,
+    Entry,
+    Run,
+    later,
+)
+from sim_gpu.events.stores import ENDS, HOLDERS, LINES, PROMISED, TIMERS
+from sim_gpu.events.tallies import ONE, add
+
+
+@wp.func
+def key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
+    """Return an entry's key as it follows from the present rates."""
+    who = run.customers[entry.seat]
+    if store >= LINES:
+        return policies.rank_in_line(who, policies.order_of(run, store - LINES))
+    if store == ENDS:
+        return who.since + rules.time_to_hold(run, who)
+    if store == TIMERS and who.place == WAITING:
+        return who.since + who.patience
+    return entry.key
+
+
+@wp.func
+def tidy(run: wp.ref[Run], store: int) -> None:
+    """Drop the cancelled entries of a store and those who have given up, and renew the keys."""
+    extent = run.extents[store]
+    kept = int(0)
+    for place in range(extent.first, extent.end):
+        entry = run.entries[store, place]
+        waits = store >= LINES and not stores.cancelled(run, entry)
+        if waits and rules.gives_up_before(run, run.customers[entry.seat], run.progress.now):
+            rules.abandon(run, run.customers[entry.seat])
+        if not stores.cancelled(run, entry):
+            entry.key = key_in(run, store, entry)
+            run.entries[store, kept] = entry
+            kept += 1
+    stores.resize(run, store, kept)
+    if store >= LINES:
+        run.progress.in_lines -= extent.end - extent.first - kept
+    if store < LINES or policies.order_of(run, store - LINES) == EDF:
+        stores.heapify(run.entries[store], kept)
+
+
+@wp.func
+def announce_arrival(run: wp.ref[Run]) -> None:
+    """Draw the next new customer, whose key depends on its stage and its number alone."""
+    stage = wp.int64(run.progress.stage - run.options.first_counted_stage)
+    run.progress.coming = draws.branch(draws.branch(run.key, stage), run.progress.number)
+    run.progress.number += wp.int64(1)
+    gap = float64(draws.variate(run.tables, run.step.arrivals, draws.low_word(run.progress.coming)))
+    run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
+    add(run, run.stage.row, 0, tallies.GAP_NOISE, gap - ONE)
+
+
+@wp.func
+def expect_arrival(run: wp.ref[Run]) -> None:
+    """A counted stage numbers its customers up to 0, so that warm-ups end on the same draws."""
+    if run.stage.counted and run.progress.number == wp.int64(0):
+        run.progress.next_arrival = ENDLESS
+        run.progress.stage_end = run.progress.now
+    else:
+        announce_arrival(run)
+
+
+@wp.func
+def look_up_stage(run: wp.ref[Run]) -> None:
+    run.stage = run.stages[run.progress.stage]
+    run.step = run.steps[run.stage.step]
+    run.classes = run.classes_by_step[run.stage.step]
+
+
+@wp.func
+def close_stage(run: wp.ref[Run]) -> int:
+    """Bring every customer up to now. Return how many of those who count are still there."""
+    level = float64(0.0)
+    counting = int(0)
+    now = run.progress.now
+    for seat in range(run.progress.seats_used):
+        who = run.customers[seat]
+        if who.place == IN_SERVICE:
+            held = rules.time_to_hold(run, who)
+            level += later(who.since + held - now, ZERO)
+            if who.since + held <= now:
+                rules.finish(run, who, held)
+            elif who.since < now:  # a start that is foreseen may lie ahead
+                tallies.serve(run, who, now - who.since)
+        elif who.place == WAITING:
+            if rules.gives_up_before(run, who, now):
+                rules.abandon(run, who)
+            else:
+                tallies.queue(run, who, now - who.since)
+        if who.place != GONE:
+            counting += int(who.first_row > 0 or (who.row > 0 and who.place != AWAY))
+            level += float64(who.place != IN_SERVICE)
+            run.customers[seat] = who
+    for kind in range(run.options.classes):
+        tallies.count(run, kind, 0, 0)
+    add(run, run.stage.row, 0, tallies.LEVEL, level)
+    add(run, run.stage.row, 0, tallies.ELAPSED, run.progress.now)
+    return counting
+
+
+@wp.func
+def end_run(run: wp.ref[Run]) -> None:
+    """Count the services under way as they will end, and the others as they are."""
+    run.stage.row = 0
+    for seat in range(run.progress.seats_used):
+        who = run.customers[seat]
+        if who.place == IN_SERVICE:
+            rules.finish(run, who, rules.time_to_hold(run, who))
+        elif who.place != GONE:
+            add(run, who.row, who.kind, tallies.STILL_WAITING, float64(who.place == WAITING))
+            tallies.add_never_served(run, who)
+    run.progress.status = DONE
+
+
+@wp.func
+def change_rates(run: wp.ref[Run], before: int) -> None:
+    """Stretch what is left of every service and patience, and of the gap to the next arrival."""
+    for seat in range(run.progress.seats_used):
+        who = run.customers[seat]
+        if who.place != GONE:
+            old = run.classes_by_step[before, who.kind]
+            new = run.classes[who.kind]
+            who.service *= new.service_time / old.service_time
+            who.spare *= new.service_time / old.service_time
+            who.patience *= new.patience_time / old.patience_time
+            run.customers[seat] = who
+    if run.progress.next_arrival < ENDLESS:
+        gap = (run.progress.next_arrival - run.progress.now) / run.steps[before].mean_gap
+        run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
+
+
+@wp.func
+def send_home(run: wp.ref[Run]) -> None:
+    """Interrupt as many services as there are servers too few."""
+    if run.options.preemption == NO_PREEMPTION:
+        stores.resize(run, HOLDERS, 0)
+        for seat in range(run.progress.seats_used):
+            if run.customers[seat].place == IN_SERVICE:
+                policies.enter_holders(run, run.customers[seat])
+    while run.progress.busy > run.step.servers:
+        seat = policies.first_to_be_pushed_out(run)
+        rules.interrupt(run, run.customers[seat])
+    if run.options.preemption == NO_PREEMPTION:
+        stores.resize(run, HOLDERS, 0)
+
+
+@wp.func
+def open_stage(run: wp.ref[Run]) -> None:
+    span = run.spans[run.stage.span]
+    add(run, run.stage.row, 0, tallies.ELAPSED, -run.progress.now)
+    run.progress.stage_end = wp.where(run.stage.counted, NEVER, run.progress.now + span)
+    run.progress.number = wp.where(run.stage.counted, -wp.int64(span), wp.int64(0))
+    if run.stage.closed:
+        run.progress.next_arrival = ENDLESS
+    elif run.progress.next_arrival == ENDLESS:
+        expect_arrival(run)
+
+
+@wp.func
+def next_stage(run: wp.ref[Run]) -> None:
+    last = run.progress.stage + 1 == run.stages.shape[0]
+    counting = close_stage(run)
+    if last or (run.stages[run.progress.stage + 1].optional and counting == 0):
+        end_run(run)
+        return
+    before = int(run.stage.step)
+    run.progress.stage += 1
+    look_up_stage(run)
+    if run.stage.step != before:
+        change_rates(run, before)
+    for store in range(LINES + run.options.lines):
+        if store != PROMISED:
+            tidy(run, store)
+    if run.options.requeues and run.progress.busy > run.step.servers:
+        send_home(run)
+    open_stage(run)
+
+
+@wp.func
+def begin_run(run: wp.ref[Run]) -> None:
+    """Empty the stores, and occupy the servers that are busy at the start."""
+    run.progress.status = RUNNING
+    run.progress.next_arrival = ENDLESS
+    for store in range(LINES + run.options.lines):
+        stores.resize(run, store, 0)
+    for kind in range(run.options.classes):
+        run.census[kind] = Census()
+    servers = int(0)
+    for step in range(run.steps.shape[0]):
+        servers = wp.max(servers, run.steps[step].servers)
+    stores.resize(run, PROMISED, servers)
+    for server in range(servers):
+        left = float64(run.under_way[server])
+        run.entries[PROMISED, server].key = left
+        if left > ZERO:
+            who = Customer()
+            who.seat = stores.take_seat(run)
+            who.service = left
+            who.patience = NEVER
+            tallies.count(run, 0, 1, 0)
+            rules.occupy_server(run, who, ZERO)
+            run.customers[who.seat] = who
+    open_stage(run)
