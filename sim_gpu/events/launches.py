@@ -1,0 +1,142 @@
+"""Run replications in batches, in slices of time, and again with larger stores where needed."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import warp as wp
+
+from sim_gpu.events import records, stores, tallies
+from sim_gpu.events.kernel import advance
+from sim_gpu.events.records import Census, Customer, Entry, Extent, Lanes, Progress, Systems
+from sim_gpu.events.sizes import (
+    CELLS_AT_ONCE,
+    CUSTOMER_SECONDS,
+    MOST_SEATS,
+    first_seats,
+    lanes_at_once,
+)
+from sim_gpu.events.systems import lines_of, systems_of
+from sim_gpu.events.timeline import timeline_of
+from sim_gpu.laws.keys import replication_keys
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import SLICE_SECONDS, Host, Job, Outcome, Totals
+
+FIRST_SLICE = 2**15  # events of all lanes of a batch, until their speed is known
+
+
+class Launches:
+    """One job on one of Warp's devices."""
+
+    def __init__(self, plan: Plan, job: Job, host: Host, device: str) -> None:
+        self.plan, self.job, self.host, self.device = plan, job, host, device
+        self.timeline = timeline_of(plan, job.spans)
+        self.numbers = plan.network.features.max_number + 1 if "number" in job.totals else 0
+        self.probes = 0 if job.probes is None else job.probes.shape[-1]
+        self.slice_events = FIRST_SLICE
+        self.truncated = np.zeros(plan.cells, bool)
+        self.totals: Totals = {
+            name: np.zeros((plan.cells, self.timeline.rows, *self._shape(name), job.replications))
+            for name in {*job.totals, "level" if plan.steady else "still_waiting"}
+        }
+
+    def _shape(self, total: str) -> tuple[int, int]:
+        classes = 1 if total in tallies.OF_NO_CLASS else self.plan.network.classes
+        return classes, {"number": self.numbers, "within": self.probes}.get(total, 1)
+
+    def _lanes(self, own: np.ndarray, keys: np.ndarray, seats: int) -> Lanes:
+        """Stores are left as they come, so that memory which no customer needs is never touched."""
+        lanes, count, device = Lanes(), len(own), self.device
+        classes, heaps_and_lines = (
+            self.plan.network.classes,
+            stores.LINES + lines_of(self.plan.network),
+        )
+        by_class = (count, self.timeline.rows, classes)
+        lanes.cell = wp.array(own, dtype=int, device=device)
+        lanes.key = wp.array(keys, dtype=wp.uint64, device=device)
+        lanes.progress = wp.zeros(count, Progress, device=device)
+        lanes.customers = wp.empty((count, seats), Customer, device=device)
+        lanes.stamps = wp.empty((count, seats), wp.uint32, device=device)
+        lanes.free_seats = wp.empty((count, seats), int, device=device)
+        places = (count, heaps_and_lines, stores.entries_for(seats))
+        lanes.entries = wp.empty(places, Entry, device=device)
+        lanes.extents = wp.empty((count, heaps_and_lines), Extent, device=device)
+        lanes.census = wp.empty((count, classes), Census, device=device)
+        lanes.tallies = wp.zeros((*by_class, tallies.TALLIES), wp.float64, device=device)
+        lanes.numbers = wp.zeros((*by_class, self.numbers), wp.float64, device=device)
+        lanes.within = wp.zeros((*by_class, self.probes), wp.float64, device=device)
+        return lanes
+
+    def _run_to_the_end(self, systems: Systems, lanes: Lanes) -> np.ndarray:
+        """Return the lanes whose stores were too small."""
+        count, reported = len(lanes.cell), 0.0
+        while True:
+            self.host.check()
+            events, began = self.slice_events, time.perf_counter()
+            each = int(np.clip(events // count, 1, 2**30))
+            wp.launch(advance, count, [systems, lanes, each], device=self.device)
+            status = lanes.progress.numpy()["status"]
+            seconds = time.perf_counter() - began
+            arrived = lanes.tallies.numpy()[..., tallies.FRESH].sum()
+            self.host.report((arrived - reported) * CUSTOMER_SECONDS)
+            reported = arrived
+            if not (status == records.RUNNING).any():
+                return status == records.FULL
+            self.slice_events = int(events * min(SLICE_SECONDS / seconds, 8)) + 1
+
+    def _keep(self, lanes: Lanes, cells: np.ndarray, replications: np.ndarray) -> None:
+        counted = lanes.tallies.numpy()
+        for name, total in self.totals.items():
+            if name in tallies.TOTALS:
+                parts = tallies.TOTALS[name].items()
+                values = sum(weight * counted[..., [tally]] for tally, weight in parts)
+            else:
+                values = {"number": lanes.numbers, "within": lanes.within}[name].numpy()
+            total[cells, ..., replications] = values[:, :, : total.shape[2]]
+
+    def _run_cells(self, cells: np.ndarray, pool: ThreadPoolExecutor) -> None:
+        """A replication whose stores fill begins again with larger ones, and draws the same."""
+        plan, job = self.plan, self.job
+        systems = systems_of(plan, job, self.timeline, cells, self.device)
+        seats = first_seats(plan, cells)
+
+        def run_batch(pairs: np.ndarray) -> np.ndarray:
+            pairs = pairs[~self.truncated[cells[pairs // job.replications]]]
+            if not pairs.size:
+                return pairs
+            own, replications = np.divmod(pairs, job.replications)
+            keys = replication_keys(job.seed, job.streams[cells[own]], replications)
+            lanes = self._lanes(own, keys, seats)
+            full = self._run_to_the_end(systems, lanes)
+            self._keep(lanes, cells[own], replications)
+            self.truncated[cells[own[full & (seats >= MOST_SEATS)]]] = True
+            return pairs[full & (seats < MOST_SEATS)]
+
+        pending = np.arange(len(cells) * job.replications)
+        while pending.size:
+            batches = self._batches(pending, seats)
+            pending = np.concatenate(list(pool.map(run_batch, batches)))
+            seats = min(4 * seats, MOST_SEATS)
+
+    def _batches(self, pairs: np.ndarray, seats: int) -> Iterator[np.ndarray]:
+        most = lanes_at_once(self.plan, self.job, seats, on_cpu=self.device == "cpu")
+        threads = self.host.threads
+        rounds = -(-len(pairs) // (most * threads))
+        yield from np.array_split(pairs, min(rounds * threads, len(pairs)))
+
+    def outcome(self) -> Outcome:
+        wanted = self.job.cells
+        with ThreadPoolExecutor(self.host.threads) as pool:
+            for first in range(0, len(wanted), CELLS_AT_ONCE):
+                self._run_cells(wanted[first : first + CELLS_AT_ONCE], pool)
+        totals = {name: self.totals[name] for name in self.job.totals}
+        if self.plan.steady:
+            return Outcome.of(totals, self.totals["level"][:, :, 0, 0], self.truncated, steady=True)
+        # One whom the day leaves waiting is among its step's arrivals, and waits for ever.
+        stranded = self.totals["still_waiting"]
+        for name in totals.keys() & {"decided", "not_early"}:
+            totals[name] += stranded
+        for name in totals.keys() & {"wait", "wait_squared"}:
+            totals[name][stranded > 0] = np.inf
+        return Outcome.of(totals, np.zeros((self.plan.cells, 1, 1)), self.truncated, steady=False)

@@ -1,0 +1,88 @@
+"""Start Warp without a word, and compile the kernel once for each device."""
+
+import functools
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import warp as wp
+
+from sim_gpu.events import kernel
+from sim_gpu.simulator import Host
+
+_turn = threading.Lock()
+_devices: dict[tuple[str, int], str] = {}  # Warp's name for each of JAX's devices, once it is ready
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """Warp always compiles into a folder. This one lasts as long as the process."""
+    return tempfile.TemporaryDirectory(prefix="queue-sweep-")
+
+
+@contextmanager
+def _our_settings(folder: Path) -> Iterator[None]:
+    """A user who runs Warp too gets their own settings back."""
+    level, theirs = wp.config.log_level, wp.config.kernel_cache_dir
+    wp.config.log_level, wp.config.kernel_cache_dir = wp.LOG_WARNING, str(folder)
+    try:
+        yield
+    finally:
+        wp.config.log_level = level
+        wp.config.kernel_cache_dir = theirs or wp.config.kernel_cache_dir
+
+
+@contextmanager
+def _no_standard_error() -> Iterator[None]:
+    """Warp's C library writes there if it finds no CUDA driver, or cannot read a cached file."""
+    if sys.__stderr__ is None:
+        yield
+        return
+    sys.__stderr__.flush()
+    kept = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
+
+
+def _load(device: str, folder: Path) -> None:
+    """A cached kernel that cannot be read is deleted, and compiled anew."""
+    load = functools.partial(
+        wp.load_module, kernel, device, block_dim=1 if device == "cpu" else None
+    )
+    cached = list(folder.rglob(f"wp_{kernel.__name__}_*"))
+    if not cached:
+        load()
+        return
+    try:
+        with _no_standard_error():
+            load()
+    except Exception:  # Warp raises no class of its own for this
+        for entry in cached:
+            shutil.rmtree(entry, ignore_errors=True)
+        load()
+
+
+def loaded_device(host: Host) -> str:
+    """Return Warp's name for the host's device. Beside any GPU but NVIDIA's, that is the CPU."""
+    own = (host.device.platform, host.device.local_hardware_id or 0)
+    with _turn:
+        if own not in _devices:
+            folder = (host.cache_folder or Path(_scratch().name)) / f"warp-{wp.config.version}"
+            with _our_settings(folder):
+                with _no_standard_error():
+                    wp.init()
+                cuda = own[0] == "gpu" and own[1] < wp.get_cuda_device_count()
+                device = f"cuda:{own[1]}" if cuda else "cpu"
+                _load(device, folder)
+            _devices[own] = device
+        return _devices[own]

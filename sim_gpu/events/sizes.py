@@ -1,0 +1,28 @@
+"""How much the engine takes on at once. A forecast reads this, so it does not import Warp."""
+
+import numpy as np
+
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import Job
+
+CUSTOMER_SECONDS = 6e-8  # roughly, on one core
+MOST_SEATS = 2**20  # for those of a replication who are present or will come back
+CELLS_AT_ONCE = 1024  # whose laws are held as tables
+CPU_BYTES, CPU_LANES = 2**25, 512  # of a batch
+ACCELERATOR_BYTES, ACCELERATOR_LANES = 2**30, 2**16
+
+
+def first_seats(plan: Plan, cells: np.ndarray) -> int:
+    schedule = plan.network.schedule
+    backlog = schedule.backlog if schedule else 0
+    return min(2 * int(plan.network.servers[cells].max()) + backlog + 384, MOST_SEATS)
+
+
+def lanes_at_once(plan: Plan, job: Job, seats: int, on_cpu: bool) -> int:
+    """A seat and its entries in the stores take about 280 bytes, and 100 more for each class."""
+    network = plan.network
+    numbers = network.features.max_number * ("number" in job.totals)
+    tallies = 8 * (network.steps + 2) * network.classes * (48 + numbers)
+    size = seats * (280 + 100 * network.classes) + tallies
+    room, most = (CPU_BYTES, CPU_LANES) if on_cpu else (ACCELERATOR_BYTES, ACCELERATOR_LANES)
+    return int(np.clip(room // size, 1, most))

@@ -1,0 +1,164 @@
+"""From a plan to the arrays that the kernel reads."""
+
+from dataclasses import replace
+
+import numpy as np
+import warp as wp
+
+from kernels.distributions import Empirical, Exponential
+from sim_gpu.events import records, tallies
+from sim_gpu.events.allotments import offers_of
+from sim_gpu.events.records import CustomerClass, Law, Options, Stage, Step, Systems
+from sim_gpu.events.timeline import Timeline
+from sim_gpu.laws.quantiles import distinct, table_of
+from sim_gpu.network import Law as AnyLaw
+from sim_gpu.network import Network
+from sim_gpu.options import DISCIPLINES, POLICIES
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import Job
+
+NEVER = float(records.NEVER)
+LONGEST_GAP = 1e18  # in a run that waits for its customers, however seldom they come
+
+
+def _rounded(times: np.ndarray) -> np.ndarray:
+    """Keep the digits of float32. Sums of such times are exact, so a regular system can tie."""
+    digits, power = np.frexp(np.minimum(times, NEVER))
+    return np.ldexp(digits.astype(np.float32).astype(float), power)
+
+
+class _Tables:
+    """The tables of some cells' laws, end to end. Each different law has one."""
+
+    def __init__(self, cells: np.ndarray) -> None:
+        self.cells, self.parts = cells, [table_of(Exponential())]
+        self.places: dict[AnyLaw, int] = {Exponential(): 0}
+        self.size = len(self.parts[0])
+
+    def add(self, law: AnyLaw) -> np.ndarray:
+        """Return each cell's record of the type `Law`."""
+        laws, which = distinct(law, self.cells)
+        found = np.zeros(len(laws), Law.numpy_dtype())
+        for number, each in enumerate(laws):
+            if each not in self.places:
+                self.places[each] = self.size
+                self.parts.append(table_of(each))
+                self.size += len(self.parts[-1])
+            found[number] = (
+                self.places[each],
+                len(each.values) if isinstance(each, Empirical) else 0,
+            )
+        return found[which]
+
+
+def _with_backlog_step(network: Network) -> Network:
+    """A backlog has the mix of the day's arrivals. It finds no server and no limit, and stays."""
+
+    def extended(values: np.ndarray, last: np.ndarray | float) -> np.ndarray:
+        return np.concatenate([values, np.broadcast_to(last, values[:, :1].shape)], 1)
+
+    as_at_first = ("patience_rate", "service_time", "p_retry", "retry_time")
+    return replace(
+        network,
+        arrival_rate=extended(network.arrival_rate, network.arrival_rate.mean(1, keepdims=True)),
+        p_balk=extended(network.p_balk, 0),
+        servers=extended(network.servers, 0),
+        capacity=extended(network.capacity, np.inf),
+        **{x: extended(getattr(network, x), getattr(network, x)[:, :1]) for x in as_at_first},
+    )
+
+
+def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
+    unit = plan.time_unit[cells, None]
+    steps = np.zeros((len(cells), network.steps), Step.numpy_dtype())
+    gaps = 1 / (network.arrival_rate[cells].sum(2) * unit)
+    steps["mean_gap"] = _rounded(np.minimum(gaps, LONGEST_GAP) if plan.steady else gaps)
+    steps["mean_gap"][:, plan.network.steps :] = 0
+    steps["target"] = _rounded(network.target[cells, None] / unit)
+    steps["capacity"] = np.minimum(network.capacity[cells], 2**31 - 1)
+    steps["servers"] = network.servers[cells]
+    steps["arrivals"] = tables.add(network.laws.arrivals)[:, None]
+    return steps
+
+
+def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
+    unit, priority = plan.time_unit[cells, None, None], network.priority[cells]
+    classes = np.zeros((len(cells), network.steps, network.classes), CustomerClass.numpy_dtype())
+    rates = (network.arrival_rate[cells] + 1e-300).cumsum(2)
+    classes["cumulative_share"] = rates / rates[..., -1:]
+    classes["service_time"] = _rounded(network.service_time[cells] / unit)
+    classes["patience_time"] = _rounded(1 / (network.patience_rate[cells] * unit))
+    classes["p_balk"] = network.p_balk[cells]
+    classes["p_return"] = network.p_retry[cells]
+    classes["return_time"] = np.minimum(network.retry_time[cells] / unit, 1e36)
+    classes["returns_as"] = np.arange(network.classes)
+    for origin, destination in network.after_abandoning:
+        route = classes[..., origin]
+        route["p_return"], route["return_time"], route["returns_as"] = 1, 0, destination
+    classes["priority"] = (priority[:, :, None] > priority[:, None, :]).sum(2)[:, None]
+    for name, laws in (("service", network.laws.service), ("patience", network.laws.patience)):
+        classes[name] = np.stack([tables.add(law) for law in laws], 1)[:, None]
+    return classes
+
+
+def lines_of(network: Network) -> int:
+    """Each class has a line, and a second one if its services can be interrupted."""
+    interrupts = network.preemption == "resume" or (_requeues(network) and network.steps > 1)
+    return network.classes * (2 if interrupts else 1)
+
+
+def _requeues(network: Network) -> bool:
+    return network.schedule is not None and network.schedule.shift_end == "requeue"
+
+
+def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.ndarray:
+    """Decide which moments matter, since the kernel has events for those alone."""
+    network, options = plan.network, np.zeros(len(cells), Options.numpy_dtype())
+    options["deadline"] = records.DEADLINES.index(network.deadline)
+    options["discipline"] = (*DISCIPLINES, *POLICIES).index(network.discipline)
+    options["preemption"] = records.PREEMPTIONS.index(network.preemption)
+    options["classes"], options["lines"] = network.classes, lines_of(network)
+    options["first_stage"] = timeline.first_stage[cells]
+    options["first_counted_stage"] = (timeline.stages["row"] > 0).argmax()
+    options["probes"] = 0 if job.probes is None else job.probes.shape[-1]
+    options["requeues"] = _requeues(network)
+    options["by_stage"] = not tallies.OF_THE_STAGE.isdisjoint(job.totals)
+    options["by_arrival"] = plan.settings.from_empty or not plan.steady
+    options["counts_present"] = "number" in job.totals or network.discipline in POLICIES
+    limited = np.isfinite(network.capacity[cells]).any(1)
+    options["times_patience"] = options["counts_present"] | limited
+    in_order = network.discipline == "fcfs" and network.preemption == "none"
+    in_order &= np.ptp(network.priority[cells], 1) == 0
+    watched = options["times_patience"] | options["by_stage"] | options["by_arrival"]
+    options["foresees"] = in_order & ~watched & (plan.servers[cells] > 0)
+    return options
+
+
+def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, device: str) -> Systems:
+    """Lay out some of the cells. The others may have values that mean nothing."""
+    network, tables, systems = plan.network, _Tables(cells), Systems()
+    if network.schedule and network.schedule.backlog:
+        network = _with_backlog_step(network)
+    by_class = (len(cells), timeline.rows, network.classes)
+    offers = np.zeros((len(cells), 1, 1, 0))
+    if network.discipline in POLICIES:
+        offers = offers_of(plan, cells)
+    probes = np.zeros((*by_class, 0))
+    if job.probes is not None:
+        probes = job.probes[cells] / plan.time_unit[cells, None, None, None]
+        probes = probes[:, np.clip(np.arange(timeline.rows) - 1, 0, probes.shape[1] - 1)]
+    under_way = plan.under_way(int(network.servers[cells].max()))[cells]
+
+    def array(values: np.ndarray, dtype: type) -> wp.array:
+        return wp.array(np.ascontiguousarray(values), dtype=dtype, device=device)
+
+    systems.options = array(_options(plan, job, timeline, cells), Options)
+    systems.stages = array(timeline.stages, Stage)
+    systems.spans = array(timeline.spans[cells], wp.float64)
+    systems.steps = array(_steps(plan, network, cells, tables), Step)
+    systems.classes = array(_classes(plan, network, cells, tables), CustomerClass)
+    systems.tables = array(np.concatenate(tables.parts), float)
+    systems.under_way = array(under_way, float)
+    systems.offers = array(offers, float)
+    systems.probes = array(probes, float)
+    return systems

@@ -1,0 +1,67 @@
+"""The stages of a run: its warm-up, what is counted, and what comes after."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sim_gpu.events.records import Stage
+from sim_gpu.planning.day import MOST_WARMUP_STEPS, Day
+from sim_gpu.planning.plan import Plan
+
+UNTIL_ALL_HAVE_LEFT = 1e40
+
+
+class Timeline(NamedTuple):
+    stages: np.ndarray  # records of the type `Stage`
+    first_stage: np.ndarray  # by cell
+    spans: np.ndarray  # by [cell, span]
+
+    @property
+    def rows(self) -> int:
+        return int(self.stages["row"].max()) + 1
+
+
+def _stages(count: int, **fields: int | np.ndarray) -> np.ndarray:
+    stages = np.zeros(count, Stage.numpy_dtype())
+    for name, values in fields.items():
+        stages[name] = values
+    return stages
+
+
+def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
+    timed = plan.settings.timed
+    parts = [_stages(3, row=np.arange(3), span=np.arange(3), counted=not timed)]
+    if plan.settings.from_empty:
+        parts.append(_stages(1, span=3, closed=True))
+    spans = spans / plan.time_unit[:, None] if timed else spans
+    spans = np.column_stack([spans, np.full(plan.cells, UNTIL_ALL_HAVE_LEFT)])
+    return Timeline(
+        np.concatenate(parts, dtype=Stage.numpy_dtype()), np.zeros(plan.cells, int), spans
+    )
+
+
+def _day(plan: Day) -> Timeline:
+    """A backlog arrives in a step of its own, which follows the day's steps and takes no time."""
+    steps, warmup = plan.schedule.steps, plan.warmup_days()
+    one_step, backlog, the_rest = range(3)
+
+    def days(count: int, **fields: int | np.ndarray) -> np.ndarray:
+        return _stages(
+            count * steps, step=np.tile(np.arange(steps), count), span=one_step, **fields
+        )
+
+    counted = days(1, row=1 + np.arange(steps))
+    if plan.schedule.periodic:
+        following = days(max(MOST_WARMUP_STEPS // steps, 2), optional=True)
+        parts = [days(warmup.max()), counted, following]
+    else:
+        before = _stages(int(plan.schedule.backlog > 0), step=steps, span=backlog, counted=True)
+        parts = [before, counted, _stages(1, step=steps - 1, span=the_rest, closed=True)]
+    spans = np.tile([1, plan.schedule.backlog, UNTIL_ALL_HAVE_LEFT], (plan.cells, 1))
+    return Timeline(
+        np.concatenate(parts, dtype=Stage.numpy_dtype()), (warmup.max() - warmup) * steps, spans
+    )
+
+
+def timeline_of(plan: Plan, spans: np.ndarray) -> Timeline:
+    return _day(plan) if isinstance(plan, Day) else _steady(plan, spans)
