@@ -1,0 +1,81 @@
+"""Each model as a network."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernels.distributions import Deterministic, Exponential
+from kernels.tasking import Need
+from sim_gpu.network import Laws, Network
+from sim_gpu.simulator import Inputs
+
+
+def waiting_line(inputs: Inputs) -> Network:
+    """Describe `queue` and `multiclass`. A class's parameters have its name as a prefix."""
+    choices, numbers = inputs.choices, inputs.numbers
+    prefixes = [f"{name}_" for name in choices.get("classes", ())] or [""]
+    schedule = choices.get("schedule")
+    shape = (inputs.cells, schedule.steps if schedule else 1)
+
+    def by_step(name: str, default: float | np.ndarray) -> np.ndarray:
+        values = np.asarray(numbers.get(name, default), float)
+        return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
+
+    def by_class(name: str, default: float) -> np.ndarray:
+        return np.stack([by_step(x + name, numbers.get(name, default)) for x in prefixes], 2)
+
+    laws = {"arrivals": Exponential(), "patience": Exponential(), "service": Deterministic()}
+    laws |= inputs.laws
+    service, patience = (
+        tuple(laws.get(prefix + name, laws[name]) for prefix in prefixes)
+        for name in ("service", "patience")
+    )
+    return Network(
+        arrival_rate=by_class("arrival_rate", 0),
+        patience_rate=by_class("patience_rate", 0),
+        service_time=by_class("service_time", 1) / by_step("speed", 1)[..., None],
+        p_balk=by_class("p_balk", 0),
+        p_retry=by_class("p_retry", 0),
+        retry_time=by_class("retry_time", 1),
+        servers=by_step("servers", 1),
+        capacity=by_step("capacity", np.inf),
+        priority=by_class("priority", 0)[:, 0],
+        reward=by_class("reward", 1)[:, 0],
+        target=by_step("target_wait", 0)[:, 0],
+        laws=Laws(laws["arrivals"], service, patience),
+        features=choices["features"],
+        schedule=schedule,
+        deadline=choices.get("deadline", "wait"),
+        discipline=choices.get("discipline", "fcfs"),
+    )
+
+
+def tasking(inputs: Inputs) -> Network:
+    """Every task holds its server for a fixed time, and nobody sees it fail."""
+    line = waiting_line(inputs)
+    fields = (inputs.numbers[name] for name in ("need_scale", "need_shape", "p_max", "shots"))
+    laws = line.laws._replace(service=(Need(*fields),))  # type: ignore[arg-type]
+    return replace(line, laws=laws, deadline="unseen", success=inputs.choices["success"])
+
+
+def overflow(inputs: Inputs) -> Network:
+    """A low job that gives up waiting goes on as an urgent one, which never gives up."""
+    line = waiting_line(inputs._replace(choices={**inputs.choices, "classes": ("high", "low")}))
+    return replace(
+        line,
+        patience_rate=np.where([False, True], line.patience_rate, 0),
+        priority=line.priority + np.array([1, 0]),
+        preemption="resume" if inputs.choices["preemptive"] else "none",
+        after_abandoning=((1, 0),),
+    )
+
+
+def displacement(inputs: Inputs) -> Network:
+    """Nobody waits: a newcomer pushes someone out, or else leaves."""
+    line = waiting_line(inputs)
+    return replace(
+        line,
+        p_balk=np.ones_like(line.p_balk),
+        target=np.broadcast_to(inputs.numbers["lost_time"], inputs.cells),
+        preemption=inputs.choices["rule"],
+    )

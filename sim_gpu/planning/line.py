@@ -1,0 +1,168 @@
+"""The plan of a waiting line in its steady state, or from empty up to a horizon."""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from kernels.distributions import Deterministic
+from kernels.tasking import Need
+from sim_gpu.laws import tails
+from sim_gpu.measures import Measure
+from sim_gpu.planning import ratios, settling
+from sim_gpu.planning.plan import Plan
+
+WAITS = ("mean_wait", "mean_queue", "mean_wait_served", "mean_number", "wait_quantile", "var_wait")
+
+
+class Line(Plan):
+    endless = WAITS
+
+    @functools.cached_property
+    def patient(self) -> np.ndarray:
+        return (self.patience_rate == 0) | (self.network.deadline == "late")
+
+    @functools.cached_property
+    def joining(self) -> np.ndarray:
+        """The share of each class that joins a queue which never empties, at some attempt."""
+        return (1 - self.p_balk) / np.maximum(1 - self.p_balk * self.p_retry, 1e-300)
+
+    def measures(self) -> Mapping[str, Measure]:
+        table = ratios.from_empty if self.settings.from_empty else ratios.steady
+        return table("fresh" if self.network.features.retrying else "decided")
+
+    def factors(self) -> dict[str, np.ndarray]:
+        return super().factors() | {
+            "per_time": 1 / self.time_unit,
+            "rate": self.network.arrival_rate,
+            "total_rate": self.rate,
+            "reward": self.network.reward[:, None],
+            "per_server": 1 / np.maximum(self.servers, 1),
+            "p_quit": 1 - self.network.p_retry,
+        }
+
+    def controls(self) -> tuple[str, ...]:
+        # Under `admit`, whether a customer starts depends on its own service.
+        foreseen = self.network.deadline == "admit"
+        return ("gap_noise",) if foreseen else ("gap_noise", "service_noise")
+
+    def invalid(self) -> np.ndarray:
+        return self.capacity < self.servers
+
+    def unstable(self) -> np.ndarray:
+        stranded = (self.patient & (self.p_balk < 1)).any(1)
+        stranded &= (self.servers == 0) & (self.capacity > 0)
+        if self.settings.from_empty:
+            return stranded
+        insistent = self.p_retry == 1
+        queueing = self.patient & np.isinf(self.capacity)[:, None]
+        load = (self.loads * np.where(insistent, 1, queueing * self.joining)).sum(1)
+        exact = self.clockwork & ~insistent.any(1)
+        swamped = np.where(exact, load > self.servers * (1 + 1e-12), load >= self.servers)
+        return (insistent | queueing).any(1) & swamped
+
+    def under_way(self, servers: int) -> np.ndarray:
+        """As many are busy as usual, at spread quantiles of the work that is left."""
+        if not self.settings.warm or self.clockwork:
+            return super().under_way(servers)
+        busy = np.minimum(self.loads.sum(1), self.servers).round()[:, None]
+        above = (self.servers[:, None] - np.arange(servers) - 0.5) / np.maximum(busy, 1e-9)
+        left = tails.residual(self.laws.service[0], above.clip(0, 1)) * (above < 1)
+        if self.network.deadline == "sojourn":
+            left = left / (1 + self.patience_rate * self.service_time)[:, :1]
+        return left * (self.service_time[:, 0] / self.time_unit)[:, None]
+
+    @functools.cached_property
+    def pace(self) -> np.ndarray:
+        """The mean time between services while every server is busy."""
+        mean = np.where(self.rate > 0, self.loads.sum(1) / self.rate, self.service_time.max(1))
+        return mean / np.maximum(self.servers, 1)
+
+    @functools.cached_property
+    def wait(self) -> settling.OfferedWait:
+        loads = self.loads / np.maximum(self.servers, 1)[:, None]
+        overload = np.maximum(1 - 1 / loads.sum(1, keepdims=True), 0)
+        attempts = 1 / np.maximum(1 - self.p_retry * np.minimum(overload + 0.1, 1), 1e-3)
+        loads = loads * attempts * (1 - self.p_balk)
+        rates = np.where(self.patient, 0, np.minimum(self.patience_rate, 1e30))
+
+        def busy(wait: np.ndarray) -> np.ndarray:
+            patience = enumerate(self.laws.patience)
+            return np.sum(
+                [loads[:, [k]] * tails.survival(x, rates[:, [k]] * wait) for k, x in patience], 0
+            )
+
+        # With many servers, the spread of services takes long to show: count at least a Poisson's.
+        spread = self.variability() + tails.variability(self.laws.arrivals)
+        noise = self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))
+        longest = np.minimum((self.capacity - self.servers).clip(0) * self.pace, 1e30)
+        return settling.offered_wait(busy, noise, longest * (self.servers > 0))
+
+    def settling(self) -> np.ndarray:
+        away = self.network.retry_time.mean(1) / (1 - self.p_retry).clip(0.05)
+        orbit = np.where(self.p_retry > 0, away, 0).max(1)
+        # The last in line may wait until its patience ends, however short the usual wait is.
+        in_order = self.network.discipline == "fcfs" and not self.network.features.prioritised
+        starved = np.where(self.patient, 0, 1 / self.patience_rate).max(1) * (not in_order)
+        starved = np.minimum(starved, 10 * self.wait.mean)
+        return self.rate * (self.memory() + self.wait.relaxation + orbit + starved)
+
+    def bursts(self) -> dict[str, np.ndarray]:
+        deadline, target = self.network.deadline, self.network.target
+        impatient, balking = (self.patience_rate > 0).any(1), (self.p_balk > 0).any(1)
+        fixed_patience = all(isinstance(each, Deterministic) for each in self.laws.patience)
+        random = not self.clockwork or (impatient & (not fixed_patience)) | balking
+        burst = random * (self.rate > 0) * (1 + self.rate * self.wait.relaxation / 2)
+        keeps_up = self.clockwork & (self.loads.sum(1) <= self.servers)
+        queues = (self.capacity > self.servers) & ~keeps_up
+        leaves = queues & ((impatient & (deadline not in ("admit", "late"))) | balking)
+        refused = np.isfinite(self.capacity) | (impatient & (deadline == "admit"))
+        lingers = queues & np.isfinite(self.patience_rate).any(1)
+        usual_wait = self.wait.mean + self.pace
+        wait = burst * lingers * usual_wait / self.time_unit
+        patience = np.where(fixed_patience & impatient, 1 / self.patience_rate.max(1), 0)
+        started = burst * (self.servers > 0)
+        return {
+            **dict.fromkeys(("started", "succeeded", "completed", "prompt"), started),
+            **dict.fromkeys(("wait", "wait_served", "queued"), wait),
+            "number": burst * self.pace / self.time_unit,
+            "waited": burst * queues,
+            "abandoned": burst * leaves,
+            "early": burst * leaves * ((target > 0) | ~lingers | balking),
+            "blocked": burst * refused,
+            "lost": burst * (leaves | refused),
+            "failed": burst * (leaves | refused | impatient),
+            "tardy": burst * (leaves | refused | (queues & np.isfinite(target))),
+            "wait_abandoned": wait * leaves * (1 + patience / usual_wait),
+            "wait_squared": wait * usual_wait / self.time_unit,
+        }
+
+    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        """Without a limit on it, the mean wait at one server rests on the second moment of service.
+
+        With more servers, as many long services must meet as there are servers to spare.
+        """
+        unbounded = self.patient.any(1) & np.isinf(self.capacity) & (metric in WAITS)
+        unbounded &= self.servers - self.loads.sum(1) <= 1
+        powers = (1, 3 if metric == "var_wait" else 2)
+        low, high = (
+            np.max([tails.unseen(each, power, customers) for each in self.laws.service], 0)
+            for power in powers
+        )
+        return np.where(unbounded, high, 0 if metric in ratios.SHARES else low)
+
+
+class Tasking(Line):
+    """The law of service is that of a task's need, which has no mean of 1 and may be infinite."""
+
+    def controls(self) -> tuple[str, ...]:
+        return ("gap_noise",)
+
+    def under_way(self, servers: int) -> np.ndarray:
+        return np.zeros((self.cells, servers))
+
+    def bursts(self) -> dict[str, np.ndarray]:
+        found, (need,) = super().bursts(), self.laws.service
+        assert isinstance(need, Need)
+        fallible = np.asarray((need.p_max < 1) | (need.scale > 0))
+        return found | {"failed": np.maximum(found["failed"], fallible)}

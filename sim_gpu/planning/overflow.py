@@ -1,0 +1,53 @@
+"""The plan of one server, at which a low job (class 1) turns urgent (class 0)."""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from sim_gpu.laws import tails
+from sim_gpu.measures import Measure, Ratio
+from sim_gpu.planning.plan import Plan
+
+HIGH, LOW = 0, 1
+
+
+class Overflow(Plan):
+    @functools.cached_property
+    def busy(self) -> np.ndarray:
+        """The load while the queue is long, when low jobs turn and take a high job's time."""
+        times = np.where(self.patience_rate == 0, self.service_time, self.service_time[:, [HIGH]])
+        return (self.arrival_rate * times).sum(1)
+
+    def measures(self) -> Mapping[str, Measure]:
+        busy = "busy" if self.settings.from_empty else "work"  # the first stops at the horizon
+        return {
+            "p_overflow": Ratio("abandoned", "decided", of_class=LOW, rest="started"),
+            "high_mean_wait": Ratio("wait", "started", ("time",), conditional=True, of_class=HIGH),
+            "high_utilization": Ratio(busy, "elapsed", of_class=HIGH),
+            "low_utilization": Ratio(busy, "elapsed", of_class=LOW),
+            # A simulation has no edge at which to refuse a job, so this is 0.
+            "boundary_mass": Ratio("blocked", "elapsed", of_class=HIGH),
+        }
+
+    def bursts(self) -> dict[str, np.ndarray]:
+        burst = (self.rate > 0) / (1 - self.busy.clip(0, 0.99))
+        expires = burst * (self.patience_rate[:, LOW] > 0) * (self.arrival_rate[:, LOW] > 0)
+        return {
+            "abandoned": expires,
+            "started": burst,
+            "wait": np.maximum(expires, self.loads[:, HIGH] > 0),
+        }
+
+    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        return tails.unseen(self.laws.service[HIGH], 2 if "wait" in metric else 1, customers)
+
+    def unstable(self) -> np.ndarray:
+        return (self.busy >= 1) & (not self.settings.from_empty)
+
+    def settling(self) -> np.ndarray:
+        """Add the relaxation of M/G/1; where low jobs alone would swamp it, their patience too."""
+        draining = (1 + self.variability()) / 2 * self.busy / (1 - np.sqrt(self.busy)) ** 2
+        load = self.loads.sum(1)
+        low = np.where(load < 1, load / (1 - np.sqrt(load)) ** 2, np.inf)
+        return super().settling() + draining + np.fmin(low, self.rate / self.patience_rate[:, LOW])

@@ -1,0 +1,116 @@
+"""What every plan offers. Arrays have a first axis over the cells."""
+
+import functools
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from kernels.distributions import Deterministic
+from sim_gpu.laws import tails
+from sim_gpu.measures import Measure
+from sim_gpu.network import Network
+
+
+class Settings(NamedTuple):
+    """How a study runs its simulators."""
+
+    timed: bool = False  # to a horizon, and not for a number of customers
+    from_empty: bool = False  # the start of the run is part of the question
+    warm: bool = True  # the run may start near the steady state
+
+
+class Plan:
+    """A network's metrics, its stability and its scales. A new one must give ``measures``."""
+
+    steady: ClassVar[bool] = True  # it warms up, and then counts two parts
+    endless: ClassVar[tuple[str, ...]] = ()  # metrics that are infinite where it is unstable
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        self.network, self.settings = network, settings
+        self.cells, self.laws = network.cells, network.laws
+        # These are means over the steps, by [cell, class] or by cell.
+        self.arrival_rate = network.arrival_rate.mean(1)
+        self.patience_rate = network.patience_rate.mean(1)
+        self.service_time = network.service_time.mean(1)
+        self.p_balk, self.p_retry = network.p_balk.mean(1), network.p_retry.mean(1)
+        self.servers, self.capacity = network.servers.mean(1), network.capacity.mean(1)
+        self.loads = self.arrival_rate * self.service_time
+        self.rate = self.arrival_rate.sum(1)
+
+    def measures(self) -> Mapping[str, Measure]:
+        raise NotImplementedError
+
+    def factors(self) -> dict[str, np.ndarray]:
+        """Return what the measures multiply by, each by [cell, time, class] or a start of that."""
+        return {"time": self.time_unit}
+
+    def controls(self) -> tuple[str, ...]:
+        """Return the totals whose mean is known to be 0."""
+        return ("gap_noise",)
+
+    def bursts(self) -> dict[str, np.ndarray]:
+        """Return what one burst of rare events would add to each total; 0 where none can happen.
+
+        It sets the error of a run that saw few such bursts, or none.
+        """
+        return {}
+
+    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        """Return the share of a metric that is due to draws too rare for so many to meet."""
+        return np.zeros(self.cells)
+
+    def invalid(self) -> np.ndarray:
+        return np.zeros(self.cells, bool)
+
+    def unstable(self) -> np.ndarray:
+        return np.zeros(self.cells, bool)
+
+    def unsettled(self) -> np.ndarray:
+        """Say where a run that is not ``steady`` cannot forget a start that it should forget."""
+        return np.zeros(self.cells, bool)
+
+    def settling(self) -> np.ndarray:
+        """Return roughly how many customers come while the system forgets how it began."""
+        return self.rate * self.memory()
+
+    def customers(self, spans: np.ndarray) -> np.ndarray:
+        """Return how many a replication is expected to take."""
+        return spans.sum(1) * (self.rate if self.settings.timed else 1)
+
+    def smooth_share(self, parameter: str) -> np.ndarray:
+        """Return a relative change in a parameter over which the metrics are probably smooth."""
+        if parameter.endswith(("arrival_rate", "service_time", "speed")):
+            # A system with c servers turns from idle to swamped within 1/√c of its load.
+            return 0.06 / np.sqrt(np.maximum(self.servers, 1))
+        return np.full(self.cells, 0.1)
+
+    def under_way(self, servers: int) -> np.ndarray:
+        """Return the service left at each of so many servers at the start, ascending, in units."""
+        return np.zeros((self.cells, servers))
+
+    @functools.cached_property
+    def time_unit(self) -> np.ndarray:
+        """The simulator's unit. Regular arrivals come in ticks, so that no rounding is a wait."""
+        ticks = isinstance(self.laws.arrivals, Deterministic) & (self.loads.sum(1) > 1e-6)
+        return np.where(ticks, 1 / self.rate, self.service_time.max(1))
+
+    @functools.cached_property
+    def clockwork(self) -> bool:
+        """Whether arrivals and services are as regular as a clock."""
+        laws = (self.laws.arrivals, *self.laws.service)
+        return self.network.classes == 1 and all(isinstance(x, Deterministic) for x in laws)
+
+    def variability(self) -> np.ndarray:
+        """Return the squared coefficient of variation of the service of a customer of any class."""
+        scv = np.stack(np.broadcast_arrays(*map(tails.variability, self.laws.service)), 1)
+        rates = self.arrival_rate + 1e-300
+        share = rates / rates.sum(1, keepdims=True)
+        mean = (share * self.service_time).sum(1)
+        return (share * self.service_time**2 * (1 + scv)).sum(1) / mean**2 - 1
+
+    def memory(self) -> np.ndarray:
+        """Return the time over which the services under way forget when they began."""
+        rare = np.full((self.cells, 1), 0.01)
+        ends = [tails.residual(each, rare)[:, 0] for each in self.laws.service]
+        return (np.stack(ends, 1) * self.service_time * (self.arrival_rate > 0)).max(1) / 5
