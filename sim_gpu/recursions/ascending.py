@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from kernels.numerics.native import computed_once
-from sim_gpu.customers import Rules
-from sim_gpu.streams import NEVER, REAL
+from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.streams import NEVER, REAL
 
 FRONT = 8
 SHORT = 64  # a longer stack has a power of two of rows, and merges by a bitonic network
@@ -65,13 +65,6 @@ def replace_first(front: list[Array], new: Array) -> list[Array]:
         *(jnp.minimum(floor, high) for floor, high in zip(floors, front[1:], strict=False)),
         floors[-1],
     ]
-
-
-def replace_first_row(stack: Array, new: Array) -> Array:
-    """The same for stacked rows, which compile in constant time."""
-    return jnp.minimum(
-        jnp.maximum(stack, new), jnp.concatenate([stack[1:], jnp.full_like(stack[:1], NEVER)])
-    )
 
 
 def _merge_short(head: Array, rest: Array) -> Array:

@@ -13,18 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
-from sim_gpu.ascending import Fronts, later, replace_first, replace_first_row, walk
-from sim_gpu.customers import (
+from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.customers import (
     Clock,
     Draws,
     Rules,
     Tallies,
     added,
     customers_before_the_end,
-    retry_delay,
     row_of,
 )
-from sim_gpu.streams import NEVER, REAL
+from sim_gpu.recursions.streams import NEVER, REAL
 
 ON_ARRIVAL = {"arrived", "blocked", "waited", "elapsed"}  # tallies that only newcomers add to
 
@@ -37,8 +36,6 @@ class Step(NamedTuple):
     capacity: Any
     target: Any
     p_balk: Any
-    p_retry: Any
-    retry_time: Any
     backlog: Any  # who come at once, until so many are there
 
 
@@ -48,25 +45,23 @@ class Record(NamedTuple):
     service: Array  # left, over the mean
     patience: Array
     begun: Array
-    delay: Array
 
 
 class Day(NamedTuple):
     stacks: Any  # when each server is free and, under a capacity, each place in the system
-    orbit: Any  # when each of those who will try again comes back, ascending
     carried: Any  # the records of those who stay into the next step, by [slot, field, lane]
     staying: Any  # how many they are
 
 
 def _through_step(
     fronts: Fronts, who: Record, there: Array, left: Array, step: Step, rules: Rules
-) -> tuple[Fronts, Record, Array, Array, Tallies]:
+) -> tuple[Fronts, Record, Array, Tallies]:
     """Follow one who is let in to the end of the step, which is ``left`` away.
 
-    Also return its record then, whether it is still there, and when it tries again.
+    Also return its record then, and whether it is still there.
     """
     work, *system = fronts
-    offered = jnp.where((who.begun > 0) & (rules.variant == "finish"), 0, work[0])
+    offered = jnp.where((who.begun > 0) & rules.finishes, 0, work[0])
     limit = jnp.where(step.patience_rate > 0, who.patience / step.patience_rate, 2 * NEVER)
     service, served = who.service * step.service_time, offered <= limit
     held = jnp.minimum(service, limit - offered) if rules.deadline == "sojourn" else service
@@ -95,20 +90,10 @@ def _through_step(
         jnp.maximum(who.service - worked / step.service_time, 0),
         jnp.maximum(who.patience - exposed * step.patience_rate, 0),
         jnp.where(starts, 1, who.begun),
-        who.delay,
     )
     busy = jnp.maximum(work[0], jnp.where(served, gone, 0))
     places = (replace_first(front, jnp.maximum(front[0], gone)) for front in system)
-    back = jnp.where(abandons, wait + who.delay, NEVER)
-    return (replace_first(work, busy), *places), after, stays, back, tallies
-
-
-def _with_return(orbit: Any, back: Array) -> tuple[Any, Array]:
-    """The orbit with one more in it, and whether that pushed someone out."""
-    if orbit is None:
-        return None, jnp.zeros_like(back, bool)
-    below = jnp.concatenate([jnp.zeros_like(orbit[:1]), orbit[:-1]])
-    return jnp.minimum(orbit, jnp.maximum(below, back)), jnp.maximum(orbit[-1], back) < NEVER / 2
+    return (replace_first(work, busy), *places), after, stays, tallies
 
 
 def _written(rows: Any, index: Array, values: Any) -> Any:
@@ -134,16 +119,13 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
 
     def replay(day: Day, left: Array, step: Step) -> Any:
         def one(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-            orbit, staying, rows = carry
+            staying, rows = carry
             who, there = Record(*row_of(day.carried, index)), index < day.staying
-            fronts, after, stays, back, tallies = _through_step(
-                fronts, who, there, left, step, rules
-            )
-            orbit, pushed_out = _with_return(orbit, back)
-            tallies["spilled"] = pushed_out | (there & (who.lag >= rules.lags))
+            fronts, after, stays, tallies = _through_step(fronts, who, there, left, step, rules)
+            tallies["spilled"] = there & (who.lag >= rules.lags)
             slot = jnp.where(stays, staying, rules.slots)
             rows = _written(rows, index, (slot, jnp.stack(after), {x: tallies[x] for x in rows[2]}))
-            return fronts, (orbit, staying + stays, rows), jnp.zeros_like(left)
+            return fronts, (staying + stays, rows), jnp.zeros_like(left)
 
         zero = jnp.zeros_like(day.carried[:, 0])
         rows = (
@@ -159,15 +141,13 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
             jnp.where(jnp.arange(len(x), dtype=REAL)[:, None] < n, 0, NEVER).astype(REAL)
             for x, n in zip(day.stacks, counts, strict=False)
         )
-        start = (day.orbit, jnp.zeros_like(left), rows)
+        start = (jnp.zeros_like(left), rows)
         lags = jnp.minimum(day.carried[:, 0], rules.lags - 1).astype(jnp.int32)
         return *walk(
             one, free, start, day.staying.max().astype(jnp.int32), rules.slots, rules
         ), lags
 
-    stacks, (orbit, staying, (slots, records, tallies)), lags = as_one_function(
-        replay, rules.on_cpu
-    )(
+    stacks, (staying, (slots, records, tallies)), lags = as_one_function(replay, rules.on_cpu)(
         day,
         jnp.asarray(clock.left, REAL),
         step,  # type: ignore[union-attr]
@@ -175,59 +155,46 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
     values = jnp.stack(list(tallies.values()), -1)
     empty = jnp.zeros((rules.lags, *values.shape[1:]), REAL)
     by_lag = empty.at[lags, jnp.arange(len(staying))].add(values, mode="promise_in_bounds")
-    after = Day(stacks, orbit, _carry_over(records, slots, records), staying)
+    after = Day(stacks, _carry_over(records, slots, records), staying)
     return after, dict(zip(tallies, jnp.moveaxis(by_lag, -1, 0), strict=True))
 
 
 def _arrive(
     fronts: Fronts, carry: Any, draws: Draws, step: Step, rules: Rules
 ) -> tuple[Fronts, Any, Record, Array, Tallies]:
-    (until, left), orbit, staying = carry
+    (until, left), staying = carry
     until = jnp.where((until < 0) & (left > 0), draws.gap, until)
     away = jnp.where(until >= NEVER, NEVER, until * step.mean_gap)
-    due = away if orbit is None else jnp.where(until >= NEVER, NEVER, jnp.minimum(away, orbit[0]))
-    due = jnp.where(staying < step.backlog, 0, due)
+    due = jnp.where(staying < step.backlog, 0, away)
     present = (due <= left) & (left > 0)
     gap, fresh = jnp.where(present, due, left), present & (away <= due)
     until = jnp.where(
         fresh, -1, jnp.where(left > 0, jnp.maximum(until - gap / step.mean_gap, 0), until)
     )
     fronts, left = tuple(later(front, gap) for front in fronts), left - gap
-    if orbit is not None:
-        returns = present & ~fresh & (step.backlog == 0)
-        orbit = jnp.maximum(
-            jnp.where(returns, replace_first_row(orbit, jnp.float32(NEVER)), orbit) - gap, 0
-        )
 
     full = present & (fronts[1][0] > 0) if rules.limited else jnp.zeros_like(present)
     blocked, zero = full & (step.capacity < NEVER), jnp.zeros_like(gap)
     must_wait = present & ~blocked & (fronts[0][0] > 0)
     balks = must_wait & (False if draws.balk is None else draws.balk < step.p_balk)
-    delay = (
-        zero + NEVER
-        if draws.retry is None
-        else retry_delay(draws.retry, step.p_retry, step.retry_time)
-    )
-    who = Record(zero, zero, draws.service[0], draws.patience[0], zero, delay)
-    fronts, after, stays, back, tallies = _through_step(
+    who = Record(zero, zero, draws.service[0], draws.patience[0], zero)
+    fronts, after, stays, tallies = _through_step(
         fronts, who, present & ~blocked & ~balks, left, step, rules
     )
-    orbit, pushed_out = _with_return(orbit, jnp.where(blocked | balks, delay, back))
     out_of_room = (stays & (staying >= rules.slots)) | (blocked & (step.capacity > rules.slots))
     tallies = added(tallies, {"decided": blocked | balks, "abandoned": balks, "early": balks}) | {
         "arrived": present,
         "blocked": blocked,
         "waited": must_wait,
-        "spilled": pushed_out | out_of_room,
+        "spilled": out_of_room,
         "elapsed": gap,
     }
     slot = jnp.where(stays, staying, rules.slots)
-    return fronts, (Clock(until, left), orbit, staying + stays), after, slot, tallies
+    return fronts, (Clock(until, left), staying + stays), after, slot, tallies
 
 
-def _needed(start: Any, draws: Draws, step: Step, rules: Rules) -> Array:
-    clock, orbit, _ = start
-    if orbit is not None or not rules.on_cpu:
+def _needed(clock: Clock, draws: Draws, step: Step, rules: Rules) -> Array:
+    if not rules.on_cpu:
         return jnp.int32(len(draws.gap))
     count = customers_before_the_end(clock, draws.gap, step.mean_gap)
     return jnp.where(step.backlog.max() > 0, len(draws.gap), count)  # a backlog comes with no gaps
@@ -248,11 +215,16 @@ def advance(
         rows = (zero + rules.slots, jnp.stack([zero] * len(Record._fields), 1))
         totals = dict.fromkeys(rules.tallies, zero[0])
         return walk(
-            one, stacks, (start, totals, rows), _needed(start, draws, step, rules), len(zero), rules
+            one,
+            stacks,
+            (start, totals, rows),
+            _needed(start[0], draws, step, rules),
+            len(zero),
+            rules,
         )
 
-    stacks, ((clock, orbit, staying), totals, rows) = as_one_function(block, rules.on_cpu)(
-        day.stacks, (clock, day.orbit, day.staying), draws, step
+    stacks, ((clock, staying), totals, rows) = as_one_function(block, rules.on_cpu)(
+        day.stacks, (clock, day.staying), draws, step
     )
     tallies = {name: jnp.pad(x[None], ((0, rules.lags - 1), (0, 0))) for name, x in totals.items()}
-    return Day(stacks, orbit, _carry_over(day.carried, *rows), staying), clock, tallies
+    return Day(stacks, _carry_over(day.carried, *rows), staying), clock, tallies

@@ -6,10 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from kernels.numerics.native import computed_once
-from sim_gpu.customers import Cell, Customer, Rules, Tallies, per_class
-from sim_gpu.streams import by_kind
+from sim_gpu.recursions.customers import Cell, Customer, Rules, Tallies, per_class
+from sim_gpu.recursions.streams import by_kind
 
-OF_ARRIVALS = "_of_arrivals"  # ends the name of a total that goes by the step of the arrival
+# Totals that count in the step in which they happen, and the same by the step of the arrival.
+IN_THE_STEP = {
+    "departed": "decided",
+    "departed_served": "started",
+    "departed_abandoning": "abandoned",
+    "completed": "succeeded",
+    "queued": "wait",
+    "busy": "work",
+}
 
 
 class Fate(NamedTuple):
@@ -57,14 +65,10 @@ def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
     leaves = (gone <= ends) & ((gone > ends - 1) | (ends == left))
     return (
         tallies
-        | {name + OF_ARRIVALS: x for name, x in tallies.items()}
+        | {name: tallies[own] * leaves for name, own in IN_THE_STEP.items()}
         | {
-            name: tallies[name] * leaves
-            for name in ("decided", "started", "succeeded", "abandoned")
-        }
-        | {
-            "wait": jnp.clip(wait, starts, ends) - starts,
-            "work": jnp.clip(gone, starts, ends) - jnp.clip(wait, starts, ends),
+            "queued": jnp.clip(wait, starts, ends) - starts,
+            "busy": jnp.clip(gone, starts, ends) - jnp.clip(wait, starts, ends),
             "spilled": tallies["spilled"] + (gone > ends[-1:]) * (lags < steps),
         }
     )

@@ -1,4 +1,6 @@
-"""The one driver. A lane is a cell and a replication, and a tile is lanes that move together.
+"""The loop around every recursion.
+
+A lane is a cell and a replication, and a tile is lanes that move together.
 
 A CPU takes narrow tiles in turn, and each block of draws serves every tile of its source before
 the next is drawn. An accelerator takes one wide tile.
@@ -11,19 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
-from sim_gpu.customers import Clock, Draws, Rules, Shapes, Tallies, added, draw, shaped
-from sim_gpu.streams import REAL, branch
+from sim_gpu.laws.keys import branch
+from sim_gpu.network import Laws
+from sim_gpu.recursions.customers import Clock, Draws, Rules, Tallies, added, draw, shaped
+from sim_gpu.recursions.streams import REAL
+from sim_gpu.simulator import WARMUP_GRAIN
 
-BLOCK = 256  # customers; part of what a seed means, so changing it changes every result
+BLOCK = WARMUP_GRAIN  # customers; part of what a seed means, so changing it changes every result
 
 
-class Machine(Protocol):
+class Advance(Protocol):
     def __call__(
         self, state: Any, clock: Clock, draws: Draws, count: Array, cell: Any, rules: Rules
     ) -> tuple[Any, Clock, Tallies]:
         """Let ``count`` customers of a block come in each lane, or fewer if the clock runs out.
 
-        A timed machine tallies the time ``elapsed``.
+        A timed recursion tallies the time ``elapsed``.
         """
 
 
@@ -31,7 +36,7 @@ class Tiles(NamedTuple):
     """What stays the same through a phase, by [tile, ..., lane]."""
 
     cell: Any
-    shapes: Shapes
+    laws: Laws
     keys: Any
     customers: Any  # in the phase, if it is not timed
     sources: Any  # the first tile of each run of tiles that share their draws, and then the end
@@ -56,7 +61,7 @@ def _stored(runs: Run, index: Array, run: Run) -> Run:
 
 def _block(run: Run, draws: Draws, count: Array, cell: Any, rules: Rules) -> Run:
     def advance(*arguments: Any) -> tuple[Any, Clock, Tallies]:
-        return rules.machine(*arguments, rules)
+        return rules.advance(*arguments, rules)
 
     left = run.clock.left
     if "spilled" in run.totals:  # it will run again with more room
@@ -79,21 +84,23 @@ def tally_rows(rules: Rules, tiles: Tiles, run: Run) -> dict[str, int]:
     """The rows of each tally that the rules ask for."""
 
     def first_block(tiles: Tiles, run: Run) -> Tallies:
-        cell, shapes, keys = _tile(tiles[:3], 0)
+        cell, laws, keys = _tile(tiles[:3], 0)
         state, clock = _tile(run[:2], 0)
         clock = jax.tree.map(lambda x: x.astype(REAL), clock)
-        draws = shaped(shapes, draw(shapes, rules, keys, BLOCK))
-        return rules.machine(state, clock, draws, jnp.zeros(len(keys), jnp.int32), cell, rules)[2]
+        draws = shaped(laws, draw(laws, rules, keys, BLOCK))
+        return rules.advance(state, clock, draws, jnp.zeros(len(keys), jnp.int32), cell, rules)[2]
 
     forms = jax.eval_shape(first_block, tiles, run)
     return {name: len(forms[name]) for name in rules.tallies if name in forms}
 
 
-def leg(rules: Rules, own_shapes: bool, tiles: Tiles, runs: Run, first: Array, stop: Array) -> Run:
+def run_blocks(
+    rules: Rules, own_laws: bool, tiles: Tiles, runs: Run, first: Array, stop: Array
+) -> Run:
     """Run the blocks of a phase from ``first`` up to ``stop``.
 
     A phase of customers numbers its blocks up to 0, so that warm-ups of different lengths end on
-    the same draws. A timed phase numbers them from 0. With ``own_shapes``, the tiles of a source
+    the same draws. A timed phase numbers them from 0. With ``own_laws``, the tiles of a source
     differ in the fields of their distributions.
     """
 
@@ -104,17 +111,17 @@ def leg(rules: Rules, own_shapes: bool, tiles: Tiles, runs: Run, first: Array, s
 
     def source(number: Array, runs: Run) -> Run:
         begin, end = tiles.sources[number], tiles.sources[number + 1]
-        shapes, keys = _tile((tiles.shapes, tiles.keys), begin)
+        laws, keys = _tile((tiles.laws, tiles.keys), begin)
 
         def next_block(carry: tuple[Array, Run]) -> tuple[Array, Run]:
             block, runs = carry
-            draws = draw(shapes, rules, branch(keys, block.astype(jnp.uint64)), BLOCK)
-            draws = draws if own_shapes else shaped(shapes, draws)
+            draws = draw(laws, rules, branch(keys, block.astype(jnp.uint64)), BLOCK)
+            draws = draws if own_laws else shaped(laws, draws)
 
             def in_turn(index: Array, runs: Run) -> Run:
                 cell, own, _, customers = _tile(tiles[:4], index)
                 count = jnp.clip(customers + block * BLOCK, 0, BLOCK).astype(jnp.int32)
-                here = shaped(own, draws) if own_shapes else draws
+                here = shaped(own, draws) if own_laws else draws
                 return _stored(runs, index, _block(_tile(runs, index), here, count, cell, rules))
 
             return block + 1, lax.fori_loop(begin, end, in_turn, runs)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kernels.numerics.native import computed_once
-from sim_gpu.ascending import Fronts, later, replace_first, walk
-from sim_gpu.customers import (
+from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.customers import (
     Cell,
     Clock,
     Draws,
@@ -23,8 +23,8 @@ from sim_gpu.customers import (
     row_of,
     zeros_for,
 )
-from sim_gpu.queue.fates import Exit, exit_tallies, fate
-from sim_gpu.streams import NEVER, REAL, by_kind
+from sim_gpu.recursions.fates import Exit, exit_tallies, fate
+from sim_gpu.recursions.streams import NEVER, REAL, by_kind
 
 ABOVE_ALL = 2e6  # priorities
 

@@ -8,24 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from kernels import distributions as family
 from kernels.tasking import Need
+from sim_gpu.laws.quantiles import aliases
 
 REAL = jnp.float32
 NEVER = 1e30  # stands for infinity, which fast min and max need not respect
-
-
-def branch(key: Any, *path: Any) -> Any:
-    """A key for each place on a path, by the mixer of SplitMix64. For NumPy and JAX alike."""
-    for step in path:
-        key = key + (step + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-        key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
-        key = key ^ (key >> 31)
-    return key
 
 
 def _sibling(keys: Array, number: Any) -> Array:
@@ -85,8 +75,8 @@ def raw(distribution: Any, keys: Array, length: int) -> Any:
             return uniform(keys, length)
         case family.Hyperexponential():
             return uniform(keys, length), exponential(_sibling(keys, 1), length)
-        case family.Empirical(values, weights):
-            return _empirical(np.array(values), np.array(weights), keys, length)
+        case family.Empirical():
+            return _empirical(distribution, keys, length)
     raise TypeError(f"no sampler for {distribution}")
 
 
@@ -124,15 +114,9 @@ def _gamma(order: Array, keys: Array, length: int) -> Array:
     return boosted * uniform(keys, length) ** (1 / order)
 
 
-def _empirical(values: np.ndarray, weights: np.ndarray, keys: Array, length: int) -> Array:
+def _empirical(law: family.Empirical, keys: Array, length: int) -> Array:
     """Walker's alias method, which needs two look-ups for any number of values."""
-    keep, alias = weights * len(values), values.copy()
-    short, long = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
-    while short and long:
-        filled, donor = short.pop(), long.pop()
-        alias[filled] = values[donor]
-        keep[donor] -= 1 - keep[filled]
-        (short if keep[donor] < 1 else long).append(donor)
+    keep, values, alias = aliases(law).T
     coarse, fine = uniform(keys, length), uniform(_sibling(keys, 1), length)
     place = (coarse.astype(float) + (fine - 0.5) * 2.0**-23) * len(values)
     column = place.astype(jnp.int32)

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sim_gpu.ascending import Fronts, later, replace_first, walk
-from sim_gpu.customers import (
+from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.customers import (
     Cell,
     Clock,
     Customer,
@@ -24,8 +24,8 @@ from sim_gpu.customers import (
     row_of,
     zeros_for,
 )
-from sim_gpu.queue.fates import Exit, exit_tallies, fate, over_steps
-from sim_gpu.streams import NEVER, REAL
+from sim_gpu.recursions.fates import Exit, exit_tallies, fate, over_steps
+from sim_gpu.recursions.streams import NEVER, REAL
 
 
 def _as_task(customer: Customer, cell: Cell, success: str) -> tuple[Customer, Array]:
@@ -42,15 +42,15 @@ def arrive(
 ) -> tuple[Fronts, Tallies]:
     work, *places = fronts
     offered, allotted = work[0], None
-    if rules.variant in ("end", "done"):
-        customer, allotted = _as_task(customer, cell, rules.variant)
+    if rules.success:
+        customer, allotted = _as_task(customer, cell, rules.success)
     served, held, succeeds = fate(rules.deadline, offered, customer, allotted)
 
     must_wait = offered > 0
     full = must_wait & (places[0][0] > 0) if places else jnp.zeros_like(served)
     blocked = present & (full | ~served if rules.deadline == "admit" else full)
     admitted = present & ~blocked
-    joins = admitted if customer.balks is None else admitted & ~(must_wait & (customer.balks > 0))
+    joins = admitted if customer.balks is None else admitted & ~(must_wait & customer.balks)
     starts = joins & served
     wait = jnp.where(joins, jnp.where(served, offered, customer.patience), 0)
     held = jnp.where(starts, held, 0)
@@ -78,7 +78,7 @@ def advance(
         fronts = tuple(later(front, gap) for front in fronts)
         fronts, tallies = arrive(fronts, customer, present, cell, rules)
         if rules.lags:
-            tallies = over_steps(tallies, clock.left, rules.lags, rules.variant)  # type: ignore[arg-type]
+            tallies = over_steps(tallies, clock.left, rules.lags, rules.steps)  # type: ignore[arg-type]
         return fronts, clock, tallies | {"elapsed": gap[None], "gap_noise": noise[None]}
 
     def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:

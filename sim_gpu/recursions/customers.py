@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sim_gpu import streams
-from sim_gpu.streams import NEVER, REAL, branch, by_kind, kind_of
+from sim_gpu.laws.keys import branch
+from sim_gpu.network import Deadline, Laws, Preemption
+from sim_gpu.recursions import streams
+from sim_gpu.recursions.streams import NEVER, REAL, by_kind, kind_of
 
 Tallies = dict[str, Array]  # by [row, lane]
 
 
 class Rules(NamedTuple):
-    """What a simulator is compiled for."""
+    """What a recursion is compiled for."""
 
-    machine: Callable[..., Any]
+    advance: Callable[..., Any]
     tallies: tuple[str, ...]
     servers: int  # rows for them; at least the servers of any cell
     slots: int = 0
@@ -26,26 +28,17 @@ class Rules(NamedTuple):
     timed: bool = False
     masked: bool = False  # the lanes of a tile may take different numbers of customers
     on_cpu: bool = True
-    deadline: str = "wait"
-    discipline: str = "fcfs"
-    prioritised: bool = False
+    deadline: Deadline = "wait"
+    preemption: Preemption = "none"
+    success: str | None = None  # as in a network
     limited: bool = False  # some capacity is finite
-    fixed_service: bool = False  # every service is deterministic
     balking: bool = False
-    retrying: bool = False
-    variant: Any = None  # what only one machine needs to know
-
-
-class Shapes(NamedTuple):
-    """The distributions to draw from."""
-
-    arrivals: Any
-    service: tuple[Any, ...]  # one for each class
-    patience: tuple[Any, ...]
+    steps: int = 0  # of the day
+    finishes: bool = False  # no service is interrupted when staffing falls
 
 
 class Cell(NamedTuple):
-    """One system, in its own unit of time. From ``share`` on, the fields are by class."""
+    """One system, in its own unit of time. From ``p_balk`` on, the fields are by class."""
 
     mean_gap: Any
     time_unit: Any
@@ -53,14 +46,11 @@ class Cell(NamedTuple):
     capacity: Any
     target: Any
     p_balk: Any
-    p_retry: Any
-    retry_time: Any
     share: Any
     service_time: Any
     patience_time: Any
     priority: Any
     probes: Any = None  # waits at which the distribution is read, by [probe, class]
-    policy: Any = None  # the tables of `myopic` and `smart_fcfs`
 
 
 class Draws(NamedTuple):
@@ -71,19 +61,17 @@ class Draws(NamedTuple):
     patience: tuple[Any, ...]
     pick: Array | None = None  # of the class
     balk: Array | None = None
-    retry: Array | None = None
-    instant: Array | None = None  # at which to look at the system
 
 
-def draw(shapes: Shapes, rules: Rules, keys: Array, length: int) -> Draws:
+def draw(laws: Laws, rules: Rules, keys: Array, length: int) -> Draws:
     """The part of a block that does not depend on the fields of the distributions."""
-    gap, service, patience, *others = branch(keys, jnp.arange(7, dtype=jnp.uint64)[:, None])
-    wanted = (rules.classes > 1, rules.balking, rules.retrying, "number" in rules.tallies)
-    # A customer has one class, so the classes can share a stream, and equal shapes their draws.
+    gap, service, patience, *others = branch(keys, jnp.arange(5, dtype=jnp.uint64)[:, None])
+    wanted = (rules.classes > 1, rules.balking)
+    # A customer has one class, so the classes can share a stream, and equal laws their draws.
     return Draws(
-        streams.raw(shapes.arrivals, gap, length),
-        tuple(streams.raw(each, service, length) for each in shapes.service),
-        tuple(streams.raw(each, patience, length) for each in shapes.patience),
+        streams.raw(laws.arrivals, gap, length),
+        tuple(streams.raw(each, service, length) for each in laws.service),
+        tuple(streams.raw(each, patience, length) for each in laws.patience),
         *(
             streams.uniform(key, length) if needed else None
             for key, needed in zip(others, wanted, strict=True)
@@ -91,11 +79,11 @@ def draw(shapes: Shapes, rules: Rules, keys: Array, length: int) -> Draws:
     )
 
 
-def shaped(shapes: Shapes, draws: Draws) -> Draws:
+def shaped(laws: Laws, draws: Draws) -> Draws:
     return draws._replace(
-        gap=streams.shaped(shapes.arrivals, draws.gap),
-        service=tuple(map(streams.shaped, shapes.service, draws.service)),
-        patience=tuple(map(streams.shaped, shapes.patience, draws.patience)),
+        gap=streams.shaped(laws.arrivals, draws.gap),
+        service=tuple(map(streams.shaped, laws.service, draws.service)),
+        patience=tuple(map(streams.shaped, laws.patience, draws.patience)),
     )
 
 
@@ -111,14 +99,7 @@ class Customer(NamedTuple):
     service: Array
     patience: Array
     time_left: Array | None = None  # from the arrival to the horizon, if there is one
-    balks: Array | None = None  # 1 if it would leave rather than wait
-    delay: Array | None = None  # from being lost to trying again; NEVER if it would not
-
-
-def retry_delay(chance: Array, p_retry: Array, mean: Array) -> Array:
-    """One uniform draw says whether a customer tries again, and then, rescaled, how soon."""
-    again = chance < p_retry
-    return jnp.where(again, -mean * jnp.log(chance / jnp.where(again, p_retry, 1)), NEVER)
+    balks: Array | None = None  # whether it would leave rather than wait
 
 
 def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer:
@@ -133,10 +114,7 @@ def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer
         kind,
         by_kind(kind, service),
         by_kind(kind, patience),
-        balks=None if draws.balk is None else (draws.balk < cell.p_balk).astype(REAL),
-        delay=None
-        if draws.retry is None
-        else retry_delay(draws.retry, cell.p_retry, cell.retry_time),
+        balks=None if draws.balk is None else draws.balk < by_kind(kind, cell.p_balk),
     )
 
 

@@ -1,0 +1,74 @@
+"""No queue: a newcomer who finds every server busy pushes someone out."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kernels.numerics.native import computed_once
+from sim_gpu.recursions.customers import (
+    Arrival,
+    Cell,
+    Clock,
+    Customer,
+    Draws,
+    Rules,
+    Tallies,
+    added,
+    customer_of,
+    next_arrival,
+    row_of,
+)
+from sim_gpu.recursions.streams import NEVER, REAL
+
+
+class Servers(NamedTuple):
+    """By [server, lane]."""
+
+    work: Any
+    age: Any
+
+
+def _least(rows: Array) -> Array:
+    """Fold the rows by hand, because XLA does not vectorise its own reduction over many."""
+    return computed_once(functools.reduce(jnp.minimum, rows))
+
+
+def arrive(
+    servers: Servers, customer: Customer, arrival: Arrival, cell: Cell, rules: Rules
+) -> tuple[Servers, Tallies]:
+    """The newcomer takes a free server if there is one, and so pushes nobody out."""
+    work, age = jnp.maximum(servers.work - arrival.gap, 0), servers.age + arrival.gap
+    numbers = lax.broadcasted_iota(REAL, work.shape, 0)
+    rank = jnp.where(work > 0, -age, -NEVER) if rules.preemption == "oldest" else work
+    rank = jnp.where(numbers < cell.servers, rank, NEVER)
+    target = _least(jnp.where(rank <= _least(rank), numbers, NEVER))
+    unserved = _least(jnp.where(numbers == target, work, NEVER))
+    conditional = rules.preemption == "conditional"
+    lost = jnp.minimum(unserved, customer.service) if conditional else unserved
+    taken = numbers == computed_once(jnp.where((lost == unserved) & arrival.present, target, NEVER))
+    tallies = {
+        "arrived": jnp.ones_like(lost),
+        "needed": customer.service,
+        "received": customer.service - lost,
+        "waited": unserved > 0,
+        "lost_over": lost > cell.target,
+    }
+    after = Servers(jnp.where(taken, customer.service, work), jnp.where(taken, 0, age))
+    tallies = {name: (value * arrival.present).astype(REAL) for name, value in tallies.items()}
+    return after, tallies | {"elapsed": arrival.gap, "gap_noise": arrival.noise}
+
+
+def advance(
+    servers: Servers, clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
+) -> tuple[Servers, Clock, Tallies]:
+    def step(index: Array, carry: Any) -> tuple[Servers, Clock, Tallies]:
+        one, live = row_of(draws, index), index < count if rules.masked else True
+        clock, arrival = next_arrival(carry[1], one.gap, cell.mean_gap, live, rules)
+        servers, tallies = arrive(carry[0], customer_of(one, cell), arrival, cell, rules)
+        return servers, clock, added(carry[2], tallies)
+
+    totals = dict.fromkeys(rules.tallies, jnp.zeros_like(servers.work[:1]))
+    steps = count.max() if rules.on_cpu else len(draws.gap)
+    return lax.fori_loop(0, steps, step, (servers, clock, totals))
