@@ -1,5 +1,4 @@
-"""Lockstep simulators, in JAX alone.
+"""The simulators: recursions in JAX, and an event engine in Warp.
 
-Replications lie side by side on the last axis. Times are float32 and relative (work left, time
-waited), in units of the mean service time, so they keep their digits over any length of run.
+`simulator` is the door through which the rest of the project uses them.
 """

@@ -1,193 +1,121 @@
-"""What a simulator declares, so that the engine can run it without knowing its model."""
+"""The door to every simulator: a description goes in, and totals come out.
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+A model describes its cells as a `Network`. A `Plan` says what is known of that beforehand, and a
+`Runner` simulates it. Lanes, blocks and launches stay behind this door, and statistics before it.
+"""
 
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import jax
 import numpy as np
 
-from kernels.distributions import Distribution, Exponential
-from sim_gpu.customers import Rules, Shapes
+from kernels.distributions import Distribution
+from sim_gpu.network import Network
+from sim_gpu.planning.plan import Plan, Settings
 
-Totals = dict[str, np.ndarray]  # by [cell, row, replication]
-
-
-class Ratio(NamedTuple):
-    """A metric that is one tally over another."""
-
-    above: str
-    below: str
-    factors: tuple[str, ...] = ()  # names of what the ratio is multiplied by
-    conditional: bool = False  # 0, and not unknown, if nothing was counted below
-    row: int | None = None  # one row, where not all are wanted
-    weights: tuple[str | None, str | None] | None = None  # to sum the rows by, above and below
-    rest: str | None = None  # of a share: the events that keep it under 1
+# Every total is by [cell, time, customer_class, entry, replication]. An axis that it lacks has
+# length 1. The entries are the numbers present, or the probes of a quantile.
+AXES = ("time", "customer_class", "entry")
+Totals = dict[str, np.ndarray]
+WARMUP_GRAIN = 256  # warm-ups that differ by multiples of this end on the same customers
+SLICE_SECONDS = 0.2  # between a runner's chances to report progress, and to stop
 
 
-class Variance(NamedTuple):
-    square: Ratio
-    mean: Ratio
+class Inputs(NamedTuple):
+    """The parameters of some cells of a study."""
+
+    choices: Mapping[str, Any]
+    numbers: Mapping[str, np.ndarray]  # scalars, by cell, or by [cell, step]
+    laws: Mapping[str, Distribution]
+    cells: int
 
 
-class Quantile(NamedTuple):
-    """The least probe at which ``share`` reaches the parameter ``level``."""
+class Job(NamedTuple):
+    """One run of every cell of a plan."""
 
-    share: Ratio  # its upper tally has a row for each probe and class
-    mean: Ratio  # of the same quantity, which bounds it
-    level: str
+    # By [cell, 3]: the warm-up and the two counted parts, in customers or in time. A cell with
+    # nothing to count is left out, and a day has its own lengths.
+    spans: np.ndarray
+    totals: tuple[str, ...]
+    replications: int
+    seed: int
+    streams: np.ndarray  # cells of one stream see the same customers
+    probes: np.ndarray | None = None  # by [cell, time, class, probe]: waits at which to count
 
-
-Measure = Ratio | Variance | Quantile
-
-
-class Settings(NamedTuple):
-    """How a study runs its simulators."""
-
-    timed: bool = False  # to a horizon, and not for a number of customers
-    from_empty: bool = False  # the start of the run is part of the question
-    warm: bool = True  # the run may start near the steady state
-
-
-class Phase(NamedTuple):
-    """A stretch of the run that is tallied apart. Arrays have a first axis over the cells."""
-
-    cell: Any
-    span: np.ndarray  # customers; or time in the cell's unit, if the rules are timed
-    closed: bool = False  # nobody arrives, and those inside are seen out
-    kept: bool = True  # its tallies are wanted
+    @property
+    def cells(self) -> np.ndarray:
+        """Those that are to run."""
+        return np.flatnonzero(self.spans[:, 1:].any(1))
 
 
-class Simulator:
-    """A simulator, set up for some cells. Arrays have a first axis over those cells.
+class Outcome(NamedTuple):
+    totals: Totals
+    truncated: np.ndarray  # the cells that ran out of room
+    # As evidence of drift in a steady run: each total in either counted part, and how full the
+    # system was after the warm-up and after either part. Both are by [cell, part, replication].
+    parts: Totals
+    levels: np.ndarray
 
-    A new one gives ``machine``, ``cell``, ``measures`` and ``rate``; the rest have defaults.
-    """
+    @classmethod
+    def of(cls, rows: Totals, levels: np.ndarray, truncated: np.ndarray, steady: bool) -> "Outcome":
+        """Take totals that have a first row which does not count, and then the parts or steps."""
+        counted = {name: total[:, 1:] for name, total in rows.items()}
+        if not steady:
+            return cls(counted, truncated, {}, levels)
+        totals = {name: total.sum(1, keepdims=True) for name, total in counted.items()}
+        return cls(totals, truncated, {name: x.sum((2, 3)) for name, x in counted.items()}, levels)
 
-    machine: Callable[..., Any]  # see `lockstep.Machine`
-    steady: ClassVar[bool] = True  # it warms up, and then counts two halves
-    endless: ClassVar[tuple[str, ...]] = ()  # metrics that are infinite where it is unstable
-    attempts: ClassVar[int] = 1  # with more room each time, while a cell tallies "spilled"
 
-    def __init__(
+class Host(Protocol):
+    """What a runner needs of the machine and of the run around it."""
+
+    @property
+    def device(self) -> jax.Device: ...
+
+    @property
+    def on_cpu(self) -> bool: ...
+
+    @property
+    def threads(self) -> int: ...
+
+    @property
+    def cache_folder(self) -> Path | None: ...
+
+    @property
+    def report(self) -> Callable[[float], None]:
+        """Takes the work that was just done, in the seconds that were forecast for it."""
+
+    def check(self) -> None:
+        """Raise if the run is to stop."""
+
+    def compiled(
         self,
-        choices: Mapping[str, Any],
-        cells: Mapping[str, np.ndarray],
-        count: int,
-        distributions: Mapping[str, Distribution],
-        settings: Settings,
-    ) -> None:
-        self.choices, self.cells, self.count = choices, cells, count
-        self.distributions, self.settings = distributions, settings
-        self.given = cells  # with all their rows, where `cells` comes to hold means
+        key: Hashable,
+        build: Callable[[], Callable[..., Any]],
+        arguments: Any,
+        cpu_options: dict[str, Any] | None = None,
+    ) -> Any: ...
 
-    def each(self, name: str, default: Any = None) -> np.ndarray:
-        return np.broadcast_to(self.cells.get(name, default), self.count)
 
-    def shapes(self) -> Shapes:
-        """The distributions to draw from. A field is a scalar, or has a value for each cell."""
-        return Shapes(Exponential(), (Exponential(),), (Exponential(),))
+class Width(NamedTuple):
+    """The lanes of one launch on an accelerator."""
 
-    def cell(self) -> Any:
-        """What the machine needs to know of each cell."""
-        raise NotImplementedError
+    lanes: int
+    in_use: int
 
-    def size(self, attempt: int) -> np.ndarray:
-        """By cell: the rows for servers, slots and any lags. Equal sizes share their code."""
-        return np.zeros((self.count, 2), int)
 
-    def rules(self, tallies: tuple[str, ...], *size: int) -> Rules:
-        return Rules(type(self).machine, tallies, *size)._replace(timed=self.settings.timed)  # type: ignore[arg-type]
+class Runner(Protocol):
+    def run(self, plan: Plan, job: Job, host: Host) -> Outcome: ...
 
-    def start(self, rules: Rules) -> Any:
-        """The state in which each cell begins."""
-        return ()
+    def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
+        """Roughly what a customer of each cell costs one core, if so many cells share draws."""
 
-    def time_unit(self) -> np.ndarray:
-        """The machine's unit of time, in the user's."""
-        return np.ones(self.count)
+    def widths(self, plan: Plan, job: Job) -> Iterator[Width]: ...
 
-    def phases(self, spans: np.ndarray) -> Iterator[Phase]:
-        """From the lengths of the warm-up and the two halves, by [cell, 3]."""
-        cell = self.cell()
-        spans = spans / self.time_unit()[:, None] if self.settings.timed else spans
-        yield Phase(cell, spans[:, 0])
-        yield Phase(cell, spans[:, 1])
-        if self.settings.from_empty:
-            yield Phase(cell, 1e9 * (spans[:, 1] > 0), closed=True)
-        else:
-            yield Phase(cell, spans[:, 2])
 
-    @staticmethod
-    def level(state: Any) -> np.ndarray | None:
-        """How full each lane is, as evidence of drift. Arrays are by [tile, row, lane]."""
-        return None
-
-    def record(
-        self, book: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
-    ) -> np.ndarray:
-        """Enter one kept phase's tally, by [lane, row], in a book by [lane, phase, row]."""
-        book = np.zeros((len(tally), phases, tally.shape[1])) if book is None else book
-        book[:, phase] = tally
-        return book
-
-    def totals(self, tallies: Mapping[str, np.ndarray]) -> Totals:
-        """What the measures divide, from the books by [cell, phase, row, replication]."""
-        return {name: values[:, 1:].sum(1) for name, values in tallies.items()}
-
-    def tally_behind(self, total: str) -> tuple[str, ...]:
-        """The tallies that a total is made of."""
-        return (total,)
-
-    def rows(self, metrics: Collection[str]) -> int:
-        """Roughly how many values the longest tally of a replication has, over all phases."""
-        return 3
-
-    def measures(self) -> Mapping[str, Measure]:
-        raise NotImplementedError
-
-    def factors(self) -> dict[str, np.ndarray]:
-        return {}
-
-    def controls(self) -> tuple[str, ...]:
-        """Tallies whose mean is known to be 0."""
-        return ()
-
-    def episodes(self) -> dict[str, np.ndarray]:
-        """For each tally, what one burst of rare events would add to it; 0 where none can happen.
-
-        It sets the error of a run that saw few such bursts, or none.
-        """
-        return {}
-
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        """The share of a metric that is due to draws too rare for so many customers to meet."""
-        return np.zeros(self.count)
-
-    def invalid(self) -> np.ndarray:
-        return np.zeros(self.count, bool)
-
-    def unstable(self) -> np.ndarray:
-        return np.zeros(self.count, bool)
-
-    def unsettled(self) -> np.ndarray:
-        """Where a run that is not ``steady`` cannot forget a start that it should forget."""
-        return np.zeros(self.count, bool)
-
-    def rate(self) -> np.ndarray:
-        """Customers per unit of time."""
-        raise NotImplementedError
-
-    def settling(self) -> np.ndarray:
-        """Roughly how many customers come while the system forgets how it began."""
-        return np.zeros(self.count)
-
-    def customers(self, spans: np.ndarray) -> np.ndarray:
-        """How many a replication is expected to take."""
-        return spans.sum(1) * (self.rate() if self.settings.timed else 1)
-
-    def seconds(self, rules: Rules) -> float:
-        """Roughly what a customer costs one core."""
-        return 2e-9
-
-    def step(self, name: str) -> np.ndarray:
-        """A change in a parameter over which the metrics are probably smooth."""
-        return 0.1 * np.abs(self.each(name))
+class Simulator(NamedTuple):
+    describe: Callable[[Inputs], Network]
+    planner: Callable[[Network, Settings], Plan]
+    runner: Runner

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sim_gpu.customers import Rules
-from sim_gpu.simulator import Simulator
-from sim_gpu.streams import shares_raw_draws
-from sweep.engine.devices import launch_width
-from sweep.study.grid import POSITION
+from sim_gpu.accelerator import launch_width
+from sim_gpu.network import Laws
+from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.machine import Machine
+from sim_gpu.recursions.streams import shares_raw_draws
 
 TILE_LANES = 64  # on a CPU, where a tile must stay in the first-level cache
 MOST_TILES = 64
@@ -21,7 +21,7 @@ ACCELERATOR_VALUES = 2**27  # of state
 
 class Launch(NamedTuple):
     rules: Rules
-    own_shapes: bool
+    own_laws: bool
     cells: np.ndarray  # by [tile, lane]
     replications: np.ndarray
     sources: np.ndarray  # the first tile of each run of tiles that share their draws
@@ -29,26 +29,18 @@ class Launch(NamedTuple):
     in_use: int  # lanes whose results are wanted
 
 
-def streams_of(simulator: Simulator) -> np.ndarray:
-    """Cells of one stream see the same customers."""
-    return simulator.each(POSITION, -1).astype(np.int64) + 1
-
-
-def _fields(simulator: Simulator, sharing: bool) -> list[np.ndarray]:
-    """The fields that differ between cells, of the distributions that share raw draws or not."""
-    shapes = simulator.shapes()
-    chosen = [
-        x
-        for x in (shapes.arrivals, *shapes.service, *shapes.patience)
-        if shares_raw_draws(x) == sharing
-    ]
+def _fields(laws: Laws, sharing: bool) -> list[np.ndarray]:
+    """Return the fields that differ between cells, of the laws that share raw draws or do not."""
+    every = (laws.arrivals, *laws.service, *laws.patience)
+    chosen = [law for law in every if shares_raw_draws(law) == sharing]
     return [leaf for leaf in jax.tree.leaves(chosen) if np.ndim(leaf)]
 
 
 def _narrow_tiles(
-    simulator: Simulator, cells: np.ndarray, rules: Rules, replications: int, threads: int
+    machine: Machine, cells: np.ndarray, rules: Rules, threads: int
 ) -> Iterator[Launch]:
-    traits = np.stack([streams_of(simulator), *_fields(simulator, False)], 1)[cells]
+    laws, replications = machine.network.laws, machine.job.replications
+    traits = np.stack([machine.job.streams, *_fields(laws, False)], 1)[cells]
     source = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(source, kind="stable")
     width = min(TILE_LANES, 2 ** (replications - 1).bit_length())
@@ -65,7 +57,7 @@ def _narrow_tiles(
         lanes = width * group[part, None] + np.arange(TILE_LANES) % width
         yield Launch(
             rules._replace(masked=packed > 1),
-            bool(_fields(simulator, True)),
+            bool(_fields(laws, True)),
             cells[members[part]].repeat(width, 1),
             lanes,
             np.append(0, np.flatnonzero(np.diff(signature[part], axis=0).any(1)) + 1),
@@ -89,20 +81,14 @@ def _one_wide_tile(cells: np.ndarray, rules: Rules, replications: int) -> Iterat
 
 
 def launches(
-    simulator: Simulator,
-    cells: np.ndarray,
-    tallies: tuple[str, ...],
-    attempt: int,
-    replications: int,
-    on_cpu: bool,
-    threads: int = 1,
+    machine: Machine, cells: np.ndarray, attempt: int, on_cpu: bool, threads: int = 1
 ) -> list[Launch]:
-    sizes, kind = np.unique(simulator.size(attempt)[cells], axis=0, return_inverse=True)
+    sizes, kind = np.unique(machine.size(attempt)[cells], axis=0, return_inverse=True)
     found: list[Launch] = []
     for number, size in reversed(list(enumerate(sizes.tolist()))):
-        alike, rules = cells[kind.ravel() == number], simulator.rules(tallies, *size)
+        alike, rules = cells[kind.ravel() == number], machine.rules(*size)
         if on_cpu:
-            found += _narrow_tiles(simulator, alike, rules, replications, threads)
+            found += _narrow_tiles(machine, alike, rules, threads)
         else:
-            found += _one_wide_tile(alike, rules, replications)
+            found += _one_wide_tile(alike, rules, machine.job.replications)
     return found

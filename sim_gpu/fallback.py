@@ -1,0 +1,49 @@
+"""A recursion for the cells that suit it, and the event engine for the rest."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import Host, Job, Outcome, Runner, Width
+
+
+def _only(job: Job, cells: np.ndarray) -> Job:
+    return job._replace(spans=job.spans * cells[:, None])
+
+
+class WithFallback(NamedTuple):
+    """Each cell decides for itself, so its result does not depend on its neighbours."""
+
+    recursion: Runner
+    engine: Runner
+    most_servers: float = np.inf  # beyond which the engine is about as fast
+
+    def _suits(self, plan: Plan) -> np.ndarray:
+        return plan.network.servers.max(1) <= self.most_servers
+
+    def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
+        """The engine also takes the cells for which the recursion runs out of room."""
+        suits = self._suits(plan)
+        if not suits.any():
+            return self.engine.run(plan, job, host)
+        first = self.recursion.run(plan, _only(job, suits), host)
+        rest = ~suits | first.truncated
+        if not rest.any():
+            return first
+
+        def merged(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            return np.where(rest.reshape(-1, *[1] * (ours.ndim - 1)), theirs, ours)
+
+        return jax.tree.map(merged, first, self.engine.run(plan, _only(job, rest), host))
+
+    def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
+        each = (runner.seconds(plan, job, sharing) for runner in (self.recursion, self.engine))
+        return np.where(self._suits(plan), *each)
+
+    def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
+        suits = self._suits(plan)
+        yield from self.recursion.widths(plan, _only(job, suits))
+        yield from self.engine.widths(plan, _only(job, ~suits))

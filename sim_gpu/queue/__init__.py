@@ -1,1 +1,0 @@
-"""Simulators of a waiting line: the models ``queue``, ``multiclass`` and ``tasking``."""

@@ -1,0 +1,163 @@
+"""The recursions for one class of customers, first come, first served, over a day."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from sim_gpu.planning.day import Day
+from sim_gpu.recursions import fcfs, shifts
+from sim_gpu.recursions.ascending import all_free, rows_for
+from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.fates import IN_THE_STEP
+from sim_gpu.recursions.machine import Machine, Phase
+from sim_gpu.recursions.streams import NEVER
+from sim_gpu.simulator import Totals
+
+MOST_SLOTS = 16384
+AFTER_THE_DAY = 1e12  # steps
+
+
+def _as_totals(steps: np.ndarray) -> np.ndarray:
+    """From [cell, step, replication], with the time after the day last, where it does not count."""
+    return np.roll(steps, 1, 1)[:, :, None, None]
+
+
+class Shifts(Machine):
+    """Each step is a phase, in which those who stayed from the last one come again."""
+
+    plan: Day
+    advance = staticmethod(shifts.advance)
+    attempts = 5
+
+    def size(self, attempt: int) -> np.ndarray:
+        servers, peak = self.server_rows(), self.plan.peak
+        # Whole fronts of the longest stack, and sizes far enough apart that few compile.
+        slots = 4 ** np.ceil(np.log2(np.maximum(peak + 8 * np.sqrt(peak), 64)) / 2)
+        slots = np.maximum(slots * 4**attempt, 128 * (servers > 256))
+        return np.stack([servers, rows_for(np.minimum(slots, MOST_SLOTS)), self.lags(attempt)], 1)
+
+    def lags(self, attempt: int) -> np.ndarray:
+        """Return rows for the steps that a customer may stay. None counts past the day's end."""
+        plan, schedule = self.plan, self.plan.schedule
+        wait = np.fmin(
+            2 * (plan.peak - plan.servers) / plan.supply[:, 0], 14 / plan.patience_rate[:, 0]
+        )
+        service = 20 * self.network.service_time.max((1, 2)) * np.maximum(plan.variability(), 1)
+        steps = np.clip((service + np.nan_to_num(wait)) / schedule.step + 2, 8, 2**14)
+        rows = 2 ** np.ceil(np.log2(steps)) * 4**attempt
+        return np.minimum(rows, schedule.steps + 3).astype(int)
+
+    def tallies_behind(self, total: str) -> tuple[str, ...]:
+        return ("decided", "early") if total == "not_early" else (IN_THE_STEP.get(total, total),)
+
+    def tallies(self) -> tuple[str, ...]:
+        names = {name for total in self.job.totals for name in self.tallies_behind(total)}
+        return tuple(sorted(names | {"elapsed", "spilled"}))
+
+    def rules(self, *size: int) -> Rules:
+        finishes = self.plan.schedule.shift_end == "finish"
+        return (
+            super().rules(*size)._replace(timed=True, opening=shifts.open_step, finishes=finishes)
+        )
+
+    def start(self, rules: Rules) -> Any:
+        cells = self.plan.cells
+        sizes = (rules.servers, rules.slots) if rules.limited else (rules.servers,)
+        return shifts.Day(
+            tuple(np.zeros((cells, size)) for size in sizes),
+            np.zeros((cells, rules.slots, len(shifts.Record._fields))),
+            np.zeros(cells),
+        )
+
+    def cells_by_step(self) -> list[Any]:
+        network, unit = self.network, self.plan.schedule.step
+        columns = shifts.Step(
+            mean_gap=np.minimum(1 / (network.arrival_rate[..., 0] * unit), 1e25),
+            patience_rate=network.patience_rate[..., 0] * unit,
+            service_time=network.service_time[..., 0] / unit,
+            servers=network.servers,
+            capacity=network.capacity,
+            target=np.broadcast_to(network.target[:, None] / unit, network.servers.shape),
+            p_balk=network.p_balk[..., 0],
+            backlog=np.zeros(network.servers.shape),
+        )
+        return [shifts.Step(*(x[:, i] for x in columns)) for i in range(network.steps)]
+
+    def phases(self) -> Iterator[Phase]:
+        """Yield the backlog, the steps of the day, and the time until all have left."""
+        steps, runs, zero = (
+            self.cells_by_step(),
+            self.job.spans[:, 1] > 0,
+            np.zeros(self.plan.cells),
+        )
+        if backlog := self.plan.schedule.backlog:
+            held = dict.fromkeys(("patience_rate", "servers", "p_balk"), zero)
+            at_once = steps[0]._replace(
+                mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + backlog, **held
+            )
+            yield Phase(at_once, 1e-20 * runs, kept=False)
+        yield from (Phase(step, 1.0 * runs) for step in steps)
+        yield Phase(steps[-1], AFTER_THE_DAY * runs, closed=True)
+
+    def record(
+        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Enter it twice: under the step in which it happened, and under that of the arrival."""
+        table = np.zeros((len(tally), phases, 2)) if table is None else table
+        since = tally[:, : phase + 1]
+        table[:, phase, 0] = tally.sum(1)
+        table[:, phase + 1 - since.shape[1] : phase + 1, 1] += since[:, ::-1]
+        return table
+
+    def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
+        found = {name: table[:, :, 1] for name, table in tables.items()}
+        found |= {name: tables[x][:, :, 0] for name, x in IN_THE_STEP.items() if x in tables}
+        if "wait" in found:  # whoever is still waiting when the last phase ends, waits for ever
+            found["wait"] = np.where(found["wait"] > AFTER_THE_DAY / 2, np.inf, found["wait"])
+        if "not_early" in self.job.totals:
+            found["not_early"] = found["decided"] - found["early"]
+        return {name: _as_totals(found[name]) for name in self.job.totals}
+
+    def seconds(self, rules: Rules) -> float:
+        return (12 + rules.servers / 16 + rules.slots * rules.limited / 16) * 1e-9
+
+
+class ChangingDemand(Shifts):
+    """Where nothing else changes, each fate is known on arrival, and nobody need come again."""
+
+    advance = staticmethod(fcfs.advance)
+
+    def size(self, attempt: int) -> np.ndarray:
+        places = np.clip(self.plan.capacity - self.plan.servers, 1, 256 * 4 ** min(attempt, 3))
+        slots = np.where(np.isinf(self.plan.capacity), 0, rows_for(places))
+        return np.stack([self.server_rows(), slots, self.lags(attempt)], 1)
+
+    def tallies_behind(self, total: str) -> tuple[str, ...]:
+        return (total,)
+
+    def rules(self, *size: int) -> Rules:
+        return super().rules(*size)._replace(opening=None, steps=self.network.steps)
+
+    def start(self, rules: Rules) -> Any:
+        servers, places = self.plan.servers, self.plan.capacity - self.plan.servers
+        waiting = [all_free(places, rules.slots)] if rules.slots else []
+        return (all_free(servers, rules.servers), *waiting)
+
+    def cells_by_step(self) -> list[Any]:
+        cell, steps = self.cell(), super().cells_by_step()
+        return [cell._replace(mean_gap=x.mean_gap, p_balk=x.p_balk[:, None]) for x in steps]
+
+    def record(
+        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Here the rows of a tally are for this step and those to come."""
+        table = np.zeros((len(tally), phases, 1)) if table is None else table
+        table[:, phase : phase + tally.shape[1], 0] += tally[:, : phases - phase]
+        return table
+
+    def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
+        return {name: _as_totals(tables[name][:, :, 0]) for name in self.job.totals}
+
+    def seconds(self, rules: Rules) -> float:
+        return (6 + min(rules.servers + rules.slots, 300) / 12 + rules.lags / 2) * 1e-9

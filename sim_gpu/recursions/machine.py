@@ -1,0 +1,112 @@
+"""How a plan becomes the inputs of a recursion, and its tallies become totals."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sim_gpu.planning.plan import Plan
+from sim_gpu.recursions.ascending import shared_rows
+from sim_gpu.recursions.customers import Cell, Rules
+from sim_gpu.recursions.lockstep import Advance
+from sim_gpu.simulator import Job, Totals
+
+
+class Phase(NamedTuple):
+    """A stretch of the run that is tallied apart. Arrays have a first axis over the cells."""
+
+    cell: Any
+    span: np.ndarray  # customers; or time in the plan's unit, if the rules are timed
+    kept: bool = True  # its tallies are wanted
+    closed: bool = False  # nobody arrives, and those inside are seen out
+
+
+class Machine:
+    """A recursion, set up for one job. Arrays have a first axis over the cells."""
+
+    advance: ClassVar[Advance]
+    attempts: ClassVar[int] = 1  # with more room each time, while a cell tallies "spilled"
+
+    def __init__(self, plan: Plan, job: Job) -> None:
+        self.plan, self.job, self.network = plan, job, plan.network
+        self.features = plan.network.features
+
+    def size(self, attempt: int) -> np.ndarray:
+        """Return each cell's rows for servers, slots and lags. Equal sizes share their code."""
+        servers = self.server_rows()
+        return np.stack([servers, 0 * servers], 1)
+
+    def server_rows(self) -> np.ndarray:
+        return shared_rows(self.network.servers.max(1), self.features.most_servers)
+
+    def tallies(self) -> tuple[str, ...]:
+        names = set(self.job.totals)
+        names |= {"elapsed"} if self.plan.settings.timed else set()
+        names |= {"spilled"} if self.size(0)[:, 1:].any() else set()
+        return tuple(sorted(names))
+
+    def rules(self, *size: int) -> Rules:
+        return Rules(type(self).advance, self.tallies(), *size)._replace(  # type: ignore[arg-type]
+            classes=self.network.classes,
+            timed=self.plan.settings.timed,
+            deadline=self.network.deadline,
+            preemption=self.network.preemption,
+            success=self.network.success,
+            limited=self.features.limited,
+            balking=self.features.balking,
+        )
+
+    def cell(self) -> Cell:
+        plan, unit, probes = self.plan, self.plan.time_unit, self.job.probes
+        rates = plan.arrival_rate + 1e-300
+        return Cell(
+            mean_gap=np.minimum(1 / (rates.sum(1) * unit), 1e18),
+            time_unit=unit,
+            servers=plan.servers,
+            capacity=plan.capacity,
+            target=self.network.target / unit,
+            p_balk=plan.p_balk,
+            share=rates / rates.sum(1, keepdims=True),
+            service_time=plan.service_time / unit[:, None],
+            patience_time=1 / (plan.patience_rate * unit[:, None]),
+            priority=self.network.priority,
+            probes=None if probes is None else probes[:, 0].swapaxes(1, 2) / unit[:, None, None],
+        )
+
+    def start(self, rules: Rules) -> Any:
+        """Return the state in which each cell begins."""
+        raise NotImplementedError
+
+    def phases(self) -> Iterator[Phase]:
+        cell, spans, settings = self.cell(), self.job.spans, self.plan.settings
+        spans = spans / self.plan.time_unit[:, None] if settings.timed else spans
+        yield Phase(cell, spans[:, 0])
+        yield Phase(cell, spans[:, 1])
+        yield Phase(cell, spans[:, 2])
+
+    @staticmethod
+    def level(state: Any) -> np.ndarray | None:
+        """Return how full each lane is, from a state by [tile, row, lane]."""
+        return None
+
+    def record(
+        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+    ) -> np.ndarray:
+        """Enter one kept phase's tally, by [lane, row], in a table by [lane, phase, row]."""
+        table = np.zeros((len(tally), phases, tally.shape[1])) if table is None else table
+        table[:, phase] = tally
+        return table
+
+    def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
+        """Take tables by [cell, phase, row, replication]. A row is an entry and a class."""
+
+        def with_classes(table: np.ndarray) -> np.ndarray:
+            cells, phases, rows, replications = table.shape
+            shape = (cells, phases, -1, min(rows, self.network.classes), replications)
+            return table.reshape(shape).swapaxes(2, 3)
+
+        return {name: with_classes(tables[name]) for name in self.job.totals}
+
+    def seconds(self, rules: Rules) -> float:
+        """Return roughly what a customer costs one core."""
+        raise NotImplementedError

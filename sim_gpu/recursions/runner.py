@@ -1,0 +1,184 @@
+"""Run a recursion over cells and replications, and collect its tallies."""
+
+import functools
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kernels.numerics.native import FAST_MIN_MAX
+from sim_gpu.laws.keys import branch, replication_keys
+from sim_gpu.planning.plan import Plan
+from sim_gpu.recursions import lockstep
+from sim_gpu.recursions.customers import Clock
+from sim_gpu.recursions.launches import Launch, launches
+from sim_gpu.recursions.lockstep import BLOCK, Run, Tiles
+from sim_gpu.recursions.machine import Machine, Phase
+from sim_gpu.recursions.streams import NEVER
+from sim_gpu.simulator import SLICE_SECONDS, Host, Job, Outcome, Width
+
+_tally_rows: dict[Any, dict[str, int]] = {}
+
+
+class _Tallied(NamedTuple):
+    """What one launch gives, by lane."""
+
+    tables: dict[str, np.ndarray]  # by [lane, phase, row]
+    levels: np.ndarray  # after each phase
+    spilled: np.ndarray
+
+
+def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32) -> Any:
+    """From leaves by [cell, ...] to leaves by [tile, ..., lane]."""
+    cells = launch.cells if launch.rules.masked else launch.cells[:, :1]
+
+    def laid_out(values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        tiles = np.zeros((launch.tiles, *values.shape[1:], launch.cells.shape[1]), dtype)
+        chosen = np.moveaxis(values[cells], 1, -1) if values.ndim else values
+        tiles[: len(cells)] = chosen if dtype == np.uint64 else np.minimum(chosen, NEVER)
+        return tiles
+
+    return jax.tree.map(laid_out, tree)
+
+
+def _by_cell(values: Any, launch: Launch) -> np.ndarray:
+    """From [tile, ..., lane] to [lane of any tile, ...]."""
+    values = np.moveaxis(np.asarray(values)[: len(launch.cells)], -1, 1)
+    return values.reshape(-1, *values.shape[2:])
+
+
+class _Driver:
+    """Takes one launch through its phases."""
+
+    def __init__(self, machine: Machine, launch: Launch, host: Host) -> None:
+        self.launch, self.host, self.rules, job = launch, host, launch.rules, machine.job
+        self.block_seconds = machine.seconds(self.rules) * BLOCK * launch.cells.size
+        self.blocks = max(1, int(SLICE_SECONDS / self.block_seconds))
+        self.keys = np.zeros((launch.tiles, launch.cells.shape[1]), np.uint64)
+        self.keys[: len(launch.cells)] = replication_keys(
+            job.seed, job.streams[launch.cells], launch.replications
+        )
+        self.laws = _in_tiles(machine.network.laws, launch, np.float64)
+        self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
+        self.sources[: len(launch.sources)] = launch.sources
+        self.state = _in_tiles(machine.start(self.rules), launch)
+        self.until = np.full(self.keys.shape, -1, np.float32)
+
+    def _program(self, tiles: Tiles, run: Run) -> tuple[Any, Run]:
+        key = (self.rules, self.launch.own_laws, jax.tree.structure(tiles))
+        if key not in _tally_rows:
+            _tally_rows[key] = lockstep.tally_rows(self.rules, tiles, run)
+        count, lanes = self.keys.shape
+        totals: Any = {
+            name: np.zeros((count, rows, lanes)) for name, rows in _tally_rows[key].items()
+        }
+        run = run._replace(totals=totals)
+        arguments = (tiles, run, np.int64(0), np.int64(0))
+        build = functools.partial(functools.partial, lockstep.run_blocks, *key[:2])
+        return self.host.compiled(key[:2], build, arguments, FAST_MIN_MAX), run
+
+    def phase(self, phase: Phase, number: int) -> dict[str, np.ndarray]:
+        span, timed = _in_tiles(phase.span, self.launch, np.float64), self.rules.timed
+        tiles = Tiles(
+            _in_tiles(phase.cell, self.launch),
+            self.laws,
+            branch(self.keys, np.uint64(number)),
+            np.full(span.shape, BLOCK) if timed else span.astype(np.int64),
+            self.sources,
+            np.int32(len(self.launch.sources)),
+        )
+        until = np.full(span.shape, NEVER, np.float32) if phase.closed else self.until
+        program, run = self._program(
+            tiles, Run(self.state, Clock(until, span if timed else None), {})
+        )
+        block = 0 if timed else 1 - int(np.ceil(span.max() / BLOCK))
+        while np.asarray(run.clock.left).any() if timed else block < 1:
+            self.host.check()
+            stop, began = (
+                block + self.blocks if timed else min(block + self.blocks, 1),
+                time.perf_counter(),
+            )
+            run = jax.block_until_ready(program(tiles, run, np.int64(block), np.int64(stop)))
+            seconds = time.perf_counter() - began
+            self.host.report(seconds if timed else (stop - block) * self.block_seconds)
+            if stop - block == self.blocks:
+                self.blocks = int(
+                    np.clip(self.blocks * SLICE_SECONDS / seconds, 1, min(2 * self.blocks, 2**40))
+                )
+            block = stop
+        self.state, self.until = run.state, run.clock.until
+        return {name: _by_cell(total, self.launch) for name, total in run.totals.items()}
+
+
+def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launch) -> _Tallied:
+    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
+        driver, kept = _Driver(machine, launch, host), sum(x.kept for x in phases)
+        tables: dict[str, np.ndarray] = {}
+        levels: list[np.ndarray] = []
+        spilled = np.zeros(launch.cells.size, bool)
+        for number, phase in enumerate(phases, 1):
+            # Counted from the end, the last phases draw the same however many come before them.
+            tallies = driver.phase(phase, len(phases) - number)
+            if "spilled" in tallies:
+                spilled |= tallies["spilled"].any(1)
+            if phase.kept:
+                for name, values in tallies.items():
+                    tables[name] = machine.record(tables.get(name), len(levels), kept, values)
+                level = machine.level(jax.tree.map(np.asarray, driver.state))
+                levels.append(0 * spilled if level is None else _by_cell(level, launch))
+    return _Tallied(tables, np.stack(levels, 1), spilled)
+
+
+class Lockstep(NamedTuple):
+    """The runner of one recursion."""
+
+    machine: type[Machine]
+
+    def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
+        """A cell that is short of room runs again with more, while there is more."""
+        machine = self.machine(plan, job)
+        run = functools.partial(_run_launch, machine, list(machine.phases()), host)
+        tables: dict[str, np.ndarray] = {}
+        # Only a launch shows the shapes of the tallies, so one cell runs even if none is to.
+        cells, spilled = (
+            job.cells if job.cells.size else np.zeros(1, int),
+            np.zeros(plan.cells, bool),
+        )
+        for attempt in range(machine.attempts):
+            if attempt:
+                grows = (machine.size(attempt) > machine.size(attempt - 1)).any(1)
+                cells = np.flatnonzero(spilled & grows)
+                if not cells.size:
+                    break
+            spilled[cells] = False
+            planned = launches(machine, cells, attempt, host.on_cpu, host.threads)
+            with ThreadPoolExecutor(host.threads) as pool:
+                results = (pool.map if host.threads > 1 else map)(run, planned)
+                for launch, tallied in zip(planned, results, strict=True):
+                    wanted = launch.replications.ravel() < job.replications
+                    at = (launch.cells.ravel()[wanted], launch.replications.ravel()[wanted])
+                    spilled[launch.cells.ravel()[tallied.spilled]] = True
+                    for name, values in (tallied.tables | {"level": tallied.levels}).items():
+                        if name not in tables:
+                            tables[name] = np.zeros(
+                                (plan.cells, *values.shape[1:], job.replications)
+                            )
+                        tables[name][at[0], ..., at[1]] = values[wanted]
+            if not spilled.any():
+                break
+        levels = tables.pop("level")
+        return Outcome.of(machine.totals(tables), levels, spilled, plan.steady)
+
+    def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
+        """Draws cost as much as a simple step, unless many cells share them."""
+        machine = self.machine(plan, job)
+        steps = [machine.seconds(machine.rules(*size)) for size in machine.size(0).tolist()]
+        return np.array(steps) + 6e-9 / sharing
+
+    def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
+        for launch in launches(self.machine(plan, job), job.cells, 0, on_cpu=False):
+            yield Width(launch.cells.size, launch.in_use)

@@ -1,0 +1,64 @@
+"""The recursions for systems whose parameters do not change."""
+
+import numpy as np
+
+from sim_gpu.recursions import displacement, fcfs, priority
+from sim_gpu.recursions.ascending import all_free, in_service, shared_rows
+from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.machine import Machine
+from sim_gpu.recursions.streams import NEVER
+
+PLACES = np.array([256, 1024, 4096, 16384])  # to wait in, at each attempt
+
+
+class FirstCome(Machine):
+    advance = staticmethod(fcfs.advance)
+    attempts = len(PLACES)
+
+    def size(self, attempt: int) -> np.ndarray:
+        places = np.clip(self.plan.capacity - self.plan.servers, 1, PLACES[attempt])
+        most = min(self.features.most_places, PLACES[attempt])
+        slots = np.where(np.isinf(self.plan.capacity), 0, shared_rows(places, most))
+        return np.stack([self.server_rows(), slots], 1)
+
+    def work(self, rules: Rules) -> np.ndarray:
+        return all_free(self.plan.servers, rules.servers) + self.plan.under_way(rules.servers)
+
+    def start(self, rules: Rules) -> tuple:
+        places = self.plan.capacity - self.plan.servers
+        return (self.work(rules), *([all_free(places, rules.slots)] if rules.slots else []))
+
+    @staticmethod
+    def level(state: tuple) -> np.ndarray:
+        return in_service(state[0]).sum(1)
+
+    def seconds(self, rules: Rules) -> float:
+        rows = sum(min(n, 100 + 25 * np.log2(max(n, 1))) for n in (rules.servers, rules.slots))
+        return (1 + len(rules.tallies) * rules.classes / 8 + rows / 9) * 1e-9
+
+
+class Priorities(FirstCome):
+    advance = staticmethod(priority.advance)
+
+    def start(self, rules: Rules) -> tuple:
+        cell = self.cell()
+        gaps = np.minimum(cell.mean_gap[:, None] / cell.share, NEVER)
+        return self.work(rules), priority.Heads(list(gaps.T), list(cell.patience_time.T))
+
+    def seconds(self, rules: Rules) -> float:
+        return super().seconds(rules) + rules.classes * 1e-9
+
+
+class Displacing(Machine):
+    advance = staticmethod(displacement.advance)
+
+    def start(self, rules: Rules) -> displacement.Servers:
+        idle = np.zeros((self.plan.cells, rules.servers))
+        return displacement.Servers(idle, idle)
+
+    @staticmethod
+    def level(state: displacement.Servers) -> np.ndarray:
+        return np.asarray(state.work.sum(1))
+
+    def seconds(self, rules: Rules) -> float:
+        return (4 + 0.6 * rules.servers) * 1e-9
