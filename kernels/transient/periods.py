@@ -88,13 +88,21 @@ def by_departures(flows: Flows, periods: Period, deadline: str, step: float) -> 
     }
 
 
-def offered_load(*, schedule: Schedule, **values: Any) -> np.ndarray:
-    """By [step, cell]: how many of endless servers would be busy, and a margin."""
-    rates, times = np.broadcast_arrays(
-        np.atleast_2d(values["arrival_rate"]), values["service_time"], np.ones((schedule.steps, 1))
-    )[:2]
-    busy, means = rates[-1] * times[-1] if schedule.initial == "periodic" else schedule.initial, []
+def _busy(schedule: Schedule, rates: np.ndarray, times: np.ndarray, initial: float) -> np.ndarray:
+    rates, times, _ = np.broadcast_arrays(np.atleast_2d(rates), times, np.ones((schedule.steps, 1)))
+    busy, means = rates[-1] * times[-1] if schedule.initial == "periodic" else initial, []
     for load, lifetimes in zip(rates * times, schedule.step / times, strict=True):
         means.append(load + (busy - load) * -np.expm1(-lifetimes) / lifetimes)
         busy = load + (busy - load) * np.exp(-lifetimes)
-    return np.array(means) + np.sqrt(means) / 2
+    return np.array(means)
+
+
+def offered_load(*, schedule: Schedule, classes: tuple[str, ...] = (), **values: Any) -> np.ndarray:
+    """By [step, cell]: how many of endless servers would be busy, and a margin."""
+    prefixes = [f"{name}_" for name in classes] or [""]
+    backlog = 0 if schedule.initial == "periodic" else int(schedule.initial) / len(prefixes)
+    busy = sum(
+        _busy(schedule, values[f"{x}arrival_rate"], values[f"{x}service_time"], backlog)
+        for x in prefixes
+    )
+    return busy + np.sqrt(busy) / 2

@@ -20,7 +20,7 @@ from sweep.catalogue.terms import (
     SERVICE,
     SERVICE_TIME,
     SIMULATED,
-    largest_system,
+    features,
 )
 
 _METRICS = {
@@ -79,10 +79,10 @@ DISPLACEMENT = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.displacement:Displacement",
-            about="Lockstep simulation",
+            home="sim_gpu.simulators:DISPLACEMENT",
+            about="A recursion, or with many servers the event engine",
             metrics=_EFFICIENCIES,
-            options=largest_system,
+            options=features,
             most=SIMULATED,
         ),
     ),

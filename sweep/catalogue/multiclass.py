@@ -1,6 +1,6 @@
 """The model ``multiclass``."""
 
-from sim_gpu.queue.disciplines import DISCIPLINES, POLICIES
+from sim_gpu.options import DISCIPLINES, POLICIES
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,
     Choice,
@@ -12,13 +12,28 @@ from sweep.catalogue.declaration import (
     Span,
 )
 from sweep.catalogue.queue import QUEUE, simulators
-from sweep.catalogue.queue.metrics import ALL, LOSSES, MEANS, NO_SERVICE_LEVEL, OF_THE_WAIT
+from sweep.catalogue.queue.metrics import (
+    ALL,
+    ALSO_OVER_TIME,
+    LOSSES,
+    MEANS,
+    NO_SERVICE_LEVEL,
+    OF_NUMBERS,
+    OF_THE_WAIT,
+    OVER_TIME,
+    RECURSIVE,
+)
 from sweep.catalogue.terms import (
     ARRIVAL_RATE,
+    BALKING_AND_RETRIES,
     CAPACITY,
     DEADLINE,
     FCFS,
     MARKOV_PATIENCE,
+    MAX_NUMBER,
+    NO_BALKING,
+    NO_PRIORITIES,
+    NO_RETRIES,
     ONE_SERVER,
     PATIENCE,
     PATIENCE_RATE,
@@ -35,8 +50,17 @@ _REWARDS = {
     "reward_share": Metric("Share of the offered reward that is gained", share=True, overall=True),
     "reward_rate": Metric("Reward gained per unit of time", time_power=-1, overall=True),
 }
-_SIMULATED = ((*ALL, *_REWARDS), tuple(OF_THE_WAIT))
-_MIXED = (FCFS, simulators.NO_PRIORITIES, UNLIMITED, ONE_SERVER, MARKOV_PATIENCE, RENEGING)
+_SIMULATED = (*ALL, *_REWARDS)
+_MIXED = (
+    FCFS,
+    NO_PRIORITIES,
+    UNLIMITED,
+    ONE_SERVER,
+    MARKOV_PATIENCE,
+    RENEGING,
+    NO_BALKING,
+    NO_RETRIES,
+)
 
 MULTICLASS = Model(
     name="multiclass",
@@ -48,8 +72,9 @@ MULTICLASS = Model(
         "deadline": DEADLINE,
         "discipline": Choice("Who is served next", (*DISCIPLINES, *POLICIES)),
         "quantile": QUANTILE,
+        "max_number": MAX_NUMBER,
     },
-    metrics=MEANS | _REWARDS | OF_THE_WAIT,
+    metrics=MEANS | _REWARDS | OF_THE_WAIT | OF_NUMBERS,
     formulas=(
         Formula(
             method="exact",
@@ -61,9 +86,9 @@ MULTICLASS = Model(
             lanes=4,
             sizes=(64, 256, 1024),
         ),
-        simulators.recursion(*_SIMULATED, simulators.NO_PRIORITIES),
-        simulators.priorities(*_SIMULATED),
-        simulators.events(*_SIMULATED),
+        simulators.recursion(_SIMULATED, RECURSIVE, NO_PRIORITIES),
+        simulators.priorities(_SIMULATED, RECURSIVE),
+        simulators.events(_SIMULATED, (*RECURSIVE, "p_number")),
         Formula(
             method="thinning",
             home="kernels.multiclass:thinning",
@@ -94,6 +119,10 @@ MULTICLASS = Model(
         "reward": Number("Gained for each success", NOT_NEGATIVE, 1),
         "service": SERVICE,
         "patience": PATIENCE,
+        **BALKING_AND_RETRIES,
     },
+    transient=(simulators.events_over_time((*OVER_TIME, *_REWARDS), ALSO_OVER_TIME),),
+    changing=QUEUE.changing,
     ascending=QUEUE.ascending,
+    first_plans=QUEUE.first_plans,
 )

@@ -17,6 +17,7 @@ from sweep.catalogue.terms import (
     MARKOV_PATIENCE,
     PATIENCE,
     SERVICE,
+    features,
     room_for_phases,
 )
 
@@ -72,8 +73,9 @@ OVERFLOW = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.overflow:Overflow",
+            home="sim_gpu.simulators:OVERFLOW",
             about="The event engine",
+            options=features,
             metrics=tuple(_METRICS),
         ),
         Formula(

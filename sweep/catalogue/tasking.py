@@ -21,7 +21,7 @@ from sweep.catalogue.terms import (
     SERVERS,
     SIMULATED,
     WHOLE_SERVERS,
-    largest_system,
+    features,
 )
 
 _TASK_METRICS = ("p_start", "p_success", "goodput")
@@ -69,12 +69,12 @@ TASKING = Model(
         _tasking("exact", "M/D/1+M, by a series of transforms", (ONE_SERVER,), 5e-7),
         Formula(
             method="simulate",
-            home="sim_gpu.queue.setup:Tasking",
+            home="sim_gpu.simulators:TASKING",
             about="The FCFS recursion",
             conditions=(WHOLE_SERVERS,),
             metrics=_TASK_METRICS,
             most=SIMULATED,
-            options=lambda system: largest_system(system) | {"deadline": "unseen"},
+            options=features,
         ),
         _tasking("fluid", "The fluid equation", (), 3e-8),
         _tasking("thinning", "Self-thinning of all arrivals", (ONE_SERVER,), 3e-8),

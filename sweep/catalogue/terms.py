@@ -1,15 +1,20 @@
 """The parameters and conditions that several models share."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from sim_gpu.options import Features
 from sweep import limits
 from sweep.catalogue.declaration import (
     ANYTHING,
     NOT_NEGATIVE,
     NOT_NEGATIVE_OR_INFINITE,
     POSITIVE,
+    SHARE,
     Choice,
     Condition,
     Domain,
@@ -73,6 +78,17 @@ QUANTILE = Number(
     0.95,
     optional=True,
 )
+_CHANCE = Number("", SHARE, 0, special=(Span(0.0, 1.0, False), Span.only(0.0)), optional=True)
+BALKING_AND_RETRIES = {
+    "p_balk": _CHANCE._replace(meaning="Chance that one who must wait leaves at once"),
+    "p_retry": _CHANCE._replace(meaning="Chance that one who is refused or abandons tries again"),
+    "retry_time": Number("Mean time until the next try", POSITIVE, time_power=1, optional=True),
+}
+MAX_NUMBER = Number(
+    "The last entry of `p_number`",
+    Domain(f"a whole number from 1 to {limits.NUMBERS:,}", 1, limits.NUMBERS, whole=True),
+    optional=True,
+)
 DEADLINE = Choice(
     "What happens when patience runs out", ("wait", "sojourn", "unseen", "admit", "late")
 )
@@ -83,21 +99,37 @@ PATIENCE = Shape("Distribution of patience")
 SIMULATED = {"servers": limits.SIMULATED_SERVERS}
 
 
-def _off(name: str) -> Condition:
-    return Condition(f"{name} = 0", lambda s: name not in s.spans or s.spans[name].high == 0)
+def _highest(system: System, name: str) -> Any:
+    """Return the greatest value of a parameter in any class, or 0 if the study does not have it."""
+    highs = [system.spans[x].high for x in system.each(name) if x in system.spans]
+    return functools.reduce(np.maximum, highs, 0)
 
 
-NO_BALKING, NO_RETRIES = _off("p_balk"), _off("p_retry")
+def _prioritised(system: System) -> bool:
+    spans = [system.spans[name] for name in system.each("priority") if name in system.spans]
+    return len(spans) > 1 and len({end for span in spans for end in (span.low, span.high)}) > 1
 
 
-def largest_system(system: System) -> dict[str, Any]:
-    """Options from which a simulator sizes its state, so that many cells share their code."""
-    servers, capacity = system.spans["servers"], system.spans.get("capacity", Span.only(0))
+NO_BALKING = Condition("p_balk = 0", lambda system: _highest(system, "p_balk") == 0)
+NO_RETRIES = Condition("p_retry = 0", lambda system: _highest(system, "p_retry") == 0)
+NO_PRIORITIES = Condition("equal priorities", lambda system: not _prioritised(system))
+
+
+def features(system: System) -> dict[str, Any]:
+    """Return the options of a simulator."""
+    servers = system.spans.get("servers", Span.only(1))
+    capacity = system.spans.get("capacity", Span.only(math.inf))
     places = capacity.high - servers.low
-    return {
-        "most_servers": min(servers.high, limits.SIMULATED_SERVERS),
-        "most_places": max(places, 1) if places < math.inf else 1,
-    }
+    found = Features(
+        prioritised=_prioritised(system),
+        limited=bool(capacity.low < math.inf),
+        balking=not NO_BALKING.holds(system),
+        retrying=not NO_RETRIES.holds(system),
+        most_servers=min(servers.high, limits.SIMULATED_SERVERS),
+        most_places=max(places, 1) if places < math.inf else 1,
+        max_number=int(system.spans.get("max_number", Span.only(0)).high),
+    )
+    return {"features": found}
 
 
 def room_for_phases(name: str) -> Callable[[System], dict[str, Any]]:

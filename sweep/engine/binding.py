@@ -49,13 +49,13 @@ def distributions_of(
     }
 
 
-def by_class(results: Mapping[str, Any], classes: tuple[str, ...], axis: int) -> dict[str, Any]:
-    """The results, and each class's part of them as ``CLASS_METRIC``."""
-    split = {name: values for name, values in results.items() if np.ndim(values) == 2}
+def by_class(request: Request, results: Mapping[str, Any]) -> dict[str, Any]:
+    """Add each class's part of a metric as ``CLASS_METRIC``. The results have their cells last."""
     parts = {
-        f"{prefix}_{name}": values.take(j, axis)
-        for name, values in split.items()
-        for j, prefix in enumerate(classes)
+        f"{prefix}_{name}": results[name][number]
+        for name in results.keys() & request.model.metrics.keys()
+        if request.dims_of(name)[-1:] == ("customer_class",)
+        for number, prefix in enumerate(request.classes)
     }
     return {**results, **parts}
 
@@ -120,7 +120,7 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
             status = jnp.where(valid, status, jnp.int8(Status.INVALID))
         column = [x for name, x in values.items() if x.ndim == 2 and name in case.formula.shares]
         shape = (len(column[0]), lanes) if column else (lanes,)
-        derived = request.links.derive(values | by_class(results, request.classes, 0), jnp)
+        derived = request.links.derive(values | by_class(request, results), jnp)
         results |= {
             name: jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, shape))
             for name, x in derived.items()

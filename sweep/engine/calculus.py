@@ -71,9 +71,7 @@ def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> Cell
     def cell_function(values: dict[str, Array]) -> Metrics:
         def aim(x: Array) -> Array:
             here = values | {goal.search.name: x}
-            here = request.links.with_parameters(here, jnp) | by_class(
-                scoring(here), request.classes, 0
-            )
+            here = request.links.with_parameters(here, jnp) | by_class(request, scoring(here))
             return goal.score(here) if goal.weights else goal.margin(here, jnp)
 
         x, faults = _answer(request, goal, aim, values)

@@ -17,7 +17,7 @@ _switching = threading.Lock()
 _users: list[dict[str, Any]] = []  # for each compilation under way, the settings to go back to
 
 
-def _folder() -> Path | None:
+def cache_folder() -> Path | None:
     chosen = os.environ.get("SWEEP_CACHE")
     if chosen is not None and chosen.lower() in ("", "0", "off"):
         return None
@@ -68,7 +68,7 @@ def disk_cache(wanted: bool) -> Iterator[None]:
     """Turn on JAX's persistent cache while we compile, unless the user has set up their own."""
     with _switching:
         theirs = not _users and jax.config.values["jax_compilation_cache_dir"]
-        folder = _folder() if wanted and not theirs else None
+        folder = cache_folder() if wanted and not theirs else None
         if folder and _users:
             _users.append(_users[0])
         elif folder:

@@ -4,13 +4,14 @@ import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from kernels.numerics.native import WIDE_VECTORS
-from sweep.engine.compile_cache import disk_cache
+from sweep.engine.compile_cache import cache_folder, disk_cache
 from sweep.errors import StudyError
 
 KEPT_IN_MEMORY = 128
@@ -42,13 +43,6 @@ def describe_devices(choice: str) -> str:
     return name if len(devices) == 1 else f"{len(devices)} x {name}"
 
 
-def launch_width(lanes: int, widest: int) -> int:
-    """For an accelerator: equal launches, rounded up by under a quarter so that few compile."""
-    each = -(-lanes // -(-lanes // widest))
-    grain = 2 ** max(each.bit_length() - 3, 0)
-    return grain * -(-each // grain)
-
-
 @dataclass(frozen=True)
 class Runtime:
     """Where one chunk runs. Use it inside ``jax.enable_x64``."""
@@ -62,6 +56,10 @@ class Runtime:
     @property
     def on_cpu(self) -> bool:
         return self.device.platform == "cpu"
+
+    @property
+    def cache_folder(self) -> Path | None:
+        return cache_folder() if self.cache else None
 
     def check(self) -> None:
         if self.stop.is_set():

@@ -40,4 +40,4 @@ class Evaluator(NamedTuple):
 def named_values(request: Request, cells: Cells, results: Results) -> Cells:
     """All that a goal or an expression can name, with the cells on the last axis."""
     parameters = request.links.with_parameters(cells_last(cells), np)
-    return parameters | by_class(cells_last(results), request.classes, 0)
+    return parameters | by_class(request, cells_last(results))

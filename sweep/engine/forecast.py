@@ -43,17 +43,14 @@ def _simulated(study: Study, cells: Cells, index: np.ndarray) -> Iterator[tuple[
 def _simulation_seconds(study: Study, setup: "Setup", cells: Cells) -> np.ndarray:
     from sweep.engine.simulation import steadiness
 
-    simulator, options = setup.simulator(cells)[0], study.simulate
-    customers = simulator.customers(steadiness.spans_of(simulator, options))
-    customers = np.where(simulator.unstable() & (study.request.goal is None), 0, customers)
-    tallies = setup.tallies(simulator)
-    seconds = [
-        simulator.seconds(simulator.rules(tallies, *size)) for size in simulator.size(0).tolist()
-    ]
+    simulation, options = setup.simulation(cells), study.simulate
+    plan = simulation.plan
+    spans = steadiness.spans_of(plan, options)
+    customers = np.where(plan.unstable() & (study.request.goal is None), 0, plan.customers(spans))
     lanes = options.replications * (1 + 4 * len(study.request.gradients))
-    # Draws cost as much as a simple step, unless many cells share them.
     sharing = min(study.grid.cells, 32) if options.common_random_numbers else 1
-    return customers * lanes * (np.array(seconds) + 6e-9 / sharing)
+    job = setup.job(simulation, spans, options.replications)
+    return customers * lanes * setup.runner.seconds(plan, job, sharing)
 
 
 def seconds_per_cell(study: Study) -> float:
@@ -117,7 +114,7 @@ class Occupancy(NamedTuple):
 
 
 def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
-    from sweep.engine.simulation import estimation, launches, stencils
+    from sweep.engine.simulation import estimation, stencils
 
     box, replications = study.grid.box() | dict(box), study.simulate.replications
     for setup, cells in _simulated(study, cells_of(study, box), study.case_index.flat(box)):
@@ -125,10 +122,9 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
         for start in range(0, count_of(cells), length):
             part = take(cells, slice(start, start + length))
             steps = {name: stencils.step_in(setup, part, name) for name in study.request.gradients}
-            simulator = setup.simulator(stencils.with_neighbours(part, steps))[0]
-            everyone, tallies = np.arange(simulator.count), setup.tallies(simulator)
-            for launch in launches.launches(simulator, everyone, tallies, 0, replications, False):
-                yield launch.cells.size, launch.in_use
+            simulation = setup.simulation(stencils.with_neighbours(part, steps))
+            job = setup.job(simulation, np.ones((simulation.plan.cells, 3)), replications)
+            yield from setup.runner.widths(simulation.plan, job)
 
 
 def on_an_accelerator(study: Study, chunks: Mapping[str, int] | None, seconds: float) -> Occupancy:

@@ -11,9 +11,10 @@ from jax import Array, lax
 from kernels.cells import Metrics, flag
 from kernels.numerics.native import as_one_function
 from kernels.status import Status
+from sim_gpu.accelerator import launch_width
 from sweep.engine.binding import CellFunction
 from sweep.engine.calculus import cell_function_of
-from sweep.engine.devices import Runtime, launch_width
+from sweep.engine.devices import Runtime
 from sweep.study.cases import Case
 from sweep.study.grid import Cells, Results, cells_last, count_of, take, varies
 from sweep.study.resolved import Request

@@ -129,7 +129,7 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
 
 @functools.cache
 def _versions() -> str:
-    libraries = ("jax", "jaxlib", "numpy", "xarray", "zarr", "dask")
+    libraries = ("jax", "jaxlib", "numpy", "xarray", "zarr", "dask", "warp-lang")
     return json.dumps({CREATOR: __version__} | {name: version(name) for name in libraries})
 
 

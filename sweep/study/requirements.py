@@ -28,7 +28,7 @@ def _require_one_dimension(study: Study) -> None:
                     f"derived.{name}: {used} is a whole distribution. Use single numbers."
                 )
     for name in request.goal.names if request.goal and study.classes else ():
-        if name in study.outputs and study.outputs[name].extra:
+        if name in study.outputs and "customer_class" in study.outputs[name].extra:
             raise StudyError(
                 f"derived.{name} has a value for each class, so no goal can weigh it. "
                 f"Build it from single classes, as in {study.classes[0]}_p_success."

@@ -28,6 +28,14 @@ class Request(NamedTuple):
     goal: Goal | None = None
     links: Links = Links()
     classes: tuple[str, ...] = ()
+    over_time: bool = False
+
+    def dims_of(self, metric: str) -> tuple[str, ...]:
+        """Return the dimensions that a metric has beyond those of the grid."""
+        declared = self.model.metrics[metric]
+        found = ("time",) * self.over_time
+        found += ("customer_class",) * (bool(self.classes) and not declared.overall)
+        return found + (declared.along[:1] if declared.along else ())
 
     @property
     def values(self) -> tuple[str, ...]:
@@ -60,7 +68,10 @@ class Request(NamedTuple):
         names = self.goal.names if self.goal else ()
         behind = {self.model.metric_named(name, self.classes) for name in names}
         metrics = tuple(name for name in self.model.metrics if name in behind)
-        return Request(self.model, metrics, links=self.links.only(names), classes=self.classes)
+        links = self.links.only(names)
+        return Request(
+            self.model, metrics, links=links, classes=self.classes, over_time=self.over_time
+        )
 
 
 class Output(NamedTuple):
@@ -139,15 +150,18 @@ class Study:
         return found
 
     def _output(self, name: str) -> Output:
-        common = ("time",) if self.timetable else ("customer_class",) * bool(self.classes)
+        request, goal = self.request, self.request.goal
         if metric := self.model.metrics.get(name):
-            extra = metric.along[:1] if metric.along else () if metric.overall else common
-            return Output(metric.meaning, extra, time_power=metric.time_power)
-        links, goal = self.request.links, self.request.goal
-        wide = {key for key, each in self.model.metrics.items() if not each.overall}
+            return Output(metric.meaning, request.dims_of(name), time_power=metric.time_power)
+        # A derived value has the dimensions of all that it uses.
+        used = request.links.reach([name])
+        dims = {dim for each in used & self.model.metrics.keys() for dim in request.dims_of(each)}
         if self.timetable:
-            wide |= {*self.timetable.values, *([goal.search.name] if goal else [])}
-        return Output(dict(links.derived)[name].text, common if wide & links.reach([name]) else ())
+            stepped = {*self.timetable.values, *([goal.search.name] if goal else [])}
+            if used & stepped or any(self.model.metric_named(x, self.classes) for x in used):
+                dims.add("time")
+        extra = tuple(dim for dim in ("time", "customer_class") if dim in dims)
+        return Output(dict(request.links.derived)[name].text, extra)
 
     @property
     def answers(self) -> dict[str, Output]:

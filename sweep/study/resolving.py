@@ -108,7 +108,8 @@ def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None)
         """A derivative looks beside the value, where a formula for that value alone fails."""
         return Span(span.low, span.high + 1e-9, False)
 
-    special = {name for name, x in request.model.numbers().items() if x.special or x.counts}
+    numbers = request.model.numbers(request.classes)
+    special = {name for name, x in numbers.items() if x.special or x.counts}
     used = {each for _, expression in links.parameters for each in expression.names}
     for name in (special | used) & set(request.gradients) & grid.numbers.keys():
         varied[name] = widened(grid.numbers[name].span())
@@ -165,10 +166,10 @@ def _require_steady_elsewhere(builder: GridBuilder, links: Links, timetable: Tim
     vocabulary = builder.vocabulary
     for name, _ in links.parameters:
         changing = links.reach([name]) & timetable.values.keys()
-        if changing and name not in (*vocabulary.model.changing, *vocabulary.variables):
+        if changing and name not in (*vocabulary.changing, *vocabulary.variables):
             raise StudyError(
                 f"{builder.places[name]} depends on {listed(changing)}, but cannot change over "
-                f"time. Those that can are {listed(vocabulary.model.changing)}."
+                f"time. Those that can are {listed(vocabulary.changing)}."
             )
 
 
@@ -195,7 +196,15 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
         require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
     gradients = _gradients(document, builder, builder.places)
     request = Request(
-        model, metrics, gradients, document.hessians, document.elasticities, goal, links, classes
+        model,
+        metrics,
+        gradients,
+        document.hessians,
+        document.elasticities,
+        goal,
+        links,
+        classes,
+        timetable is not None,
     )
     _require_sizes(request, grid)
 
@@ -203,7 +212,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     fixed |= {"classes": classes} if classes else {}
     if timetable:
         stepped = {*timetable.values, *([goal.search.name] if goal else [])}
-        changing = {name for name in model.changing if links.reach([name]) & stepped}
+        changing = {name for name in builder.vocabulary.changing if links.reach([name]) & stepped}
         fixed |= {"schedule": timetable.schedule, "changing": changing}
     systems, case_index = systems_of(grid, fixed, _varied(builder, request, timetable))
     needed = (*request.computed_metrics, *request.scoring().computed_metrics)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sim_gpu.options import Schedule
 from sweep import limits
 from sweep.errors import StudyError, require_known
 from sweep.study import schema
@@ -14,16 +15,6 @@ from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_
 from sweep.study.parameters.scenarios import FILE_KEYS, read_scenarios
 
 OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.Day.model_fields)
-
-
-class Schedule(NamedTuple):
-    """What a kernel is compiled for."""
-
-    step: float
-    steps: int
-    initial: int | str = 0
-    shift_end: str = "requeue"
-    shares: str = "departures"
 
 
 class Timetable(NamedTuple):
@@ -35,7 +26,7 @@ class Timetable(NamedTuple):
 def _name_of(key: str, builder: GridBuilder) -> str:
     vocabulary = builder.vocabulary
     name = vocabulary.symbols.get(key, key)
-    known = (*vocabulary.model.changing, *vocabulary.variables)
+    known = (*vocabulary.changing, *vocabulary.variables)
     if name not in known:
         require_known(
             f"transient.{key}", name, (*known, *OWN_KEYS), "a parameter that can change over time"
@@ -46,7 +37,8 @@ def _name_of(key: str, builder: GridBuilder) -> str:
 def add_changing_expressions(table: Mapping[str, Any], builder: GridBuilder) -> None:
     if not builder.vocabulary.model.transient:
         raise StudyError(
-            f'transient does not apply to "{builder.vocabulary.model.name}". Use model = "queue".'
+            f'transient does not apply to "{builder.vocabulary.model.name}". '
+            'Use model = "queue" or "multiclass".'
         )
     for key, given in table.items():
         if key not in OWN_KEYS and is_expression(given):

@@ -1,36 +1,34 @@
 """The model ``queue``."""
 
-from sim_gpu.queue.disciplines import DISCIPLINES
-from sweep import limits
+from sim_gpu.options import DISCIPLINES
 from sweep.catalogue.declaration import (
-    POSITIVE,
-    SHARE,
     Choice,
     Condition,
-    Domain,
     Formula,
     Model,
-    Number,
-    Span,
     where,
 )
 from sweep.catalogue.queue import formulas, simulators
 from sweep.catalogue.queue.metrics import (
     ALL,
+    ALSO_OVER_TIME,
     MEANS,
-    OF_ONE_CLASS,
+    OF_NUMBERS,
     OF_THE_WAIT,
     OVER_TIME,
+    RECURSIVE,
     SERVICE_LEVELS,
 )
 from sweep.catalogue.terms import (
     ARRIVAL_RATE,
     ARRIVALS,
+    BALKING_AND_RETRIES,
     CAPACITY,
     DEADLINE,
     FCFS,
     MARKOV_PATIENCE,
     MARKOV_SERVICE,
+    MAX_NUMBER,
     NO_BALKING,
     NO_RETRIES,
     PATIENCE,
@@ -45,7 +43,6 @@ from sweep.catalogue.terms import (
     WHOLE_SERVERS,
 )
 
-_SIMULATED = (*OF_THE_WAIT, "attempt_rate", "p_never_served")
 _CHANGING = (FCFS, where("deadline", "wait", "sojourn"))
 _MARKOV = (*_CHANGING, POISSON, MARKOV_SERVICE, MARKOV_PATIENCE, NO_RETRIES)
 _REQUEUE = Condition("shift_end requeue", lambda s: s.choices["schedule"].shift_end == "requeue")
@@ -55,7 +52,7 @@ _PLAIN_DAY = Condition(
         s.choices["schedule"].shares == "departures" and s.choices["schedule"].initial != "periodic"
     ),
 )
-
+_ONE_DAY = Condition("a start that is not periodic", lambda s: not s.choices["schedule"].periodic)
 _DEMAND_ALONE = Condition(
     "an empty start, a server, only demand changing, and steps of two services or more",
     lambda s: (
@@ -79,19 +76,20 @@ TRANSIENT = (
         sizes=(64, 256, 512, 1024, 4096, 16384),
     ),
     simulators.simulator(
-        "sim_gpu.queue.over_time:ChangingDemand",
+        "CHANGING_DEMAND",
         "The FCFS recursion over time",
         (*_CHANGING, NO_RETRIES, _DEMAND_ALONE),
         OVER_TIME,
         SERVICE_LEVELS,
     ),
     simulators.simulator(
-        "sim_gpu.queue.over_time:OverTime",
-        "Simulation over time",
-        (*_CHANGING, simulators.RETRY_TIME),
+        "SHIFTS",
+        "The FCFS recursion in shifts",
+        (*_CHANGING, NO_RETRIES, _ONE_DAY),
         OVER_TIME,
         SERVICE_LEVELS,
     ),
+    simulators.events_over_time(OVER_TIME, ALSO_OVER_TIME),
     Formula(
         method="fluid",
         home="kernels.transient.fluid:fluid",
@@ -102,8 +100,6 @@ TRANSIENT = (
         lanes=8,
     ),
 )
-
-_CHANCE = Number("", SHARE, 0, special=(Span(0.0, 1.0, False), Span.only(0.0)), optional=True)
 
 QUEUE = Model(
     name="queue",
@@ -120,23 +116,15 @@ QUEUE = Model(
         "arrivals": ARRIVALS,
         "service": SERVICE,
         "patience": PATIENCE,
-        "p_balk": _CHANCE._replace(meaning="Chance that one who must wait leaves at once"),
-        "p_retry": _CHANCE._replace(
-            meaning="Chance that one who is refused or abandons tries again"
-        ),
-        "retry_time": Number("Mean time until the next try", POSITIVE, time_power=1, optional=True),
+        **BALKING_AND_RETRIES,
         "quantile": QUANTILE,
-        "max_number": Number(
-            "The last entry of `p_number`",
-            Domain(f"a whole number from 1 to {limits.NUMBERS:,}", 1, limits.NUMBERS, whole=True),
-            optional=True,
-        ),
+        "max_number": MAX_NUMBER,
     },
-    metrics=MEANS | OF_THE_WAIT | OF_ONE_CLASS,
+    metrics=MEANS | OF_THE_WAIT | OF_NUMBERS,
     formulas=(
         *formulas.EXACT,
-        simulators.recursion(ALL, _SIMULATED, NO_RETRIES),
-        simulators.events(ALL, (*_SIMULATED, "p_number"), simulators.RETRY_TIME),
+        simulators.recursion(ALL, RECURSIVE),
+        simulators.events(ALL, (*RECURSIVE, "p_number")),
         *formulas.APPROXIMATIONS,
     ),
     transient=TRANSIENT,

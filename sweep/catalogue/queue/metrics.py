@@ -42,7 +42,7 @@ OF_THE_WAIT = {
     "var_wait": Metric("Variance of the wait, over all arrivals", time_power=2),
     "mean_number": Metric("Mean number in the system"),
 }
-OF_ONE_CLASS = {
+OF_NUMBERS = {
     "p_number": Metric(
         "Share of time with each number in the system; the last entry holds the tail",
         share=True,
@@ -57,6 +57,8 @@ ALL = tuple(MEANS)
 NO_SERVICE_LEVEL = tuple(name for name in ALL if name != "service_level")
 LOSSES = ("p_success", "goodput", "p_start", "p_abandon", "p_block", "utilization")
 OVER_TIME = (*LOSSES, "p_wait", "mean_wait", "mean_queue", "arrival_count")
+RECURSIVE = (*OF_THE_WAIT, "attempt_rate", "p_never_served")  # what a recursion gives on request
+ALSO_OVER_TIME = tuple(x for x in MEANS | OF_THE_WAIT | OF_NUMBERS if x not in OVER_TIME)
 DISTRIBUTIONS = (
     "p_abandon_within",
     "service_level_no_short",

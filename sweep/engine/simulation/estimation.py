@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kernels.status import Status
+from sim_gpu.measures import Quantile
 from sweep.engine.devices import Runtime
 from sweep.engine.simulation import steadiness, stencils
 from sweep.engine.simulation.estimators import Estimate
 from sweep.engine.simulation.measuring import measure
-from sweep.engine.simulation.replications import Outcome
+from sweep.engine.simulation.quantiles import PROBES
 from sweep.engine.simulation.setup import Setup
 from sweep.study.grid import Cells, Results, count_of, take
 
@@ -55,8 +56,9 @@ def _run(
     setup: Setup, cells: Cells, effort: _Effort, runtime: Runtime, keep_errors: bool
 ) -> tuple[Results, _Verdict]:
     request, options, count = setup.request, setup.options, count_of(cells)
-    centre, valid = setup.simulator(cells)
-    invalid, unstable = ~valid | centre.invalid(), centre.unstable()
+    simulation = setup.simulation(cells)
+    centre = simulation.plan
+    invalid, unstable = ~simulation.valid | centre.invalid(), centre.unstable()
     steps = {
         name: stencils.step_in(setup, cells, name) * effort.shrink for name in request.gradients
     }
@@ -65,9 +67,9 @@ def _run(
     spans = steadiness.spans_of(centre, options, effort.stretch)
     spans[invalid | unstable] = 0
 
-    simulator = setup.simulator(wide)[0] if steps else centre
-    measured = measure(setup, wide, simulator, spans.repeat(width, 0), replications, runtime)
-    levels = {name: centre.each(name) for name in steps}
+    everyone = setup.simulation(wide) if steps else simulation
+    measured = measure(setup, everyone, spans.repeat(width, 0), replications, runtime)
+    levels = {name: simulation.level(name) for name in steps}
     estimates, rough = _with_gradients(setup, measured.estimates, steps, levels, count)
     results = {name: np.array(each.value) for name, each in estimates.items()}
     results |= {f"{name}_se": each.standard_error for name, each in estimates.items()}
@@ -75,14 +77,14 @@ def _run(
     def anywhere(names: Iterable[str], test: np.ufunc) -> np.ndarray:
         return np.any([_any(test(results[name]), count) for name in names], 0)
 
-    spilled, drifting, short = (
-        _any(measured.outcome.spilled, count),
+    truncated, drifting, short = (
+        _any(measured.outcome.truncated, count),
         np.zeros(count, bool),
         centre.unsettled(),
     )
     if centre.steady and not options.from_empty:
-        tallies, ends, _ = measured.outcome
-        own = Outcome({name: x[::width] for name, x in tallies.items()}, ends[::width], spilled)
+        parts = {name: x[::width] for name, x in measured.outcome.parts.items()}
+        own = measured.outcome._replace(parts=parts, levels=measured.outcome.levels[::width])
         drifting = steadiness.shows_its_start(spans, own, options)
         short = steadiness.too_short(centre, spans, options)
     errors = [results[f"{name}_se"].reshape(count, -1).max(1) for name in request.values]
@@ -98,13 +100,13 @@ def _run(
     faults = [
         (invalid, Status.INVALID),
         (unstable | stranded, Status.UNSTABLE),
-        (spilled, Status.TRUNCATED),
+        (truncated, Status.TRUNCATED),
         (unknown, Status.NOT_CONVERGED),
         (anywhere(list(results), np.isnan), Status.INVALID),
         (drifting | short, Status.NOT_STEADY),
         (rough | measured.heavy[::width] | (excess > 1), Status.NOT_CONVERGED),
     ]
-    unusable = invalid | unstable | spilled
+    unusable = invalid | unstable | truncated
     for name, values in results.items():
         values[unusable] = np.nan
         if name in centre.endless and values.ndim == 1:
@@ -132,7 +134,14 @@ def _more(effort: _Effort, verdict: _Verdict, most: int) -> _Effort:
 def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
     """How many cells run together, so that their tallies fit in memory."""
     request = setup.request
-    rows = setup.simulator(take(cells, slice(1)))[0].rows(request.computed_metrics)
+    plan = setup.simulation(take(cells, slice(1))).plan
+    network, entries = plan.network, 1
+    for name in request.computed_metrics:
+        if request.model.metrics[name].along:
+            entries = max(entries, network.features.max_number + 1)
+        if isinstance(plan.measures()[name], Quantile):
+            entries = max(entries, PROBES)
+    rows = (3 if plan.steady else 8 * network.steps) * network.classes * entries
     width = 1 + len(stencils.SHIFTS) * len(request.gradients)
     return max(1, TALLY_VALUES // (max(replications, 64) * width * rows))
 

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.simulator import Ratio, Totals
+from sim_gpu.measures import Ratio
+from sim_gpu.simulator import AXES, Totals
 
 FEWEST_FOR_CONTROLS = 16  # replications
+CLASS_AXIS = 1 + AXES.index("customer_class")
 
 
 class Estimate(NamedTuple):
@@ -44,7 +46,7 @@ class Estimate(NamedTuple):
 
 
 def aligned(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Values by [cell] or by [cell, row], shaped to broadcast against ``like``."""
+    """Shape values that have only the first axes of ``like`` to broadcast against it."""
     values = np.asarray(values)
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
@@ -81,16 +83,17 @@ class Weighing:
         self.scale = np.sqrt((self.weights**2).sum(-1) / freedom)
 
     def mean(self, totals: np.ndarray) -> np.ndarray:
-        return np.einsum("ckr,cr->ck", totals, self.weights)
+        return np.einsum("c...r,cr->c...", totals, self.weights)
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
-        centred = deviations - deviations.mean(-1, keepdims=True)
+        rows = deviations.reshape(len(deviations), -1, deviations.shape[-1])
+        centred = rows - rows.mean(-1, keepdims=True)
         explained = np.einsum("ckr,cjr->ckj", centred, self.basis) @ self.basis
-        return (centred - explained) * self.scale[:, None, None]
+        return ((centred - explained) * self.scale[:, None, None]).reshape(deviations.shape)
 
 
 def _doubt(
-    ratio: Ratio, above: np.ndarray, below: np.ndarray, episodes: Mapping[str, np.ndarray]
+    ratio: Ratio, above: np.ndarray, below: np.ndarray, bursts: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """Two more bursts of the rarer event, in the manner of Agresti and Coull's interval.
 
@@ -99,7 +102,7 @@ def _doubt(
     """
 
     def guess(name: str | None) -> np.ndarray:
-        return aligned(episodes[name], total) if name in episodes else np.zeros(())  # type: ignore[index]
+        return aligned(bursts[name], total) if name in bursts else np.zeros(())  # type: ignore[index]
 
     total, base = above.sum(-1), below.sum(-1)
     share = np.where(base > 0, total / base, 0)
@@ -110,8 +113,8 @@ def _doubt(
         rare = np.where(nearly_all, np.maximum(base - total, 0), total)
         size = np.where(nearly_all, guess(ratio.rest), size)
     seen = rare > 1e-6 * total
-    bursts = np.where(seen, rare**2 / spread, 0)
-    size = np.where(seen, spread / rare, 0) + size * np.exp(-bursts / 4)
+    met = np.where(seen, rare**2 / spread, 0)
+    size = np.where(seen, spread / rare, 0) + size * np.exp(-met / 4)
     base = np.maximum(base, guess(ratio.below) * ratio.conditional)
     doubt = np.where(base > 0, 2 * size / base, 0)
     return doubt if ratio.rest is None else np.minimum(doubt, 0.5)
@@ -122,19 +125,18 @@ def ratio_estimate(
     totals: Totals,
     weighing: Weighing,
     factors: Mapping[str, np.ndarray],
-    episodes: Mapping[str, np.ndarray],
+    bursts: Mapping[str, np.ndarray],
 ) -> Estimate:
-    """By [cell, row]. Pooling the replications avoids the bias of a short run."""
+    """Pool the replications, which avoids the bias of a short run. The totals' axes remain."""
     above, below = totals[ratio.above], totals[ratio.below]
-    if len(below[0]) > 1:
-        below = np.tile(below, (1, len(above[0]) // len(below[0]), 1))
-    if ratio.row is not None:
-        above, below = (x[:, [min(ratio.row, len(x[0]) - 1)]] for x in (above, below))
     if ratio.weights is not None:
         above, below = (
-            (x if name is None else x * factors[name][..., None]).sum(1, keepdims=True)
+            (x if name is None else x * aligned(factors[name], x)).sum(CLASS_AXIS, keepdims=True)
             for x, name in zip((above, below), ratio.weights, strict=True)
         )
+    above, below = np.broadcast_arrays(above, below)
+    if ratio.of_class is not None:
+        above, below = (x.take([ratio.of_class], CLASS_AXIS) for x in (above, below))
     base = weighing.mean(below)
     value = np.where(base > 0, weighing.mean(above) / base, 0 if ratio.conditional else np.nan)
     errors = (
@@ -143,7 +145,7 @@ def ratio_estimate(
     )
     endless = np.isinf(above).any(-1)
     estimate = Estimate(
-        np.where(endless, np.inf, value), errors, _doubt(ratio, above, below, episodes)
+        np.where(endless, np.inf, value), errors, _doubt(ratio, above, below, bursts)
     )
     for name in ratio.factors:
         estimate = estimate.times(factors[name])

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.simulator import Quantile, Ratio, Simulator, Variance
+from sim_gpu.measures import Quantile, Ratio, Variance
+from sim_gpu.simulator import AXES, Outcome
 from sweep.engine.binding import by_class
 from sweep.engine.devices import Runtime
 from sweep.engine.simulation.estimators import Estimate, Weighing, aligned, ratio_estimate
 from sweep.engine.simulation.quantiles import quantile
-from sweep.engine.simulation.replications import Outcome, tally
-from sweep.engine.simulation.setup import Setup
-from sweep.study.grid import Cells, cells_last
+from sweep.engine.simulation.setup import Setup, Simulation
+from sweep.study.grid import cells_last
 from sweep.study.resolved import Request
 
 TOLERATED_UNSEEN = 0.05
@@ -24,16 +24,14 @@ class Measured(NamedTuple):
 
 
 def _derived(
-    request: Request, simulator: Simulator, metrics: dict[str, Estimate]
+    request: Request, simulation: Simulation, metrics: dict[str, Estimate]
 ) -> dict[str, Estimate]:
     """Each replication's error goes through the expressions, which keeps the correlations."""
-    parameters = cells_last(dict(simulator.given))
+    parameters = cells_last(simulation.parameters)
 
     def derive(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        found = request.links.derive(
-            parameters | by_class(cells_last(values), request.classes, 0), np
-        )
-        return {name: (x + np.zeros(simulator.count)).T for name, x in found.items()}
+        found = request.links.derive(parameters | by_class(request, cells_last(values)), np)
+        return {name: (x + np.zeros(simulation.plan.cells)).T for name, x in found.items()}
 
     def change(shifts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         up, down = (
@@ -63,63 +61,57 @@ def _derived(
     }
 
 
+def _along(estimate: Estimate, dims: tuple[str, ...]) -> Estimate:
+    """Keep the axes that a metric declares. Any other dimension than time or class is the entry."""
+    named = {dim if dim in AXES else AXES[-1] for dim in dims}
+    return estimate.at((slice(None), *(slice(None) if axis in named else 0 for axis in AXES)))
+
+
 def measure(
-    setup: Setup,
-    cells: Cells,
-    simulator: Simulator,
-    spans: np.ndarray,
-    replications: int,
-    runtime: Runtime,
+    setup: Setup, simulation: Simulation, spans: np.ndarray, replications: int, runtime: Runtime
 ) -> Measured:
-    request, seed = setup.request, setup.options.seed
-    outcome = tally(simulator, spans, setup.tallies(simulator), replications, seed, runtime)
-    totals, factors, episodes = (
-        simulator.totals(outcome.tallies),
-        simulator.factors(),
-        simulator.episodes(),
-    )
-    controls = [totals[name].sum(1) for name in setup.controls(simulator)]
-    weighing = Weighing(np.reshape(controls, (-1, simulator.count, replications)).swapaxes(0, 1))
+    request, plan = setup.request, simulation.plan
+    job = setup.job(simulation, spans, replications)
+    outcome = setup.runner.run(plan, job, runtime)
+    totals, factors, bursts = dict(outcome.totals), plan.factors(), plan.bursts()
+    controls = [totals[name].sum((1, 2, 3)) for name in setup.controls(plan)]
+    weighing = Weighing(np.reshape(controls, (-1, plan.cells, replications)).swapaxes(0, 1))
 
     def of(ratio: Ratio) -> Estimate:
-        return ratio_estimate(ratio, totals, weighing, factors, episodes)
+        return ratio_estimate(ratio, totals, weighing, factors, bursts)
 
     def of_quantile(measure: Quantile) -> Estimate:
         def count_at(probes: np.ndarray) -> Estimate:
-            probed = setup.simulator(cells | {"probes": probes})[0]
-            names = setup.tallies(probed, [measure.share])
-            totals.update(
-                probed.totals(tally(probed, spans, names, replications, seed, runtime).tallies)
-            )
-            return Estimate(*(x.reshape(*probes.shape, *x.shape[2:]) for x in of(measure.share)))
+            replay = job._replace(totals=setup.totals_behind(plan, [measure.share]), probes=probes)
+            totals.update(setup.runner.run(plan, replay, runtime).totals)
+            return of(measure.share)
 
-        return quantile(count_at, of(measure.mean), simulator.each(measure.level))
+        return quantile(count_at, of(measure.mean), simulation.level(measure.level))
 
-    found, heavy = {}, np.zeros(simulator.count, bool)
-    customers = (
-        replications * spans[:, 1:].sum(1) * (simulator.rate() if setup.options.horizon else 1)
-    )
+    found, heavy = {}, np.zeros(plan.cells, bool)
+    customers = replications * spans[:, 1:].sum(1) * (plan.rate if setup.options.horizon else 1)
     for name in request.computed_metrics:
-        match simulator.measures()[name]:
+        match plan.measures()[name]:
             case Variance(square, mean):
                 first, second = of(mean), of(square)
                 estimate = second.plus(first.times(-2 * first.value))
-                estimate = estimate._replace(value=np.maximum(second.value - first.value**2, 0))
+                spread = np.where(np.isinf(second.value), np.inf, second.value - first.value**2)
+                estimate = estimate._replace(value=np.maximum(spread, 0))
             case Quantile() as measure:
                 estimate = of_quantile(measure)
             case ratio:
                 estimate = of(ratio)
-        metric, unseen = request.model.metrics[name], simulator.unseen(name, customers)
+        unseen = plan.unseen(name, customers)
         heavy |= unseen > TOLERATED_UNSEEN
-        doubt = np.hypot(estimate.doubt, aligned(unseen, estimate.value) * estimate.value)
+        unmet = np.where(
+            np.isinf(estimate.value), 0, aligned(unseen, estimate.value) * estimate.value
+        )
         # Work is counted when it starts, so a short run can count more than there was time for.
-        value = np.minimum(estimate.value, 1) if metric.share else estimate.value
-        has_rows = metric.along or (
-            (request.classes or not simulator.steady) and not metric.overall
+        value = (
+            np.minimum(estimate.value, 1) if request.model.metrics[name].share else estimate.value
         )
-        found[name] = Estimate(value, estimate.errors, doubt).at(
-            ... if has_rows else (slice(None), 0)
-        )
+        estimate = Estimate(value, estimate.errors, np.hypot(estimate.doubt, unmet))
+        found[name] = _along(estimate, request.dims_of(name))
     if request.links.derived:
-        found |= _derived(request, simulator, found)
+        found |= _derived(request, simulation, found)
     return Measured(found, outcome, heavy)

@@ -1,14 +1,16 @@
-"""From a case and its cells to a simulator, and the tallies that a request needs of it."""
+"""From a case and its cells to what a simulator is given."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.simulator import Measure, Quantile, Ratio, Settings, Simulator
+from sim_gpu.measures import Measure, Quantile, Ratio
+from sim_gpu.planning.plan import Plan, Settings
+from sim_gpu.simulator import Inputs, Job, Runner, Simulator
 from sweep.catalogue.declaration import load
 from sweep.engine.binding import distributions_of, linked
 from sweep.study.cases import Case
-from sweep.study.grid import Cells, cells_last, count_of
+from sweep.study.grid import POSITION, Cells, cells_last, count_of
 from sweep.study.resolved import Request
 from sweep.study.schema import Simulate
 
@@ -19,13 +21,33 @@ def _ratios(measure: Measure) -> list[Ratio]:
     return [measure.mean] if isinstance(measure, Quantile) else list(measure)
 
 
+class Simulation(NamedTuple):
+    """Some cells, ready to run."""
+
+    plan: Plan
+    parameters: Cells  # with those that expressions give
+    valid: np.ndarray  # the cells whose expressions are valid
+
+    def level(self, name: str) -> np.ndarray:
+        """Return a parameter of each cell, or its mean if it changes over time."""
+        values = self.parameters[name]
+        return np.broadcast_to(values.mean(1) if values.ndim == 2 else values, self.plan.cells)
+
+
 class Setup(NamedTuple):
     case: Case
     request: Request
     options: Simulate
 
-    def simulator(self, cells: Cells) -> tuple[Simulator, np.ndarray]:
-        """And the cells whose expressions are valid."""
+    @property
+    def simulator(self) -> Simulator:
+        return load(self.case.formula.home)
+
+    @property
+    def runner(self) -> Runner:
+        return self.simulator.runner
+
+    def simulation(self, cells: Cells) -> Simulation:
         count, choices, options = count_of(cells), dict(self.case.choices), self.options
         values, valid = linked(self.case, self.request, cells_last(cells), np)
         values = cells_last(values)
@@ -34,19 +56,20 @@ class Setup(NamedTuple):
             from_empty=options.from_empty,
             warm=options.warmup is None and options.horizon is None,
         )
-        simulator = load(self.case.formula.home)(
-            choices, values, count, distributions_of(choices, values), settings
-        )
-        return simulator, np.broadcast_to(valid, count)
+        inputs = Inputs(choices, values, distributions_of(choices, values), count)
+        plan = self.simulator.planner(self.simulator.describe(inputs), settings)
+        return Simulation(plan, values, np.broadcast_to(valid, count))
 
-    def controls(self, simulator: Simulator) -> tuple[str, ...]:
-        return simulator.controls() if self.options.control_variates else ()
+    def controls(self, plan: Plan) -> tuple[str, ...]:
+        return plan.controls() if self.options.control_variates else ()
 
-    def tallies(self, simulator: Simulator, ratios: list[Ratio] | None = None) -> tuple[str, ...]:
-        if ratios is None:
-            measures = simulator.measures()
-            ratios = [x for name in self.request.computed_metrics for x in _ratios(measures[name])]
-        names = {name for x in ratios for total in x[:2] for name in simulator.tally_behind(total)}
-        names |= {"elapsed"} if self.options.horizon or not simulator.steady else set()
-        names |= {"spilled"} if simulator.size(0)[:, 1:].any() else set()
-        return tuple(sorted(names | set(self.controls(simulator))))
+    def totals_behind(self, plan: Plan, ratios: list[Ratio]) -> tuple[str, ...]:
+        names = {name for ratio in ratios for name in (ratio.above, ratio.below)}
+        return tuple(sorted(names | set(self.controls(plan))))
+
+    def job(self, simulation: Simulation, spans: np.ndarray, replications: int) -> Job:
+        plan, measures = simulation.plan, simulation.plan.measures()
+        ratios = [x for name in self.request.computed_metrics for x in _ratios(measures[name])]
+        streams = np.broadcast_to(simulation.parameters.get(POSITION, -1), plan.cells)
+        totals = self.totals_behind(plan, ratios)
+        return Job(spans, totals, replications, self.options.seed, streams.astype(np.int64) + 1)

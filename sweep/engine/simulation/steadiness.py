@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from sim_gpu.lockstep import BLOCK
-from sim_gpu.simulator import Simulator
-from sweep.engine.simulation.replications import Outcome
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import WARMUP_GRAIN, Outcome
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10
@@ -14,22 +13,21 @@ TOLERATED_BIAS = 0.005
 FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
 
 
-def spans_of(simulator: Simulator, options: Simulate, longer: np.ndarray | float = 1) -> np.ndarray:
+def spans_of(plan: Plan, options: Simulate, longer: np.ndarray | float = 1) -> np.ndarray:
     """The warm-up and the two counted parts of each cell's run: customers, or else times.
 
     An automatic warm-up is ``longer`` times the first guess, and an automatic run is no shorter.
     """
-    if options.horizon is not None or not simulator.steady:
-        return np.tile([options.warmup or 0.0, options.horizon or 1.0, 0.0], (simulator.count, 1))
+    if options.horizon is not None or not plan.steady:
+        return np.tile([options.warmup or 0.0, options.horizon or 1.0, 0.0], (plan.cells, 1))
     if options.warmup is None:
-        needed = np.fmax(WARMUP_RELAXATIONS * simulator.settling(), options.counted / 10)
+        needed = np.fmax(WARMUP_RELAXATIONS * plan.settling(), options.counted / 10)
         needed = np.minimum(needed * longer, max(10 * options.counted, LONGEST_WARMUP))
-        # Whole blocks keep neighbouring cells on the same draws.
-        warmup = BLOCK * np.ceil(needed / BLOCK)
+        warmup = WARMUP_GRAIN * np.ceil(needed / WARMUP_GRAIN)
         counted = np.maximum(options.counted, 0 if options.customers else warmup)
     else:
         warmup, counted = (
-            np.full(simulator.count, np.ceil(options.warmup)),
+            np.full(plan.cells, np.ceil(options.warmup)),
             np.array(options.counted),
         )
     return np.stack(np.broadcast_arrays(warmup, counted // 2, counted - counted // 2), 1)
@@ -58,9 +56,9 @@ def shows_its_start(spans: np.ndarray, outcome: Outcome, options: Simulate) -> n
     levels = outcome.levels
     drifting = _drifts(levels[:, 0], levels[:, 2])
     if options.horizon is None and options.counted > 1:
-        for name, values in outcome.tallies.items():
+        for name, values in outcome.parts.items():
             if not name.endswith("noise"):
-                drifting |= _drifts(*(values[:, i].sum(1) / spans[:, i, None] for i in (1, 2)))
+                drifting |= _drifts(*(values[:, i] / spans[:, i + 1, None] for i in (0, 1)))
         if options.warmup is None:
             drifting |= _remembers(levels[:, 0], levels[:, 1]) & (
                 spans[:, 0] <= 2 * spans[:, 1] + 1
@@ -68,10 +66,10 @@ def shows_its_start(spans: np.ndarray, outcome: Outcome, options: Simulate) -> n
     return drifting
 
 
-def too_short(simulator: Simulator, spans: np.ndarray, options: Simulate) -> np.ndarray:
+def too_short(plan: Plan, spans: np.ndarray, options: Simulate) -> np.ndarray:
     """Where the settling time alone says that the start biases the run."""
     if options.horizon is not None:
-        spans = spans * simulator.rate()[:, None]
-    settling = simulator.settling()
+        spans = spans * plan.rate[:, None]
+    settling = plan.settling()
     bias = np.minimum(settling / spans[:, 1:].sum(1), 1) * np.exp(-spans[:, 0] / settling)
     return bias > TOLERATED_BIAS

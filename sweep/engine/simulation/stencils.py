@@ -16,21 +16,22 @@ TOLERATED_BIAS = 0.02
 
 
 def _sound(setup: Setup, cells: Cells) -> np.ndarray:
-    simulator, valid = setup.simulator(cells)
-    inside = within_domains(cells_last(dict(simulator.cells)), domains_of(*setup[:2]), np)[1]
-    return valid & inside & ~simulator.invalid() & ~simulator.unstable()
+    plan, parameters, valid = setup.simulation(cells)
+    inside = within_domains(cells_last(parameters), domains_of(*setup[:2]), np)[1]
+    return valid & inside & ~plan.invalid() & ~plan.unstable()
 
 
 def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
     """A step that moves no parameter by more than the simulator allows; 0 where none is safe."""
-    count, here = count_of(cells), setup.simulator(cells)[0]
-    level = np.abs(here.each(name))
+    count, here = count_of(cells), setup.simulation(cells)
+    level = np.abs(here.level(name))
     nudge = 1e-6 * np.where(level > 0, level, 1)
-    there = setup.simulator(cells | {name: cells[name] + nudge})[0]
+    there = setup.simulation(cells | {name: cells[name] + nudge})
     step = np.full(count, np.inf)
-    for parameter in domains_of(*setup[:2]).keys() & here.cells.keys():
-        change = np.abs(there.each(parameter) - here.each(parameter))
-        step = np.where(change > 0, np.minimum(step, here.step(parameter) * nudge / change), step)
+    for parameter in domains_of(*setup[:2]).keys() & here.parameters.keys():
+        change = np.abs(there.level(parameter) - here.level(parameter))
+        smooth = here.plan.smooth_share(parameter) * np.abs(here.level(parameter))
+        step = np.where(change > 0, np.minimum(step, smooth * nudge / change), step)
     step = np.nan_to_num(np.where(np.isinf(step), 100 * nudge, step), posinf=0)
     step = np.where(level > 0, np.minimum(step, 0.1001 * level), step)
     for _ in range(MOST_HALVINGS):

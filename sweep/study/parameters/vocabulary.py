@@ -38,6 +38,13 @@ class Vocabulary:
         split = [name for name, each in metrics.items() if not each.overall]
         return [*metrics, *(f"{prefix}_{name}" for prefix in self.classes for name in split)]
 
+    @property
+    def changing(self) -> list[str]:
+        """The parameters that can change over time."""
+        own = [name for name in self.model.changing if name in self.model.parameters]
+        by_class = [name for name in self.model.changing if name in self.model.class_parameters]
+        return [*own, *(f"{prefix}_{name}" for prefix in self.classes for name in by_class)]
+
     def metric_behind(self, name: str) -> Metric | None:
         return self.model.metrics.get(self.model.metric_named(name, self.classes) or "")
 
