@@ -1,12 +1,17 @@
 """A model that is declared outside the package: arrivals race an exponential clock."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweep
 from kernels.cells import flag
-from sim_gpu.simulator import Ratio, Simulator
+from kernels.distributions import Exponential
+from sim_gpu.descriptions import waiting_line
+from sim_gpu.events.runner import EventEngine
+from sim_gpu.measures import Ratio
+from sim_gpu.options import Features
+from sim_gpu.planning.plan import Plan
+from sim_gpu.simulator import Simulator
 from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import POSITIVE, Formula, Metric, Model, Number
 from tests.support import assert_ok, assert_within_errors
@@ -16,25 +21,22 @@ def formula(*, pace, fade, **_):
     return {"p_caught": pace / (pace + fade), "status": flag()}
 
 
-def race(state, clock, draws, count, odds, rules):
-    tried = jnp.arange(len(draws.gap))[:, None] < count
-    caught = tried & (draws.gap * odds < draws.patience[0])
-    return state, clock, {"caught": caught.sum(0)[None], "tried": tried.sum(0)[None]}
+def race(inputs):
+    """A pursuit is a service that must end before patience does. Nobody has to wait."""
+    pace, fade = inputs.numbers["pace"], inputs.numbers["fade"]
+    numbers = {"arrival_rate": pace, "service_time": 1 / pace, "patience_rate": fade, "servers": 50}
+    choices = {"deadline": "sojourn", "features": Features()}
+    return waiting_line(
+        inputs._replace(choices=choices, numbers=numbers, laws={"service": Exponential()})
+    )
 
 
-class Race(Simulator):
-    machine = staticmethod(race)
-
-    def cell(self):
-        return self.each("fade") / self.each("pace")
-
+class Race(Plan):
     def measures(self):
-        return {"p_caught": Ratio("caught", "tried")}
-
-    def rate(self):
-        return self.each("pace")
+        return {"p_caught": Ratio("succeeded", "decided")}
 
 
+RACE = Simulator(race, Race, EventEngine())
 CHASE = Model(
     name="chase",
     about="A pursuer and a fading trail",
@@ -45,7 +47,7 @@ CHASE = Model(
     metrics={"p_caught": Metric("Share that is caught", share=True)},
     formulas=(
         Formula(method="exact", home=formula, about="Competing clocks", metrics=("p_caught",)),
-        Formula(method="simulate", home=Race, about="The race", metrics=("p_caught",)),
+        Formula(method="simulate", home=RACE, about="The race", metrics=("p_caught",)),
     ),
 )
 

@@ -10,16 +10,17 @@ import xarray as xr
 
 import sweep
 from kernels.numerics import native
+from sim_gpu.recursions import runner
 from sweep.catalogue import MODELS
 from sweep.cli.reports import study_report
 from sweep.engine import devices
 from sweep.engine.scheduling import threads
-from sweep.engine.simulation import replications
 from sweep.running import load
 from tests.kernels.test_conformance import KERNELS, ONE, SHOP, TWO
 from tests.support import command, python
 
 FORMULAS = [each for model in MODELS.values() for each in (*model.formulas, *model.transient)]
+IN_JAX = [each for each in FORMULAS if not each.about.startswith("The event engine")]
 STUDY = """
 model = "queue"
 method = ["exact", "simulate"]
@@ -155,14 +156,12 @@ LAYOUTS = {
 @pytest.mark.long
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_accelerators_layout_is_full_as_forecast_and_gives_the_same_cube(name, monkeypatch):
-    study, launched, run_launch = SHORT | LAYOUTS[name], [], replications._run_launch
+    study, launched, run_launch = SHORT | LAYOUTS[name], [], runner._run_launch
     expected = sweep.run(study)
     monkeypatch.setattr(devices.Runtime, "on_cpu", False)
     monkeypatch.setattr(threads, "describe_devices", lambda _: "gpu")
     monkeypatch.setattr(threads, "cores", lambda: 2)
-    monkeypatch.setattr(
-        replications, "_run_launch", lambda *x: launched.append(x[-1]) or run_launch(*x)
-    )
+    monkeypatch.setattr(runner, "_run_launch", lambda *x: launched.append(x[-1]) or run_launch(*x))
     cube = sweep.run(study)
     xr.testing.assert_allclose(cube["p_abandon"], expected["p_abandon"], rtol=1e-3)
     widths = [launch.cells.size for launch in launched]
@@ -190,13 +189,9 @@ def study_for(formula):
         "overflow": SHOP | {"patience": "deterministic"},
         "displacement": {"arrival_rate": ONE["arrival_rate"]},
     }.get(model.name, {"arrival_rate": 0.5, "patience_rate": 1})
-    if formula.home.endswith(":Events"):
-        parameters = parameters | {
-            "discipline": "myopic" if model.name == "multiclass" else "random"
-        }
     if formula.method in ("two_moment", "boots_tijms"):
         parameters = parameters | {"patience": "deterministic"}
-    changing = {"p_balk": [0, 0]} if "recursion" in formula.about else {"servers": [1, 2]}
+    changing = {"p_balk": [0, 0]} if formula.home.endswith("DEMAND") else {"servers": [1, 2]}
     transient = {"step": 2, **changing} if formula in model.transient else None
     return {
         "model": model.name,
@@ -225,7 +220,7 @@ def lowered(study, monkeypatch):
 
 @pytest.mark.parametrize(
     "formula",
-    [pytest.param(x, marks=[pytest.mark.long] * (x.method == "fixed_point")) for x in FORMULAS],
+    [pytest.param(x, marks=[pytest.mark.long] * (x.method == "fixed_point")) for x in IN_JAX],
     ids=lambda formula: f"{formula.method}: {formula.about}",
 )
 def test_everything_lowers_for_cuda(formula, monkeypatch):
@@ -244,13 +239,10 @@ def open_ended_loops(code):
     return sum(len(re.findall("compare", x)) != 1 or not re.search(counted, x) for x in conditions)
 
 
-@pytest.mark.parametrize(
-    "home", [":Recursion", ":Priorities", ":ChangingDemand", ":OverTime", ":Events"]
-)
-def test_only_the_event_engine_tests_a_condition_for_each_customer(home, monkeypatch):
+@pytest.mark.parametrize("home", [":FCFS", ":PRIORITIES", ":CHANGING_DEMAND", ":SHIFTS"])
+def test_no_recursion_tests_a_condition_for_each_customer(home, monkeypatch):
     """The driver's own loops are over sources, blocks and tiles, and a day's openings."""
     study = study_for(next(x for x in FORMULAS if x.simulates and x.home.endswith(home)))
-    study["parameters"] |= {} if home == ":OverTime" else {"servers": 100}
-    study["parameters"] |= {"capacity": 120} if home == ":Recursion" else {}
-    beyond_the_drivers = open_ended_loops(lowered(study, monkeypatch)) - 3 - (home == ":OverTime")
-    assert beyond_the_drivers > 0 if home == ":Events" else beyond_the_drivers == 0
+    study["parameters"] |= {} if home == ":SHIFTS" else {"servers": 100}
+    study["parameters"] |= {"capacity": 120} if home == ":FCFS" else {}
+    assert open_ended_loops(lowered(study, monkeypatch)) == 3 + (home == ":SHIFTS")

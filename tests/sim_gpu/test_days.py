@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 from sweep.catalogue.queue.metrics import OVER_TIME, SERVICE_LEVELS
-from tests.oracles.plain_day import plain_day
 from tests.support import assert_ok, assert_within_errors, queue, rows_of, statuses
 
 EVERYTHING = [*OVER_TIME, *SERVICE_LEVELS]
@@ -94,38 +93,6 @@ def test_the_simulator_agrees_with_the_chain(transient, parameters):
     assert_ok(simulated)
     for name in EVERYTHING:
         assert_within_errors(simulated, exact, name)
-
-
-@pytest.mark.parametrize(("shift_end", "p_retry"), [("requeue", 0), ("finish", 0), ("finish", 0.6)])
-def test_the_simulator_agrees_with_a_plain_one(shift_end, p_retry):
-    rates, staff = [6, 9, 3, 4], [7, 3, 8, 2]
-    transient = {
-        "step": 1.5,
-        "λ": rates,
-        "c": staff,
-        "initial": 5,
-        "shares": "arrivals",
-        "shift_end": shift_end,
-    }
-    system = {
-        "θ": 0.5,
-        "target_wait": 0.4,
-        "service": {"family": "lognormal", "scv": 2},
-        "p_retry": p_retry,
-        "retry_time": 1,
-    }
-    cube = day(ARRIVALS, "simulate", transient, **system)
-    runs = np.array(
-        [
-            plain_day(i, 1.5, rates, staff, 0.5, 2, 0.4, shift_end == "finish", 5, p_retry)
-            for i in range(1500)
-        ]
-    )
-    assert_ok(cube)
-    for name, totals in zip(ARRIVALS, runs.swapaxes(0, 1)[1:], strict=True):
-        mean = totals.sum(0) / runs[:, 0].sum(0)
-        error = np.linalg.norm(totals - mean * runs[:, 0], axis=0) / runs[:, 0].sum(0)
-        assert (abs(cube[name] - mean) < 4.5 * np.hypot(error, cube[f"{name}_se"])).all(), name
 
 
 @pytest.mark.long

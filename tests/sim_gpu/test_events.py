@@ -1,123 +1,34 @@
-"""The event engine: scripts that can be checked by hand, and other simulators."""
+"""The event engine, as users meet it."""
 
-import functools
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import ciw
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+import warp as wp
 from scipy.linalg import expm
 
 import sweep
-from sim_gpu import overflow
-from sim_gpu.customers import Cell, Clock, Draws, Rules
-from sim_gpu.queue import events, fcfs
+from sim_gpu.events import kernel, launches, sizes
 from sweep.catalogue.queue.metrics import MEANS
-from tests.support import LOGNORMAL, assert_ok, assert_within_errors, queue, statuses
-
-FATES = ("arrived", "started", "abandoned", "blocked", "succeeded", "wait", "work")
-NEVER = 1e9
-
-
-def play(script, machine=events, tallies=FATES, capacity=1e30, times=(1, 1), **rules):
-    """Run rows of (arrival time, class, service, patience) at one server, to the last arrival."""
-    arrival, kind, service, patience = (
-        jnp.array(column, jnp.float32)[:, None] for column in zip(*script, strict=True)
-    )
-    rules = Rules(machine.advance, tallies, 1, 8, classes=2, limited=True, **rules)
-    fields = (1, 1, 1, capacity, 0, 0, 0, 1, (0.5, 0.5), times, (1, 1), (1, 0))
-    cell = Cell(*(jnp.array(field, jnp.float32)[..., None] for field in fields))
-    draws = Draws(
-        jnp.diff(arrival, axis=0, prepend=0), (service, service), (patience, patience), kind
-    )
-    one, row = jnp.zeros(1), jnp.zeros((8, 1))
-    empty = {
-        fcfs: (row[:1],),
-        events: events.Queue(
-            row[:1],
-            row[:1] if rules.deadline == "admit" else None,
-            one,
-            events.Seat(row, row + events.VACANT, row, row, None, None),
-        ),
-        overflow: overflow.Shop(one, one, one, overflow.Job(row + overflow.VACANT, row, row, row)),
-    }
-    advance = jax.jit(functools.partial(machine.advance, rules=rules))
-    state, _, totals = advance(
-        empty[machine], Clock(one - 1, None), draws, jnp.array([len(script)]), cell
-    )
-    return state, {name: total[:, 0].tolist() for name, total in totals.items()}
-
-
-@pytest.mark.parametrize("machine", [events, fcfs])
-def test_one_who_leaves_the_queue_leaves_once_and_frees_no_server(machine):
-    _, totals = play([(0, 0, 10, 5), (3, 1, 10, 5), (9, 0, 10, 5), (99, 0, 0, 5)], machine)
-    assert totals["abandoned"] == [0, 1]
-    assert totals["wait"] == [1, 5]  # the third waits from 9 to 10; the second left at 8
-
-
-@pytest.mark.parametrize("machine", [events, fcfs])
-@pytest.mark.parametrize(
-    ("deadline", "expected"),
-    [
-        ("wait", {"started": 1, "succeeded": 1, "work": 3}),
-        ("sojourn", {"started": 1, "succeeded": 0, "work": 1}),
-        ("unseen", {"started": 1, "succeeded": 0, "work": 3}),
-        ("admit", {"blocked": 1, "work": 0, "wait": 0}),
-        ("late", {"started": 1, "succeeded": 0, "work": 3}),
-    ],
+from tests.sim_gpu.door import prepared
+from tests.support import (
+    LOGNORMAL,
+    assert_ok,
+    assert_within_errors,
+    command,
+    environment,
+    python,
+    queue,
 )
-def test_deadlines(machine, deadline, expected):
-    _, totals = play([(0, 0, 4, NEVER), (1, 1, 3, 4), (99, 0, 0, 1)], machine, deadline=deadline)
-    assert {name: totals[name][1] for name in expected} == expected
 
-
-@pytest.mark.parametrize(
-    ("rules", "wait"),
-    [
-        ({"discipline": "fcfs"}, 10),
-        ({"discipline": "lcfs"}, 11),
-        ({"discipline": "edf"}, 8),
-        ({"prioritised": True}, 13),
-    ],
-)
-def test_disciplines(rules, wait):
-    # The server comes free at 10. We follow the one of class 1, who came at 2 and is most urgent.
-    _, totals = play(
-        [(0, 0, 10, 50), (1, 0, 2, 50), (2, 1, 1, 30), (3, 0, 3, 50), (99, 0, 0, 1)], **rules
-    )
-    assert totals["wait"][1] == wait
-
-
-def test_everyone_is_accounted_for_when_a_run_ends_with_customers_inside():
-    random = np.random.default_rng(0)
-    script = list(
-        zip(
-            random.exponential(0.2, 250).cumsum(),
-            random.integers(0, 2, 250),
-            *random.exponential(2, (2, 250)),
-            strict=True,
-        )
-    )
-    state, totals = play(script, capacity=7, discipline="random", prioritised=True)
-    waiting = np.bincount(
-        state.seats.kind[state.seats.age <= state.seats.patience].astype(int), minlength=2
-    )
-    assert waiting.sum() > 0 < min(*totals["blocked"], *totals["abandoned"])
-    np.testing.assert_array_equal(
-        totals["arrived"], waiting + totals["started"] + totals["abandoned"] + totals["blocked"]
-    )
-
-
-@pytest.mark.parametrize(("preemptive", "high_wait"), [(True, 0 + 4), (False, 2 + 6)])
-def test_a_preempted_job_never_overflows(preemptive, high_wait):
-    # A low job starts at once with a deadline of 2. A high one comes at 1, and the next low one
-    # turns urgent at 2 and takes a high job's time.
-    script = [(0, 1, 1, 2), (1, 0, 1, 0), (1.5, 1, 1, 0.5), (99, 0, 0, 0)]
-    _, totals = play(
-        script, overflow, ("overflowed", "wait", "occupied"), times=(5, 3), variant=preemptive
-    )
-    assert totals == {"overflowed": [0, 1], "wait": [high_wait, 0], "occupied": [10, 3]}
+LAST_COME = {"λ": 9, "θ": 0.5, "c": 8, "discipline": "lcfs"}
+STUDY = {"model": "queue", "method": "simulate", "metrics": ["p_abandon"], "parameters": LAST_COME}
 
 
 def test_the_event_engine_agrees_with_the_recursion():
@@ -136,7 +47,8 @@ def test_the_event_engine_agrees_with_the_recursion():
         "The event engine",
     )
     for name in (name for name in recursion.data_vars if f"{name}_se" in recursion):
-        assert_within_errors(engine, recursion, name, errors=1)  # they serve the same customers
+        error = np.hypot(engine[f"{name}_se"], recursion[f"{name}_se"])
+        assert (abs(engine[name] - recursion[name]) <= 4.5 * error).all(), name
 
 
 def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
@@ -153,20 +65,151 @@ def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
     )
 
 
-@pytest.mark.long
-def test_slots_grow_when_they_run_out_and_past_the_limit_the_cell_is_truncated():
-    system = {"arrival_rate": 5, "patience_rate": 0.05, "capacity": 30}
-    options = {"simulate": {"customers": 2000}}
-    assert_within_errors(
-        queue(["p_block"], "simulate", options, **system), queue(["p_block"], **system), "p_block"
-    )
-    endless = queue(
+def test_the_engine_takes_a_cell_that_outgrows_a_recursion():
+    system = {"λ": 30_000, "θ": 0, "c": 1, "capacity": 20_000}
+    cube = queue(
         ["p_block"],
         "simulate",
-        {"simulate": {"horizon": 1}},
-        **system | {"arrival_rate": 5000, "capacity": 10_000, "discipline": "lcfs"},
+        {"simulate": {"horizon": 1, "control_variates": False, "replications": 8}},
+        **system,
     )
-    assert statuses(endless) == ["truncated"]
+    assert_ok(cube)
+    assert_within_errors(cube, 1 - 20_001 / 30_000, "p_block")
+
+
+@pytest.mark.parametrize("rule", ["oldest", "shortest", "conditional"])
+def test_many_servers_are_displaced_in_the_engine(rule):
+    study = {"model": "displacement", "parameters": {"λ": 200, "c": 200, "rule": rule}}
+    exact, simulated = (sweep.run(study, method=x) for x in ("exact", "simulate"))
+    assert_ok(simulated)
+    for name in ("efficiency", "p_full"):
+        assert_within_errors(simulated, exact, name)
+
+
+def test_a_cell_is_the_same_alone_in_a_grid_and_in_slices_of_any_size(monkeypatch):
+    system = LAST_COME | {"discipline": "random", "p_retry": 0.4, "retry_time": 2}
+    alone = queue(["mean_wait"], "simulate", **system)
+    monkeypatch.setattr(launches, "FIRST_SLICE", 64)
+    monkeypatch.setattr(launches, "SLICE_SECONDS", 0.002)
+    monkeypatch.setattr(sizes, "CPU_LANES", 7)
+    grid = queue(["mean_wait"], "simulate", **system | {"c": [8, 30], "capacity": [40, np.inf]})
+    assert grid["mean_wait"].sel(servers=8, capacity=np.inf) == alone["mean_wait"]
+
+
+def test_sizes_compile_nothing():
+    sweep.run(STUDY)
+    compiled = dict(kernel.advance.module.execs)
+    queue(["p_abandon"], "simulate", **LAST_COME | {"c": [3, 700], "capacity": [900, np.inf]})
+    for count in (2, 5):
+        classes = {f"k{n}": {"λ": 1, "θ": 1} for n in range(count)}
+        sweep.run(model="multiclass", parameters={"classes": classes, "discipline": "edf"})
+    assert kernel.advance.module.execs == compiled
+
+
+def test_a_gradient_with_retries_is_right():
+    """Without a queue and with quick returns to two servers, the chain is small enough to solve."""
+
+    def blocked(rate, p_retry=0.6, orbit=60):
+        states = [(busy, away) for busy in range(3) for away in range(orbit)]
+        flows = np.zeros((len(states),) * 2)
+        for i, (busy, away) in enumerate(states):
+            moves = [
+                ((busy - 1, away), busy),
+                ((busy + 1, away), rate),
+                ((busy + 1, away - 1), away),
+            ]
+            if busy == 2:
+                moves += [((2, away + 1), rate * p_retry), ((2, away - 1), away * (1 - p_retry))]
+            for state, flow in moves:
+                if state in states:
+                    flows[i, states.index(state)] += flow
+        balance = np.vstack([flows.T - np.diag(flows.sum(1)), np.ones(len(states))])
+        law = np.linalg.lstsq(balance, np.eye(len(states) + 1)[-1])[0]
+        attempts = law * [rate + away for _, away in states]
+        return attempts[-orbit:].sum() / attempts.sum()
+
+    system = {"λ": 2, "θ": 1, "c": 2, "capacity": 2, "p_retry": 0.6, "retry_time": 1}
+    cube = queue(["p_block"], "simulate", {"gradients": ["λ", "p_retry"]}, **system)
+    assert_ok(cube)
+    assert_within_errors(cube, blocked(2), "p_block")
+    assert_within_errors(
+        cube, (blocked(2.001) - blocked(1.999)) / 0.002, "d_p_block_d_arrival_rate"
+    )
+    assert_within_errors(
+        cube, (blocked(2, 0.601) - blocked(2, 0.599)) / 0.002, "d_p_block_d_p_retry"
+    )
+
+
+def test_progress_is_reported_while_a_replication_runs():
+    reports = []
+    run = prepared(STUDY | {"simulate": {"customers": 10**6, "warmup": 0}}, ["arrived"])
+    run.run(report=reports.append)
+    assert len(reports) > 2
+    assert sum(reports) == pytest.approx(10**6 * sizes.CUSTOMER_SECONDS)
+
+
+def test_an_interrupt_stops_a_replication_that_would_take_days():
+    sweep.run(STUDY)
+    script = f"""
+import sweep
+sweep.run({STUDY}, simulate={{"customers": 10}})
+print(flush=True)
+sweep.run({STUDY}, simulate={{"customers": 10**12, "replications": 2}})
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], env=environment(), **pipes) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(2)
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+
+
+def test_warp_is_loaded_only_when_the_engine_runs_and_its_version_is_recorded():
+    script = f"""
+import sys, sweep
+from sweep.cli.reports import study_report
+from sweep.running import load
+sweep.run({STUDY}, set={{"discipline": "fcfs"}}, simulate={{"customers": 10}})
+study_report(load({STUDY}, {{}})[0], None)
+print("warp" in sys.modules)
+"""
+    assert python("-c", script).stdout.split() == ["False"]
+    assert json.loads(sweep.run(STUDY).attrs["versions"])["warp-lang"] == wp.__version__
+
+
+@pytest.mark.long
+def test_warp_is_silent_keeps_its_code_where_it_is_told_and_survives_a_damaged_cache():
+    def run(cache):
+        arguments = ("λ=9", "θ=0.5", "c=8", "discipline=lcfs", "-m", "mean_wait_served")
+        result = command(
+            "calc", *arguments, SWEEP_CACHE=cache, XDG_CACHE_HOME=str(Path("home").resolve())
+        )
+        return result.stdout, result.stderr
+
+    first = run("off")
+    assert "Warp" not in first[0]
+    assert (first[1], list(Path().iterdir())) == ("", [])
+    assert run("cache") == first
+    (code,) = Path("cache").rglob("*.o")
+    code.write_bytes(code.read_bytes()[:100])
+    assert run("cache") == first
+    assert code.stat().st_size > 100
+
+
+@pytest.mark.long
+def test_the_kernel_compiles_for_cuda():
+    script = """
+import warp
+from sim_gpu.events import kernel
+warp.config.kernel_cache_dir = "scratch"
+warp.compile_aot_module(kernel, arch=80, module_dir="code", use_ptx=False)
+"""
+    result = python("-c", script)
+    assert result.returncode == 0, result.stderr
+    assert list(Path("code").glob("*.cubin"))
 
 
 @pytest.mark.parametrize("capacity", [np.inf, 10**6], ids=["recursion", "events"])

@@ -1,0 +1,19 @@
+"""Random systems, in which any features may meet, against the oracle."""
+
+import numpy as np
+import pytest
+
+from tests.oracles.comparison import compare
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [range(6), *(pytest.param(range(n, n + 18), marks=pytest.mark.long) for n in (6, 24, 42))],
+    ids=str,
+)
+def test_the_intervals_cover(seeds):
+    """A system's intervals move together, so a few systems need a lower bar than the panel's."""
+    results = [compare(seed) for seed in seeds]
+    assert all(each.ok for each in results)
+    assert max(each.all_gaps.max() for each in results) < 5
+    assert np.mean([each.covered for each in results]) >= 0.85
