@@ -15,7 +15,6 @@ from kernels.transient.tagged import Tagged
 from kernels.transient.uniformisation import Passage, evolve, greatest, shifted, total
 
 SPILLED = 1e-12  # customers in a step that the state space may have no room for
-MOST_WARMUP_STEPS = 50_000
 FOR_EVER = 1e40
 LEVELS = {"service_level", "service_level_answered", "service_level_no_short", "p_abandon_within"}
 _POINTS, _WEIGHTS = legendre.leggauss(16)
@@ -26,6 +25,7 @@ class _Day(NamedTuple):
     deadline: str
     size: int
     step: float
+    periodic: bool
 
     def states(self, period: Period) -> tuple[Flows, Array]:
         """By the number present: the flows, and the chance that an arrival stays."""
@@ -67,7 +67,7 @@ class _Day(NamedTuple):
             moving = greatest(jnp.abs(after - state[0]) - 1e-11 * after) > 1e-15
             return after / total(after), moving & (after[-1] < 1e-6), state[2] + 1
 
-        days = max(MOST_WARMUP_STEPS // len(self.periods.servers), 20)
+        days = max(tagged.MOST_STEPS // len(self.periods.servers), 20)
         start: tuple[Array, ...] = (law, wanted, jnp.int32(0))
         return lax.while_loop(lambda x: x[1] & (x[2] < days), one_day, start)[:2]  # type: ignore[return-value]
 
@@ -78,6 +78,10 @@ class _Day(NamedTuple):
         """
         period, step = self.periods.at(index), self.step
         target = jnp.minimum(period.target_wait, tagged.longest_wait(*self[:3]))
+        if self.periodic:
+            target = jnp.minimum(
+                target, tagged.longest_wait_over_days(self.periods, self.size, step)
+            )
         joins = self.states(period)[1]
 
         def found(law: Array, since: Array) -> Array:
@@ -127,9 +131,12 @@ def birth_death(
     **_: Any,
 ) -> Metrics:
     """Over ``size`` states. What is of a step's arrivals is 0 in a step that has none."""
-    day, followed = _Day(periods, deadline, size, schedule.step), _followed(metrics, schedule)
-    staffing_changes = bool(changing & {"servers", "service_time", "patience_rate"})
     periodic, false = schedule.initial == "periodic", jnp.zeros((), bool)
+    day, followed = (
+        _Day(periods, deadline, size, schedule.step, periodic),
+        _followed(metrics, schedule),
+    )
+    staffing_changes = bool(changing & {"servers", "service_time", "patience_rate"})
     law, unstable, unsettled = (
         jnp.where(jnp.arange(size) == (0 if periodic else schedule.initial), 1.0, 0),
         false,
@@ -162,7 +169,7 @@ def birth_death(
         means = Flows(*total(average[0] * jnp.stack(flows)))
         return (end[0], cut_off | day.spills(period, average[0])), (means, fates, levels)
 
-    afterwards = tagged.still_to_come(*day, followed) if followed else None
+    afterwards, lingers = tagged.still_to_come(*day, followed) if followed else (None, false)
     inputs = (jnp.arange(schedule.steps), afterwards)
     scanned: tuple[Any, Any] = lax.scan(one_step, (law, total(law) == 0), inputs)
     (_, cut_off), (flows, fates, levels) = scanned
@@ -191,6 +198,6 @@ def birth_death(
             invalid=periods.invalid,
             unstable=unstable | stranded,
             truncated=cut_off,
-            not_steady=unsettled,
+            not_steady=unsettled | lingers,
         )
     }

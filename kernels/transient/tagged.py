@@ -1,7 +1,8 @@
 """The fate of one customer, from the number ahead of it. Those behind it do not matter.
 
 It is in service while fewer are ahead than there are servers. So when staffing falls, the latest
-to start are back at the head of the queue. After the last step, that step's staffing stays.
+to start are back at the head of the queue. After the last step, that step's staffing stays,
+unless the day repeats.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from jax import Array, lax
 from kernels.cells import TINY
 from kernels.transient.periods import Period
 from kernels.transient.uniformisation import evolve, greatest, shifted
+
+MOST_STEPS = 50_000  # over which a day that repeats is followed
 
 
 class Tagged(NamedTuple):
@@ -54,9 +57,12 @@ def payoff_rates(period: Period, tagged: Tagged, names: list[str]) -> Array:
 
 
 def still_to_come(
-    periods: Period, deadline: str, size: int, step: float, names: list[str]
-) -> Array:
-    """By [step, metric, number ahead], for one who is there when the step ends."""
+    periods: Period, deadline: str, size: int, step: float, periodic: bool, names: list[str]
+) -> tuple[Array, Array]:
+    """By [step, metric, number ahead], for one who is there when the step ends.
+
+    Also say whether a day that repeats was given up while someone could still be there.
+    """
 
     def one_more_ahead(nearer: Array, rates: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         gains, leaves, payoffs = rates
@@ -67,10 +73,22 @@ def still_to_come(
         tagged = Tagged.during(period, deadline, size)
         return tagged.carry_back(ends, payoff_rates(period, tagged, names), jnp.array(step)), ends
 
-    last = Tagged.during(periods.at(-1), deadline, size)
-    rates = (last.gains, last.leaves, payoff_rates(periods.at(-1), last, names).T)
-    after_the_day = lax.scan(one_more_ahead, jnp.zeros(len(names)), rates)[1].T
-    return lax.scan(one_step_back, after_the_day, periods, reverse=True)[1]
+    def one_day_back(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        earlier = lax.scan(one_step_back, state[0], periods, reverse=True)[0]
+        moving = greatest(jnp.abs(earlier - state[0]) - 1e-11 * earlier) > 0
+        return earlier, moving.any(), state[2] + 1
+
+    if periodic:
+        days = max(MOST_STEPS // len(periods.servers), 20)
+        start: tuple[Array, ...] = (jnp.zeros((len(names), size)), jnp.ones((), bool), jnp.int32(0))
+        after_the_day, unsettled, _ = lax.while_loop(
+            lambda x: x[1] & (x[2] < days), one_day_back, start
+        )
+    else:
+        last, unsettled = Tagged.during(periods.at(-1), deadline, size), jnp.zeros((), bool)
+        rates = (last.gains, last.leaves, payoff_rates(periods.at(-1), last, names).T)
+        after_the_day = lax.scan(one_more_ahead, jnp.zeros(len(names)), rates)[1].T
+    return lax.scan(one_step_back, after_the_day, periods, reverse=True)[1], unsettled
 
 
 def longest_wait(periods: Period, deadline: str, size: int) -> Array:
@@ -81,11 +99,19 @@ def longest_wait(periods: Period, deadline: str, size: int) -> Array:
     )
 
 
+def longest_wait_over_days(periods: Period, size: int, step: float) -> Array:
+    """The same where the day repeats, so that a queue which stands still moves on later."""
+    mean = Period(*(x.mean(keepdims=True) for x in periods))
+    mean = mean._replace(service_time=periods.service_time.max(keepdims=True))
+    return longest_wait(mean, "wait", size) + step * len(periods.servers)
+
+
 def within_target(
     periods: Period,
     deadline: str,
     size: int,
     step: float,
+    periodic: bool,
     index: Array,
     since: Array,
     target: Array,
@@ -95,11 +121,12 @@ def within_target(
     It comes ``since`` after the start of the step ``index``.
     """
     last, at_once = len(periods.servers) - 1, jnp.array([[1.0], [0.0]])
-    final = jnp.minimum(jnp.floor(lax.stop_gradient(since + target) / step), last - index)
+    final = jnp.floor(lax.stop_gradient(since + target) / step)
+    final = jnp.where(periodic & jnp.isfinite(target), final, jnp.minimum(final, last - index))
 
     def one_step_back(count: Array, values: Array) -> Array:
         later = final - count
-        period = periods.at((index + later).astype(int))
+        period = periods.at((index + later).astype(int) % (last + 1))
         begin = jnp.where(later == 0, since, later * step)
         duration = jnp.where(count == 0, since + target, (later + 1) * step) - begin
         duration = jnp.minimum(duration, longest_wait(period, deadline, size))

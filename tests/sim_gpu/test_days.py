@@ -96,7 +96,7 @@ def test_the_simulator_agrees_with_the_chain(transient, parameters):
 
 
 @pytest.mark.long
-def test_late_steps_are_steady_and_a_periodic_day_is_the_last_of_many():
+def test_late_steps_are_steady_and_a_periodic_day_is_one_among_many():
     system = {"θ": 0.5, "target_wait": 0.3}
     late = day(
         ARRIVALS,
@@ -114,10 +114,21 @@ def test_late_steps_are_steady_and_a_periodic_day_is_the_last_of_many():
         {"step": 1, "λ": [2, 5, 3], "c": [2, 4, 3], "initial": "periodic"},
         **system,
     )
-    many = day(ARRIVALS, "exact", {"step": 1, "λ": [2, 5, 3] * 30, "c": [2, 4, 3] * 30}, **system)
+    many = day(ARRIVALS, "exact", {"step": 1, "λ": [2, 5, 3] * 60, "c": [2, 4, 3] * 60}, **system)
     np.testing.assert_allclose(
-        periodic[ARRIVALS].to_dataarray(), many[ARRIVALS].to_dataarray()[:, -3:], rtol=1e-8
+        periodic[ARRIVALS].to_dataarray(), many[ARRIVALS].to_dataarray()[:, 90:93], rtol=1e-8
     )
+
+
+@pytest.mark.parametrize("method", ["exact", "simulate"])
+def test_after_the_last_step_of_a_day_that_repeats_comes_the_first(method):
+    """The waits are from a plain simulator in C, and are good to 0.003."""
+    for turn in range(2):
+        transient = {"step": 1, "λ": np.roll([8, 5], turn), "c": np.roll([12, 4], turn)}
+        cube = day(["mean_wait"], method, transient | {"initial": "periodic"}, θ=0.2)
+        assert_ok(cube)
+        error = np.hypot(0.003, cube.get("mean_wait_se", 0))
+        assert (abs(cube["mean_wait"] - np.roll([0.343, 0.443], turn)) < 3 * error).all()
 
 
 def test_a_schedule_from_a_file_is_swept_and_differentiated():
