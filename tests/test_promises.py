@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered still works, and what it stored still opens."""
+"""What each release offered still works, and what it stored still opens."""
 
 import dataclasses
 import inspect
@@ -19,31 +19,43 @@ from sweep.study import schema
 from sweep.study.sources import bundled
 from tests.support import DATA
 
-RELEASED = json.loads((DATA / "release-0.1.0.json").read_text())
+RELEASES = {x: json.loads((DATA / f"release-{x}.json").read_text()) for x in ("0.1.0", "0.2.0")}
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_a_function_takes_its_arguments_as_before_and_needs_no_more(name):
-    before, now = RELEASED["functions"][name], inspect.signature(getattr(sweep, name)).parameters
+def offered(kind):
+    return [(release, name) for release, each in RELEASES.items() for name in each[kind]]
+
+
+@pytest.mark.parametrize(("release", "name"), offered("functions"))
+def test_a_function_takes_its_arguments_as_before_and_needs_no_more(release, name):
+    before, now = (
+        RELEASES[release]["functions"][name],
+        inspect.signature(getattr(sweep, name)).parameters,
+    )
     assert {key: now[key].kind.name for key in before} == before
     positional = [key for key, kind in before.items() if kind.startswith("POSITIONAL")]
     assert list(now)[: len(positional)] == positional
     assert all(now[key].default is not inspect.Parameter.empty for key in now.keys() - before)
 
 
-def test_keys_fields_and_bundled_studies_remain():
-    assert {*schema.Document.model_fields, *schema.Execution.model_fields} >= set(RELEASED["keys"])
+@pytest.mark.parametrize("release", RELEASES)
+def test_keys_fields_and_bundled_studies_remain(release):
+    assert {*schema.Document.model_fields, *schema.Execution.model_fields} >= set(
+        RELEASES[release]["keys"]
+    )
     for kind in (Fit, TrainingData):
-        assert {each.name for each in dataclasses.fields(kind)} >= set(RELEASED[kind.__name__])
-    assert bundled().keys() >= set(RELEASED["studies"])
+        assert {each.name for each in dataclasses.fields(kind)} >= set(
+            RELEASES[release][kind.__name__]
+        )
+    assert bundled().keys() >= set(RELEASES[release]["studies"])
     assert issubclass(sweep.StudyError, ValueError)
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_command_keeps_its_flags(name):
+@pytest.mark.parametrize(("release", "name"), offered("commands"))
+def test_a_command_keeps_its_flags(release, name):
     command = typer.main.get_command(app).commands[name]
     flags = {flag for each in command.params for flag in (*each.opts, *each.secondary_opts)}
-    assert flags >= set(RELEASED["commands"][name])
+    assert flags >= set(RELEASES[release]["commands"][name])
 
 
 def test_the_first_format_still_opens_and_resumes():
@@ -83,3 +95,22 @@ def test_a_released_cube_opens_whole_and_resumes(name):
     if name == "over-time":  # that release's mean wait was not of each step's arrivals
         resumed, whole = (cube.drop_vars("mean_wait", errors="ignore") for cube in (resumed, whole))
     xr.testing.assert_allclose(resumed, whole, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["retries", "classes", "shifts", "exact-day", "overflow", "displacement"]
+)
+def test_a_cube_of_the_second_release_opens_whole_and_resumes_with_the_same_answers(name):
+    """The study `classes` has a variable and a derived value whose names its model now has too."""
+    shutil.unpack_archive(DATA / "release-0.2.0.zip")
+    whole = xr.open_zarr(f"{name}.zarr").compute()
+    xr.testing.assert_identical(sweep.open(f"{name}.zarr").compute(), whole)
+    sweep.export(f"{name}.zarr", "cube.csv")
+
+    Path(f"{name}.zarr/status/c.1").unlink()
+    with pytest.warns(UserWarning, match=r"begun by release 0\.2\.0.*other customers"):
+        resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
+    assert set(resumed.variables) == set(whole.variables)
+    for key in (key for key in whole.data_vars if not key.endswith("_se")):
+        error = np.hypot(whole.get(f"{key}_se", 0), resumed.get(f"{key}_se", 0))
+        assert (abs(resumed[key] - whole[key]) <= 4.5 * error + 1e-6 * abs(whole[key])).all(), key

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -95,6 +95,12 @@ class System(NamedTuple):
 
     choices: Mapping[str, Any]
     spans: Mapping[str, Span]
+
+    def without(self, variables: Collection[str]) -> "System":
+        """Leave out a study's own variables, which no formula must take for parameters."""
+        return self._replace(
+            spans={x: span for x, span in self.spans.items() if x not in variables}
+        )
 
     def each(self, name: str) -> list[str]:
         """``name``, or the same parameter of every class."""
@@ -218,6 +224,23 @@ class Model:
     # For a parameter that can be solved step by step: a function that guesses it for each step.
     first_plans: Mapping[str, str] = field(compare=False, default_factory=dict)
     fingerprint: str | None = None  # of a user's function
+    # Parameters and metrics that an earlier release lacked, whose names a study may use itself.
+    newer: tuple[str, ...] = ()
+
+    def leaving_free(self, own: Collection[str], classes: Collection[str]) -> "Model":
+        """Return the model without the newer names that a study uses for values of its own."""
+        whole = {name for name in self.newer if name in own}
+        by_class = {name for name in self.newer for prefix in classes if f"{prefix}_{name}" in own}
+
+        def without(names: set[str], table: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: each for name, each in table.items() if name not in names}
+
+        return replace(
+            self,
+            parameters=without(whole, self.parameters),
+            class_parameters=without(by_class, self.class_parameters),
+            metrics=without(whole | by_class, self.metrics),
+        )
 
     def numbers(self, classes: Iterable[str] = ()) -> dict[str, Number]:
         """The numeric parameters, with those of each class."""

@@ -125,4 +125,5 @@ MULTICLASS = Model(
     changing=QUEUE.changing,
     ascending=QUEUE.ascending,
     first_plans=QUEUE.first_plans,
+    newer=(*BALKING_AND_RETRIES, "max_number", *OF_NUMBERS),
 )

@@ -15,6 +15,7 @@ from sweep.study.expressions.links import ComputedValues, Links, in_order
 from sweep.study.goals import Goal, goal_of
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.parameters.builder import GridBuilder
+from sweep.study.parameters.classes import flatten_classes
 from sweep.study.parameters.ranges import require_in_domain
 from sweep.study.requirements import require_supported
 from sweep.study.resolved import Request, Study
@@ -149,7 +150,10 @@ def _read(
     document: schema.Document, around: Surroundings
 ) -> tuple[GridBuilder, Goal | None, Timetable | None]:
     """Expressions come first, since the names in them say which variables there are."""
-    builder = GridBuilder(_model(document.model), document.parameters, around)
+    model = _model(document.model)
+    own = {*document.variables, *document.derived, *document.axes}
+    model = model.leaving_free(own, flatten_classes(model, document.parameters)[0])
+    builder = GridBuilder(model, document.parameters, around)
     if document.transient is not None:
         add_changing_expressions(document.transient, builder)
     builder.add_derived(document.derived)
@@ -191,7 +195,9 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     metrics = tuple(
         dict.fromkeys(name for name in document.metrics or () if name not in builder.derived)
     )
-    offered = dict.fromkeys(name for each in formulas for name in each.gives)
+    offered = dict.fromkeys(
+        name for each in formulas for name in each.gives if name in model.metrics
+    )
     for name in metrics:
         require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
     gradients = _gradients(document, builder, builder.places)
@@ -215,6 +221,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
         changing = {name for name in builder.vocabulary.changing if links.reach([name]) & stepped}
         fixed |= {"schedule": timetable.schedule, "changing": changing}
     systems, case_index = systems_of(grid, fixed, _varied(builder, request, timetable))
+    systems = [each.without(builder.vocabulary.variables) for each in systems]
     needed = (*request.computed_metrics, *request.scoring().computed_metrics)
     chosen = [choose(formulas, system, needed) for system in systems]
     if not document.metrics:

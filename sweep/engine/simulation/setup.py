@@ -56,7 +56,10 @@ class Setup(NamedTuple):
             from_empty=options.from_empty,
             warm=options.warmup is None and options.horizon is None,
         )
-        inputs = Inputs(choices, values, distributions_of(choices, values), count)
+        # A study's own variables may have any name, even one that another model reads.
+        declared = self.request.model.numbers(self.request.classes)
+        numbers = {name: x for name, x in values.items() if name in declared}
+        inputs = Inputs(choices, numbers, distributions_of(choices, values), count)
         plan = self.simulator.planner(self.simulator.describe(inputs), settings)
         return Simulation(plan, values, np.broadcast_to(valid, count))
 
