@@ -1,5 +1,6 @@
 """``sweep.training_data``: a cube as arrays for a surrogate model."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -49,11 +50,14 @@ def _joined(parts: Sequence[TrainingData]) -> TrainingData:
 
 
 def _entries(values: xr.DataArray) -> list[dict[str, Any]]:
-    return [{dim: x} for dim in SPREAD if dim in values.dims for x in values[dim].values] or [{}]
+    labels = {dim: values[dim].values for dim in SPREAD if dim in values.dims}
+    return [dict(zip(labels, each, strict=True)) for each in itertools.product(*labels.values())]
 
 
 def _output_name(name: str, entry: dict[str, Any]) -> str:
-    return next((SPREAD[dim].format(name=name, label=x) for dim, x in entry.items()), name)
+    for dim, label in entry.items():
+        name = SPREAD[dim].format(name=name, label=label)
+    return name
 
 
 class _Reader:
