@@ -56,7 +56,9 @@ def promise(run: wp.ref[Run], departure: float64) -> None:
     promised = run.entries[PROMISED]
     size = run.extents[PROMISED].end
     if run.steps.shape[0] == 1:
-        stores.sift_down(promised, size, 0, Entry(departure, 0, wp.uint32(0)))
+        entry = Entry()
+        entry.key = departure
+        stores.sift_down(promised, size, 0, entry)
     elif departure > promised[0].key:
         at = int(0)
         while at + 1 < size and promised[at + 1].key < departure:

@@ -62,4 +62,4 @@ def variate(tables: wp.array[float], law: Law, word: uint32) -> float:
 @wp.func
 def exponential() -> Law:
     """The first of the tables is always the exponential law's."""
-    return Law(0, 0)
+    return Law()

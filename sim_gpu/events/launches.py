@@ -90,7 +90,7 @@ class Launches:
         for name, total in self.totals.items():
             if name in tallies.TOTALS:
                 parts = tallies.TOTALS[name].items()
-                values = sum(weight * counted[..., [tally]] for tally, weight in parts)
+                values = np.sum([weight * counted[..., [tally]] for tally, weight in parts], 0)
             else:
                 values = {"number": lanes.numbers, "within": lanes.within}[name].numpy()
             total[cells, ..., replications] = values[:, :, : total.shape[2]]

@@ -1,5 +1,8 @@
 """What the kernel reads and writes. Times are in the plan's unit, and the clock has 64 bits."""
 
+from typing import Any
+
+import numpy as np
 import warp as wp
 from warp import float64, uint64
 
@@ -19,6 +22,11 @@ NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
 GONE, WAITING, IN_SERVICE, AWAY = range(4)
 # How far a replication is. One that is full needs larger stores.
 NEW, RUNNING, DONE, FULL = range(4)
+
+
+def blank(struct: Any, *shape: int) -> np.ndarray:
+    """Return zeroed records of one of the types below, for NumPy to fill."""
+    return np.zeros(shape, struct.numpy_dtype())
 
 
 @wp.func

@@ -55,7 +55,7 @@ def free_seat(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
 
 @wp.func
 def entry_for(run: wp.ref[Run], seat: int, key: float64) -> Entry:
-    return Entry(key, seat, run.stamps[seat])
+    return Entry(key, seat, run.stamps[seat])  # type: ignore[call-arg]
 
 
 @wp.func

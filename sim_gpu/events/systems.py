@@ -8,7 +8,7 @@ import warp as wp
 from kernels.distributions import Empirical, Exponential
 from sim_gpu.events import records, tallies
 from sim_gpu.events.allotments import offers_of
-from sim_gpu.events.records import CustomerClass, Law, Options, Stage, Step, Systems
+from sim_gpu.events.records import CustomerClass, Law, Options, Stage, Step, Systems, blank
 from sim_gpu.events.timeline import Timeline
 from sim_gpu.laws.quantiles import distinct, table_of
 from sim_gpu.network import Law as AnyLaw
@@ -38,7 +38,7 @@ class _Tables:
     def add(self, law: AnyLaw) -> np.ndarray:
         """Return each cell's record of the type `Law`."""
         laws, which = distinct(law, self.cells)
-        found = np.zeros(len(laws), Law.numpy_dtype())
+        found = blank(Law, len(laws))
         for number, each in enumerate(laws):
             if each not in self.places:
                 self.places[each] = self.size
@@ -57,20 +57,25 @@ def _with_backlog_step(network: Network) -> Network:
     def extended(values: np.ndarray, last: np.ndarray | float) -> np.ndarray:
         return np.concatenate([values, np.broadcast_to(last, values[:, :1].shape)], 1)
 
-    as_at_first = ("patience_rate", "service_time", "p_retry", "retry_time")
+    def as_at_first(values: np.ndarray) -> np.ndarray:
+        return extended(values, values[:, :1])
+
     return replace(
         network,
         arrival_rate=extended(network.arrival_rate, network.arrival_rate.mean(1, keepdims=True)),
         p_balk=extended(network.p_balk, 0),
         servers=extended(network.servers, 0),
         capacity=extended(network.capacity, np.inf),
-        **{x: extended(getattr(network, x), getattr(network, x)[:, :1]) for x in as_at_first},
+        patience_rate=as_at_first(network.patience_rate),
+        service_time=as_at_first(network.service_time),
+        p_retry=as_at_first(network.p_retry),
+        retry_time=as_at_first(network.retry_time),
     )
 
 
 def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
     unit = plan.time_unit[cells, None]
-    steps = np.zeros((len(cells), network.steps), Step.numpy_dtype())
+    steps = blank(Step, len(cells), network.steps)
     gaps = 1 / (network.arrival_rate[cells].sum(2) * unit)
     steps["mean_gap"] = _rounded(np.minimum(gaps, LONGEST_GAP) if plan.steady else gaps)
     steps["mean_gap"][:, plan.network.steps :] = 0
@@ -83,7 +88,7 @@ def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> 
 
 def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
     unit, priority = plan.time_unit[cells, None, None], network.priority[cells]
-    classes = np.zeros((len(cells), network.steps, network.classes), CustomerClass.numpy_dtype())
+    classes = blank(CustomerClass, len(cells), network.steps, network.classes)
     rates = (network.arrival_rate[cells] + 1e-300).cumsum(2)
     classes["cumulative_share"] = rates / rates[..., -1:]
     classes["service_time"] = _rounded(network.service_time[cells] / unit)
@@ -113,7 +118,7 @@ def _requeues(network: Network) -> bool:
 
 def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.ndarray:
     """Decide which moments matter, since the kernel has events for those alone."""
-    network, options = plan.network, np.zeros(len(cells), Options.numpy_dtype())
+    network, options = plan.network, blank(Options, len(cells))
     options["deadline"] = records.DEADLINES.index(network.deadline)
     options["discipline"] = (*DISCIPLINES, *POLICIES).index(network.discipline)
     options["preemption"] = records.PREEMPTIONS.index(network.preemption)

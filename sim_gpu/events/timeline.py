@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.events.records import Stage
+from sim_gpu.events.records import Stage, blank
 from sim_gpu.planning.day import MOST_WARMUP_STEPS, Day
 from sim_gpu.planning.plan import Plan
 
@@ -22,7 +22,7 @@ class Timeline(NamedTuple):
 
 
 def _stages(count: int, **fields: int | np.ndarray) -> np.ndarray:
-    stages = np.zeros(count, Stage.numpy_dtype())
+    stages = blank(Stage, count)
     for name, values in fields.items():
         stages[name] = values
     return stages
@@ -35,9 +35,7 @@ def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
         parts.append(_stages(1, span=3, closed=True))
     spans = spans / plan.time_unit[:, None] if timed else spans
     spans = np.column_stack([spans, np.full(plan.cells, UNTIL_ALL_HAVE_LEFT)])
-    return Timeline(
-        np.concatenate(parts, dtype=Stage.numpy_dtype()), np.zeros(plan.cells, int), spans
-    )
+    return Timeline(np.concatenate(parts, dtype=parts[0].dtype), np.zeros(plan.cells, int), spans)
 
 
 def _day(plan: Day) -> Timeline:
@@ -59,7 +57,7 @@ def _day(plan: Day) -> Timeline:
         parts = [before, counted, _stages(1, step=steps - 1, span=the_rest, closed=True)]
     spans = np.tile([1, plan.schedule.backlog, UNTIL_ALL_HAVE_LEFT], (plan.cells, 1))
     return Timeline(
-        np.concatenate(parts, dtype=Stage.numpy_dtype()), (warmup.max() - warmup) * steps, spans
+        np.concatenate(parts, dtype=parts[0].dtype), (warmup.max() - warmup) * steps, spans
     )
 
 

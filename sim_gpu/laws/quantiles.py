@@ -12,6 +12,7 @@ from scipy import special
 
 from kernels import distributions as family
 from kernels.distributions import Distribution
+from sim_gpu.network import Law
 
 OCTAVES, DIGITS = 31, 6
 KNOTS = (OCTAVES << DIGITS) + 1  # in each tail
@@ -87,11 +88,11 @@ def table_of(law: Distribution) -> np.ndarray:
     return quantiles(law, below, np.roll(below, KNOTS)).clip(1e-30, 1e30).astype(np.float32)
 
 
-def distinct(law: Distribution, cells: np.ndarray) -> tuple[list[Distribution], np.ndarray]:
+def distinct(law: Law, cells: np.ndarray) -> tuple[list[Distribution], np.ndarray]:
     """Return the different laws that these cells have, and which of them each cell has."""
     fields, structure = jax.tree.flatten(law)
     columns = [np.asarray(x)[cells] if np.ndim(x) else np.full(len(cells), x) for x in fields]
     if not columns:
-        return [law], np.zeros(len(cells), int)
+        return [jax.tree.unflatten(structure, [])], np.zeros(len(cells), int)
     rows, which = np.unique(np.stack(columns, 1), axis=0, return_inverse=True)
     return [jax.tree.unflatten(structure, row) for row in rows.tolist()], which.ravel()

@@ -1,7 +1,7 @@
 """The recursions for one class of customers, first come, first served, over a day."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sim_gpu.recursions import fcfs, shifts
 from sim_gpu.recursions.ascending import all_free, rows_for
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.fates import IN_THE_STEP
-from sim_gpu.recursions.machine import Machine, Phase
+from sim_gpu.recursions.machine import Advance, Machine, Phase
 from sim_gpu.recursions.streams import NEVER
 from sim_gpu.simulator import Totals
 
@@ -27,7 +27,7 @@ class Shifts(Machine):
     """Each step is a phase, in which those who stayed from the last one come again."""
 
     plan: Day
-    advance = staticmethod(shifts.advance)
+    advance: ClassVar[Advance] = staticmethod(shifts.advance)
     attempts = 5
 
     def size(self, attempt: int) -> np.ndarray:

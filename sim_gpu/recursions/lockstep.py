@@ -6,7 +6,7 @@ A CPU takes narrow tiles in turn, and each block of draws serves every tile of i
 the next is drawn. An accelerator takes one wide tile.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,6 @@ from sim_gpu.recursions.streams import REAL
 from sim_gpu.simulator import WARMUP_GRAIN
 
 BLOCK = WARMUP_GRAIN  # customers; part of what a seed means, so changing it changes every result
-
-
-class Advance(Protocol):
-    def __call__(
-        self, state: Any, clock: Clock, draws: Draws, count: Array, cell: Any, rules: Rules
-    ) -> tuple[Any, Clock, Tallies]:
-        """Let ``count`` customers of a block come in each lane, or fewer if the clock runs out.
-
-        A timed recursion tallies the time ``elapsed``.
-        """
 
 
 class Tiles(NamedTuple):

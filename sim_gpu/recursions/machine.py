@@ -1,15 +1,18 @@
 """How a plan becomes the inputs of a recursion, and its tallies become totals."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions.ascending import shared_rows
-from sim_gpu.recursions.customers import Cell, Rules
-from sim_gpu.recursions.lockstep import Advance
+from sim_gpu.recursions.customers import Cell, Clock, Rules, Tallies
 from sim_gpu.simulator import Job, Totals
+
+# From (state, clock, draws, count, cell, rules), this lets `count` customers of a block come in
+# each lane, or fewer if the clock runs out. A timed recursion tallies the time `elapsed`.
+Advance = Callable[..., tuple[Any, Clock, Tallies]]
 
 
 class Phase(NamedTuple):
