@@ -12,7 +12,17 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
-from benchmarks import days, formulas, kernels, logs, processes, searches, simulators, systems
+from benchmarks import (
+    days,
+    events,
+    formulas,
+    kernels,
+    logs,
+    processes,
+    searches,
+    simulators,
+    systems,
+)
 from benchmarks.timing import peak_memory
 from sweep.engine.devices import describe_devices
 from sweep.study.chunking import cores
@@ -32,6 +42,15 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "priority-1": functools.partial(systems.priority, "priority-1", 1, 1),
     "priority-50": functools.partial(systems.priority, "priority-50", 50, 0.25),
     "lcfs-50": functools.partial(systems.priority, "lcfs-50", 50, 0.25, "lcfs"),
+    "lcfs": functools.partial(events.discipline, "lcfs", "lcfs", 50, 0.25),
+    "random": functools.partial(events.discipline, "random", "random", 8, 0.5),
+    "edf": functools.partial(events.discipline, "edf", "edf", 20, 0.25),
+    "edf-200": functools.partial(events.discipline, "edf-200", "edf", 200, 0.1),
+    "retries": events.retries,
+    "many-servers": events.many_servers,
+    "overflow-simulated": events.overflow,
+    "displacement": events.displacement,
+    "shifts": events.shifts,
     "box": systems.box,
     "precision": systems.precision,
     "day": days.simulated,
@@ -68,8 +87,18 @@ def main() -> None:
         return
     libraries = ", ".join(
         f"{name} {version(name)}"
-        for name in ("jax", "zarr", "scipy", "numba", "ciw", "simpy", "cimba", "pyworkforce")
-        if find_spec(name)
+        for name in (
+            "jax",
+            "warp-lang",
+            "zarr",
+            "scipy",
+            "numba",
+            "ciw",
+            "simpy",
+            "cimba",
+            "pyworkforce",
+        )
+        if find_spec(name.removesuffix("-lang"))
     )
     print(
         f"{describe_devices('auto')}, {cores()} cores, Python {platform.python_version()}, "
