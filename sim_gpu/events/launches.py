@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import warp as wp
 
-from sim_gpu.events import records, stores, tallies
-from sim_gpu.events.kernel import advance
-from sim_gpu.events.records import Census, Customer, Entry, Extent, Lanes, Progress, Systems
+from sim_gpu.events.loop import records, stores, tallies
+from sim_gpu.events.loop.kernel import advance
+from sim_gpu.events.loop.records import Census, Customer, Entry, Extent, Lanes, Progress, Systems
 from sim_gpu.events.sizes import (
     CELLS_AT_ONCE,
     CUSTOMER_SECONDS,

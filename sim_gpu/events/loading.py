@@ -12,7 +12,7 @@ from pathlib import Path
 
 import warp as wp
 
-from sim_gpu.events import kernel
+from sim_gpu.events.loop import kernel
 from sim_gpu.simulator import Host
 
 _turn = threading.Lock()

@@ -6,9 +6,9 @@ import numpy as np
 import warp as wp
 
 from kernels.distributions import Empirical, Exponential
-from sim_gpu.events import records, tallies
-from sim_gpu.events.allotments import offers_of
-from sim_gpu.events.records import CustomerClass, Law, Options, Stage, Step, Systems, blank
+from sim_gpu.events.loop import records, tallies
+from sim_gpu.events.loop.allotments import offers_of
+from sim_gpu.events.loop.records import CustomerClass, Law, Options, Stage, Step, Systems, blank
 from sim_gpu.events.timeline import Timeline
 from sim_gpu.laws.quantiles import distinct, table_of
 from sim_gpu.network import Law as AnyLaw

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.events.records import Stage, blank
+from sim_gpu.events.loop.records import Stage, blank
 from sim_gpu.planning.day import MOST_WARMUP_STEPS, Day
 from sim_gpu.planning.plan import Plan
 

@@ -14,7 +14,8 @@ import warp as wp
 from scipy.linalg import expm
 
 import sweep
-from sim_gpu.events import kernel, launches, sizes
+from sim_gpu.events import launches, sizes
+from sim_gpu.events.loop import kernel
 from sweep.catalogue.queue.metrics import MEANS
 from tests.sim_gpu.door import prepared
 from tests.support import (
@@ -151,7 +152,8 @@ def test_progress_is_reported_while_a_replication_runs():
 def test_an_interrupt_stops_a_replication_that_would_take_days():
     sweep.run(STUDY)
     script = f"""
-import sweep
+import signal, sweep
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 sweep.run({STUDY}, simulate={{"customers": 10}})
 print(flush=True)
 sweep.run({STUDY}, simulate={{"customers": 10**12, "replications": 2}})
@@ -203,7 +205,7 @@ def test_warp_is_silent_keeps_its_code_where_it_is_told_and_survives_a_damaged_c
 def test_the_kernel_compiles_for_cuda():
     script = """
 import warp
-from sim_gpu.events import kernel
+from sim_gpu.events.loop import kernel
 warp.config.kernel_cache_dir = "scratch"
 warp.compile_aot_module(kernel, arch=80, module_dir="code", use_ptx=False)
 """

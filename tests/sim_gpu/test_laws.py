@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from kernels import distributions as family
-from sim_gpu.events import draws
 from sim_gpu.events.loading import loaded_device
-from sim_gpu.events.records import Law
+from sim_gpu.events.loop import draws
+from sim_gpu.events.loop.records import Law
 from sim_gpu.laws.quantiles import table_of
 from sweep.engine.devices import Runtime
 
@@ -33,7 +33,7 @@ def drawn(law, words, atoms=0):
 
 def tails_of(law):
     """Return the chances that the words stand for, and the values in the lower and upper tail."""
-    odd = (CHANCES * 2**32).astype(np.int64) | 1
+    odd = (CHANCES * 2**32 - 1).astype(np.int64) | 1
     return odd / 2**32, drawn(law, 2 * odd), drawn(law, 2 * odd + 1)
 
 

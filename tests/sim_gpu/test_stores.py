@@ -19,7 +19,7 @@ test_stores.with_index_checks()
 OUT_OF_BOUNDS = """
 import warp
 warp.config.mode = "debug"
-from sim_gpu.events import stores
+from sim_gpu.events.loop import stores
 from tests.sim_gpu import test_stores
 stores.entries_for = lambda seats: 8
 test_stores.crowd().run()

@@ -7,9 +7,9 @@ fewer of the earlier ones are present than there are servers, so their departure
 import warp as wp
 from warp import float64
 
-from sim_gpu.events import stores
-from sim_gpu.events.records import ENDLESS, ZERO, Customer, Entry, Run
-from sim_gpu.events.stores import PROMISED
+from sim_gpu.events.loop import stores
+from sim_gpu.events.loop.records import ENDLESS, ZERO, Customer, Entry, Run
+from sim_gpu.events.loop.stores import PROMISED
 
 
 @wp.func

@@ -3,9 +3,9 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events import draws, stores
-from sim_gpu.events.allotments import ALLOTMENT, FIXED_ENTRIES, GAIN, LEAVING, OFFERS
-from sim_gpu.events.records import (
+from sim_gpu.events.loop import draws, stores
+from sim_gpu.events.loop.allotments import ALLOTMENT, FIXED_ENTRIES, GAIN, LEAVING, OFFERS
+from sim_gpu.events.loop.records import (
     EDF,
     FCFS,
     LCFS,
@@ -19,7 +19,7 @@ from sim_gpu.events.records import (
     Run,
     later,
 )
-from sim_gpu.events.stores import ENDS, HOLDERS, LINES
+from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES
 
 FAR = float64(1e50)  # a deadline beyond this never comes
 LEVEL = float64(2.0**46)  # more than all tickets

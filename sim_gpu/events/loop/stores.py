@@ -8,7 +8,7 @@ entries do not pile up.
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.records import ENDLESS, GONE, Customer, Entry, Run
+from sim_gpu.events.loop.records import ENDLESS, GONE, Customer, Entry, Run
 
 # The stores of a replication. The lines follow from LINES on, and the others are heaps.
 ENDS = 0  # of services

@@ -3,8 +3,8 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events import draws, policies, rules, stores, tallies
-from sim_gpu.events.records import (
+from sim_gpu.events.loop import draws, policies, rules, stores, tallies
+from sim_gpu.events.loop.records import (
     AWAY,
     DONE,
     EDF,
@@ -22,8 +22,8 @@ from sim_gpu.events.records import (
     Run,
     later,
 )
-from sim_gpu.events.stores import ENDS, HOLDERS, LINES, PROMISED, TIMERS
-from sim_gpu.events.tallies import ONE, add
+from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES, PROMISED, TIMERS
+from sim_gpu.events.loop.tallies import ONE, add
 
 
 @wp.func

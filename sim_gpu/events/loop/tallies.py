@@ -3,7 +3,7 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.records import WAIT, ZERO, Customer, Run, earlier, later
+from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, later
 
 # These go to the customer's own row.
 (

@@ -3,7 +3,7 @@
 import warp as wp
 from warp import uint32, uint64
 
-from sim_gpu.events.records import Law
+from sim_gpu.events.loop.records import Law
 from sim_gpu.laws import keys
 from sim_gpu.laws.quantiles import DIGITS, KNOTS, OCTAVES
 

@@ -7,8 +7,8 @@ writes it back to its seat.
 import warp as wp
 from warp import float64
 
-from sim_gpu.events import admission, draws, policies, stores, tallies
-from sim_gpu.events.records import (
+from sim_gpu.events.loop import admission, draws, policies, stores, tallies
+from sim_gpu.events.loop.records import (
     ADMIT,
     AWAY,
     CONDITIONAL,
@@ -29,8 +29,8 @@ from sim_gpu.events.records import (
     earlier,
     later,
 )
-from sim_gpu.events.stores import ENDS, TIMERS
-from sim_gpu.events.tallies import ONE, add, add_now, count
+from sim_gpu.events.loop.stores import ENDS, TIMERS
+from sim_gpu.events.loop.tallies import ONE, add, add_now, count
 
 
 @wp.func

@@ -3,8 +3,8 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events import draws, policies, rules, stages, stores, tallies, tuning
-from sim_gpu.events.records import (
+from sim_gpu.events.loop import draws, policies, rules, stages, stores, tallies, tuning
+from sim_gpu.events.loop.records import (
     AWAY,
     ENDLESS,
     FULL,
@@ -17,7 +17,7 @@ from sim_gpu.events.records import (
     earlier,
     later,
 )
-from sim_gpu.events.stores import ENDS, TIMERS
+from sim_gpu.events.loop.stores import ENDS, TIMERS
 
 wp.set_module_options({"enable_backward": False})
 

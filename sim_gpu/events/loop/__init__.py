@@ -1,0 +1,1 @@
+"""What Warp compiles: the kernel, and all that it calls."""
