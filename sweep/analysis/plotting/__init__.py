@@ -47,7 +47,9 @@ def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
     study, usual = study_of(dataset), metrics_of(dataset)
     numbers = MODELS[study["model"]].numbers(study["classes"]) if study["model"] in MODELS else {}
     given = [
-        name for name, x in numbers.items() if (x.demand or x.counts) and name in dataset.coords
+        name
+        for name, x in numbers.items()
+        if (x.demand or x.counts) and name in dataset.coords and name not in dataset.dims
     ]
     answers = [name for name in usual if name.startswith("required_")]
     reached = metrics or [name for name, _, _ in words.targets_of(study)] or usual[:2]
