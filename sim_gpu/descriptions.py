@@ -4,10 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernels.distributions import Deterministic, Exponential
+from kernels.distributions import Deterministic, Empirical, Exponential
 from kernels.tasking import Need
 from sim_gpu.network import Laws, Network
 from sim_gpu.simulator import Inputs
+
+ROUNDING = 1e-6  # of a time that was drawn with the digits of float32
+
+
+def _winning_ties(network: Network) -> Network:
+    """Let a time that equals the patience or the target be within it, however it was rounded.
+
+    Where arrivals have atoms too, the instant at which patience ends must stay where it is.
+    """
+    arrivals, service, patience = (
+        any(isinstance(law, Deterministic | Empirical) for law in laws)
+        for laws in ([network.laws.arrivals], network.laws.service, network.laws.patience)
+    )
+    no_time = 1e-20 * network.service_time.max((1, 2))  # an atom at 0 is drawn as a little more
+    return replace(
+        network,
+        patience_rate=network.patience_rate / (1 + ROUNDING * (patience and not arrivals)),
+        target=network.target * (1 + 3 * ROUNDING * (patience or service)) + patience * no_time,
+    )
 
 
 def waiting_line(inputs: Inputs) -> Network:
@@ -30,7 +49,7 @@ def waiting_line(inputs: Inputs) -> Network:
         tuple(laws.get(prefix + name, laws[name]) for prefix in prefixes)
         for name in ("service", "patience")
     )
-    return Network(
+    network = Network(
         arrival_rate=by_class("arrival_rate", 0),
         patience_rate=by_class("patience_rate", 0),
         service_time=by_class("service_time", 1) / by_step("speed", 1)[..., None],
@@ -48,6 +67,7 @@ def waiting_line(inputs: Inputs) -> Network:
         deadline=choices.get("deadline", "wait"),
         discipline=choices.get("discipline", "fcfs"),
     )
+    return _winning_ties(network)
 
 
 def tasking(inputs: Inputs) -> Network:

@@ -2,6 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+# Every total is by [cell, time, customer_class, entry, replication]. An axis that it lacks has
+# length 1. The entries are the numbers present, or the probes of a quantile.
+AXES = ("time", "customer_class", "entry")
+Totals = dict[str, np.ndarray]
+
 
 class Ratio(NamedTuple):
     """A metric that is one total over another."""

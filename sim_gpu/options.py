@@ -15,6 +15,7 @@ class Schedule(NamedTuple):
     initial: int | str = 0
     shift_end: str = "requeue"
     shares: str = "departures"
+    closing: str = "leave"
 
     @property
     def periodic(self) -> bool:

@@ -1,7 +1,7 @@
 """The door to every simulator: a description goes in, and totals come out.
 
 A model describes its cells as a `Network`. A `Plan` says what is known of that beforehand, and a
-`Runner` simulates it. Lanes, blocks and launches stay behind this door, and statistics before it.
+`Runner` simulates it. How a run is laid out is the runner's affair, and statistics the caller's.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -12,13 +12,10 @@ import jax
 import numpy as np
 
 from kernels.distributions import Distribution
+from sim_gpu.measures import Totals
 from sim_gpu.network import Network
 from sim_gpu.planning.plan import Plan, Settings
 
-# Every total is by [cell, time, customer_class, entry, replication]. An axis that it lacks has
-# length 1. The entries are the numbers present, or the probes of a quantile.
-AXES = ("time", "customer_class", "entry")
-Totals = dict[str, np.ndarray]
 WARMUP_GRAIN = 256  # warm-ups that differ by multiples of this end on the same customers
 SLICE_SECONDS = 0.2  # between a runner's chances to report progress, and to stop
 
@@ -35,8 +32,8 @@ class Inputs(NamedTuple):
 class Job(NamedTuple):
     """One run of every cell of a plan."""
 
-    # By [cell, 3]: the warm-up and the two counted parts, in customers or in time. A cell with
-    # nothing to count is left out, and a day has its own lengths.
+    # By [cell, 3]: the warm-up and the two counted parts, in customers, time or days. A cell with
+    # nothing to count is left out.
     spans: np.ndarray
     totals: tuple[str, ...]
     replications: int
@@ -50,22 +47,31 @@ class Job(NamedTuple):
         return np.flatnonzero(self.spans[:, 1:].any(1))
 
 
+class Evidence(NamedTuple):
+    """The state of the system at three moments, the last of them when the counting ends.
+
+    It is the same whichever totals were asked for. Each array ends in [replication].
+    """
+
+    work: np.ndarray  # by [cell, moment]: the service that is left at the servers
+    waiting: np.ndarray  # by [cell, moment, class]: those who wait, or will come back
+    # By [cell, class]: how much the waits so far of those in line have grown since the first
+    # moment, as a share of the waits that were counted.
+    uncounted: np.ndarray
+
+
 class Outcome(NamedTuple):
     totals: Totals
     truncated: np.ndarray  # the cells that ran out of room
-    # As evidence of drift in a steady run: each total in either counted part, and how full the
-    # system was after the warm-up and after either part. Both are by [cell, part, replication].
-    parts: Totals
-    levels: np.ndarray
+    evidence: Evidence
 
     @classmethod
-    def of(cls, rows: Totals, levels: np.ndarray, truncated: np.ndarray, steady: bool) -> "Outcome":
+    def of(cls, rows: Totals, truncated: np.ndarray, evidence: Evidence, steady: bool) -> "Outcome":
         """Take totals that have a first row which does not count, and then the parts or steps."""
-        counted = {name: total[:, 1:] for name, total in rows.items()}
-        if not steady:
-            return cls(counted, truncated, {}, levels)
-        totals = {name: total.sum(1, keepdims=True) for name, total in counted.items()}
-        return cls(totals, truncated, {name: x.sum((2, 3)) for name, x in counted.items()}, levels)
+        totals = {name: total[:, 1:] for name, total in rows.items()}
+        if steady:
+            totals = {name: total.sum(1, keepdims=True) for name, total in totals.items()}
+        return cls(totals, truncated, evidence)
 
 
 class Host(Protocol):

@@ -8,6 +8,10 @@ class StudyError(ValueError):
     """Bad input, found before any work was done."""
 
 
+class Advice(Warning):
+    """Explains a result that is right, so it is no `UserWarning`, which a program may forbid."""
+
+
 def listed(names: Iterable[object], last: str = "and") -> str:
     *others, final = [str(name) for name in names] or ["nothing"]
     return f"{', '.join(others)} {last} {final}" if others else final

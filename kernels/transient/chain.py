@@ -114,9 +114,8 @@ class _Day(NamedTuple):
 def _followed(metrics: Collection[str], schedule: Schedule) -> list[str]:
     """The metrics for which each arrival is followed until it leaves."""
     shares = ["p_abandon", "p_start", "p_success"] * (schedule.shares == "arrivals")
-    wanted = {*metrics, "p_start"} if "service_level_answered" in metrics else set(metrics)
-    needed = {"mean_wait", *shares, *["p_start"] * ("service_level_answered" in metrics)}
-    return sorted(wanted & needed)
+    begins = [tagged.BEGINS] * ("service_level_answered" in metrics)
+    return sorted(set(metrics) & {"mean_wait", *shares}) + begins
 
 
 @day_by_day
@@ -182,11 +181,9 @@ def birth_death(
         prompt, early = levels[:, 0], levels[:, 1] + balked
         own |= {"service_level": prompt, "p_abandon_within": early}
         own["service_level_no_short"] = given(prompt, 1 - early)
-        own["service_level_answered"] = given(prompt, own.get("p_start", prompt))
+        own["service_level_answered"] = given(prompt, own.pop(tagged.BEGINS, prompt))
     if schedule.shares == "arrivals":
         own["p_block"] = flows.full
-    else:
-        own.pop("p_start", None)
     results = by_departures(flows, periods, deadline, day.step)
     for name, x in own.items():
         x = jnp.where(x > FOR_EVER, jnp.inf, x) if name == "mean_wait" else probability(x)

@@ -18,6 +18,9 @@ class Schedule(Protocol):
     steps: int
     initial: int | str
     shares: str
+    closing: str
+
+    def _replace(self, *, steps: int) -> "Schedule": ...
 
 
 class Period(NamedTuple):
@@ -43,6 +46,39 @@ class Period(NamedTuple):
         return 1 / self.service_time + (self.patience_rate if deadline == "sojourn" else 0)
 
 
+def last_staffing(servers: Any, periodic: bool, xp: Any) -> Any:
+    """Return for each step, on the first axis, the latest staffing above 0; or 0 if none was."""
+    steps = xp.arange(len(servers)).reshape(-1, *[1] * (servers.ndim - 1))
+    latest = xp.maximum.accumulate(xp.where(servers > 0, steps, -1), axis=0)
+    latest = xp.where(latest < 0, latest[-1] if periodic else 0, latest)
+    return xp.take_along_axis(servers, xp.maximum(latest, 0), 0)
+
+
+def _finishing(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
+    """Let the last staffing stay on through steps with no demand, and after the day."""
+
+    def with_overtime(periods: Period, *, schedule: Schedule, **arguments: Any) -> Metrics:
+        steps, periodic, on_duty = schedule.steps, schedule.initial == "periodic", periods.servers
+        if not periodic:  # one more step, in which nobody comes, stands for the time after the day
+            periods = periods.at(jnp.arange(steps + 1).clip(0, steps - 1))
+            periods = periods._replace(arrival_rate=periods.arrival_rate.at[-1].set(0))
+            schedule = schedule._replace(steps=steps + 1)
+        closed = (periods.arrival_rate == 0) & (periods.servers == 0)
+        periods = periods._replace(
+            servers=jnp.where(
+                closed, last_staffing(periods.servers, periodic, jnp), periods.servers
+            ),
+            capacity=jnp.where(closed, jnp.inf, periods.capacity),
+        )
+        results = kernel(periods, schedule=schedule, **arguments)
+        results = {name: x[:steps] if x.ndim else x for name, x in results.items()}
+        if "utilization" in results:
+            results["utilization"] = jnp.where(on_duty > 0, results["utilization"], 0)
+        return results
+
+    return with_overtime
+
+
 def day_by_day(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
     """Lift a kernel of one day. A parameter comes by [lane], or by [step, lane] if it changes."""
 
@@ -52,7 +88,8 @@ def day_by_day(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
         changing = {name for name, x in zip(Period._fields, numbers, strict=True) if x.ndim == 2}
         lanes = max(x.shape[-1] for x in numbers)
         periods = Period(*(jnp.broadcast_to(x, (schedule.steps, lanes)) for x in numbers))
-        one = functools.partial(kernel, schedule=schedule, changing=changing, **arguments)
+        day = _finishing(kernel) if schedule.closing == "finish" else kernel
+        one = functools.partial(day, schedule=schedule, changing=changing, **arguments)
         if lanes > 1:
             return jax.vmap(one, -1, -1)(periods)
         # Unbatched, a loop needs no mask.
@@ -90,11 +127,18 @@ def by_departures(flows: Flows, periods: Period, deadline: str, step: float) -> 
 
 def _busy(schedule: Schedule, rates: np.ndarray, times: np.ndarray, initial: float) -> np.ndarray:
     rates, times, _ = np.broadcast_arrays(np.atleast_2d(rates), times, np.ones((schedule.steps, 1)))
-    busy, means = rates[-1] * times[-1] if schedule.initial == "periodic" else initial, []
-    for load, lifetimes in zip(rates * times, schedule.step / times, strict=True):
-        means.append(load + (busy - load) * -np.expm1(-lifetimes) / lifetimes)
-        busy = load + (busy - load) * np.exp(-lifetimes)
-    return np.array(means)
+    loads, lifetimes = rates * times, schedule.step / times
+
+    def through_the_day(busy: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        means = []
+        for load, many in zip(loads, lifetimes, strict=True):
+            means.append(load + (busy - load) * -np.expm1(-many) / many)
+            busy = load + (busy - load) * np.exp(-many)
+        return np.array(means), np.asarray(busy)
+
+    if schedule.initial == "periodic":
+        return through_the_day(through_the_day(0)[1] / -np.expm1(-lifetimes.sum(0)))[0]
+    return through_the_day(initial)[0]
 
 
 def offered_load(*, schedule: Schedule, classes: tuple[str, ...] = (), **values: Any) -> np.ndarray:

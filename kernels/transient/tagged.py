@@ -15,6 +15,7 @@ from kernels.transient.periods import Period
 from kernels.transient.uniformisation import evolve, greatest, shifted
 
 MOST_STEPS = 50_000  # over which a day that repeats is followed
+BEGINS = "begins"  # the chance to start at all, even if one is sent back and then gives up
 
 
 class Tagged(NamedTuple):
@@ -51,6 +52,7 @@ def payoff_rates(period: Period, tagged: Tagged, names: list[str]) -> Array:
         "mean_wait": 1.0 * tagged.waits,
         "p_abandon": tagged.waits * tagged.leaves,
         "p_start": ~tagged.waits * tagged.leaves,
+        BEGINS: ~tagged.waits * tagged.leaves,
         "p_success": ~tagged.waits / period.service_time,
     }
     return jnp.stack([rates[name] for name in names])
@@ -71,6 +73,7 @@ def still_to_come(
 
     def one_step_back(ends: Array, period: Period) -> tuple[Array, Array]:
         tagged = Tagged.during(period, deadline, size)
+        ends = jnp.where(jnp.array([[name == BEGINS] for name in names]) & ~tagged.waits, 1, ends)
         return tagged.carry_back(ends, payoff_rates(period, tagged, names), jnp.array(step)), ends
 
     def one_day_back(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -19,9 +19,11 @@ from sim_gpu.events.sizes import (
 )
 from sim_gpu.events.systems import lines_of, systems_of
 from sim_gpu.events.timeline import timeline_of
+from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import replication_keys
+from sim_gpu.measures import Totals
 from sim_gpu.planning.plan import Plan
-from sim_gpu.simulator import SLICE_SECONDS, Host, Job, Outcome, Totals
+from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome
 
 FIRST_SLICE = 2**15  # events of all lanes of a batch, until their speed is known
 
@@ -38,14 +40,16 @@ class Launches:
         self.truncated = np.zeros(plan.cells, bool)
         self.totals: Totals = {
             name: np.zeros((plan.cells, self.timeline.rows, *self._shape(name), job.replications))
-            for name in {*job.totals, "level" if plan.steady else "still_waiting"}
+            for name in {*job.totals, "wait" if plan.steady else "still_waiting"}
         }
+        self.noted = (records.MOMENTS, plan.network.classes, records.LEVELS)
+        self.levels = np.zeros((plan.cells, *self.noted, job.replications))
 
     def _shape(self, total: str) -> tuple[int, int]:
         classes = 1 if total in tallies.OF_NO_CLASS else self.plan.network.classes
         return classes, {"number": self.numbers, "within": self.probes}.get(total, 1)
 
-    def _lanes(self, own: np.ndarray, keys: np.ndarray, seats: int) -> Lanes:
+    def _lanes(self, own: np.ndarray, keys: np.ndarray, gaps: np.ndarray, seats: int) -> Lanes:
         """Stores are left as they come, so that memory which no customer needs is never touched."""
         lanes, count, device = Lanes(), len(own), self.device
         classes, heaps_and_lines = (
@@ -55,6 +59,7 @@ class Launches:
         by_class = (count, self.timeline.rows, classes)
         lanes.cell = wp.array(own, dtype=int, device=device)
         lanes.key = wp.array(keys, dtype=wp.uint64, device=device)
+        lanes.first_gap = wp.array(gaps, dtype=wp.float64, device=device)
         lanes.progress = wp.zeros(count, Progress, device=device)
         lanes.customers = wp.empty((count, seats), Customer, device=device)
         lanes.stamps = wp.empty((count, seats), wp.uint32, device=device)
@@ -66,6 +71,7 @@ class Launches:
         lanes.tallies = wp.zeros((*by_class, tallies.TALLIES), wp.float64, device=device)
         lanes.numbers = wp.zeros((*by_class, self.numbers), wp.float64, device=device)
         lanes.within = wp.zeros((*by_class, self.probes), wp.float64, device=device)
+        lanes.levels = wp.zeros((count, *self.noted), wp.float64, device=device)
         return lanes
 
     def _run_to_the_end(self, systems: Systems, lanes: Lanes) -> np.ndarray:
@@ -87,6 +93,7 @@ class Launches:
 
     def _keep(self, lanes: Lanes, cells: np.ndarray, replications: np.ndarray) -> None:
         counted = lanes.tallies.numpy()
+        self.levels[cells, ..., replications] = lanes.levels.numpy()
         for name, total in self.totals.items():
             if name in tallies.TOTALS:
                 parts = tallies.TOTALS[name].items()
@@ -107,7 +114,8 @@ class Launches:
                 return pairs
             own, replications = np.divmod(pairs, job.replications)
             keys = replication_keys(job.seed, job.streams[cells[own]], replications)
-            lanes = self._lanes(own, keys, seats)
+            gaps = first_gaps(plan.laws.arrivals, cells[own], keys)
+            lanes = self._lanes(own, keys, gaps, seats)
             full = self._run_to_the_end(systems, lanes)
             self._keep(lanes, cells[own], replications)
             self.truncated[cells[own[full & (seats >= MOST_SEATS)]]] = True
@@ -125,18 +133,27 @@ class Launches:
         rounds = -(-len(pairs) // (most * threads))
         yield from np.array_split(pairs, min(rounds * threads, len(pairs)))
 
+    def _evidence(self) -> Evidence:
+        """A day follows each arrival to its end, so it leaves no wait uncounted."""
+        work, waiting, waited = np.moveaxis(self.levels, 3, 0)
+        uncounted = np.zeros_like(waited[:, 0])
+        if self.plan.steady:
+            grown, counted = waited[:, -1] - waited[:, 0], self.totals["wait"][:, 1:, :, 0].sum(1)
+            whole = (counted + np.abs(grown)).mean(-1, keepdims=True)
+            np.divide(grown, whole, out=uncounted, where=whole > 0)
+        return Evidence(work.sum(2), waiting, uncounted)
+
     def outcome(self) -> Outcome:
         wanted = self.job.cells
         with ThreadPoolExecutor(self.host.threads) as pool:
             for first in range(0, len(wanted), CELLS_AT_ONCE):
                 self._run_cells(wanted[first : first + CELLS_AT_ONCE], pool)
         totals = {name: self.totals[name] for name in self.job.totals}
-        if self.plan.steady:
-            return Outcome.of(totals, self.totals["level"][:, :, 0, 0], self.truncated, steady=True)
-        # One whom the day leaves waiting is among its step's arrivals, and waits for ever.
-        stranded = self.totals["still_waiting"]
-        for name in totals.keys() & {"decided", "not_early"}:
-            totals[name] += stranded
-        for name in totals.keys() & {"wait", "wait_squared"}:
-            totals[name][stranded > 0] = np.inf
-        return Outcome.of(totals, np.zeros((self.plan.cells, 1, 1)), self.truncated, steady=False)
+        if not self.plan.steady:
+            # One whom the day leaves waiting is among its step's arrivals, and waits for ever.
+            stranded = self.totals["still_waiting"]
+            for name in totals.keys() & {"decided", "not_early"}:
+                totals[name] += stranded
+            for name in totals.keys() & {"wait", "wait_squared"}:
+                totals[name][stranded > 0] = np.inf
+        return Outcome.of(totals, self.truncated, self._evidence(), self.plan.steady)

@@ -8,12 +8,20 @@ import warp as wp
 from kernels.distributions import Empirical, Exponential
 from sim_gpu.events.loop import records, tallies
 from sim_gpu.events.loop.allotments import offers_of
-from sim_gpu.events.loop.records import CustomerClass, Law, Options, Stage, Step, Systems, blank
+from sim_gpu.events.loop.records import (
+    CustomerClass,
+    LawTable,
+    Options,
+    Stage,
+    Step,
+    Systems,
+    blank,
+)
 from sim_gpu.events.timeline import Timeline
 from sim_gpu.laws.quantiles import distinct, table_of
-from sim_gpu.network import Law as AnyLaw
-from sim_gpu.network import Network
-from sim_gpu.options import DISCIPLINES, POLICIES
+from sim_gpu.network import Law, Network
+from sim_gpu.options import POLICIES
+from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import Job
 
@@ -32,13 +40,13 @@ class _Tables:
 
     def __init__(self, cells: np.ndarray) -> None:
         self.cells, self.parts = cells, [table_of(Exponential())]
-        self.places: dict[AnyLaw, int] = {Exponential(): 0}
+        self.places: dict[Law, int] = {Exponential(): 0}
         self.size = len(self.parts[0])
 
-    def add(self, law: AnyLaw) -> np.ndarray:
-        """Return each cell's record of the type `Law`."""
+    def add(self, law: Law) -> np.ndarray:
+        """Return each cell's record of the type `LawTable`."""
         laws, which = distinct(law, self.cells)
-        found = blank(Law, len(laws))
+        found = blank(LawTable, len(laws))
         for number, each in enumerate(laws):
             if each not in self.places:
                 self.places[each] = self.size
@@ -51,25 +59,34 @@ class _Tables:
         return found[which]
 
 
-def _with_backlog_step(network: Network) -> Network:
-    """A backlog has the mix of the day's arrivals. It finds no server and no limit, and stays."""
+def _with_edges(plan: Day) -> Network:
+    """Add a step for the time after the day, and one in which its backlog arrives.
 
-    def extended(values: np.ndarray, last: np.ndarray | float) -> np.ndarray:
-        return np.concatenate([values, np.broadcast_to(last, values[:, :1].shape)], 1)
+    A backlog has the mix of the day's arrivals. It finds no server and no limit, and stays.
+    """
+    network = plan.network
 
-    def as_at_first(values: np.ndarray) -> np.ndarray:
-        return extended(values, values[:, :1])
+    def extended(
+        values: np.ndarray,
+        backlog: np.ndarray | float | None = None,
+        afterwards: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Unless they are given, the two are like the first step and like the last."""
+        values = values[:, [*range(network.steps), -1, 0]].astype(float)
+        values[:, -1] = values[:, -1] if backlog is None else backlog
+        values[:, -2] = values[:, -2] if afterwards is None else afterwards
+        return values
 
     return replace(
         network,
-        arrival_rate=extended(network.arrival_rate, network.arrival_rate.mean(1, keepdims=True)),
+        arrival_rate=extended(network.arrival_rate, plan.arrival_rate),
         p_balk=extended(network.p_balk, 0),
-        servers=extended(network.servers, 0),
+        servers=extended(network.servers, 0, plan.servers_afterwards),
         capacity=extended(network.capacity, np.inf),
-        patience_rate=as_at_first(network.patience_rate),
-        service_time=as_at_first(network.service_time),
-        p_retry=as_at_first(network.p_retry),
-        retry_time=as_at_first(network.retry_time),
+        patience_rate=extended(network.patience_rate),
+        service_time=extended(network.service_time),
+        p_retry=extended(network.p_retry),
+        retry_time=extended(network.retry_time),
     )
 
 
@@ -78,7 +95,7 @@ def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> 
     steps = blank(Step, len(cells), network.steps)
     gaps = 1 / (network.arrival_rate[cells].sum(2) * unit)
     steps["mean_gap"] = _rounded(np.minimum(gaps, LONGEST_GAP) if plan.steady else gaps)
-    steps["mean_gap"][:, plan.network.steps :] = 0
+    steps["mean_gap"][:, plan.network.steps + 1 :] = 0  # a backlog comes at once
     steps["target"] = _rounded(network.target[cells, None] / unit)
     steps["capacity"] = np.minimum(network.capacity[cells], 2**31 - 1)
     steps["servers"] = network.servers[cells]
@@ -120,7 +137,7 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     """Decide which moments matter, since the kernel has events for those alone."""
     network, options = plan.network, blank(Options, len(cells))
     options["deadline"] = records.DEADLINES.index(network.deadline)
-    options["discipline"] = (*DISCIPLINES, *POLICIES).index(network.discipline)
+    options["discipline"] = records.ORDERS.index(network.discipline)
     options["preemption"] = records.PREEMPTIONS.index(network.preemption)
     options["classes"], options["lines"] = network.classes, lines_of(network)
     options["first_stage"] = timeline.first_stage[cells]
@@ -142,12 +159,12 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
 def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, device: str) -> Systems:
     """Lay out some of the cells. The others may have values that mean nothing."""
     network, tables, systems = plan.network, _Tables(cells), Systems()
-    if network.schedule and network.schedule.backlog:
-        network = _with_backlog_step(network)
+    if isinstance(plan, Day):
+        network = _with_edges(plan)
     by_class = (len(cells), timeline.rows, network.classes)
     offers = np.zeros((len(cells), 1, 1, 0))
     if network.discipline in POLICIES:
-        offers = offers_of(plan, cells)
+        offers = offers_of(plan, cells)[:, np.arange(network.steps).clip(0, plan.network.steps - 1)]
     probes = np.zeros((*by_class, 0))
     if job.probes is not None:
         probes = job.probes[cells] / plan.time_unit[cells, None, None, None]
@@ -160,6 +177,7 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     systems.options = array(_options(plan, job, timeline, cells), Options)
     systems.stages = array(timeline.stages, Stage)
     systems.spans = array(timeline.spans[cells], wp.float64)
+    systems.watched = array(timeline.watched[cells].astype(np.int32), int)
     systems.steps = array(_steps(plan, network, cells, tables), Step)
     systems.classes = array(_classes(plan, network, cells, tables), CustomerClass)
     systems.tables = array(np.concatenate(tables.parts), float)

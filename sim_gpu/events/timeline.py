@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_gpu.events.loop.records import Stage, blank
-from sim_gpu.planning.day import MOST_WARMUP_STEPS, Day
+from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 
 UNTIL_ALL_HAVE_LEFT = 1e40
@@ -15,6 +15,7 @@ class Timeline(NamedTuple):
     stages: np.ndarray  # records of the type `Stage`
     first_stage: np.ndarray  # by cell
     spans: np.ndarray  # by [cell, span]
+    watched: np.ndarray  # by [cell, moment]: the stage at whose end the levels are noted
 
     @property
     def rows(self) -> int:
@@ -30,17 +31,21 @@ def _stages(count: int, **fields: int | np.ndarray) -> np.ndarray:
 
 def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
     timed = plan.settings.timed
-    parts = [_stages(3, row=np.arange(3), span=np.arange(3), counted=not timed)]
+    parts = [_stages(3, row=np.arange(3), span=np.arange(3), by_customers=not timed)]
     if plan.settings.from_empty:
         parts.append(_stages(1, span=3, closed=True))
     spans = spans / plan.time_unit[:, None] if timed else spans
     spans = np.column_stack([spans, np.full(plan.cells, UNTIL_ALL_HAVE_LEFT)])
-    return Timeline(np.concatenate(parts, dtype=parts[0].dtype), np.zeros(plan.cells, int), spans)
+    stages, watched = (
+        np.concatenate(parts, dtype=parts[0].dtype),
+        np.tile(range(3), (plan.cells, 1)),
+    )
+    return Timeline(stages, np.zeros(plan.cells, int), spans, watched)
 
 
-def _day(plan: Day) -> Timeline:
-    """A backlog arrives in a step of its own, which follows the day's steps and takes no time."""
-    steps, warmup = plan.schedule.steps, plan.warmup_days()
+def _day(plan: Day, warmup: np.ndarray) -> Timeline:
+    """Two more steps follow the day's own: the time after it, and the instant of the backlog."""
+    steps = plan.schedule.steps
     one_step, backlog, the_rest = range(3)
 
     def days(count: int, **fields: int | np.ndarray) -> np.ndarray:
@@ -50,16 +55,19 @@ def _day(plan: Day) -> Timeline:
 
     counted = days(1, row=1 + np.arange(steps))
     if plan.schedule.periodic:
-        following = days(max(MOST_WARMUP_STEPS // steps, 2), optional=True)
+        following = days(plan.most_days, optional=True)
         parts = [days(warmup.max()), counted, following]
     else:
-        before = _stages(int(plan.schedule.backlog > 0), step=steps, span=backlog, counted=True)
-        parts = [before, counted, _stages(1, step=steps - 1, span=the_rest, closed=True)]
+        before = _stages(
+            int(plan.schedule.backlog > 0), step=steps + 1, span=backlog, by_customers=True
+        )
+        parts = [before, counted, _stages(1, step=steps, span=the_rest, closed=True)]
     spans = np.tile([1, plan.schedule.backlog, UNTIL_ALL_HAVE_LEFT], (plan.cells, 1))
-    return Timeline(
-        np.concatenate(parts, dtype=parts[0].dtype), (warmup.max() - warmup) * steps, spans
-    )
+    # The levels are noted halfway through the warm-up, at its end, and a day later.
+    days_done = warmup.max() + np.stack([-(warmup // 2), 0 * warmup, 0 * warmup + 1], 1)
+    stages = np.concatenate(parts, dtype=parts[0].dtype)
+    return Timeline(stages, (warmup.max() - warmup) * steps, spans, days_done * steps - 1)
 
 
 def timeline_of(plan: Plan, spans: np.ndarray) -> Timeline:
-    return _day(plan) if isinstance(plan, Day) else _steady(plan, spans)
+    return _day(plan, spans[:, 0].astype(int)) if isinstance(plan, Day) else _steady(plan, spans)

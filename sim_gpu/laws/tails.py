@@ -48,6 +48,12 @@ def variability(distribution: Any) -> np.ndarray:
     return np.maximum(_beyond(distribution, 2)[:, 0] / _beyond(distribution, 1)[:, 0] ** 2 - 1, 0)
 
 
+def cut_short(distribution: Any, rate: np.ndarray) -> np.ndarray:
+    """E min(S, X) for each cell, where X is exponential with this rate."""
+    outlasting = survival(distribution, _POINTS[None]) * np.exp(-rate[:, None] * _POINTS)
+    return (outlasting * _WIDTHS).sum(1)
+
+
 def residual(distribution: Any, above: np.ndarray) -> np.ndarray:
     """What is left of a service under way is longer than this with the chance ``above``."""
     beyond = _beyond(distribution, 1)

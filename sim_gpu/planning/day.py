@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from kernels.distributions import Deterministic
+from kernels.transient.periods import last_staffing
 from sim_gpu.measures import Measure
 from sim_gpu.network import Network
 from sim_gpu.planning import ratios
@@ -13,8 +15,13 @@ from sim_gpu.planning.line import Line
 from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
-# Totals that count in the step in which they happen, and the totals whose bursts they share.
-_LIKE = {"departed_served": "started", "departed_abandoning": "abandoned", "never_served": "lost"}
+# Totals that only a day has, and the totals whose bursts they share.
+_LIKE = {
+    "begun": "started",
+    "departed_served": "started",
+    "departed_abandoning": "abandoned",
+    "never_served": "lost",
+}
 
 
 class Day(Plan):
@@ -23,20 +30,51 @@ class Day(Plan):
     steady = False
 
     def __init__(self, network: Network, settings: Settings) -> None:
-        super().__init__(network, settings)
         assert network.schedule is not None
-        self.schedule = network.schedule
+        self.schedule, self.on_duty = network.schedule, network.servers
+        self.servers_afterwards = network.servers[:, -1]
+        if self.schedule.closing == "finish":
+            staying = last_staffing(network.servers.T, self.schedule.periodic, np).T
+            servers = np.where(network.arrival_rate.any(2), network.servers, staying)
+            capacity = np.where(servers > network.servers, np.inf, network.capacity)
+            network = replace(network, servers=servers, capacity=capacity)
+            self.servers_afterwards = staying[:, -1]
+        super().__init__(network, settings)
         self.time_unit = np.full(self.cells, self.schedule.step)
-        self.average = Line(network, settings)  # the steady system with the mean of each parameter
+
+    @functools.cached_property
+    def average(self) -> Line:
+        """The steady system that has as much supply as the day, and as many who join its queue.
+
+        Where only some steps have a capacity, a long queue gains nobody in those.
+        """
+        network, limited = self.network, np.isfinite(self.network.capacity)
+        stays_out = np.where((limited & ~limited.all(1)[:, None])[..., None], 1, network.p_balk)
+        weights = network.arrival_rate + 1e-300
+
+        def all_day(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values[:, None], weights.shape)
+
+        time = np.where(self.supply > 0, self.servers[:, None] / self.supply, self.service_time)
+        steady = replace(
+            network,
+            service_time=all_day(time),
+            p_balk=all_day(np.average(stays_out, 1, weights)),
+            p_retry=all_day(np.average(network.p_retry, 1, weights)),
+        )
+        return Line(steady, self.settings)
+
+    @property
+    def forgets_its_start(self) -> bool:
+        return self.schedule.periodic
 
     def measures(self) -> Mapping[str, Measure]:
         return ratios.over_time(self.schedule.shares)
 
     def factors(self) -> dict[str, np.ndarray]:
-        servers = self.network.servers
         return super().factors() | {
             "per_time": 1 / self.time_unit,
-            "per_server": np.where(servers > 0, 1 / servers, 0),
+            "per_server": np.where(self.on_duty > 0, 1 / self.on_duty, 0),
             "reward": self.network.reward[:, None],
         }
 
@@ -65,29 +103,39 @@ class Day(Plan):
         return (self.network.servers[..., None] / self.network.service_time).mean(1)
 
     def unstable(self) -> np.ndarray:
-        """A day that repeats is unstable if it leaves more behind each time."""
+        """A day that repeats is unstable if it is sure to leave more behind each time."""
         if not self.schedule.periodic:
             return np.zeros(self.cells, bool)
         network = self.network
-        queueing = self.average.patient & np.isinf(network.capacity).all(1)[:, None]
-        insistent = (network.p_retry == 1).all(1)
-        joining = (network.arrival_rate * (1 - network.p_balk)).mean(1)
-        staying = np.where(insistent, self.arrival_rate, queueing * joining)
-        return np.where(staying > 0, staying / self.supply, 0).sum(1) >= 1
+        # Where services may go on after a shift, as many can be busy as are ever on duty.
+        finishes = self.schedule.shift_end == "finish"
+        servers = network.servers.max(1, keepdims=True) if finishes else network.servers
+        fastest = (servers[..., None] / network.service_time).mean(1)
+        staying = self.arrival_rate * self.average.staying
+        return np.where(staying > 0, staying / fastest, 0).sum(1) >= 1
+
+    def may_be_swamped(self) -> np.ndarray:
+        return self.average.queueing | (self.p_retry == 1)
 
     def days_to_settle(self) -> np.ndarray:
         if not self.schedule.periodic:
             return np.zeros(self.cells)
-        time = np.nan_to_num(self.average.settling() / self.rate)
-        days = 1 + np.ceil(8 * time / (self.schedule.step * self.schedule.steps))
+        average = self.average
+        # If overtime alone can save it, nothing is known, and the run must show what it needs.
+        time = np.where(average.unstable(), 100 * self.memory(), average.settling() / self.rate)
+        days = 1 + np.ceil(8 * np.nan_to_num(time) / (self.schedule.step * self.schedule.steps))
         return np.where(self.unstable(), 0, days)
 
-    def unsettled(self) -> np.ndarray:
-        steps = self.schedule.steps
-        return self.days_to_settle() * steps > max(MOST_WARMUP_STEPS, 2 * steps)
+    @property
+    def most_days(self) -> int:
+        return max(MOST_WARMUP_STEPS // self.schedule.steps, 2)
 
-    def warmup_days(self) -> np.ndarray:
-        return np.where(self.unsettled(), 0, self.days_to_settle()).astype(int)
+    def unsettled(self) -> np.ndarray:
+        return self.days_to_settle() > self.most_days
+
+    def warmup_days(self, longer: np.ndarray | float = 1) -> np.ndarray:
+        days = np.minimum(self.days_to_settle() * longer, self.most_days)
+        return np.where(self.unsettled(), 0, days)
 
     @functools.cached_property
     def peak(self) -> np.ndarray:
@@ -111,4 +159,4 @@ class Day(Plan):
     def customers(self, spans: np.ndarray) -> np.ndarray:
         """Those who are present at the end of a step cost about as much as another arrival."""
         each_step = self.rate * self.schedule.step + self.peak + 100
-        return (1 + self.warmup_days()) * self.schedule.steps * each_step
+        return (1 + spans[:, 0]) * self.schedule.steps * each_step

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kernels.distributions import Deterministic
+from kernels.distributions import Deterministic, Exponential
 from kernels.tasking import Need
 from sim_gpu.laws import tails
-from sim_gpu.measures import Measure
+from sim_gpu.measures import Measure, Totals
 from sim_gpu.planning import ratios, settling
 from sim_gpu.planning.plan import Plan
 
@@ -49,17 +49,67 @@ class Line(Plan):
     def invalid(self) -> np.ndarray:
         return self.capacity < self.servers
 
+    @functools.cached_property
+    def least_held(self) -> np.ndarray:
+        """The share of a service for which one who starts is sure to hold a server, on average."""
+        deadline, held = self.network.deadline, np.ones(self.loads.shape)
+        if deadline not in ("sojourn", "admit"):
+            return held
+        forgetful = deadline == "sojourn" and self.network.discipline != "edf"
+        rates = self.patience_rate * self.service_time
+        for k, (service, patience) in enumerate(zip(*self.laws[1:], strict=True)):
+            known = forgetful and isinstance(patience, Exponential)
+            held[:, k] = 0.95 * tails.cut_short(service, rates[:, k]) if known else 0
+        return np.where(self.patient, 1, held)
+
+    @functools.cached_property
+    def queueing(self) -> np.ndarray:
+        """The classes whose queue nothing but service shortens."""
+        return self.patient & np.isinf(self.capacity)[:, None]
+
+    @functools.cached_property
+    def staying(self) -> np.ndarray:
+        """The share of each class's load that must be served, however long the queue is."""
+        return np.where(self.p_retry == 1, self.least_held, self.queueing * self.joining)
+
     def unstable(self) -> np.ndarray:
         stranded = (self.patient & (self.p_balk < 1)).any(1)
         stranded &= (self.servers == 0) & (self.capacity > 0)
         if self.settings.from_empty:
             return stranded
         insistent = self.p_retry == 1
-        queueing = self.patient & np.isinf(self.capacity)[:, None]
-        load = (self.loads * np.where(insistent, 1, queueing * self.joining)).sum(1)
-        exact = self.clockwork & ~insistent.any(1)
+        load, exact = (self.loads * self.staying).sum(1), self.clockwork & ~insistent.any(1)
         swamped = np.where(exact, load > self.servers * (1 + 1e-12), load >= self.servers)
-        return (insistent | queueing).any(1) & swamped
+        return (insistent | self.queueing).any(1) & swamped
+
+    @functools.cached_property
+    def overtaken(self) -> np.ndarray:
+        """The classes in which one who waits can be passed by one who comes later."""
+        priority = self.network.priority
+        return (priority < priority.max(1, keepdims=True)) | (self.network.discipline != "fcfs")
+
+    def may_be_swamped(self) -> np.ndarray:
+        """Those who give up still take some service, which one whom they overtake may lack."""
+        crowded_out = self.queueing & self.overtaken & ~self.queueing.all(1, keepdims=True)
+        return crowded_out | (self.p_retry == 1)
+
+    def has_a_limit_when_swamped(self) -> np.ndarray:
+        return self.p_retry < 1
+
+    def with_backlog(self, totals: Totals, backlog: np.ndarray) -> Totals:
+        """As in the formulas, it counts as lost after an endless wait."""
+        backlog, found = backlog[:, None, :, None], dict(totals)
+        for name in totals.keys() & {"decided", "not_early", "abandoned", "lost"}:
+            found[name] = totals[name] + backlog
+        for name in totals.keys() & {
+            "wait",
+            "wait_served",
+            "wait_abandoned",
+            "wait_squared",
+            "stay",
+        }:
+            found[name] = np.where(backlog > 0, np.inf, totals[name])
+        return found
 
     def under_way(self, servers: int) -> np.ndarray:
         """As many are busy as usual, at spread quantiles of the work that is left."""
@@ -79,11 +129,23 @@ class Line(Plan):
         return mean / np.maximum(self.servers, 1)
 
     @functools.cached_property
-    def wait(self) -> settling.OfferedWait:
+    def pressure(self) -> np.ndarray:
+        """Roughly the load on a server of those who would wait, with their retries."""
         loads = self.loads / np.maximum(self.servers, 1)[:, None]
         overload = np.maximum(1 - 1 / loads.sum(1, keepdims=True), 0)
         attempts = 1 / np.maximum(1 - self.p_retry * np.minimum(overload + 0.1, 1), 1e-3)
-        loads = loads * attempts * (1 - self.p_balk)
+        return loads * attempts * (1 - self.p_balk)
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """The variance that the offered wait gains in a unit of time."""
+        # With many servers, the spread of services takes long to show: count at least a Poisson's.
+        spread = self.variability() + tails.variability(self.laws.arrivals)
+        return self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))
+
+    @functools.cached_property
+    def wait(self) -> settling.OfferedWait:
+        loads = self.pressure
         rates = np.where(self.patient, 0, np.minimum(self.patience_rate, 1e30))
 
         def busy(wait: np.ndarray) -> np.ndarray:
@@ -92,20 +154,25 @@ class Line(Plan):
                 [loads[:, [k]] * tails.survival(x, rates[:, [k]] * wait) for k, x in patience], 0
             )
 
-        # With many servers, the spread of services takes long to show: count at least a Poisson's.
-        spread = self.variability() + tails.variability(self.laws.arrivals)
-        noise = self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))
         longest = np.minimum((self.capacity - self.servers).clip(0) * self.pace, 1e30)
-        return settling.offered_wait(busy, noise, longest * (self.servers > 0))
+        return settling.offered_wait(busy, self.noise, longest * (self.servers > 0))
+
+    def starvation(self) -> np.ndarray:
+        """Return for how long one who is overtaken may wait: until patience ends, or the line."""
+        load, places = self.pressure.sum(1), (self.capacity - self.servers).clip(0)
+        emptying = np.where(load < 1, self.noise / (1 - load) ** 2, np.inf)
+        emptying = np.fmin(emptying, self.pace * places**2 * np.maximum(load, 1) ** places)
+        rare = np.full((self.cells, 1), 0.002)
+        tail = np.hstack([tails.residual(each, rare) for each in self.laws.patience])
+        patience = np.maximum(tail / 5, 1) / self.patience_rate
+        exposed = self.overtaken & ~self.patient & (self.arrival_rate > 0)
+        longest = np.where(exposed, patience, 0).max(1)
+        return np.minimum(longest, np.maximum(emptying, 10 * self.wait.mean))
 
     def settling(self) -> np.ndarray:
         away = self.network.retry_time.mean(1) / (1 - self.p_retry).clip(0.05)
         orbit = np.where(self.p_retry > 0, away, 0).max(1)
-        # The last in line may wait until its patience ends, however short the usual wait is.
-        in_order = self.network.discipline == "fcfs" and not self.network.features.prioritised
-        starved = np.where(self.patient, 0, 1 / self.patience_rate).max(1) * (not in_order)
-        starved = np.minimum(starved, 10 * self.wait.mean)
-        return self.rate * (self.memory() + self.wait.relaxation + orbit + starved)
+        return self.rate * (self.memory() + self.wait.relaxation + orbit + self.starvation())
 
     def bursts(self) -> dict[str, np.ndarray]:
         deadline, target = self.network.deadline, self.network.target
@@ -149,7 +216,18 @@ class Line(Plan):
             np.max([tails.unseen(each, power, customers) for each in self.laws.service], 0)
             for power in powers
         )
-        return np.where(unbounded, high, 0 if metric in ratios.SHARES else low)
+        of_service = np.where(unbounded, high, 0 if metric in ratios.SHARES else low)
+        return np.maximum(of_service, self._unseen_patience(metric, customers))
+
+    def _unseen_patience(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        """One who is starved waits until its patience ends, so the waits have that law's tail."""
+        if metric not in (*WAITS, "mean_wait_abandoned") or metric == "wait_quantile":
+            return np.zeros(self.cells)
+        overloaded = (self.pressure.sum(1) > 1)[:, None]
+        starved = ~self.patient & ((self.overtaken & overloaded) | (self.servers == 0)[:, None])
+        power = 2 if metric == "var_wait" else 1
+        shares = [tails.unseen(each, power, customers) for each in self.laws.patience]
+        return (np.stack(shares, 1) * starved).max(1)
 
 
 class Tasking(Line):

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernels.distributions import Deterministic
 from sim_gpu.laws import tails
-from sim_gpu.measures import Measure
+from sim_gpu.measures import Measure, Totals
 from sim_gpu.network import Network
 
 
@@ -42,7 +42,7 @@ class Plan:
         raise NotImplementedError
 
     def factors(self) -> dict[str, np.ndarray]:
-        """Return what the measures multiply by, each by [cell, time, class] or a start of that."""
+        """Return the measures' factors: by cell, by [cell, time] or by [cell, time, class]."""
         return {"time": self.time_unit}
 
     def controls(self) -> tuple[str, ...]:
@@ -66,8 +66,28 @@ class Plan:
     def unstable(self) -> np.ndarray:
         return np.zeros(self.cells, bool)
 
+    def may_be_swamped(self) -> np.ndarray:
+        """Say by [cell, class] where only the run can show whether a queue grows without end."""
+        return np.zeros(self.loads.shape, bool)
+
+    def has_a_limit_when_swamped(self) -> np.ndarray:
+        """Say by [cell, class] where the metrics still mean something if that happens."""
+        return np.zeros(self.loads.shape, bool)
+
+    def with_backlog(self, totals: Totals, backlog: np.ndarray) -> Totals:
+        """Add what a swamped class has left behind, by [cell, class, replication]."""
+        return totals
+
+    @property
+    def forgets_its_start(self) -> bool:
+        return not self.settings.from_empty
+
+    def warmup_days(self, longer: np.ndarray | float = 1) -> np.ndarray:
+        """Return the warm-up of a run that is not ``steady``, so much longer than first guessed."""
+        return np.zeros(self.cells)
+
     def unsettled(self) -> np.ndarray:
-        """Say where a run that is not ``steady`` cannot forget a start that it should forget."""
+        """Say where a day that repeats would need a longer warm-up than it may have."""
         return np.zeros(self.cells, bool)
 
     def settling(self) -> np.ndarray:

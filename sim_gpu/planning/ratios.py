@@ -80,6 +80,8 @@ def over_time(shares: str) -> dict[str, Measure]:
     chosen = SHARES | OF_DEPARTURES if shares == "departures" else SHARES
     return {
         **{name: ratio._replace(conditional=True) for name, ratio in chosen.items()},
+        # One who has started can be sent back to the queue, and give up there.
+        "service_level_answered": SHARES["service_level_answered"]._replace(below="begun"),
         **_waits(conditional=True),
         **TIME_AVERAGES,
         "p_number": P_NUMBER,

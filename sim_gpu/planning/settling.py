@@ -15,7 +15,6 @@ POINTS = 128
 
 class OfferedWait(NamedTuple):
     mean: np.ndarray
-    variance: np.ndarray
     relaxation: np.ndarray
 
 
@@ -43,4 +42,4 @@ def offered_wait(
     density /= density.sum(1, keepdims=True)
     mean = (density * edges).sum(1)
     variance = (density * (edges - mean[:, None]) ** 2).sum(1)
-    return OfferedWait(mean, variance, mean + 3 * variance / noise)
+    return OfferedWait(mean, mean + 3 * variance / noise)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sim_gpu.measures import Totals
 from sim_gpu.planning.day import Day
 from sim_gpu.recursions import fcfs, shifts
 from sim_gpu.recursions.ascending import all_free, rows_for
@@ -12,7 +13,6 @@ from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.fates import IN_THE_STEP
 from sim_gpu.recursions.machine import Advance, Machine, Phase
 from sim_gpu.recursions.streams import NEVER
-from sim_gpu.simulator import Totals
 
 MOST_SLOTS = 16384
 AFTER_THE_DAY = 1e12  # steps
@@ -98,7 +98,8 @@ class Shifts(Machine):
             )
             yield Phase(at_once, 1e-20 * runs, kept=False)
         yield from (Phase(step, 1.0 * runs) for step in steps)
-        yield Phase(steps[-1], AFTER_THE_DAY * runs, closed=True)
+        afterwards = steps[-1]._replace(servers=self.plan.servers_afterwards)
+        yield Phase(afterwards, AFTER_THE_DAY * runs, closed=True)
 
     def record(
         self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray

@@ -16,7 +16,7 @@ IN_THE_STEP = {
     "departed_abandoning": "abandoned",
     "completed": "succeeded",
     "queued": "wait",
-    "busy": "work",
+    "busy": "on_duty",
 }
 
 
@@ -80,6 +80,7 @@ def exit_tallies(customer: Customer, way: Exit, cell: Cell, rules: Rules) -> Tal
     early, mean_service = abandons & in_time, by_kind(customer.kind, cell.service_time)
     tallies = {
         "decided": decided,
+        "begun": starts,
         "started": starts,
         "abandoned": abandons,
         "blocked": blocked,
@@ -93,6 +94,7 @@ def exit_tallies(customer: Customer, way: Exit, cell: Cell, rules: Rules) -> Tal
         "wait_abandoned": jnp.where(abandons, wait, 0),
         "wait_squared": wait * wait,
         "work": held,
+        "on_duty": held,
         "stay": wait + held,
         "service_noise": jnp.where(starts, customer.service - mean_service, 0),
     }

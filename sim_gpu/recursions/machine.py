@@ -5,10 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from sim_gpu.measures import Totals
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions.ascending import shared_rows
 from sim_gpu.recursions.customers import Cell, Clock, Rules, Tallies
-from sim_gpu.simulator import Job, Totals
+from sim_gpu.simulator import Job
 
 # From (state, clock, draws, count, cell, rules), this lets `count` customers of a block come in
 # each lane, or fewer if the clock runs out. A timed recursion tallies the time `elapsed`.
@@ -88,8 +89,13 @@ class Machine:
         yield Phase(cell, spans[:, 2])
 
     @staticmethod
-    def level(state: Any) -> np.ndarray | None:
-        """Return how full each lane is, from a state by [tile, row, lane]."""
+    def work_left(state: Any) -> np.ndarray | None:
+        """Return it by [tile, lane], from a state by [tile, row, lane]."""
+        return None
+
+    @staticmethod
+    def lags_behind(state: Any) -> np.ndarray | None:
+        """Return by [tile, class, lane] how long ago the first one came whose fate is open."""
         return None
 
     def record(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from kernels.numerics.native import FAST_MIN_MAX
+from sim_gpu.laws.first_gaps import LIKE_ANY_OTHER, first_gaps
 from sim_gpu.laws.keys import branch, replication_keys
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions import lockstep
@@ -18,7 +19,7 @@ from sim_gpu.recursions.launches import Launch, launches
 from sim_gpu.recursions.lockstep import BLOCK, Run, Tiles
 from sim_gpu.recursions.machine import Machine, Phase
 from sim_gpu.recursions.streams import NEVER
-from sim_gpu.simulator import SLICE_SECONDS, Host, Job, Outcome, Width
+from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
 _tally_rows: dict[Any, dict[str, int]] = {}
 
@@ -27,7 +28,7 @@ class _Tallied(NamedTuple):
     """What one launch gives, by lane."""
 
     tables: dict[str, np.ndarray]  # by [lane, phase, row]
-    levels: np.ndarray  # after each phase
+    levels: np.ndarray  # by [lane, phase, row]: the work left, and then each class's lag
     spilled: np.ndarray
 
 
@@ -66,7 +67,10 @@ class _Driver:
         self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
         self.sources[: len(launch.sources)] = launch.sources
         self.state = _in_tiles(machine.start(self.rules), launch)
-        self.until = np.full(self.keys.shape, -1, np.float32)
+        self.until = np.full(self.keys.shape, LIKE_ANY_OTHER, np.float32)
+        if self.rules.timed:
+            cells, keys = launch.cells.ravel(), self.keys[: len(launch.cells)].ravel()
+            self.until.flat[: cells.size] = first_gaps(machine.network.laws.arrivals, cells, keys)
 
     def _program(self, tiles: Tiles, run: Run) -> tuple[Any, Run]:
         key = (self.rules, self.launch.own_laws, jax.tree.structure(tiles))
@@ -114,6 +118,27 @@ class _Driver:
         return {name: _by_cell(total, self.launch) for name, total in run.totals.items()}
 
 
+def _levels(machine: Machine, state: Any, launch: Launch) -> np.ndarray:
+    if not machine.plan.steady:
+        return np.zeros((launch.cells.size, 0))
+    state = jax.tree.map(np.asarray, state)
+    levels = np.zeros((launch.cells.size, 1 + machine.network.classes))
+    levels[:, 0] = _by_cell(machine.work_left(state), launch)
+    if (lags := machine.lags_behind(state)) is not None:
+        levels[:, 1:] = _by_cell(lags, launch)
+    return levels
+
+
+def _evidence(plan: Plan, levels: np.ndarray) -> Evidence:
+    """A recursion counts each wait whole, so none is left uncounted."""
+    classes, replications = plan.network.classes, levels.shape[-1]
+    if not plan.steady:
+        levels = np.zeros((plan.cells, 3, 1 + classes, replications))
+    rates = plan.arrival_rate * plan.time_unit[:, None]
+    waiting = levels[:, :, 1:] * rates[:, None, :, None]
+    return Evidence(levels[:, :, 0], waiting, np.zeros((plan.cells, classes, replications)))
+
+
 def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launch) -> _Tallied:
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
         driver, kept = _Driver(machine, launch, host), sum(x.kept for x in phases)
@@ -128,8 +153,7 @@ def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launc
             if phase.kept:
                 for name, values in tallies.items():
                     tables[name] = machine.record(tables.get(name), len(levels), kept, values)
-                level = machine.level(jax.tree.map(np.asarray, driver.state))
-                levels.append(0 * spilled if level is None else _by_cell(level, launch))
+                levels.append(_levels(machine, driver.state, launch))
     return _Tallied(tables, np.stack(levels, 1), spilled)
 
 
@@ -170,8 +194,8 @@ class Lockstep(NamedTuple):
                         tables[name][at[0], ..., at[1]] = values[wanted]
             if not spilled.any():
                 break
-        levels = tables.pop("level")
-        return Outcome.of(machine.totals(tables), levels, spilled, plan.steady)
+        evidence = _evidence(plan, tables.pop("level"))
+        return Outcome.of(machine.totals(tables), spilled, evidence, plan.steady)
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         """Draws cost as much as a simple step, unless many cells share them."""

@@ -78,10 +78,13 @@ def _through_step(
         "started": leaves & served,
         "succeeded": leaves & served & (held >= service),
         "abandoned": abandons,
+        "begun": starts & (who.begun == 0),
         "prompt": starts & (who.begun == 0) & in_time,
         "early": abandons & (who.begun == 0) & in_time,
         "wait": queued,
         "work": worked,
+        # Of more services than there are servers, those that end first are overtime.
+        "on_duty": jnp.maximum(worked - (work[0] - offered), 0) if rules.finishes else worked,
     }
     exposed = queued + worked if rules.deadline == "sojourn" else queued
     after = Record(

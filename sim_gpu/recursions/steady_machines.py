@@ -31,7 +31,7 @@ class FirstCome(Machine):
         return (self.work(rules), *([all_free(places, rules.slots)] if rules.slots else []))
 
     @staticmethod
-    def level(state: tuple) -> np.ndarray:
+    def work_left(state: tuple) -> np.ndarray:
         return in_service(state[0]).sum(1)
 
     def seconds(self, rules: Rules) -> float:
@@ -47,6 +47,10 @@ class Priorities(FirstCome):
         gaps = np.minimum(cell.mean_gap[:, None] / cell.share, NEVER)
         return self.work(rules), priority.Heads(list(gaps.T), list(cell.patience_time.T))
 
+    @staticmethod
+    def lags_behind(state: tuple) -> np.ndarray:
+        return np.maximum(-np.stack(state[1].comes, 1), 0)
+
     def seconds(self, rules: Rules) -> float:
         return super().seconds(rules) + rules.classes * 1e-9
 
@@ -59,7 +63,7 @@ class Displacing(Machine):
         return displacement.Servers(idle, idle)
 
     @staticmethod
-    def level(state: displacement.Servers) -> np.ndarray:
+    def work_left(state: displacement.Servers) -> np.ndarray:
         return np.asarray(state.work.sum(1))
 
     def seconds(self, rules: Rules) -> float:

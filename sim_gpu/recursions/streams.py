@@ -6,12 +6,12 @@ Each lane has a 64-bit key, and its draws depend on nothing else. A variate is m
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels import distributions as family
 from kernels.tasking import Need
+from sim_gpu.laws.keys import branch
 from sim_gpu.laws.quantiles import aliases
 
 REAL = jnp.float32
@@ -19,20 +19,15 @@ NEVER = 1e30  # stands for infinity, which fast min and max need not respect
 
 
 def _sibling(keys: Array, number: Any) -> Array:
-    """Philox needs its keys to differ and no more, and a sum compiles faster than a mixer."""
+    """The generator needs its keys to differ and no more, and a sum compiles fast."""
     return keys + jnp.asarray(number, jnp.uint64)
 
 
 def uniform(keys: Array, length: int) -> Array:
-    """By [draw, lane], strictly between 0 and 1."""
-
-    def words(key: Array) -> Array:
-        wrapped = jax.random.wrap_key_data(
-            lax.bitcast_convert_type(key, jnp.uint32), impl="philox4x32"
-        )
-        return jax.random.bits(wrapped, (length // 2,), jnp.uint64)
-
-    both = lax.optimization_barrier(jax.vmap(words, out_axes=1)(keys))
+    """By [draw, lane], strictly between 0 and 1. JAX's own bits change between its releases."""
+    both = lax.optimization_barrier(
+        branch(keys[None], jnp.arange(length // 2, dtype=jnp.uint64)[:, None])
+    )
     halves = jnp.concatenate([both.astype(jnp.uint32), (both >> 32).astype(jnp.uint32)])
     return ((halves >> 9).astype(jnp.int32).astype(REAL) + 0.5) * 2.0**-23
 

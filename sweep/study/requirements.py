@@ -1,7 +1,9 @@
 """What a study cannot ask for, though each of its keys is sound alone."""
 
+import warnings
+
 from sweep import limits
-from sweep.errors import StudyError, listed
+from sweep.errors import Advice, StudyError, listed
 from sweep.study.goals import WIDEST, Goal
 from sweep.study.resolved import Study
 
@@ -65,8 +67,8 @@ def _require_meaningful(goal: Goal, study: Study) -> None:
     plannable = goal.search.kind == "whole" and goal.search.name in study.model.first_plans
     if study.timetable and (goal.weights or not plannable):
         raise StudyError(
-            f"{goal.table}: a transient study can only be solved for whole numbers of "
-            f"{listed(study.model.first_plans, 'or')}. List the other values instead."
+            f"{goal.table}: the only search over a day is solve, for whole numbers of "
+            f"{listed(study.model.first_plans, 'or')}. List the values to try instead."
         )
 
 
@@ -113,6 +115,31 @@ def _require_simulable(study: Study) -> None:
         )
 
 
+def _warn_of_stranded(study: Study) -> None:
+    """Those who never give up wait for ever if the day ends with no server."""
+    if not study.timetable or study.timetable.schedule.closing == "finish":
+        return
+    schedule, values = study.timetable[:2]
+    model, request, goal = study.model, study.request, study.request.goal
+    last = {name: x[-1] for name, x in values.items()}
+    demands = [last.get(name) for name, each in study.numbers.items() if each.demand]
+    unstaffed = last.get("servers") == 0 or (goal is not None and set(demands) == {0})
+    patient = any(
+        last.get(name, system.spans[name].low) == 0 or system.choices["deadline"] == "late"
+        for system in study.systems
+        for name in system.each("patience_rate")
+    )
+    waits = any(model.metrics[x].time_power > 0 for x in request.computed_metrics)
+    if unstaffed and patient and waits and not schedule.periodic:
+        warnings.warn(
+            "The day ends with no server, and its customers never give up. So one who is still "
+            "there waits for ever, and the mean waits are infinite. To keep the last servers on "
+            'until the queue is empty, add closing = "finish" to [transient].',
+            Advice,
+            stacklevel=2,
+        )
+
+
 def require_supported(study: Study) -> None:
     options = study.simulate
     _require_own_names(study)
@@ -129,3 +156,4 @@ def require_supported(study: Study) -> None:
         )
     if study.simulates:
         _require_simulable(study)
+    _warn_of_stranded(study)

@@ -88,6 +88,7 @@ class Day(Table):
     initial: Annotated[Whole, Field(ge=0, le=10_000)] | Literal["periodic"] = 0
     shift_end: Literal["requeue", "finish"] = "requeue"
     shares: Literal["departures", "arrivals"] = "departures"
+    closing: Literal["leave", "finish"] = "leave"
 
 
 Replications = Annotated[Whole, Field(ge=2, le=limits.REPLICATIONS)]

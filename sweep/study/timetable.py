@@ -23,6 +23,11 @@ class Timetable(NamedTuple):
     labels: list[str] | None = None
 
 
+def _own_keys(table: Mapping[str, Any], builder: GridBuilder) -> set[str]:
+    """``closing`` is newer than some studies, which may have a variable of that name."""
+    return table.keys() & set(OWN_KEYS) - ({"closing"} & builder.vocabulary.variables.keys())
+
+
 def _name_of(key: str, builder: GridBuilder) -> str:
     vocabulary = builder.vocabulary
     name = vocabulary.symbols.get(key, key)
@@ -41,7 +46,7 @@ def add_changing_expressions(table: Mapping[str, Any], builder: GridBuilder) -> 
             'Use model = "queue" or "multiclass".'
         )
     for key, given in table.items():
-        if key not in OWN_KEYS and is_expression(given):
+        if key not in _own_keys(table, builder) and is_expression(given):
             builder.add(f"transient.{key}", _name_of(key, builder), given)
 
 
@@ -49,12 +54,10 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     step = numbers_of("transient.step", table.get("step", math.nan))
     if step.ndim or not 0 < step < math.inf:
         raise StudyError("transient.step must be one positive number: how long each value holds.")
-    day = schema.parse(
-        schema.Day,
-        {key: x for key, x in table.items() if key in schema.Day.model_fields},
-        "transient",
-    )
-    lists = {key: x for key, x in table.items() if key not in OWN_KEYS and not is_expression(x)}
+    own = _own_keys(table, builder)
+    edges = {key: table[key] for key in own & schema.Day.model_fields.keys()}
+    day = schema.parse(schema.Day, edges, "transient")
+    lists = {key: x for key, x in table.items() if key not in own and not is_expression(x)}
     labels = table.get("label")
     if source := {key: table[key] for key in FILE_KEYS if key in table}:
         read = read_scenarios("transient", source, builder.around, builder.vocabulary, "time")

@@ -21,7 +21,7 @@ def mean(values):
 
 def of_one_step(system, runs, step, came, left, first_came, time_with):
     """One class in one step. The shares of fates are of ``left``, and the rest of ``came``."""
-    duration, target = runs * system.step, system.target
+    duration, target, servers = runs * system.step, system.target, system.servers[step]
     waits = [x.wait if x.fate != "inside" else math.inf for x in came]
     served = [x for x in came if x.fate == "served"]
 
@@ -41,6 +41,7 @@ def of_one_step(system, runs, step, came, left, first_came, time_with):
         "p_block": share(left, lambda x: x.fate == "blocked"),
         "p_wait": share(came, lambda x: x.must_wait),
         "service_level": share(came, prompt),
+        "service_level_answered": share([x for x in came if x.first_wait is not None], prompt),
         "service_level_no_short": share([x for x in came if not early(x)], prompt),
         "p_abandon_within": share(came, early),
         "mean_wait": mean(waits),
@@ -48,12 +49,11 @@ def of_one_step(system, runs, step, came, left, first_came, time_with):
         "mean_wait_abandoned": mean([x.wait for x in came if x.fate == "abandoned"]),
         "var_wait": np.var(waits) if waits else 0,
         "wait_quantile": np.quantile(waits, QUANTILE, method="inverted_cdf") if waits else 0,
-        "mean_queue": over_time(lambda waiting, serving: waiting),
-        "mean_number": over_time(lambda waiting, serving: waiting + serving),
-        "utilization": over_time(lambda waiting, serving: serving)
-        / (system.servers[step] or math.inf),
+        "mean_queue": over_time(lambda waiting, serving, _: waiting),
+        "mean_number": over_time(lambda waiting, serving, _: waiting + serving),
+        "utilization": over_time(lambda _, own, busy: own / max(busy, servers, 1) * (servers > 0)),
         "p_number": [
-            over_time(lambda *numbers, n=n: min(sum(numbers), MAX_NUMBER) == n)
+            over_time(lambda *numbers, n=n: min(sum(numbers[:2]), MAX_NUMBER) == n)
             for n in range(MAX_NUMBER + 1)
         ],
         "attempt_rate": len(came) / duration,

@@ -99,6 +99,13 @@ class Dice:
             case "empirical":
                 return draw.choice(law["values"]) * len(law["values"]) / sum(law["values"])
 
+    def first_gap(self, law):
+        """Return the time to the next arrival, from a moment long after the stream began."""
+        time = -self.random.uniform(30, 60)
+        while time < 0:
+            time += self.variate(law)
+        return time
+
     def begin_period(self, number):
         pass
 
@@ -120,7 +127,7 @@ class Queue:
         self.system, self.dice, self.kinds = system, dice, system.kinds
         self.line, self.interrupted, self.serving, self.orbit = [], [], [], []
         self.visits = []
-        self.time_with = Counter()  # by (step, class, number waiting, number in service)
+        self.time_with = Counter()  # by (step, class, its waiting, its busy, all that are busy)
         self.coming = None
         steps = len(system.servers)
         periodic = system.initial == "periodic"
@@ -267,7 +274,7 @@ class Queue:
         if self.counted is not None:
             for number in range(len(self.kinds)):
                 counts = (sum(x.kind == number for x in some) for some in (waiting, self.serving))
-                self.time_with[step, number, *counts] += time
+                self.time_with[step, number, *counts, len(self.serving)] += time
         for who in waiting:
             who.wait += time
             who.patience -= time * self.kinds[who.kind].patience_rate[step]
@@ -342,6 +349,9 @@ class Queue:
             self.coming = self.dice.coming(system.arrivals)
             self.arrive(self.new_customer([sum(x.arrival_rate) for x in self.kinds]), backlog=True)
         self.dice.begin_period(self.period)
+        self.coming = list(self.dice.coming(system.arrivals))
+        if system.arrivals["family"] != "exponential":
+            self.coming[0] = self.dice.first_gap(system.arrivals)
         while (self.period < len(system.servers) or self.someone_counts()) and self.next_event():
             pass
         return self

@@ -16,6 +16,7 @@ OF_THE_WAIT = [
     "mean_wait_abandoned",
     "p_abandon_within",
     "service_level_no_short",
+    "service_level_answered",
 ]
 FIXED = {"family": "deterministic"}
 CHANGING = ("arrival_rate", "patience_rate", "service_time", "p_balk", "p_retry")
@@ -111,8 +112,6 @@ def random_line(seed):
         system.initial, system.step, system.warmup_days = "periodic", 60, 1
     metrics = SHARES + MEANS + ["attempt_rate", "p_never_served"] * (retries and run != "horizon")
     metrics += OF_THE_WAIT * has("waits", 0.5) + ["p_number", "mean_number"] * has("numbers", 0.3)
-    if system.shift_end == "finish":  # with overtime, the share would pass 1
-        metrics.remove("utilization")
     model = "multiclass" if classes > 1 else "queue"
     return Drawn(system, model, run, shares, metrics, features)
 

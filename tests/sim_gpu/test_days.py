@@ -46,6 +46,7 @@ def test_the_mean_wait_is_that_of_each_steps_arrivals():
     assert_within_errors(cube.isel(method=1), expected, "mean_wait")
 
 
+@pytest.mark.filterwarnings("ignore:The day ends with no server")
 def test_with_no_server_the_wait_lasts_until_one_comes():
     both = ["exact", "simulate"]
     cube = day(["mean_wait"], both, {"step": 15, "λ": [0.1, 0.1], "c": [0, 30]}, τ=5, θ=0)

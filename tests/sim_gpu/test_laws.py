@@ -11,7 +11,7 @@ from scipy import special, stats
 from kernels import distributions as family
 from sim_gpu.events.loading import loaded_device
 from sim_gpu.events.loop import draws
-from sim_gpu.events.loop.records import Law
+from sim_gpu.events.loop.records import LawTable
 from sim_gpu.laws.quantiles import table_of
 from sweep.engine.devices import Runtime
 
@@ -20,7 +20,7 @@ CHANCES = np.geomspace(1e-8, 0.5, 400)
 
 @wp.kernel(enable_backward=False)
 def _draw(table: wp.array[float], atoms: int, words: wp.array[wp.uint32], out: wp.array[float]):
-    out[wp.tid()] = draws.variate(table, Law(0, atoms), words[wp.tid()])
+    out[wp.tid()] = draws.variate(table, LawTable(0, atoms), words[wp.tid()])
 
 
 def drawn(law, words, atoms=0):

@@ -11,6 +11,7 @@ import pytest
 
 from kernels.distributions import Exponential
 from sim_gpu.laws import quantiles
+from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import branch, replication_keys
 from sim_gpu.recursions import day_machines, lockstep, priority, steady_machines
 from sim_gpu.recursions.customers import Draws
@@ -62,6 +63,9 @@ class EngineDice(Dice):
         self.laws, self.backlog, self.earlier = laws, backlog, first_gap_from
         self.key = replication_keys(0, np.zeros(1), np.zeros(1))
         self.script = []
+
+    def first_gap(self, law):
+        return first_gaps(self.laws.arrivals, np.zeros(1, int), self.key).item()
 
     def begin_period(self, number):
         stage, first = (-1, -self.backlog) if number == "backlog" else (number, 0)

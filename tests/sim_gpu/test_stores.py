@@ -79,9 +79,9 @@ def test_the_index_checks_are_really_on():
 def test_a_long_run_needs_no_more_room_than_a_short_one(discipline, system, monkeypatch):
     sizes, lanes = set(), launches.Launches._lanes
 
-    def watched(self, own, keys, seats):
+    def watched(self, own, keys, gaps, seats):
         sizes.add(seats)
-        return lanes(self, own, keys, seats)
+        return lanes(self, own, keys, gaps, seats)
 
     monkeypatch.setattr(launches.Launches, "_lanes", watched)
     for customers in (100, 1_000_000):

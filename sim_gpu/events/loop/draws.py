@@ -3,7 +3,7 @@
 import warp as wp
 from warp import uint32, uint64
 
-from sim_gpu.events.loop.records import Law
+from sim_gpu.events.loop.records import LawTable
 from sim_gpu.laws import keys
 from sim_gpu.laws.quantiles import DIGITS, KNOTS, OCTAVES
 
@@ -47,7 +47,7 @@ def below(count: int, word: uint32) -> int:
 
 
 @wp.func
-def variate(tables: wp.array[float], law: Law, word: uint32) -> float:
+def variate(tables: wp.array[float], law: LawTable, word: uint32) -> float:
     """Read a table of `laws.quantiles`. The last bit of the word picks the tail."""
     if law.atoms > 0:
         column = law.first + 3 * below(law.atoms, word)
@@ -60,6 +60,6 @@ def variate(tables: wp.array[float], law: Law, word: uint32) -> float:
 
 
 @wp.func
-def exponential() -> Law:
+def exponential() -> LawTable:
     """The first of the tables is always the exponential law's."""
-    return Law()
+    return LawTable()

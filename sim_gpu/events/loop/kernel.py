@@ -29,6 +29,7 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.options = systems.options[cell]
     run.stages = systems.stages
     run.spans = systems.spans[cell]
+    run.watched = systems.watched[cell]
     run.steps = systems.steps[cell]
     run.classes_by_step = systems.classes[cell]
     run.tables = systems.tables
@@ -36,6 +37,7 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.offers = systems.offers[cell]
     run.probes = systems.probes[cell]
     run.key = lanes.key[lane]
+    run.first_gap = lanes.first_gap[lane]
     run.progress = lanes.progress[lane]
     run.customers = lanes.customers[lane]
     run.stamps = lanes.stamps[lane]
@@ -46,6 +48,7 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.tallies = lanes.tallies[lane]
     run.numbers = lanes.numbers[lane]
     run.within = lanes.within[lane]
+    run.levels = lanes.levels[lane]
     if run.progress.status == NEW:
         run.progress.stage = run.options.first_stage
     stages.look_up_stage(run)
@@ -152,15 +155,15 @@ def next_event(run: wp.ref[Run]) -> bool:
 
 
 @wp.func(inline=True)
-def run_burst(run: wp.ref[Run]) -> bool:
+def run_round(run: wp.ref[Run]) -> bool:
     """Run events until the stores need a look. Return False if the stage has come to its end.
 
-    A line is tidied as soon as it is due, so that no choice at random depends on the bursts.
+    A line is tidied as soon as it is due, so that no choice at random depends on the rounds.
     """
     tuning.pack(run)
     run.untidy = False
     events = int(0)
-    while events < stores.BURST and not run.untidy:
+    while events < stores.ROUND and not run.untidy:
         if not next_event(run):
             return False
         events += 1
@@ -176,7 +179,7 @@ def advance(systems: Systems, lanes: Lanes, events: int) -> None:
         stages.begin_run(run)
     left = int(events)
     while left > 0 and run.progress.status == RUNNING:
-        if run.progress.seats_used + stores.BURST > lanes.customers.shape[1]:
+        if run.progress.seats_used + stores.ROUND > lanes.customers.shape[1]:
             run.progress.status = FULL
             break
         for store in range(stores.LINES + run.options.lines):
@@ -185,10 +188,10 @@ def advance(systems: Systems, lanes: Lanes, events: int) -> None:
         within_stage = bool(True)
         if tuning.is_plain(run):
             tuning.restate_plain(run)
-            within_stage = run_burst(run)
+            within_stage = run_round(run)
         else:
-            within_stage = run_burst(run)
-        left -= stores.BURST
+            within_stage = run_round(run)
+        left -= stores.ROUND
         if not within_stage:
             left -= run.progress.seats_used
             stages.next_stage(run)

@@ -17,12 +17,13 @@ from sim_gpu.events.loop.records import (
     Customer,
     Entry,
     Run,
+    allots,
     later,
 )
 from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES
 
 FAR = float64(1e50)  # a deadline beyond this never comes
-LEVEL = float64(2.0**46)  # more than all tickets
+ALL_TICKETS = float64(2.0**46)  # more than all tickets
 
 
 @wp.func
@@ -30,7 +31,7 @@ def order_of(run: wp.ref[Run], line: int) -> int:
     """Of those who were interrupted, the last to be pushed out is the first to go back."""
     if line >= run.options.classes:
         return LCFS
-    return wp.where(run.options.discipline >= MYOPIC, FCFS, run.options.discipline)
+    return wp.where(allots(run.options), FCFS, run.options.discipline)
 
 
 @wp.func
@@ -98,11 +99,11 @@ def take_next(run: wp.ref[Run]) -> Entry:
         order = order_of(run, line)
         head = wp.where(order == LCFS, wp.max(size - 1, 0), first)
         rank = run.entries[LINES + line, head].key
-        level = int(standing == best_standing)
-        ahead = int(standing > best_standing) | (level & int(rank < best_rank))
+        tied = int(standing == best_standing)
+        ahead = int(standing > best_standing) | (tied & int(rank < best_rank))
         if order == RANDOM and standing >= best_standing:
             # Each line replaces the choice so far with its share of all who have been seen.
-            equals = size + level * equals
+            equals = size + tied * equals
             run.progress.choices = draws.branch(run.progress.choices, draws.CHOICES)
             head = draws.below(equals, draws.high_word(run.progress.choices))
             ahead = int(head < size)
@@ -129,7 +130,7 @@ def take_next(run: wp.ref[Run]) -> Entry:
 @wp.func
 def enter_holders(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     """The latest to start of the lowest priority is pushed out first, unless the oldest is."""
-    rank = LEVEL * float64(run.classes[who.kind].priority) - who.ticket
+    rank = ALL_TICKETS * float64(run.classes[who.kind].priority) - who.ticket
     rank = wp.where(run.options.preemption == OLDEST, who.ticket, rank)
     stores.push(run, HOLDERS, stores.entry_for(run, who.seat, rank))
 

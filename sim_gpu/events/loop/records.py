@@ -9,11 +9,11 @@ from warp import float64, uint64
 NEVER = float64(1e100)  # a time that does not come; a finite one can be rescaled and subtracted
 ENDLESS = float64(1e200)  # later than any event
 ZERO = float64(0.0)
-NOBODY = -1
 
 # The options of a system, in the order of their names.
 DEADLINES = ("wait", "sojourn", "unseen", "admit", "late")
 WAIT, SOJOURN, UNSEEN, ADMIT, LATE = range(5)
+ORDERS = ("fcfs", "lcfs", "random", "edf", "myopic", "smart_fcfs")
 FCFS, LCFS, RANDOM, EDF, MYOPIC, SMART_FCFS = range(6)
 PREEMPTIONS = ("none", "resume", "oldest", "shortest", "conditional")
 NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
@@ -22,6 +22,9 @@ NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
 GONE, WAITING, IN_SERVICE, AWAY = range(4)
 # How far a replication is. One that is full needs larger stores.
 NEW, RUNNING, DONE, FULL = range(4)
+# What is noted of each class at a few moments. One who is away counts as waiting.
+WORK_LEFT, NUMBER_WAITING, WAITED_SO_FAR = range(3)
+MOMENTS, LEVELS = 3, 3
 
 
 def blank(struct: Any, *shape: int) -> np.ndarray:
@@ -41,7 +44,7 @@ def later(one: float64, other: float64) -> float64:
 
 
 @wp.struct
-class Law:
+class LawTable:
     first: int  # of its entries among the tables
     atoms: int  # 0 if it is a table of quantiles
 
@@ -54,7 +57,7 @@ class Step:
     target: float64
     capacity: int
     servers: int
-    arrivals: Law
+    arrivals: LawTable
 
 
 @wp.struct
@@ -69,8 +72,8 @@ class CustomerClass:
     return_time: float
     returns_as: int
     priority: int
-    service: Law
-    patience: Law
+    service: LawTable
+    patience: LawTable
 
 
 @wp.struct
@@ -80,7 +83,7 @@ class Stage:
     step: int
     row: int  # of the tallies; 0 if it does not count
     span: int  # which of the cell's spans gives its length
-    counted: bool  # its length is a number of new customers, and not a time
+    by_customers: bool  # its length is a number of new customers, and not a time
     closed: bool  # nobody comes from outside
     optional: bool  # it runs only while someone who counts is still there
 
@@ -112,6 +115,7 @@ class Systems:
     options: wp.array[Options]
     stages: wp.array[Stage]
     spans: wp.array2d[float64]  # by [cell, span]
+    watched: wp.array2d[int]  # by [cell, moment]: the stage at whose end the levels are noted
     steps: wp.array2d[Step]  # by [cell, step]
     classes: wp.array3d[CustomerClass]  # by [cell, step, class]
     tables: wp.array[float]
@@ -194,9 +198,10 @@ class Lanes:
 
     cell: wp.array[int]
     key: wp.array[uint64]
+    first_gap: wp.array[float64]  # in mean gaps; negative if it is drawn like any other
     progress: wp.array[Progress]
     customers: wp.array2d[Customer]
-    stamps: wp.array2d[wp.uint32]  # a seat's changes at each move, which cancels its entries
+    stamps: wp.array2d[wp.uint32]  # by seat; an entry with an older stamp is cancelled
     free_seats: wp.array2d[int]
     entries: wp.array3d[Entry]  # by [lane, store, place]
     extents: wp.array2d[Extent]
@@ -204,6 +209,7 @@ class Lanes:
     tallies: wp.array4d[float64]  # by [lane, row, class, tally]
     numbers: wp.array4d[float64]  # by [lane, row, class, number present]: the time spent so
     within: wp.array4d[float64]  # by [lane, row, class, probe]: the waits that did not pass it
+    levels: wp.array4d[float64]  # by [lane, moment, class, level]
 
 
 @wp.struct
@@ -215,9 +221,11 @@ class Run:
     stage: Stage
     step: Step
     key: uint64
+    first_gap: float64
     untidy: bool  # a line has reached its limit
     stages: wp.array[Stage]
     spans: wp.array[float64]
+    watched: wp.array[int]
     steps: wp.array[Step]
     classes_by_step: wp.array2d[CustomerClass]
     classes: wp.array[CustomerClass]
@@ -234,3 +242,16 @@ class Run:
     tallies: wp.array3d[float64]
     numbers: wp.array3d[float64]
     within: wp.array3d[float64]
+    levels: wp.array3d[float64]
+
+
+@wp.func
+def leaves_the_queue(options: Options) -> bool:
+    """Say whether one whose patience runs out in the queue leaves it."""
+    return options.deadline < ADMIT
+
+
+@wp.func
+def allots(options: Options) -> bool:
+    """Say whether the discipline also chooses for how long to serve."""
+    return options.discipline >= MYOPIC

@@ -14,7 +14,6 @@ from sim_gpu.events.loop.records import (
     CONDITIONAL,
     ENDLESS,
     IN_SERVICE,
-    MYOPIC,
     NEVER,
     NO_PREEMPTION,
     OLDEST,
@@ -26,8 +25,10 @@ from sim_gpu.events.loop.records import (
     ZERO,
     Customer,
     Run,
+    allots,
     earlier,
     later,
+    leaves_the_queue,
 )
 from sim_gpu.events.loop.stores import ENDS, TIMERS
 from sim_gpu.events.loop.tallies import ONE, add, add_now, count
@@ -43,7 +44,7 @@ def time_to_hold(run: wp.ref[Run], who: Customer) -> float64:
 
 @wp.func
 def gives_up_before(run: wp.ref[Run], who: Customer, time: float64) -> bool:
-    return run.options.deadline < ADMIT and time - who.since > who.patience
+    return leaves_the_queue(run.options) and time - who.since > who.patience
 
 
 @wp.func
@@ -76,6 +77,8 @@ def be_lost(run: wp.ref[Run], who: wp.ref[Customer], how: int) -> None:
     if not (run.options.by_arrival or who.begun):
         who.row = run.stage.row
     add(run, who.row, who.kind, how, ONE)
+    if who.begun:
+        add(run, who.row, who.kind, tallies.LOST_AFTER_STARTING, ONE)
     tallies.add_wait(run, who, tallies.WAIT_ABANDONED)
     if how == tallies.ABANDONED:
         early = who.waited <= run.step.target and not who.begun
@@ -127,7 +130,7 @@ def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], place: int, time: float
 def wait(run: wp.ref[Run], who: wp.ref[Customer], line: int) -> None:
     take_ticket(run, who, WAITING, run.progress.now)
     policies.enter_line(run, who, line)
-    if (run.options.times_patience or who.returns) and run.options.deadline < ADMIT:
+    if (run.options.times_patience or who.returns) and leaves_the_queue(run.options):
         stores.push(run, TIMERS, stores.entry_for(run, who.seat, who.since + who.patience))
 
 
@@ -160,7 +163,7 @@ def start(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
         add(run, who.row, who.kind, tallies.PROMPT, float64(who.waited <= run.step.target))
         noise = who.service - run.classes[who.kind].service_time
         add(run, who.row, who.kind, tallies.SERVICE_NOISE, noise)
-        if run.options.discipline >= MYOPIC:
+        if allots(run.options):
             allot(run, who)
     count(run, who.kind, 0, -1)
     occupy_server(run, who, time)
@@ -202,7 +205,7 @@ def push_out(run: wp.ref[Run], newcomer: Customer) -> bool:
 def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered: float64) -> bool:
     """A visit begins. Return whether the customer is offered a server without joining a line.
 
-    Where fates are foreseen, everyone who is let in and stays is, at the time ``offered``.
+    Where fates are foreseen, there is no line, and the offer is for the time ``offered``.
     """
     balks = begin_visit(run, who)
     add(run, who.row, who.kind, tallies.ARRIVED, ONE)

@@ -11,16 +11,20 @@ from sim_gpu.events.loop.records import (
     ENDLESS,
     GONE,
     IN_SERVICE,
+    MOMENTS,
     NEVER,
     NO_PREEMPTION,
+    NUMBER_WAITING,
     RUNNING,
+    WAITED_SO_FAR,
     WAITING,
+    WORK_LEFT,
     ZERO,
     Census,
     Customer,
     Entry,
     Run,
-    later,
+    earlier,
 )
 from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES, PROMISED, TIMERS
 from sim_gpu.events.loop.tallies import ONE, add
@@ -73,8 +77,8 @@ def announce_arrival(run: wp.ref[Run]) -> None:
 
 @wp.func
 def expect_arrival(run: wp.ref[Run]) -> None:
-    """A counted stage numbers its customers up to 0, so that warm-ups end on the same draws."""
-    if run.stage.counted and run.progress.number == wp.int64(0):
+    """A stage of n customers numbers them from −n to −1, so warm-ups end on the same draws."""
+    if run.stage.by_customers and run.progress.number == wp.int64(0):
         run.progress.next_arrival = ENDLESS
         run.progress.stage_end = run.progress.now
     else:
@@ -89,16 +93,26 @@ def look_up_stage(run: wp.ref[Run]) -> None:
 
 
 @wp.func
+def note_levels(run: wp.ref[Run], levels: wp.array2d[float64]) -> None:
+    for seat in range(run.progress.seats_used):
+        who = run.customers[seat]
+        if who.place == IN_SERVICE:
+            end = who.since + rules.time_to_hold(run, who)
+            levels[who.kind, WORK_LEFT] += end - run.progress.now
+        elif who.place != GONE:
+            levels[who.kind, NUMBER_WAITING] += ONE
+            levels[who.kind, WAITED_SO_FAR] += wp.where(who.place == WAITING, who.waited, ZERO)
+
+
+@wp.func
 def close_stage(run: wp.ref[Run]) -> int:
     """Bring every customer up to now. Return how many of those who count are still there."""
-    level = float64(0.0)
     counting = int(0)
     now = run.progress.now
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
         if who.place == IN_SERVICE:
             held = rules.time_to_hold(run, who)
-            level += later(who.since + held - now, ZERO)
             if who.since + held <= now:
                 rules.finish(run, who, held)
             elif who.since < now:  # a start that is foreseen may lie ahead
@@ -110,11 +124,12 @@ def close_stage(run: wp.ref[Run]) -> int:
                 tallies.queue(run, who, now - who.since)
         if who.place != GONE:
             counting += int(who.first_row > 0 or (who.row > 0 and who.place != AWAY))
-            level += float64(who.place != IN_SERVICE)
             run.customers[seat] = who
     for kind in range(run.options.classes):
         tallies.count(run, kind, 0, 0)
-    add(run, run.stage.row, 0, tallies.LEVEL, level)
+    for moment in range(MOMENTS):
+        if run.watched[moment] == run.progress.stage:
+            note_levels(run, run.levels[moment])
     add(run, run.stage.row, 0, tallies.ELAPSED, run.progress.now)
     return counting
 
@@ -128,7 +143,9 @@ def end_run(run: wp.ref[Run]) -> None:
         if who.place == IN_SERVICE:
             rules.finish(run, who, rules.time_to_hold(run, who))
         elif who.place != GONE:
-            add(run, who.row, who.kind, tallies.STILL_WAITING, float64(who.place == WAITING))
+            waits = who.place == WAITING
+            add(run, who.row, who.kind, tallies.STILL_WAITING, float64(waits))
+            add(run, who.row, who.kind, tallies.LOST_AFTER_STARTING, float64(waits and who.begun))
             tallies.add_never_served(run, who)
     run.progress.status = DONE
 
@@ -169,12 +186,36 @@ def send_home(run: wp.ref[Run]) -> None:
 def open_stage(run: wp.ref[Run]) -> None:
     span = run.spans[run.stage.span]
     add(run, run.stage.row, 0, tallies.ELAPSED, -run.progress.now)
-    run.progress.stage_end = wp.where(run.stage.counted, NEVER, run.progress.now + span)
-    run.progress.number = wp.where(run.stage.counted, -wp.int64(span), wp.int64(0))
+    run.progress.stage_end = wp.where(run.stage.by_customers, NEVER, run.progress.now + span)
+    run.progress.number = wp.where(run.stage.by_customers, -wp.int64(span), wp.int64(0))
     if run.stage.closed:
         run.progress.next_arrival = ENDLESS
     elif run.progress.next_arrival == ENDLESS:
         expect_arrival(run)
+        if run.first_gap >= ZERO and not run.stage.by_customers:
+            run.progress.next_arrival = run.progress.now + run.first_gap * run.step.mean_gap
+
+
+@wp.func
+def count_overtime(run: wp.ref[Run]) -> None:
+    """Share out the time for which more are busy than are on duty, among those in service.
+
+    Nobody starts meanwhile, so it follows from the ends, which a heapsort gives in order.
+    """
+    ends = run.entries[ENDS]
+    time = float64(run.progress.now)
+    each = float64(ZERO)
+    for busy in range(run.progress.busy, 0, -1):
+        first = ends[0]
+        last = ends[busy - 1]
+        if busy > run.step.servers:
+            until = earlier(first.key, run.progress.stage_end)
+            each += (until - time) * (ONE - float64(run.step.servers) / float64(busy))
+            time = until
+        add(run, run.stage.row, run.customers[first.seat].kind, tallies.OVERTIME, each)
+        stores.sift_down(ends, busy - 1, 0, last)
+        ends[busy - 1] = first
+    stores.heapify(ends, run.progress.busy)
 
 
 @wp.func
@@ -195,6 +236,8 @@ def next_stage(run: wp.ref[Run]) -> None:
     if run.options.requeues and run.progress.busy > run.step.servers:
         send_home(run)
     open_stage(run)
+    if run.progress.busy > run.step.servers:
+        count_overtime(run)
 
 
 @wp.func

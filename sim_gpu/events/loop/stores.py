@@ -17,20 +17,20 @@ HOLDERS = 2  # those in service, in the order in which they would be pushed out
 PROMISED = 3  # under `admit`: the latest departures of those who were let in, one for each server
 LINES = 4
 SLACK = 64  # entries that a store may gain, beyond doubling, before it is tidied
-BURST = 64  # events between two looks at how full the stores are
+ROUND = 64  # events between two looks at how full the stores are
 
 
 def entries_for(seats: int) -> int:
     """Return how many entries a store can come to hold.
 
-    Past its limit, each event of a burst can add two, and the end of a stage one for each seat.
+    Past its limit, each event of a round can add two, and the end of a stage one for each seat.
     """
-    return 3 * seats + SLACK + 2 * BURST
+    return 3 * seats + SLACK + 2 * ROUND
 
 
 @wp.func
 def take_seat(run: wp.ref[Run]) -> int:
-    """Return a free seat. The kernel stops before a burst of events could use the last."""
+    """Return a free seat. The kernel stops before a round of events could use the last."""
     if run.progress.seats_freed > 0:
         run.progress.seats_freed -= 1
         return run.free_seats[run.progress.seats_freed]

@@ -20,9 +20,10 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     WAIT_ABANDONED,
     WAIT_SQUARED,
     WORK,
+    LOST_AFTER_STARTING,
     STILL_WAITING,  # when the run ends
     NEVER_SERVED,  # to the row of the first visit
-) = range(15)
+) = range(16)
 # These go to the row of the stage in which they happen.
 (
     NEEDED,  # service that arrivals ask for
@@ -36,9 +37,9 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     SERVICE_NOISE,
     GAP_NOISE,
     ELAPSED,
-    LEVEL,  # how full the system is when the stage ends
-) = range(15, 27)
-TALLIES = 27
+    OVERTIME,  # the part of BUSY that is beyond the servers on duty
+) = range(16, 28)
+TALLIES = 28
 
 _LOST = {BLOCKED: 1, ABANDONED: 1}
 _DECIDED = _LOST | {SERVED: 1}
@@ -51,7 +52,8 @@ TOTALS = {
     "blocked": {BLOCKED: 1},
     "abandoned": {ABANDONED: 1},
     "lost": _LOST,
-    "started": {SERVED: 1},
+    "begun": {SERVED: 1, LOST_AFTER_STARTING: 1},
+    "started": {SERVED: 1},  # and was not lost after that
     "decided": _DECIDED,
     "succeeded": {SUCCEEDED: 1},
     "prompt": {PROMPT: 1},
@@ -70,7 +72,7 @@ TOTALS = {
     "departed_abandoning": {DEPARTED_ABANDONING: 1},
     "completed": {COMPLETED: 1},
     "queued": {QUEUED: 1},
-    "busy": {BUSY: 1},
+    "busy": {BUSY: 1, OVERTIME: -1},
     "inside": {QUEUED: 1, BUSY: 1},
     "needed": {NEEDED: 1},
     "received": {NEEDED: 1, SERVICE_CUT: -1},
@@ -78,10 +80,11 @@ TOTALS = {
     "service_noise": {SERVICE_NOISE: 1},
     "gap_noise": {GAP_NOISE: 1},
     "elapsed": {ELAPSED: 1},
-    "level": {LEVEL: 1},
 }
-OF_THE_STAGE = {name for name, parts in TOTALS.items() if any(NEEDED <= x <= BUSY for x in parts)}
-OF_NO_CLASS = ("gap_noise", "elapsed", "level")
+# These cost time at every event, so `add_now` keeps them only if a total needs them.
+_ON_REQUEST = {NEEDED, DEPARTED_SERVED, DEPARTED_ABANDONING, COMPLETED, QUEUED, BUSY}
+OF_THE_STAGE = {name for name, parts in TOTALS.items() if _ON_REQUEST & parts.keys()}
+OF_NO_CLASS = ("gap_noise", "elapsed")
 
 ONE = float64(1.0)
 

@@ -1,75 +1,107 @@
-"""How long a simulation must warm up, and whether it did."""
+"""How long a simulation must warm up, and whether it did.
+
+The verdicts rest on the state of the system, so they are the same for every choice of metrics.
+"""
 
 import numpy as np
 from scipy.special import stdtrit
 
 from sim_gpu.planning.plan import Plan
-from sim_gpu.simulator import WARMUP_GRAIN, Outcome
+from sim_gpu.simulator import WARMUP_GRAIN, Evidence
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10
-LONGEST_WARMUP = 2**20
+LONGEST_GUESS = 2**20  # customers of a first warm-up; a run that drifts may get four times as many
 TOLERATED_BIAS = 0.005
 FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
 
 
 def spans_of(plan: Plan, options: Simulate, longer: np.ndarray | float = 1) -> np.ndarray:
-    """The warm-up and the two counted parts of each cell's run: customers, or else times.
+    """Return the warm-up and the two counted parts of each cell's run: customers, times or days.
 
     An automatic warm-up is ``longer`` times the first guess, and an automatic run is no shorter.
     """
-    if options.horizon is not None or not plan.steady:
-        return np.tile([options.warmup or 0.0, options.horizon or 1.0, 0.0], (plan.cells, 1))
+    if not plan.steady:
+        return np.stack(np.broadcast_arrays(plan.warmup_days(longer), 1.0, 0.0), 1)
+    if options.horizon is not None:
+        return np.tile([options.warmup or 0.0, options.horizon, 0.0], (plan.cells, 1))
     if options.warmup is None:
-        needed = np.fmax(WARMUP_RELAXATIONS * plan.settling(), options.counted / 10)
-        needed = np.minimum(needed * longer, max(10 * options.counted, LONGEST_WARMUP))
+        most = max(10 * options.counted, LONGEST_GUESS)
+        guess = np.fmax(WARMUP_RELAXATIONS * plan.settling(), options.counted / 10)
+        needed = np.minimum(np.minimum(guess, most) * longer, 4 * most)
         warmup = WARMUP_GRAIN * np.ceil(needed / WARMUP_GRAIN)
         counted = np.maximum(options.counted, 0 if options.customers else warmup)
     else:
-        warmup, counted = (
-            np.full(plan.cells, np.ceil(options.warmup)),
-            np.array(options.counted),
-        )
+        warmup, counted = np.full(plan.cells, np.ceil(options.warmup)), np.array(options.counted)
     return np.stack(np.broadcast_arrays(warmup, counted // 2, counted - counted // 2), 1)
 
 
-def _drifts(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """By Student's test on the change in each replication."""
-    change, count = after - before, before.shape[-1]
+def _significant(change: np.ndarray) -> np.ndarray:
+    """Apply Student's test over the replications."""
+    count = change.shape[-1]
     error = change.std(-1, ddof=1) / np.sqrt(count)
-    significant = np.abs(change.mean(-1)) > -stdtrit(count - 1, FALSE_ALARM / 2) * error
-    # A deterministic system has no noise to compare with, and may simply cycle.
-    return significant & (error > 1e-6 * np.abs(after).mean(-1))
+    return np.abs(change.mean(-1)) > -stdtrit(count - 1, FALSE_ALARM / 2) * error
+
+
+def _drifts(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """A deterministic system has no noise to compare with, and may simply cycle."""
+    noisy = (after - before).std(-1) > 1e-5 * np.abs(after).mean(-1)
+    return _significant(after - before) & noisy
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Return ranks around 0. Equal values share the mean of theirs."""
+    forwards = values.argsort(-1, kind="stable").argsort(-1)
+    backwards = values[..., ::-1].argsort(-1, kind="stable").argsort(-1)[..., ::-1]
+    return (forwards + backwards - (values.shape[-1] - 1)) / 2
 
 
 def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Whether replications keep their order, as they do if the run is short for the system."""
-    count = before.shape[-1]
-    ranks = [x.argsort(-1).argsort(-1) - (count - 1) / 2 for x in (before, after)]
-    correlation = (ranks[0] * ranks[1]).mean(-1) / ((count**2 - 1) / 12)
-    distinct = (np.diff(np.sort(before), axis=-1) > 0).mean(-1) > 0.9
-    return distinct & (correlation > max(0.5, 4.5 / np.sqrt(count)))
+    """Say whether replications keep their order, as they do if the run is short for the system."""
+    ranks = [_ranks(before), _ranks(after)]
+    spreads = [np.linalg.norm(x, axis=-1) for x in ranks]
+    correlation = (ranks[0] * ranks[1]).sum(-1) / (spreads[0] * spreads[1])
+    usual = (before > 0).mean(-1) > 0.5
+    return usual & (correlation > max(0.5, 4.5 / np.sqrt(before.shape[-1])))
 
 
-def shows_its_start(spans: np.ndarray, outcome: Outcome, options: Simulate) -> np.ndarray:
-    """The run's own evidence."""
-    levels = outcome.levels
-    drifting = _drifts(levels[:, 0], levels[:, 2])
-    if options.horizon is None and options.counted > 1:
-        for name, values in outcome.parts.items():
-            if not name.endswith("noise"):
-                drifting |= _drifts(*(values[:, i] / spans[:, i + 1, None] for i in (0, 1)))
-        if options.warmup is None:
-            drifting |= _remembers(levels[:, 0], levels[:, 1]) & (
-                spans[:, 0] <= 2 * spans[:, 1] + 1
-            )
+def shows_its_start(
+    plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate
+) -> np.ndarray:
+    """Say where the work, or any class's queue, was still changing while the run counted."""
+    if not plan.forgets_its_start:
+        return np.zeros(plan.cells, bool)
+    levels = np.concatenate([evidence.work[:, :, None], evidence.waiting], 2)
+    drifting = _drifts(levels[:, 0], levels[:, -1]).any(1)
+    large = evidence.uncounted.mean(-1) > TOLERATED_BIAS / 2
+    drifting |= (large & _significant(evidence.uncounted)).any(1)
+    automatic = options.horizon is None and options.warmup is None and options.counted > 1
+    if automatic and not plan.clockwork:
+        # Memory shows that the warm-up was short only over a stretch of about its length.
+        far_apart = (spans[:, 0] <= 2 * spans[:, 1] + 1) | (not plan.steady)
+        drifting |= _remembers(levels[:, 0], levels[:, 1]).any(1) & far_apart
     return drifting
 
 
 def too_short(plan: Plan, spans: np.ndarray, options: Simulate) -> np.ndarray:
-    """Where the settling time alone says that the start biases the run."""
+    """Say where the settling time alone shows that the start biases the run."""
+    if not (plan.steady and plan.forgets_its_start):
+        return plan.unsettled()
     if options.horizon is not None:
         spans = spans * plan.rate[:, None]
     settling = plan.settling()
     bias = np.minimum(settling / spans[:, 1:].sum(1), 1) * np.exp(-spans[:, 0] / settling)
     return bias > TOLERATED_BIAS
+
+
+def backlog_of(plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate) -> np.ndarray:
+    """Return the growth of each queue that has no end, by [cell, class, replication]; or else 0.
+
+    A stable queue wanders by as much as it grows. One that is swamped grows in every replication.
+    """
+    growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
+    if not plan.forgets_its_start:
+        return 0 * growth
+    steadily = _significant(growth) & (growth.mean(-1) > 3 * growth.std(-1))
+    swamped = steadily & plan.may_be_swamped() & ~too_short(plan, spans, options)[:, None]
+    return growth * swamped[..., None]
