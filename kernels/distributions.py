@@ -16,6 +16,7 @@ from kernels.cells import TINY
 from kernels.numerics.special import exprel, incomplete_gamma, logrel
 
 NODES = 256
+TIE = 1e-12  # a point this close below an atom is the atom, but for rounding
 
 
 class Transforms(NamedTuple):
@@ -108,7 +109,7 @@ class Exponential(Distribution):
 @dataclass(frozen=True)
 class Deterministic(Distribution):
     def split(self, x: Array) -> Split:
-        below = (x >= 1).astype(x.dtype)
+        below = (x >= 1 - TIE).astype(x.dtype)
         return Split(below, 1 - below, below / jnp.maximum(x, 1))
 
     def square_reach(self, x: Array) -> Array:
@@ -300,9 +301,13 @@ class Empirical(Distribution):
     values: tuple[float, ...] = field(metadata={"static": True})  # distinct and ascending
     weights: tuple[float, ...] = field(metadata={"static": True})
 
+    def _rank(self, x: Array) -> Array:
+        """A rate of 0 makes every x 0, and then not even an atom at 0 has been reached."""
+        return jnp.searchsorted(np.array(self.values) * (1 - TIE), x, side="left")
+
     def split(self, x: Array) -> Split:
         values, weights = np.array(self.values), np.array(self.weights)
-        rank = jnp.searchsorted(values, x, side="right")
+        rank = self._rank(x)
         below = jnp.asarray(np.append(0, weights.cumsum()))[rank]
         above = jnp.asarray(np.append(weights[::-1].cumsum()[::-1], 0))[rank]
         partial_mean = jnp.asarray(np.append(0, (weights * values).cumsum()))[rank]
@@ -311,7 +316,7 @@ class Empirical(Distribution):
     def square_reach(self, x: Array) -> Array:
         values = np.array(self.values)
         moments = jnp.asarray(np.append(0, (self.weights * values**2).cumsum()))
-        return moments[jnp.searchsorted(values, x, side="right")] / (x + TINY) / (x + TINY)
+        return moments[self._rank(x)] / (x + TINY) / (x + TINY)
 
     def nodes(self) -> tuple[Array, Array]:
         return jnp.asarray(np.array(self.values)), jnp.asarray(np.array(self.weights))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.cells import Metrics, flag, given, select
-from kernels.distributions import Distribution
+from kernels.cells import TINY, Metrics, flag, given, select, without_derivative_in
+from kernels.distributions import TIE, Distribution
 from kernels.numerics.quadrature import Integrals, find_peak, integrate
 from kernels.numerics.roots import falling_root
 from kernels.outcomes import Fates, probability, queue_metrics, swamped
@@ -117,6 +117,12 @@ def _numbers(line: _Line, servers: Array, log_scale: Array, count: int) -> tuple
     return weights, failed.any(0)
 
 
+def _on_an_atom(patience: Distribution, x: Array) -> Array:
+    """Return a zero that has no derivative where the distribution function jumps at ``x``."""
+    before, after = (patience.split(lax.stop_gradient(x) * y).below for y in (1 - 3 * TIE, 1))
+    return without_derivative_in(jnp.where(after - before > 1e-7, x, 0))
+
+
 def _some_idle(load: Array, servers: Array, count: int) -> Array:
     """The law of the number present while a server is idle, with its tail in the last row."""
     number, most = jnp.arange(count * 1.0)[:, None], jnp.maximum(servers - 1, 0)
@@ -190,8 +196,8 @@ def queue(
     at_once, scale = atom * norm, density * norm
     mean = dict(zip(names, scale * values, strict=True))
 
-    zero, balked = jnp.zeros_like(load), p_balk * mean["wait"]
-    lingers = joins * patience.split(zero).above * (places > 0)
+    balked = p_balk * mean["wait"]
+    lingers = joins * patience.split(lax.stop_gradient(line.rate) * TINY).above * (places > 0)
     # A target of 0 is no panel edge, so the first instant of waiting supplies its derivative.
     first_instant = jnp.where(
         target > 0, 0, target * scale * jnp.exp(-log_scale) * lingers * (servers > 0)
@@ -215,10 +221,13 @@ def queue(
     if {"p_abandon_within", "service_level_no_short"} & set(metrics):
 
         def soon(x: Array, y: Array, refused: Array, admitted: Array) -> list[Array]:
-            gone, stays, _ = patience.split(line.rate * jnp.where(x > target, target, x))
+            gone, stays, _ = patience.split(line.rate * jnp.where(x > target, target + TINY, x))
             return [admitted * gone, admitted * stays]
 
         early, later = scale * joins * line.over_waits(soon, peak, target).values
+        early, later = jnp.stack([early, later]) + _on_an_atom(
+            patience, patience_rate * target_wait
+        )
         more["p_abandon_within"] = probability(early + balked)
         more["service_level_no_short"] = probability(given(prompt, at_once + mean["block"] + later))
     if "var_wait" in metrics:
@@ -238,4 +247,7 @@ def queue(
         results[name] = jnp.where(
             unstable, jnp.inf if name.endswith(("wait", "quantile")) else jnp.nan, x
         )
+    # The first sliver of a server is not in the integrals.
+    refusal = without_derivative_in(jnp.where(servers == 0, servers, 0))
+    results = {name: x * (1 + refusal) for name, x in results.items()}
     return results | {"status": flag(invalid=invalid, unstable=unstable, not_converged=failed)}

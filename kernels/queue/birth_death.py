@@ -132,22 +132,26 @@ def _endless_at_unit_demand(rates: Rates, room: Array) -> Chain:
 
 @_endless_at_unit_demand.defjvp
 def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
-    """Two slopes serve any number of directions: scaling all three rates only rescales t."""
-    (rates, room), (change, _) = primals, tangents
-    one = jnp.ones_like(room)
+    """Two slopes serve any number of directions: scaling all three rates only rescales t.
 
-    def with_arrival_slope(patience: Array) -> tuple[Chain, Chain]:
+    The slope that is left out is that in the greater of cμ and θ, since the rule divides by it.
+    """
+    (rates, room), (change, _) = primals, tangents
+    one, service_leads = jnp.ones_like(room), rates.service >= rates.patience
+
+    def with_arrival_slope(service: Array, patience: Array) -> tuple[Chain, Chain]:
         def summed(arrival: Array) -> Chain:
-            return _sum_endless(Rates(arrival, rates.service, patience), room, differentiated=True)
+            return _sum_endless(Rates(arrival, service, patience), room, differentiated=True)
 
         return jax.jvp(summed, (rates.arrival,), (one,))
 
-    (chain, by_arrival), (by_patience, _) = jax.jvp(with_arrival_slope, (rates.patience,), (one,))
-    scale = change.service / (rates.service + TINY)
-    arrival, patience = (change[i] - scale * rates[i] for i in (0, 2))
-    moved = Chain(
-        *(a * arrival + p * patience for a, p in zip(by_arrival, by_patience, strict=True))
-    )
+    lesser = (one * ~service_leads, one * service_leads)
+    (chain, by_arrival), (by_lesser, _) = jax.jvp(with_arrival_slope, tuple(rates[1:]), lesser)
+    greater, other = select(service_leads, (rates[1], rates[2]), (rates[2], rates[1]))
+    of_greater, of_other = select(service_leads, (change[1], change[2]), (change[2], change[1]))
+    scale = of_greater / (greater + TINY)
+    arrival, rest = change.arrival - scale * rates.arrival, of_other - scale * other
+    moved = Chain(*(a * arrival + b * rest for a, b in zip(by_arrival, by_lesser, strict=True)))
     return chain, moved._replace(
         mass=moved.mass - scale * chain.mass, moment=moved.moment - scale * chain.moment
     )

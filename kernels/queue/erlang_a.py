@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.cells import TINY, Metrics, flag, given, if_any, select
+from kernels.cells import TINY, Metrics, flag, given, if_any, select, without_derivative_in
 from kernels.distributions import Exponential
 from kernels.numerics.roots import with_slope
 from kernels.numerics.series import MAX_TERMS
@@ -26,6 +26,7 @@ from kernels.queue.erlang_b import Loss, erlang_b
 from kernels.queue.offered_wait import reneging
 
 FEW = 2e-4
+OF_THE_SERVED = WAIT_DETAILS | {"utilization"}
 REFUSALS = {"p_block", "p_never_served"}
 
 
@@ -199,6 +200,9 @@ def queue(
         if deadline != "wait":
             fates = fates._replace(success=fates.start * survives)
         results = queue_metrics(fates, arrival_rate, servers)
+        if not whole_servers:  # these jump, or are not continued, at the first sliver of a server
+            refusal = without_derivative_in(jnp.where(servers == 0, servers, 0))
+            results |= {name: results[name] + refusal for name in OF_THE_SERVED & results.keys()}
         status = flag(status, invalid=invalid, unstable=unstable)
         return chain, {name: results[name] for name in metrics} | {"status": status}
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kernels.cells import TINY, Metrics, flag, select
+from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
 from kernels.distributions import Distribution, Erlang
 from kernels.outcomes import LEVELS, Fates, queue_metrics
 from kernels.queue import renewal
@@ -38,7 +38,10 @@ def queue(
     load, endless = arrival_rate * service_time, patience_rate == 0
     patience = jnp.where(endless | jnp.isinf(patience_rate), 0, 1 / (patience_rate * service_time))
     # A patience that equals the service time, but for rounding, must stay on its side of the jump.
-    patience = jnp.where(jnp.abs(patience - 1) < 1e-15, patience + 2e-15, patience)
+    tie = jnp.abs(patience - 1) < 1e-15
+    patience = jnp.where(tie, patience + 2e-15, patience)
+    if deadline != "wait" and not isinstance(service, Erlang):
+        patience += without_derivative_in(jnp.where(tie, patience, 0))
     limit = jnp.maximum(patience - 1, 0) if deadline == "admit" else patience
     log_total, waits, beyond, moment, in_time, cut_off = workload(service, load, limit, size)
 

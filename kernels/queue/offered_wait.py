@@ -99,6 +99,9 @@ def any_patience(
     fates = select(
         wanted, fates, select(unstable, swamped(servers / load, service_time), all_leave)
     )
+    # The first sliver of a server is not in these fates.
+    refusal = without_derivative_in(jnp.where(no_server, servers, 0))
+    fates = Fates(*(x + refusal for x in fates))
     status = flag(unstable=unstable, not_converged=failed)
     return queue_metrics(fates, arrival_rate, servers) | {"status": status}
 

@@ -14,6 +14,7 @@ from sweep.errors import StudyError
 from sweep.running import execute, resolved, split_keys
 from sweep.storage import datasets
 from sweep.storage.chunks import count_statuses
+from sweep.study.expressions.arithmetic import JUMPS
 from sweep.study.samples import Interval, SampledValues
 from sweep.study.sources import Source, reading
 
@@ -57,6 +58,20 @@ class _Box:
             raise StudyError(
                 "out does not apply to sensitivity, which returns a small table. Remove it."
             )
+
+    def jumps_of(self, output: str) -> list[str]:
+        """Return the parameters in which an output may jump, through rounding or a whole answer."""
+        request, goal = self.study.request, self.study.request.goal
+        used, model = request.links.reach([output]), request.model
+        if output not in request.values or any(
+            model.metric_named(x, request.classes) for x in used
+        ):
+            used |= request.links.reach(x for x, _ in request.links.parameters)
+            used |= {x.name for x in goal.searches} if goal else set()
+        rounded = request.links.reach_through(JUMPS, used)
+        whole = {x.name for x in goal.searches if x.kind != "continuous"} if goal else set()
+        of_results = any(model.metric_named(x, request.classes) for x in rounded)
+        return list(self.intervals if of_results or whole & used else rounded)
 
     def at(self, unit: np.ndarray, gradients: list[str]) -> xr.Dataset:
         points = {
@@ -117,12 +132,21 @@ def _indices(
     }
 
 
+def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) -> np.ndarray:
+    """Say which outputs vary by no more than rounding, or than the last step of a search."""
+    noise = max(1e-11, 8 * np.finfo(flat.dtype).eps) * np.abs(flat).mean(1)
+    if (errors := values.get(f"{metric}_se")) is not None:
+        noise = np.maximum(noise, errors.mean(dim).values.ravel() / 10)
+    return flat.std(1) <= noise
+
+
 def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: Any) -> xr.Dataset:
     """Sobol indices with bootstrap intervals, and derivative-based measures, for each metric.
 
     The study is given as to ``run``. Its sampled axis gives the box, the seed and the base count n,
     a power of two; d parameters take n(d + 2) cells. The derivative-based measures are NaN for a
-    whole-number parameter and for a simulation.
+    whole-number parameter and for a simulation. The bound is NaN across a jump, and every index is
+    NaN for a metric that does not vary.
     """
     if not 0 < confidence < 1:
         raise StudyError(f"confidence cannot be {confidence}. Give a share between 0 and 1.")
@@ -166,6 +190,12 @@ def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: An
             measures["total_order_bound"] = measures["mean_square_derivative"] / (
                 np.pi**2 * flat.var(1, keepdims=True)
             )
+        # The derivatives miss a jump, whether the study shows it or only the indices do.
+        missed = measures["total_order_bound"] < measures["total_order_low"] / 2
+        measures["total_order_bound"][missed | np.isin(names, box.jumps_of(metric))] = np.nan
+        constant = _is_constant(values, metric, flat, box.dim)
+        for index in (x for name, x in measures.items() if "order" in name):
+            index[constant] = np.nan
         found.append(
             xr.Dataset(
                 {name: form.copy(data=x.reshape(form.shape)) for name, x in measures.items()}

@@ -8,14 +8,18 @@ import numpy as np
 from jax import Array
 
 from kernels import distributions
-from kernels.cells import Metrics, flag
+from kernels.cells import Metrics, flag, without_derivative_in
 from kernels.status import Status
 from sweep.catalogue.declaration import Domain, Family, load
 from sweep.study.cases import Case
+from sweep.study.expressions.arithmetic import JUMPS, Refusal
 from sweep.study.parameters.families import swept_field
 from sweep.study.resolved import Request
 
 CellFunction = Callable[[dict[str, Array]], Metrics]
+
+UNDERFLOW = 1e-250  # kernels stop short of smaller values, which then have no right digit
+LEAST = 1e-300
 
 
 def field_names(choices: Mapping[str, Any]) -> dict[str, str]:
@@ -84,12 +88,43 @@ def within_domains(
 
 
 def linked(
-    case: Case, request: Request, values: Mapping[str, Any], xp: Any
+    case: Case, request: Request, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
 ) -> tuple[dict[str, Any], Any]:
     """With the parameters that expressions give, and where those are valid."""
     domains = domains_of(case, request)
     computed = {name: domains[name] for name, _ in request.links.parameters if name in domains}
-    return within_domains(request.links.with_parameters(values, xp), computed, xp)
+    return within_domains(request.links.with_parameters(values, xp, refusal), computed, xp)
+
+
+def _magnifies(request: Request) -> bool:
+    """Say whether a derived value could make a metric matter that is too small to have digits."""
+    inside = request.links.reach_through(("log", "/", "**", *JUMPS), request.values)
+    metrics = (request.model.metric_named(name, request.classes) for name in inside)
+    return not request.searching and any(metrics)
+
+
+def _kept_above_zero(results: Metrics, positive: Mapping[str, Array]) -> Metrics:
+    return results | {
+        name: jnp.where(positive[name] & (results[name] == 0), LEAST, results[name])
+        for name in results.keys() & positive.keys()
+    }
+
+
+def _derived(
+    request: Request, values: dict[str, Array], results: Metrics, refusal: Refusal | None
+) -> Metrics:
+    """A value is NaN where it rests on digits that underflow has lost."""
+    derived = request.links.derive(values | by_class(request, results), jnp, refusal)
+    if not _magnifies(request):
+        return derived
+    largest = {
+        name: jnp.where((x > 0) & (x < UNDERFLOW), UNDERFLOW, x) for name, x in results.items()
+    }
+    others = request.links.derive(values | by_class(request, largest), jnp)
+    return {
+        name: jnp.where(jnp.isclose(others[name], x, 1e-9, 1e-100), x, jnp.nan)
+        for name, x in derived.items()
+    }
 
 
 def bind(case: Case, request: Request, size: int | None) -> CellFunction:
@@ -99,10 +134,11 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
     """
     kernel, choices = load(case.formula.home), dict(case.choices)
     fields, metrics = set(field_names(choices).values()), request.computed_metrics
+    refusal = without_derivative_in if request.gradients and not request.searching else None
 
     def cell_function(values: dict[str, Array]) -> Metrics:
         lanes = max(value.size for value in values.values() if value.ndim == 1)
-        values, valid = linked(case, request, values, jnp)
+        values, valid = linked(case, request, values, jnp, refusal)
         # A fixed field stays a scalar, so that a distribution's nodes are computed once.
         spread = {
             name: jnp.broadcast_to(x, lanes) if x.ndim == 0 else x
@@ -120,7 +156,9 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
             status = jnp.where(valid, status, jnp.int8(Status.INVALID))
         column = [x for name, x in values.items() if x.ndim == 2 and name in case.formula.shares]
         shape = (len(column[0]), lanes) if column else (lanes,)
-        derived = request.links.derive(values | by_class(request, results), jnp)
+        if request.elasticities or _magnifies(request):
+            results = _kept_above_zero(results, request.model.positive(values | choices))
+        derived = _derived(request, values, results, refusal)
         results |= {
             name: jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, shape))
             for name, x in derived.items()

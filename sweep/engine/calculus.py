@@ -10,15 +10,14 @@ from jax import Array
 from kernels.cells import Metrics, flag
 from kernels.numerics import roots
 from sweep.catalogue.declaration import FirstGuess, load
-from sweep.engine.binding import CellFunction, bind, by_class
+from sweep.engine.binding import UNDERFLOW, CellFunction, bind, by_class
 from sweep.study.cases import Case
 from sweep.study.goals import Goal
 from sweep.study.resolved import Request
 
 # A pseudo-parameter, which says what kind of point a search on the host has found.
-FOUND = "found"
+FOUND = "kind of answer"
 SMOOTH, BOUND, ROUGH = 0.0, 1.0, 2.0
-UNDERFLOW = 1e-250  # kernels keep smaller values from vanishing, and their slopes mean nothing
 
 
 def first_guess(request: Request) -> FirstGuess | None:

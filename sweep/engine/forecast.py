@@ -122,7 +122,8 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
         for start in range(0, count_of(cells), length):
             part = take(cells, slice(start, start + length))
             steps = {name: stencils.step_in(setup, part, name) for name in study.request.gradients}
-            simulation = setup.simulation(stencils.with_neighbours(part, steps))
+            wide = stencils.with_neighbours(part, steps)
+            simulation = setup.near(wide).simulation(wide)
             job = setup.job(simulation, np.ones((simulation.plan.cells, 3)), replications)
             yield from setup.runner.widths(simulation.plan, job)
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from kernels.status import Status
 from sim_gpu.measures import Quantile
+from sim_gpu.simulator import Evidence
 from sweep.engine.devices import Runtime
-from sweep.engine.simulation import steadiness, stencils
+from sweep.engine.simulation import propagation, steadiness, stencils
 from sweep.engine.simulation.estimators import Estimate
 from sweep.engine.simulation.measuring import measure
 from sweep.engine.simulation.quantiles import PROBES
-from sweep.engine.simulation.setup import Setup
-from sweep.study.grid import Cells, Results, count_of, take
+from sweep.engine.simulation.setup import Setup, Simulation
+from sweep.study.grid import Cells, Results, count_of, repeat, take
 
 TALLY_VALUES = 2**22  # of one tally, held at a time
 LONGEST_STRETCH = 16  # of the warm-up, over its first guess
@@ -37,17 +38,26 @@ def _any(flags: np.ndarray, count: int) -> np.ndarray:
 
 
 def _with_gradients(
-    setup: Setup, estimates: dict[str, Estimate], steps: Cells, levels: Cells, count: int
+    setup: Setup, cells: Cells, steps: Cells, wide: Simulation, metrics: dict[str, Estimate]
 ) -> tuple[dict[str, Estimate], np.ndarray]:
-    found, rough = {}, np.zeros(count, bool)
-    for name in setup.request.values:
-        points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in estimates[name]))
-        found[name] = points.at((slice(None), 0))
+    """Return every estimate of each cell, and the cells whose stencils are too rough."""
+    request, count = setup.request, count_of(cells)
+    width, here = wide.plan.cells // count, setup.simulation(cells) if steps else wide
+    found = {name: each.at(slice(None, None, width)) for name, each in metrics.items()}
+    found |= propagation.derived(request, here.parameters, found, count)
+    found, rough = {name: found[name] for name in request.values}, np.zeros(count, bool)
+    if not steps:
+        return found, rough
+    centres = {name: x.at(np.arange(count).repeat(width) * width) for name, x in metrics.items()}
+    smooth = setup.near(repeat(cells, width), propagation.named(request, {}, centres)).request
+    around = metrics | propagation.derived(smooth, wide.parameters, metrics, count * width)
+    for name in request.values:
+        points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in around[name]))
         for i, (parameter, step) in enumerate(steps.items()):
             slope, biased = stencils.slope_of(points, i, step)
             found[f"d_{name}_d_{parameter}"], rough = slope, rough | biased
-            if setup.request.elasticities:
-                scaled = slope.times(levels[parameter])
+            if request.elasticities:
+                scaled = slope.times(here.level(parameter))
                 found[f"elasticity_{name}_{parameter}"] = scaled.over(found[name])
     return found, rough
 
@@ -57,66 +67,58 @@ def _run(
 ) -> tuple[Results, _Verdict]:
     request, options, count = setup.request, setup.options, count_of(cells)
     simulation = setup.simulation(cells)
-    centre = simulation.plan
-    invalid, unstable = ~simulation.valid | centre.invalid(), centre.unstable()
+    plan = simulation.plan
+    invalid, hopeless = ~simulation.valid | plan.invalid(), plan.unstable()
     steps = {
         name: stencils.step_in(setup, cells, name) * effort.shrink for name in request.gradients
     }
     wide = stencils.with_neighbours(cells, steps)
     width, replications = count_of(wide) // count, int(effort.replications[0])
-    spans = steadiness.spans_of(centre, options, effort.stretch)
-    spans[invalid | unstable] = 0
+    spans = steadiness.spans_of(plan, options, effort.stretch)
+    spans[invalid | hopeless] = 0
 
-    everyone = setup.simulation(wide) if steps else simulation
+    everyone = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
     measured = measure(setup, everyone, spans.repeat(width, 0), replications, runtime)
-    levels = {name: simulation.level(name) for name in steps}
-    estimates, rough = _with_gradients(setup, measured.estimates, steps, levels, count)
+    estimates, rough = _with_gradients(setup, cells, steps, everyone, measured.estimates)
     results = {name: np.array(each.value) for name, each in estimates.items()}
-    results |= {f"{name}_se": each.standard_error for name, each in estimates.items()}
+    errors = {f"{name}_se": each.standard_error for name, each in estimates.items()}
+    results |= errors
 
-    def anywhere(names: Iterable[str], test: np.ufunc) -> np.ndarray:
-        return np.any([_any(test(results[name]), count) for name in names], 0)
+    def anywhere(test: np.ufunc, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.any([np.zeros(count, bool), *(_any(test(x), count) for x in arrays)], 0)
 
-    truncated, drifting, short = (
-        _any(measured.outcome.truncated, count),
-        np.zeros(count, bool),
-        centre.unsettled(),
-    )
-    if centre.steady and not options.from_empty:
-        parts = {name: x[::width] for name, x in measured.outcome.parts.items()}
-        own = measured.outcome._replace(parts=parts, levels=measured.outcome.levels[::width])
-        drifting = steadiness.shows_its_start(spans, own, options)
-        short = steadiness.too_short(centre, spans, options)
-    errors = [results[f"{name}_se"].reshape(count, -1).max(1) for name in request.values]
-    excess = np.nan_to_num(np.max(errors, 0) / (options.target_se or np.inf))
-    unknown = np.any(
-        [
-            _any(np.isnan(measured.estimates[x].value[::width]), count)
-            for x in request.computed_metrics
-        ],
-        0,
-    )
-    stranded = anywhere(request.values, np.isinf) & ~unknown
+    metrics = [each.value[::width] for each in measured.estimates.values()]
+    evidence = Evidence(*(x[::width] for x in measured.outcome.evidence))
+    truncated, swamped = _any(measured.outcome.truncated, count), measured.swamped[::width]
+    hopeless = hopeless | (swamped & ~plan.has_a_limit_when_swamped()).any(1)
+    unknown = anywhere(np.isnan, metrics)
+    unstable = hopeless | swamped.any(1) | (anywhere(np.isinf, metrics) & ~unknown)
+    drifting = steadiness.shows_its_start(plan, spans, evidence, options)
+    largest = np.max([errors[f"{name}_se"].reshape(count, -1).max(1) for name in request.values], 0)
+    excess = np.nan_to_num(largest / (options.target_se or np.inf))
+    imprecise = rough | measured.heavy[::width] | (excess > 1) | anywhere(np.isinf, errors.values())
     faults = [
         (invalid, Status.INVALID),
-        (unstable | stranded, Status.UNSTABLE),
+        (unstable, Status.UNSTABLE),
         (truncated, Status.TRUNCATED),
         (unknown, Status.NOT_CONVERGED),
-        (anywhere(list(results), np.isnan), Status.INVALID),
-        (drifting | short, Status.NOT_STEADY),
-        (rough | measured.heavy[::width] | (excess > 1), Status.NOT_CONVERGED),
+        (anywhere(np.isnan, results.values()), Status.INVALID),
+        (drifting | steadiness.too_short(plan, spans, options), Status.NOT_STEADY),
+        (imprecise, Status.NOT_CONVERGED),
     ]
-    unusable = invalid | unstable | truncated
+    unusable = invalid | hopeless | truncated
     for name, values in results.items():
         values[unusable] = np.nan
-        if name in centre.endless and values.ndim == 1:
-            values[unstable & ~invalid] = np.inf
+        if name in plan.endless and values.ndim == 1:
+            values[hopeless & ~invalid] = np.inf
     results["status"] = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
     results["replications"] = effort.replications.copy()
     if keep_errors:
         results |= {f"{name}_errors": estimates[name].errors for name in request.values}
-    longest = steadiness.spans_of(centre, options, 4 * effort.stretch)[:, 0] <= spans[:, 0]
-    return results, _Verdict(drifting & ~unusable & ~longest, rough & ~unusable, excess * ~unusable)
+    longer = steadiness.spans_of(plan, options, 4 * effort.stretch)
+    may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
+    goes_on = ~(unusable | swamped.any(1))
+    return results, _Verdict(drifting & may_help & goes_on, rough & goes_on, excess * goes_on)
 
 
 def _more(effort: _Effort, verdict: _Verdict, most: int) -> _Effort:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.measures import Ratio
-from sim_gpu.simulator import AXES, Totals
+from sim_gpu.measures import AXES, Ratio, Totals
 
 FEWEST_FOR_CONTROLS = 16  # replications
 CLASS_AXIS = 1 + AXES.index("customer_class")
@@ -148,5 +147,10 @@ def ratio_estimate(
         np.where(endless, np.inf, value), errors, _doubt(ratio, above, below, bursts)
     )
     for name in ratio.factors:
-        estimate = estimate.times(factors[name])
+        # A class that never comes has no mean wait, but its queue is empty.
+        absent = (aligned(factors[name], value) == 0) & (base == 0)
+        estimate = estimate._replace(
+            value=np.where(absent, 0, estimate.value),
+            errors=np.where(absent[..., None], 0, estimate.errors),
+        ).times(factors[name])
     return estimate

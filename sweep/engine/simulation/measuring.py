@@ -1,18 +1,16 @@
-"""One run of some cells, and the metrics and derived values that it gives."""
+"""One run of some cells, and the metrics that it gives."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.measures import Quantile, Ratio, Variance
-from sim_gpu.simulator import AXES, Outcome
-from sweep.engine.binding import by_class
+from sim_gpu.measures import AXES, Quantile, Ratio, Variance
+from sim_gpu.simulator import Outcome
 from sweep.engine.devices import Runtime
+from sweep.engine.simulation import steadiness
 from sweep.engine.simulation.estimators import Estimate, Weighing, aligned, ratio_estimate
 from sweep.engine.simulation.quantiles import quantile
 from sweep.engine.simulation.setup import Setup, Simulation
-from sweep.study.grid import cells_last
-from sweep.study.resolved import Request
 
 TOLERATED_UNSEEN = 0.05
 
@@ -21,44 +19,7 @@ class Measured(NamedTuple):
     estimates: dict[str, Estimate]
     outcome: Outcome
     heavy: np.ndarray  # cells where too much of a metric lies in tails that the run cannot meet
-
-
-def _derived(
-    request: Request, simulation: Simulation, metrics: dict[str, Estimate]
-) -> dict[str, Estimate]:
-    """Each replication's error goes through the expressions, which keeps the correlations."""
-    parameters = cells_last(simulation.parameters)
-
-    def derive(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        found = request.links.derive(parameters | by_class(request, cells_last(values)), np)
-        return {name: (x + np.zeros(simulation.plan.cells)).T for name, x in found.items()}
-
-    def change(shifts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        up, down = (
-            derive(values | {name: values[name] + side * x for name, x in shifts.items()})
-            for side in (1, -1)
-        )
-        # Beside the edge of a function's domain, one side must do.
-        return {
-            name: np.where(
-                np.isnan(down[name]), up[name] - centre[name], (up[name] - down[name]) / 2
-            )
-            for name in centre
-        }
-
-    values = {name: each.value for name, each in metrics.items()}
-    centre = derive(values)
-    count = next((each.errors.shape[-1] for each in metrics.values()), 1)
-    errors = [change({name: x.errors[..., i] for name, x in metrics.items()}) for i in range(count)]
-    doubts = [change({name: each.doubt}) for name, each in metrics.items()] or errors
-    return {
-        name: Estimate(
-            value,
-            np.stack([each[name] for each in errors], -1),
-            np.linalg.norm([each[name] for each in doubts], axis=0),
-        )
-        for name, value in centre.items()
-    }
+    swamped: np.ndarray  # by [cell, class]: the queues that were seen to grow without end
 
 
 def _along(estimate: Estimate, dims: tuple[str, ...]) -> Estimate:
@@ -73,7 +34,9 @@ def measure(
     request, plan = setup.request, simulation.plan
     job = setup.job(simulation, spans, replications)
     outcome = setup.runner.run(plan, job, runtime)
-    totals, factors, bursts = dict(outcome.totals), plan.factors(), plan.bursts()
+    backlog = steadiness.backlog_of(plan, spans, outcome.evidence, setup.options)
+    totals = dict(plan.with_backlog(outcome.totals, backlog) if backlog.any() else outcome.totals)
+    factors, bursts = plan.factors(), plan.bursts()
     controls = [totals[name].sum((1, 2, 3)) for name in setup.controls(plan)]
     weighing = Weighing(np.reshape(controls, (-1, plan.cells, replications)).swapaxes(0, 1))
 
@@ -112,6 +75,4 @@ def measure(
         )
         estimate = Estimate(value, estimate.errors, np.hypot(estimate.doubt, unmet))
         found[name] = _along(estimate, request.dims_of(name))
-    if request.links.derived:
-        found |= _derived(request, simulation, found)
-    return Measured(found, outcome, heavy)
+    return Measured(found, outcome, heavy, backlog.mean(-1) > 0)

@@ -10,7 +10,7 @@ from sim_gpu.simulator import Inputs, Job, Runner, Simulator
 from sweep.catalogue.declaration import load
 from sweep.engine.binding import distributions_of, linked
 from sweep.study.cases import Case
-from sweep.study.grid import POSITION, Cells, cells_last, count_of
+from sweep.study.grid import STREAM, Cells, cells_last, count_of
 from sweep.study.resolved import Request
 from sweep.study.schema import Simulate
 
@@ -63,6 +63,12 @@ class Setup(NamedTuple):
         plan = self.simulator.planner(self.simulator.describe(inputs), settings)
         return Simulation(plan, values, np.broadcast_to(valid, count))
 
+    def near(self, cells: Cells, metrics: Cells | None = None) -> "Setup":
+        """Keep every expression to the smooth piece on which each of these cells lies."""
+        links = self.request.links
+        point = links.with_parameters(cells_last(cells), np) | (metrics or {})
+        return self._replace(request=self.request._replace(links=links.near(point)))
+
     def controls(self, plan: Plan) -> tuple[str, ...]:
         return plan.controls() if self.options.control_variates else ()
 
@@ -73,6 +79,6 @@ class Setup(NamedTuple):
     def job(self, simulation: Simulation, spans: np.ndarray, replications: int) -> Job:
         plan, measures = simulation.plan, simulation.plan.measures()
         ratios = [x for name in self.request.computed_metrics for x in _ratios(measures[name])]
-        streams = np.broadcast_to(simulation.parameters.get(POSITION, -1), plan.cells)
+        streams = np.broadcast_to(simulation.parameters.get(STREAM, -1), plan.cells)
         totals = self.totals_behind(plan, ratios)
         return Job(spans, totals, replications, self.options.seed, streams.astype(np.int64) + 1)

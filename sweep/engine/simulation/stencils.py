@@ -23,6 +23,7 @@ def _sound(setup: Setup, cells: Cells) -> np.ndarray:
 
 def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
     """A step that moves no parameter by more than the simulator allows; 0 where none is safe."""
+    setup = setup.near(cells)
     count, here = count_of(cells), setup.simulation(cells)
     level = np.abs(here.level(name))
     nudge = 1e-6 * np.where(level > 0, level, 1)

@@ -4,7 +4,7 @@ import ast
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,34 +26,42 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "**": operator.pow,
     "negative": operator.neg,
 }
-FUNCTIONS = ("sqrt", "exp", "log", "abs", "min", "max", "ceil", "floor", "round")
+KINKS, JUMPS = ("abs", "min", "max"), ("ceil", "floor", "round")
+FUNCTIONS = ("sqrt", "exp", "log", *KINKS, *JUMPS)
+
+# From an operand, to a zero that has no derivative in it.
+Refusal = Callable[[Any], Any]
 
 
-def _apply(operation: str, operands: list[Any], xp: Any) -> Any:
-    if operation in _OPERATORS:
-        return _OPERATORS[operation](*operands)
+def on_a_jump(operation: str, x: Any, xp: Any) -> Any:
+    shifted = x + 0.5 * (operation == "round")
+    return xp.abs(shifted - xp.round(shifted)) <= FORGIVEN * xp.abs(x)
+
+
+def apply(operation: Any, operands: list[Any], xp: Any) -> Any:
+    """Apply an operation, which is given by its name or as a function."""
+    if callable(operation) or operation in _OPERATORS:
+        return _OPERATORS.get(operation, operation)(*operands)
     if operation in ("min", "max"):
         return functools.reduce(xp.minimum if operation == "min" else xp.maximum, operands)
     (x,) = operands
     if operation in ("ceil", "floor"):
-        x = xp.where(xp.abs(x - xp.round(x)) <= FORGIVEN * xp.abs(x), xp.round(x), x)
+        x = xp.where(on_a_jump(operation, x, xp), xp.round(x), x)
     return getattr(xp, operation)(x)
 
 
-def _value(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:
+def _value(tree: Tree, values: Mapping[str, Any], xp: Any, refusal: Refusal | None) -> Any:
     if isinstance(tree, str):
         return values[tree]
     if not isinstance(tree, tuple):
         return np.float64(tree)
-    operands = [_value(each, values, xp) for each in tree[1:]]
-    if (
-        tree[0] == "**"
-        and isinstance(tree[2], float)
-        and tree[2].is_integer()
-        and abs(tree[2]) < 99
-    ):
+    operation, operands = tree[0], [_value(each, values, xp, refusal) for each in tree[1:]]
+    if operation == "**" and isinstance(tree[2], float) and tree[2] in range(-98, 99):
         operands[1] = int(tree[2])  # which has every derivative at 0
-    return _apply(tree[0], operands, xp)
+    result = apply(operation, operands, xp)
+    if refusal and operation in JUMPS:
+        return result + refusal(xp.where(on_a_jump(operation, operands[0], xp), operands[0], 0))
+    return result
 
 
 def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
@@ -63,15 +71,15 @@ def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
     operation, operands = tree[0], [_span(each, spans) for each in tree[1:]]
     if operation in ("sqrt", "log"):
         operands = [Span(max(x.low, 0), max(x.high, 0), x.whole) for x in operands]
-    whole = operation in ("ceil", "floor", "round") or (
+    whole = operation in JUMPS or (
         operation in ("+", "-", "*", "negative", "abs", "min", "max")
         and all(each.whole for each in operands)
     )
     if operation in ("min", "max"):
-        ends = [_apply(operation, [x[end] for x in operands], np) for end in (0, 1)]
+        ends = [apply(operation, [x[end] for x in operands], np) for end in (0, 1)]
         return Span(float(ends[0]), float(ends[1]), whole)
     corners = [np.array([x.low, np.clip(0, x.low, x.high), x.high]) for x in operands]
-    values = _apply(operation, list(np.ix_(*corners)), np)
+    values = apply(operation, list(np.ix_(*corners)), np)
     if np.isnan(values).any() or (operation in ("/", "**") and np.isinf(values).any()):
         return ANYTHING._replace(whole=whole)
     return Span(float(values.min()), float(values.max()), whole)
@@ -83,6 +91,14 @@ def _names(tree: Tree) -> list[str]:
     return [tree] if isinstance(tree, str) else []
 
 
+def _inside(tree: Tree, operations: Collection[str]) -> list[str]:
+    if not isinstance(tree, tuple):
+        return []
+    if tree[0] in operations:
+        return _names(tree)
+    return [name for each in tree[1:] for name in _inside(each, operations)]
+
+
 class Expression(NamedTuple):
     text: str  # in a standard spelling
     tree: Tree
@@ -91,10 +107,13 @@ class Expression(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(_names(self.tree)))
 
-    def value(self, values: Mapping[str, Any], xp: Any = np) -> Any:
-        """Elementwise, in NumPy or in ``jax.numpy``."""
+    def names_inside(self, operations: Collection[str]) -> list[str]:
+        return _inside(self.tree, operations)
+
+    def value(self, values: Mapping[str, Any], xp: Any = np, refusal: Refusal | None = None) -> Any:
+        """Work it out in NumPy or in ``jax.numpy``. ``refusal`` is added at each jump."""
         with np.errstate(all="ignore"):
-            return xp.asarray(_value(self.tree, values, xp))
+            return xp.asarray(_value(self.tree, values, xp, refusal))
 
     def span(self, spans: Mapping[str, Span]) -> Span:
         """Bounds on the value, which may be wider than it ever gets."""

@@ -1,7 +1,8 @@
 """All the expressions of a study, in an order in which they can be worked out."""
 
 import graphlib
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from sweep.catalogue.declaration import Span
 from sweep.errors import StudyError
-from sweep.study.expressions.arithmetic import Expression
+from sweep.study.expressions.arithmetic import Expression, Refusal
+from sweep.study.expressions.pieces import piece_of
 from sweep.study.grid import Variable, span_of
 
 SCANNED = 2**20  # up to so many values, a span comes from the values themselves
@@ -38,18 +40,22 @@ class Links(NamedTuple):
     parameters: Named = ()
     derived: Named = ()
 
-    def with_parameters(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+    def with_parameters(
+        self, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
+    ) -> dict[str, Any]:
         """A value that is given for a computed parameter is added to it, to take a derivative."""
         found = dict(values)
         for name, expression in self.parameters:
-            value = expression.value(found, xp)
+            value = expression.value(found, xp, refusal)
             found[name] = value + found[name] if name in found else value
         return found
 
-    def derive(self, values: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+    def derive(
+        self, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
+    ) -> dict[str, Any]:
         found = dict(values)
         for name, expression in self.derived:
-            found[name] = expression.value(found, xp)
+            found[name] = expression.value(found, xp, refusal)
         return {name: found[name] for name, _ in self.derived}
 
     def reach(self, names: Iterable[str]) -> set[str]:
@@ -59,6 +65,24 @@ class Links(NamedTuple):
             if name in found:
                 found.update(expression.names)
         return found
+
+    def reach_through(self, operations: Collection[str], names: Iterable[str]) -> set[str]:
+        """Return what these names are computed from by way of one of the operations."""
+        needed, expressions = self.reach(names), (*self.parameters, *self.derived)
+        inside = (each.names_inside(operations) for name, each in expressions if name in needed)
+        return self.reach(name for found in inside for name in found)
+
+    def near(self, point: Mapping[str, Any]) -> "Links":
+        """Keep to the smooth piece of each expression whose names all have a value at a point."""
+        point = dict(point)
+
+        def piece(name: str, expression: Expression) -> tuple[str, Expression]:
+            if not point.keys() >= set(expression.names):
+                return name, expression
+            point.setdefault(name, expression.value(point))
+            return name, piece_of(expression, point)
+
+        return Links(*(tuple(piece(*each) for each in named) for named in self))
 
     def only(self, names: Iterable[str]) -> "Links":
         """Without the derived values that these names do not need."""
@@ -70,17 +94,22 @@ class Links(NamedTuple):
 class ComputedValues:
     """A coordinate that is made on demand, and indexed like an array."""
 
-    expression: Expression
-    inputs: Mapping[str, Variable]
+    name: str
+    links: Links  # its own expression, after those that it needs
+    inputs: Mapping[str, Variable]  # that no expression gives
     sizes: Mapping[str, int]
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         box = dict(zip(self.sizes, index, strict=False))
-        return self.expression.value({name: x.within(box) for name, x in self.inputs.items()})
+        given = {name: x.within(box) for name, x in self.inputs.items()}
+        return self.links.with_parameters(given, np)[self.name]
 
     def span(self) -> Span:
-        if np.prod(list(self.sizes.values())) > SCANNED:
-            return self.expression.span({name: x.span() for name, x in self.inputs.items()})
+        if math.prod(self.sizes.values()) > SCANNED:
+            spans = {name: x.span() for name, x in self.inputs.items()}
+            for name, expression in self.links.parameters:
+                spans[name] = expression.span(spans)
+            return spans[self.name]
         values = self[tuple(slice(0, size) for size in self.sizes.values())]
         known = values[~np.isnan(values)]
         span = span_of(known) if known.size else Span(0.0, 0.0, False)

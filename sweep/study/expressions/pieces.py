@@ -1,0 +1,38 @@
+"""The smooth piece of an expression on which a point lies.
+
+A difference across a jump or a kink is no derivative. On the piece, it is the one that autodiff
+gives.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.study.expressions.arithmetic import JUMPS, KINKS, Expression, Tree, apply, on_a_jump
+
+
+def _operation_near(operation: str, anchors: list[np.ndarray]) -> Any:
+    result = apply(operation, anchors, np)
+    if operation in JUMPS:
+        edge = on_a_jump(operation, anchors[0], np)
+        return lambda x: np.where(edge & (x != anchors[0]), np.nan, result)
+    if operation == "abs":
+        return lambda x: np.where(anchors[0] < 0, -x, x)
+    chosen = [each == result for each in anchors]
+    return lambda *operands: sum(map(np.where, chosen, operands, [0] * len(chosen))) / sum(chosen)
+
+
+def piece_of(expression: Expression, point: Mapping[str, Any]) -> Expression:
+    """Return an expression for NumPy alone. Beside a point that lies on a jump, it is NaN."""
+
+    def piece(tree: Tree) -> Tree:
+        if not isinstance(tree, tuple):
+            return tree
+        operation, *operands = tree
+        if operation in JUMPS + KINKS:
+            anchors = [Expression("", each).value(point) for each in operands]
+            operation = _operation_near(operation, anchors)
+        return (operation, *map(piece, operands))
+
+    return expression._replace(tree=piece(expression.tree))
