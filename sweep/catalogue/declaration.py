@@ -162,6 +162,7 @@ class Formula:
     )
     lanes: int = 128  # cells in a tile, on a CPU
     native: bool = True  # a tile may be compiled as one function, on a CPU
+    calls_python: bool = False  # while it runs
     sizes: tuple[int, ...] = ()  # state sizes, tried in turn while a cell is truncated
     shares: tuple[str, ...] = ()  # parameters whose values share work, when passed as a column
     # A key that puts cells with loops of like length side by side; None where that does not pay.
@@ -209,6 +210,14 @@ class FirstGuess(NamedTuple):
     metrics: tuple[str, ...]
 
 
+class Trend(NamedTuple):
+    """Under the conditions, each of these metrics is monotone in each of these parameters."""
+
+    parameters: tuple[str, ...]
+    metrics: tuple[str, ...]
+    conditions: tuple[Condition, ...]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model:
     name: str
@@ -223,7 +232,13 @@ class Model:
     first_guesses: Mapping[str, FirstGuess] = field(compare=False, default_factory=dict)
     # For a parameter that can be solved step by step: a function that guesses it for each step.
     first_plans: Mapping[str, str] = field(compare=False, default_factory=dict)
-    fingerprint: str | None = None  # of a user's function
+    trends: tuple[Trend, ...] = field(compare=False, default=())
+    # From numbers and choices, to where some metrics are surely above 0, so that a 0 is underflow.
+    positive: Callable[[Mapping[str, Any]], Mapping[str, Any]] = field(
+        compare=False, default=lambda arguments: {}
+    )
+    # Hashes of a user's function, and of any callbacks and rules for derivatives in it.
+    fingerprints: Mapping[str, str] = field(compare=False, default_factory=dict)
     # Parameters and metrics that an earlier release lacked, whose names a study may use itself.
     newer: tuple[str, ...] = ()
 

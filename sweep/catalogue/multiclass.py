@@ -17,6 +17,7 @@ from sweep.catalogue.queue.metrics import (
     ALSO_OVER_TIME,
     LOSSES,
     MEANS,
+    MORE_SERVERS_HELP,
     NO_SERVICE_LEVEL,
     OF_NUMBERS,
     OF_THE_WAIT,
@@ -125,5 +126,6 @@ MULTICLASS = Model(
     changing=QUEUE.changing,
     ascending=QUEUE.ascending,
     first_plans=QUEUE.first_plans,
+    trends=(MORE_SERVERS_HELP,),
     newer=(*BALKING_AND_RETRIES, "max_number", *OF_NUMBERS),
 )

@@ -10,11 +10,11 @@ from sweep.engine.devices import Runtime
 from sweep.engine.evaluator import Evaluator, named_values
 from sweep.engine.search.scan import best_position, usable
 from sweep.engine.search.seeking import concluded, seek
-from sweep.engine.search.sureness import answer_error
+from sweep.engine.search.sureness import Options, with_answer_errors
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan
 from sweep.study.goals import Goal
-from sweep.study.grid import POSITION, Box, Cells, Results, count_of, shape_of, take
+from sweep.study.grid import STREAM, Box, Cells, Results, count_of, shape_of, take
 from sweep.study.resolved import Request, Study
 from sweep.study.schema import Simulate
 
@@ -31,10 +31,12 @@ def cells_of(study: Study, box: Box) -> Cells:
     cells |= {
         name: np.zeros(()) for name, _ in request.links.parameters if name in request.gradients
     }
-    if study.simulates and not study.simulate.common_random_numbers:
-        cells[POSITION] = study.grid.positions(box)
+    if study.independent:
+        from sweep.engine.simulation.streams import streams_of
+
+        cells[STREAM] = streams_of(study, box)
     if not any(x.ndim == 1 for name, x in cells.items() if name not in study.fields):
-        cells["cell"] = np.zeros(math.prod(shape_of(box)))  # something must give their number
+        cells["each cell"] = np.zeros(math.prod(shape_of(box)))  # something must give their number
     return cells
 
 
@@ -102,7 +104,11 @@ def _best_along(
     if wanted is not None:
         cells, index = take(cells, wanted.repeat(options)), index[wanted.repeat(options)]
     settings = study.simulate.model_copy(update={"target_se": None})
-    scores = _by_case(study, request.scoring(), index, cells, runtime, settings, keep_errors=True)
+    listed = [name for name, each in study.grid.numbers.items() if axis in each.dims]
+    followers = request.derived_from(listed) if study.simulates else ()
+    scores = _by_case(
+        study, request.scoring(followers), index, cells, runtime, settings, keep_errors=True
+    )
     values = named_values(request, cells, scores)
     score = np.where(goal.margin(values) >= 0, goal.score(values), -np.inf)
     position, status = best_position(usable(score, scores["status"]).reshape(-1, options))
@@ -119,9 +125,8 @@ def _best_along(
     results[goal.answer()] = names[position]
     if study.simulates:
         among = np.tile(names, (len(position), 1))
-        results[f"{goal.answer()}_se"] = answer_error(
-            request.scoring(), goal, cells, scores, among, names[position]
-        )
+        tried = Options(cells, scores, among, position)
+        results = with_answer_errors(results, request, goal, tried, followers)
     return concluded(results, status)
 
 

@@ -42,9 +42,11 @@ class Target(NamedTuple):
     def key(self) -> str:
         return f"{self.name}_at_{'least' if self.sign > 0 else 'most'}"
 
+    def limit(self, values: Mapping[str, Any]) -> Any:
+        return values[self.key] if self.threshold is None else self.threshold
+
     def margin(self, values: Mapping[str, Any]) -> Any:
-        threshold = values[self.key] if self.threshold is None else self.threshold
-        return self.sign * (values[self.name] - threshold)
+        return self.sign * (values[self.name] - self.limit(values))
 
 
 class Goal(NamedTuple):
@@ -54,6 +56,7 @@ class Goal(NamedTuple):
     weights: tuple[tuple[str, float], ...] = ()  # the score is a weighted sum
     targets: tuple[Target, ...] = ()
     steps: int | None = None
+    monotone: bool = False  # each target is known to change its verdict once at most
 
     @property
     def table(self) -> str:
@@ -84,10 +87,12 @@ class Goal(NamedTuple):
         return sum(weight * values[name] for name, weight in self.weights)
 
     def margin(self, values: Mapping[str, Any], xp: Any = np) -> Any:
-        """Not negative where every target is met."""
-        return functools.reduce(
-            xp.minimum, (each.margin(values) for each in self.targets), math.inf
+        """Return the least margin, as a share of its threshold. It is negative if one is missed."""
+        scales = (xp.abs(each.limit(values)) for each in self.targets)
+        margins = (
+            x.margin(values) / (y + (y == 0)) for x, y in zip(self.targets, scales, strict=True)
         )
+        return functools.reduce(xp.minimum, margins, math.inf)
 
     def record(self) -> dict[str, Any]:
         """As a cube stores it. One search with one aim has a short form."""

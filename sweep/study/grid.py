@@ -14,7 +14,8 @@ Box = Mapping[str, slice]
 Cells = dict[str, np.ndarray]
 Results = dict[str, np.ndarray]  # the first axis is over the cells
 
-POSITION = "position"  # a pseudo-parameter: the place in the grid, which picks a cell's own stream
+# A pseudo-parameter, whose name no study can use: it picks the draws of a cell.
+STREAM = "stream of draws"
 
 
 class Variable(NamedTuple):
@@ -90,17 +91,3 @@ class Grid:
 
     def box(self, dims: Iterable[str] | None = None) -> dict[str, slice]:
         return {dim: slice(0, self.sizes[dim]) for dim in (self.sizes if dims is None else dims)}
-
-    def positions(self, box: Box) -> np.ndarray:
-        """Where each cell of a box lies in the flattened grid."""
-        steps = dict(
-            zip(
-                box,
-                np.ix_(*(np.arange(part.start, part.stop) for part in box.values())),
-                strict=True,
-            )
-        )
-        position = np.zeros((), np.int64)
-        for dim, size in self.sizes.items():
-            position = position * size + steps[dim]
-        return position.ravel()

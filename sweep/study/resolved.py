@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from sweep.study.expressions.links import Links
 from sweep.study.goals import Goal
 from sweep.study.grid import Grid, Variable
 from sweep.study.parameters.ranges import as_typed
+from sweep.study.repeats import repeats_of
 from sweep.study.timetable import Timetable
 
 
@@ -29,6 +31,8 @@ class Request(NamedTuple):
     links: Links = Links()
     classes: tuple[str, ...] = ()
     over_time: bool = False
+    # A search takes a slope on a jump, or a value that has underflowed, as it comes.
+    searching: bool = False
 
     def dims_of(self, metric: str) -> tuple[str, ...]:
         """Return the dimensions that a metric has beyond those of the grid."""
@@ -63,14 +67,23 @@ class Request(NamedTuple):
             else []
         )
 
-    def scoring(self) -> "Request":
-        """Only what the goal weighs."""
+    def derived_from(self, names: Collection[str]) -> tuple[str, ...]:
+        return tuple(
+            x for x, _ in self.links.derived if not self.links.reach([x]).isdisjoint(names)
+        )
+
+    def scoring(self, also: Collection[str] = ()) -> "Request":
+        """Ask only for what the goal weighs, and for the metrics behind ``also``."""
         names = self.goal.names if self.goal else ()
-        behind = {self.model.metric_named(name, self.classes) for name in names}
-        metrics = tuple(name for name in self.model.metrics if name in behind)
-        links = self.links.only(names)
+        used = (*names, *self.links.reach(also))
+        behind = {self.model.metric_named(name, self.classes) for name in used}
         return Request(
-            self.model, metrics, links=links, classes=self.classes, over_time=self.over_time
+            self.model,
+            tuple(name for name in self.model.metrics if name in behind),
+            links=self.links.only(names),
+            classes=self.classes,
+            over_time=self.over_time,
+            searching=True,
         )
 
 
@@ -110,6 +123,15 @@ class Study:
     @property
     def simulates(self) -> bool:
         return any(case.formula.simulates for case in self.cases)
+
+    @property
+    def independent(self) -> bool:
+        """Whether each simulated cell has noise of its own."""
+        return self.simulates and not self.simulate.common_random_numbers
+
+    @functools.cached_property
+    def repeats(self) -> dict[str, Variable]:
+        return repeats_of(self.grid)
 
     @property
     def chosen_axis(self) -> str | None:
@@ -200,7 +222,7 @@ class Study:
                     for p in request.gradients
                 }
         if self.simulates:
-            goal = request.goal if not self.timetable else None
+            goal = request.goal
             searched = (
                 {goal.answer(x.name): answers[goal.answer(x.name)] for x in goal.searches}
                 if goal

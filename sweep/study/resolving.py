@@ -7,7 +7,7 @@ import numpy as np
 
 from sweep import limits
 from sweep.catalogue import MODELS
-from sweep.catalogue.declaration import Model, Span
+from sweep.catalogue.declaration import Model, Span, System
 from sweep.errors import StudyError, listed, require_known
 from sweep.study import schema
 from sweep.study.cases import Case, choose, systems_of
@@ -25,11 +25,21 @@ from sweep.tables.places import Surroundings
 
 def _model(given: Any) -> Model:
     if callable(given):
-        from sweep.study.own_model import model_of
+        from sweep.study.own_models.tracing import model_of
 
         return model_of(given)
     require_known("model", given, MODELS, "a model")
     return MODELS[given]
+
+
+def _own_with_derivatives(
+    model: Model, links: Links, gradients: tuple[str, ...], hessians: bool, goal: Goal | None
+) -> Model:
+    from sweep.study.own_models.tracing import differentiated
+
+    moving = goal.moving if goal else ()
+    names = [x for x in model.parameters if links.reach([x]) & {*gradients, *moving}]
+    return differentiated(model, names, 2 if hessians or (goal and goal.weights and moving) else 1)
 
 
 def _gradients(
@@ -86,14 +96,17 @@ def _add_computed_coordinates(
     if timetable:
         known |= {name: Variable(("time",), x) for name, x in timetable.values.items()}
         sizes["time"] = timetable.schedule.steps
-    for name, expression in links.parameters:
-        if known.keys() >= set(expression.names):
-            inputs = {each: known[each] for each in expression.names}
+    for name, _ in links.parameters:
+        needed = links.reach([name])
+        own_links = Links(tuple(each for each in links.parameters if each[0] in needed))
+        given = sorted(needed - builder.expressions.keys())
+        if known.keys() >= set(given):
+            inputs = {each: known[each] for each in given}
             own = {
                 dim: n for dim, n in sizes.items() if any(dim in x.dims for x in inputs.values())
             }
-            values = ComputedValues(expression, inputs, own)
-            known[name] = grid.coordinates[name] = Variable(tuple(own), values)
+            values = ComputedValues(name, own_links, inputs, own)
+            grid.coordinates[name] = Variable(tuple(own), values)
             if not own:
                 place = builder.places[name]
                 require_in_domain(place, values[()], builder.domain_of(place, name))
@@ -177,6 +190,21 @@ def _require_steady_elsewhere(builder: GridBuilder, links: Links, timetable: Tim
             )
 
 
+def _is_monotone(request: Request, goal: Goal, systems: list[System]) -> bool:
+    """Say whether each target is known to move one way only as the searched parameter grows."""
+    searched, model, links = goal.search.name, request.model, request.links
+    if searched in links.reach(name for name, _ in links.parameters):
+        return False
+    known = {
+        metric
+        for trend in model.trends
+        if searched in trend.parameters
+        and all(x.holds(s) for x in trend.conditions for s in systems)
+        for metric in trend.metrics
+    }
+    return all(x == searched or model.metric_named(x, request.classes) in known for x in goal.names)
+
+
 def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     document = schema.parse(
         schema.Document, given, "", also=(*schema.Execution.model_fields, "set")
@@ -201,6 +229,9 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     for name in metrics:
         require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
     gradients = _gradients(document, builder, builder.places)
+    if model.fingerprints:
+        model = _own_with_derivatives(model, links, gradients, document.hessians, goal)
+        formulas = model.formulas
     request = Request(
         model,
         metrics,
@@ -227,6 +258,10 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     if not document.metrics:
         common = (name for name in model.metrics if all(name in x.metrics for x in chosen))
         request = request._replace(metrics=tuple(common))
+    if goal and not goal.weights:
+        request = request._replace(
+            goal=goal._replace(monotone=_is_monotone(request, goal, systems))
+        )
     study = Study(
         request=request,
         grid=grid,

@@ -18,6 +18,8 @@ from sweep.catalogue.queue.metrics import (
     OVER_TIME,
     RECURSIVE,
     SERVICE_LEVELS,
+    TRENDS,
+    surely_positive,
 )
 from sweep.catalogue.terms import (
     ARRIVAL_RATE,
@@ -139,4 +141,6 @@ QUEUE = Model(
     ),
     ascending=(("servers", "capacity"),),
     first_plans={"servers": "kernels.transient.periods:offered_load"},
+    trends=TRENDS,
+    positive=surely_positive,
 )

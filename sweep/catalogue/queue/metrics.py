@@ -1,9 +1,11 @@
 """The metrics of a waiting line. W is the time in the queue of an arrival, and 0 if refused."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
-from sweep.catalogue.declaration import Condition, Metric
-from sweep.catalogue.terms import NO_BALKING
+from sweep.catalogue.declaration import Condition, Metric, Trend, where
+from sweep.catalogue.terms import FCFS, NO_BALKING, UNLIMITED
 
 _NOBODY_REFUSED = Condition(
     "with no limit on the capacity, nobody is ever blocked",
@@ -72,3 +74,31 @@ SERVICE_LEVELS = (
     "service_level_no_short",
     "p_abandon_within",
 )
+
+_OF_CONGESTION = (
+    *("p_success", "p_start", "p_abandon", "p_never_served", "p_wait", "p_abandon_within"),
+    *("service_level", "service_level_no_short", "mean_wait", "mean_queue", "wait_quantile"),
+)
+_PLAIN = (FCFS, UNLIMITED, where("deadline", "wait"))
+MORE_SERVERS_HELP = Trend(("servers",), (*_OF_CONGESTION, "goodput"), _PLAIN)
+TRENDS = (
+    MORE_SERVERS_HELP,
+    Trend(("servers",), ("utilization", "service_level_answered"), _PLAIN),
+    Trend(("arrival_rate", "service_time"), (*_OF_CONGESTION, "utilization"), _PLAIN),
+)
+
+
+def surely_positive(cell: Mapping[str, Any]) -> dict[str, Any]:
+    """Under Poisson arrivals, which the formulas have, a queue of any length forms at times."""
+    comes, rate, deadline = cell["arrival_rate"] > 0, cell["patience_rate"], cell["deadline"]
+    waits = comes & (cell["capacity"] > cell["servers"]) & (deadline != "admit")
+    # With a fixed limit on the sojourn, those ahead are gone before one's own time is up.
+    forgetful = deadline == "sojourn" and cell["patience"].name == "exponential"
+    leaves = waits & (rate > 0) & (deadline in ("wait", "unseen") or forgetful)
+    lingers = waits & (rate < math.inf) & (cell["p_balk"] < 1)
+    return {
+        "p_wait": waits,
+        "p_abandon": leaves,
+        "p_block": comes & (cell["capacity"] < math.inf),
+        **dict.fromkeys(("mean_wait", "mean_queue", "var_wait"), lingers),
+    }

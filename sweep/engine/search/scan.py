@@ -10,6 +10,7 @@ from kernels.status import Status
 DOUBTFUL = (Status.NOT_CONVERGED, Status.TRUNCATED)
 RULED_OUT = (Status.INVALID, Status.UNSTABLE)
 ROUNDING = 1e-11  # scores that differ by less than this share are equal
+CELLS_AT_ONCE = 2**11  # in a scan, which keeps hundreds of points for each
 PLATEAU = 1e-3  # equal scores over this share of the parameter are no peak
 
 # From the numbers of some cells and a trial value for each, to their scores. A score is -inf where
@@ -55,17 +56,16 @@ class Scan:
     ) -> None:
         self.score, self.whole, self.cells = score, whole, np.arange(len(low))
         low, high = low[:, None], high[:, None]
-        if whole and (high - low).max() < points:
-            self.x = np.minimum(low + np.arange((high - low).max() + 1), high)
-        else:
-            self.x = spread(low, high, np.linspace(0, 1, points))
-            if points > 32 and not whole and (low <= 0).any():  # look near 0 as well
-                near = np.geomspace(1e-9, 1 / points, points // 2)
-                self.x = np.sort(
-                    np.hstack([self.x, np.clip(np.maximum(high, -low) * near, low, high)])
-                )
-            self.x = self.x.round() if whole else self.x
-        self.y = self._scores(self.x, np.ones(self.x.shape, bool))
+        self.x = spread(low, high, np.linspace(0, 1, points))
+        if whole:
+            every = np.minimum(low + np.arange(min((high - low).max() + 1, points)), high)
+            self.x = np.where(high - low < points, every, self.x[:, : every.shape[1]].round())
+        elif points > 32 and (low <= 0).any():  # look near 0 as well
+            near = np.maximum(high, -low) * np.geomspace(1e-9, 1 / points, points // 2)
+            self.x = np.sort(np.hstack([self.x, np.where(low <= 0, near.clip(low, high), high)]))
+        new = np.diff(self.x, prepend=-np.inf) > 0
+        first_equal = np.maximum.accumulate(new * np.arange(new.shape[1]), 1)
+        self.y = np.take_along_axis(self._scores(self.x, new), first_equal, 1)
 
     def _scores(self, x: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         y = np.full(x.shape, np.nan)

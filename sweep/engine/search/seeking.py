@@ -3,12 +3,13 @@
 import numpy as np
 
 from kernels.status import Status
+from sim_gpu.options import Schedule
 from sweep.catalogue.declaration import load
 from sweep.engine import calculus
 from sweep.engine.evaluator import Evaluator, named_values
-from sweep.engine.search.scan import Effort, Scan, Score, usable
-from sweep.engine.search.stepwise import plan_steps
-from sweep.engine.search.sureness import answer_error
+from sweep.engine.search.scan import CELLS_AT_ONCE, Effort, Scan, Score, usable
+from sweep.engine.search.stepwise import plan_steps, usual_start
+from sweep.engine.search.sureness import Options, with_answer_errors
 from sweep.engine.search.targets import meet_targets
 from sweep.study.goals import Goal
 from sweep.study.grid import Cells, Results, count_of, repeat, take
@@ -20,7 +21,7 @@ BY_FORMULA, WHOLE_BY_FORMULA, BY_SIMULATION = (
     Effort(9, 6, 3),
 )
 TO_THE_LAST_DIGIT = 40  # further rounds, at a kink or an edge
-CELLS_AT_ONCE = 2**11  # in a scan, which keeps hundreds of points for each
+NEIGHBOURS = np.array([-4, -2, -1, 0, 1, 2, 4])  # strides from a simulated answer
 
 
 def concluded(results: Results, status: np.ndarray) -> Results:
@@ -55,13 +56,12 @@ class _Seeker:
                 self.low = np.clip(self.given[lesser], self.low, self.high)
 
     def without_demand(self) -> np.ndarray:
+        """Say where nobody comes, whatever the value of the searched resource."""
         numbers = self.request.model.numbers(self.request.classes)
-        demands = [self.given[name] for name, each in numbers.items() if each.demand]
-        return (
-            (sum(demands) + np.zeros(self.count) == 0)
-            & bool(demands)
-            & (self.goal.search.idle is not None)
-        )
+        demands = [name for name, each in numbers.items() if each.demand]
+        fixed = bool(demands) and self.name not in self.request.links.reach(demands)
+        total = sum(self.given[name] for name in demands) + np.zeros(self.count)
+        return (total == 0) & fixed & (self.goal.search.idle is not None)
 
     def aim(self, margin_only: bool) -> Score:
         def score(which: np.ndarray, trial: np.ndarray) -> np.ndarray:
@@ -71,6 +71,9 @@ class _Seeker:
             aim = self.goal.margin(values) + np.zeros(len(which))
             if not margin_only:
                 aim = np.where(aim >= 0, self.goal.score(values), -np.inf)
+            elif self.evaluate.options.warmup is None:
+                # A queue that is still filling flatters the system.
+                aim = np.where((results["status"] == Status.NOT_STEADY) & (aim >= 0), np.nan, aim)
             return usable(aim, results["status"]).T
 
         return score
@@ -81,51 +84,70 @@ class _Seeker:
             return self.evaluate(self.request, here | {calculus.FOUND: kind})
         evaluate = self.evaluate.afresh() if self.goal.weights else self.evaluate
         results = evaluate(self.request._replace(goal=None), here) | {self.goal.answer(): value}
-        if self.evaluate.simulates:
-            results[f"{self.goal.answer()}_se"] = self.error_of(here[self.name])
-        return results
+        return self.with_errors(results, here[self.name], self.low, self.high)
 
-    def error_of(self, value: np.ndarray) -> np.ndarray:
-        offsets = np.array([-4, -2, -1, 0, 1, 2, 4])
-        stride = (
-            np.ones(self.count)
-            if self.whole
-            else (0.04 if self.goal.weights else 0.02) * np.abs(value)
-        )
-        options = np.clip(
-            value[:, None] + stride[:, None] * offsets, self.low[:, None], self.high[:, None]
-        )
-        here = repeat(self.cells, len(offsets)) | {self.name: options.ravel()}
+    def with_errors(
+        self, results: Results, value: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> Results:
+        """Add how far other draws would move a simulated answer, and all that follows from it."""
+        if not self.evaluate.simulates:
+            return results
+        stride = 1 if self.whole else (0.04 if self.goal.weights else 0.02) * np.abs(value)
+        tried = np.stack([np.clip(value + stride * x, low, high).T for x in NEIGHBOURS], -1)
+        here = repeat(self.cells, len(NEIGHBOURS))
+        here[self.name] = tried.reshape(*tried.shape[:-2], -1).T
+        followers = self.request.derived_from([self.name])
         evaluate = self.evaluate._replace(
             options=self.evaluate.options.model_copy(update={"target_se": None})
         )
-        results = evaluate(self.scoring, here, keep_errors=True)
-        error = answer_error(self.scoring, self.goal, here, results, options, value)
-        return np.hypot(error, stride / 4) if self.goal.weights and not self.whole else error
+        scores = evaluate(self.request.scoring(followers), here, keep_errors=True)
+        options = Options(here, scores, tried, np.full(self.count, len(NEIGHBOURS) // 2))
+        return with_answer_errors(results, self.request, self.goal, options, followers)
 
-    def solve(self) -> Results:
-        fewest = self.whole and self.goal.search.idle is not None
-        idle, tolerance = self.without_demand(), 1e-4 if self.evaluate.simulates else 1e-14
-        high = np.where(idle, self.low, self.high)
-        effort = self.effort._replace(points=min(self.effort.points, 97))
+    def without_any(self, results: Results, idle: np.ndarray) -> tuple[Results, np.ndarray]:
+        """Put the least of the resource in the ``idle`` cells, and say where the targets allow it.
+
+        The metrics stay those of a system that could serve. A share of nobody meets any target.
+        """
+        answer = np.where(idle, self.goal.search.idle or 0, results[self.goal.answer()])
+        values = named_values(self.request, self.cells | {self.name: answer}, results)
+        found = results | {self.goal.answer(): answer}
+        for name, expression in self.request.links.derived:
+            if values.keys() >= set(expression.names):
+                values[name] = np.where(idle, expression.value(values), values[name])
+                found[name] = values[name].T
+        for name in found.keys() & {f"{x}_se" for x in (self.goal.answer(), *self.goal.names)}:
+            found[name] = np.where(idle, 0, found[name].T).T
+        metrics, classes = self.request.model.metrics, self.request.classes
+        for target in self.goal.targets:
+            metric = metrics.get(self.request.model.metric_named(target.name, classes) or "")
+            if not (metric and metric.share):
+                idle = idle & (target.margin(values) >= 0)
+        return found, idle
+
+    def solve(self, idle: np.ndarray) -> Results:
         value, status = meet_targets(
-            self.aim(True), self.low, high, self.whole, fewest, effort, tolerance
+            self.aim(True),
+            self.low,
+            np.where(idle, self.low, self.high),
+            whole=self.whole,
+            fewest_is_best=self.whole and self.goal.search.idle is not None,
+            monotone=self.goal.monotone,
+            effort=self.effort,
+            tolerance=1e-4 if self.evaluate.simulates else 1e-14,
         )
-        # With no demand, the metrics are those of any system that could serve it.
         value = np.where(idle, np.maximum(self.low, 1), value)
         status = np.where(idle, Status.OK, status).astype(np.int8)
         results = self.at(
             value, np.where((status == Status.OK) & ~idle, calculus.SMOOTH, calculus.BOUND)
         )
         if idle.any():
-            answer = np.where(idle, self.goal.search.idle or 0, results[self.goal.answer()])
-            values = named_values(self.request, self.cells | {self.name: answer}, results)
-            results[self.goal.answer()] = answer
-            for name, expression in self.request.links.derived:
-                if values.keys() >= set(expression.names):
-                    values[name] = np.where(idle, expression.value(values), values[name])
-            results |= {name: values[name].T for name, _ in self.request.links.derived}
-            results.get(f"{self.goal.answer()}_se", np.zeros(self.count))[idle] = 0
+            weighed = self.evaluate(
+                self.scoring, self.cells | {self.name: np.nan_to_num(value, nan=1)}
+            )
+            results, allowed = self.without_any(weighed | results, idle)
+            if (allowed != idle).any():
+                return self.solve(allowed)
         return concluded(
             results, np.where(np.isnan(value) & (status == Status.OK), Status.INFEASIBLE, status)
         )
@@ -153,8 +175,8 @@ class _Seeker:
             results, np.where(at_edge & (status == Status.OK), Status.AT_BOUND, status)
         )
 
-    def plan(self, steps: int) -> Results:
-        shape, idle = (self.count, steps), self.without_demand()
+    def plan(self, schedule: Schedule) -> Results:
+        shape, idle = (self.count, schedule.steps), self.without_demand()
         idle = np.broadcast_to(idle, shape[::-1]).T
         low = np.where(idle, self.goal.search.idle or 0, self.low[:, None])
         high = np.maximum(np.broadcast_to(self.high, shape[::-1]).T, low)
@@ -168,9 +190,12 @@ class _Seeker:
             found = self.aim(True)(which, plans)
             return np.where(idle[which] & (found > -np.inf), np.inf, found)
 
-        value, status = plan_steps(margins, np.broadcast_to(guess, shape[::-1]).T, low, high)
+        day = np.stack([x[0] for _, x in sorted(self.cells.items()) if x.ndim == 2], 1)
+        start = usual_start(day) if schedule.periodic else None
+        value, status = plan_steps(margins, np.broadcast_to(guess, shape[::-1]).T, low, high, start)
         here = self.cells | {self.name: np.where(np.isnan(value), high.clip(max=1), value)}
         results = self.evaluate(self.request._replace(goal=None), here)
+        results = self.with_errors(results, here[self.name], low, np.where(idle, low, high))
         return concluded(results | {self.goal.answer(): value}, status)
 
 
@@ -184,9 +209,10 @@ def _in_parts(evaluate: Evaluator, request: Request, goal: Goal, cells: Cells) -
 
 def seek(evaluate: Evaluator, request: Request, goal: Goal, cells: Cells) -> Results:
     if schedule := dict(evaluate.case.choices).get("schedule"):
-        return _Seeker(evaluate, request, goal, cells).plan(schedule.steps)
+        return _Seeker(evaluate, request, goal, cells).plan(schedule)
     if not goal.weights:
-        return _Seeker(evaluate, request, goal, cells).solve()
+        seeker = _Seeker(evaluate, request, goal, cells)
+        return seeker.solve(seeker.without_demand())
     if evaluate.simulates:
         return _in_parts(evaluate, request, goal, cells)
     if goal.joint and (goal.moving or len(goal.searches) > 1):

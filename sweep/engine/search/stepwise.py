@@ -15,10 +15,16 @@ Margins = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 class _Planner:
     def __init__(
-        self, margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray
+        self, margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray, wraps: bool
     ) -> None:
-        self.margins, self.low, self.high = margins, low, high
-        self.plan, self.cells = np.clip(np.ceil(guess), low, high), np.arange(len(guess))
+        self.margins, self.low, self.high, self.wraps = margins, low, high, wraps
+        self.plan, self.cells = np.clip(np.ceil(guess - 1e-9), low, high), np.arange(len(guess))
+
+    def _from(self, values: np.ndarray, offset: int) -> np.ndarray:
+        """Return at each step the value of the one so much later, or 0 if there is none."""
+        steps = np.arange(values.shape[1]) + offset
+        exists = self.wraps | ((steps >= 0) & (steps < len(steps)))
+        return values[:, steps % len(steps)] * exists
 
     def approach(self) -> None:
         """All steps move at once, after Feldman, Mandelbaum, Massey and Whitt (2008).
@@ -46,8 +52,7 @@ class _Planner:
             rise = fails * 2 ** np.maximum(failures[cells] - 4, 0)
             # Those who come late in a step are served in the next, and a backlog is inherited.
             stubborn = rise * (failures[cells] > 4)
-            rise[:, 1:] = np.maximum(rise[:, 1:], stubborn[:, :-1])
-            rise[:, :-1] = np.maximum(rise[:, :-1], stubborn[:, 1:])
+            rise = np.max([rise, self._from(stubborn, -1), self._from(stubborn, 1)], 0)
             self.plan[cells] = np.minimum(plan + rise, self.high[cells])
             stuck = (self.plan[cells] == plan).all(1)
             infeasible[cells], unknown[cells] = (
@@ -70,10 +75,8 @@ class _Planner:
             gained = np.zeros(len(cells), bool)
             for phase in range(min(APART, len(index))):
                 steps = (index % APART == phase) & (self.plan[cells] > self.low[cells])
-                fails = np.pad(
-                    ~(self.margins(cells, self.plan[cells] - steps) >= 0), ((0, 0), (1, APART - 2))
-                )
-                steps &= ~np.any([fails[:, i : i + len(index)] for i in range(APART)], 0)
+                fails = ~(self.margins(cells, self.plan[cells] - steps) >= 0)
+                steps &= ~np.any([self._from(fails, i) for i in range(-1, APART - 1)], 0)
                 if steps.any():
                     gained |= self._take_off(cells, steps)
             cells = cells[gained]
@@ -94,13 +97,31 @@ class _Planner:
                 self.plan[alone, open_steps[alone].argmax(1)] -= 1
 
 
-def plan_steps(margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray) -> Found:
-    """All three arrays are by [cell, step]."""
-    planner = _Planner(margins, guess, low, high)
+def usual_start(day: np.ndarray) -> int:
+    """Return the same step of a cycle, given by [step, parameter], however it is rotated."""
+    ranks = np.unique(day, axis=0, return_inverse=True)[1].ravel()
+    starts = np.arange(len(ranks))
+    for offset in range(len(ranks)):
+        ahead = ranks[(starts + offset) % len(ranks)]
+        starts = starts[ahead == ahead.min()]
+    return int(starts[0])
+
+
+def plan_steps(
+    margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray, start: int | None
+) -> Found:
+    """The arrays are by [cell, step]. A day that repeats is planned from the step ``start``."""
+    turn = start or 0
+
+    def from_the_start(cells: np.ndarray, plans: np.ndarray) -> np.ndarray:
+        return np.roll(margins(cells, np.roll(plans, turn, 1)), -turn, 1)
+
+    guess, low, high = (np.roll(x, -turn, 1) for x in (guess, low, high))
+    planner = _Planner(from_the_start, guess, low, high, wraps=start is not None)
     planner.approach()
     infeasible, unknown = planner.make_feasible()
     planner.thin_out(np.flatnonzero(~infeasible))
     planner.spare_none(np.flatnonzero(~infeasible))
     at_bound = ((planner.plan == low) & (low > 1)).any(1)
     status = status_of(not_converged=unknown, infeasible=infeasible, at_bound=at_bound)
-    return Found(np.where(infeasible[:, None], np.nan, planner.plan), status)
+    return Found(np.where(infeasible[:, None], np.nan, np.roll(planner.plan, turn, 1)), status)

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from sweep.engine.search.scan import Effort, Found, Scan, Score, status_of
+from sweep.engine.search.scan import CELLS_AT_ONCE, Effort, Found, Scan, Score, status_of
+
+FEW_POINTS = 97
+MOST_CHECKS = 4  # of an answer, each of which has found an earlier one
 
 
 class _Bracket:
@@ -12,7 +15,7 @@ class _Bracket:
         self.margin, self.whole = margin, whole
         first = margin(np.arange(len(low)), low)
         self.met_at_low, self.doubtful = first >= 0, np.isnan(first)
-        self.left, self.right = low.copy(), np.full(len(low), np.nan)
+        self.low, self.left, self.right = low, low.copy(), np.full(len(low), np.nan)
 
     def narrow(self, cells: np.ndarray, trial: np.ndarray) -> np.ndarray:
         """Try a point in each of these cells, and say where the verdict changed."""
@@ -48,41 +51,60 @@ class _Bracket:
             middle = (self.left[cells] + self.right[cells]) / 2
             self.narrow(cells, np.floor(middle) if self.whole else middle)
 
+    def _look_back(self, cells: np.ndarray, effort: Effort) -> np.ndarray:
+        met, sign = self.met_at_low[cells, None], np.where(self.met_at_low[cells], -1, 1)
+        scan = Scan(
+            lambda which, x: sign[which] * self.margin(cells[which], x),
+            self.low[cells],
+            self.left[cells],
+            effort.points,
+            self.whole,
+        )
+
+        def changed() -> np.ndarray:
+            return np.where(met, scan.known > 0, scan.known >= 0)
+
+        for _ in range(effort.rounds):
+            scan.refine(1, effort.splits, among=np.asarray(~changed().any(1)))
+        first, found = changed().argmax(1), changed().any(1)
+        unanswered = np.isnan(self.right[cells]) & ~met[:, 0]
+        self.doubtful[cells[unanswered]] = np.isnan(scan.y[unanswered]).any(1)
+        self.doubtful[cells[found]] = (np.isnan(scan.y[scan.cells, first - 1]) & ~met[:, 0])[found]
+        self.left[cells[found]] = scan.x[scan.cells, first - 1][found]
+        self.right[cells[found]] = scan.x[scan.cells, first][found]
+        return cells[found]
+
+    def look_back(self, among: np.ndarray, effort: Effort) -> np.ndarray:
+        """Seek the other verdict in all that was leapt over, and say where it was found."""
+        cells, found = np.flatnonzero(among & (self.low < self.left)), np.zeros(len(among), bool)
+        for start in range(0, len(cells), CELLS_AT_ONCE):
+            found[self._look_back(cells[start : start + CELLS_AT_ONCE], effort)] = True
+        return found
+
 
 def meet_targets(
     margin: Score,
     low: np.ndarray,
     high: np.ndarray,
+    *,
     whole: bool,
     fewest_is_best: bool,
+    monotone: bool,
     effort: Effort,
     tolerance: float,
 ) -> Found:
-    """Where the verdict first changes from ``low`` up, on the side that meets the targets."""
+    """Find where the verdict first changes from ``low`` up, on the side that meets the targets."""
     bracket = _Bracket(margin, low, whole)
     met_at_low = bracket.met_at_low
     bracket.grow(np.flatnonzero((low < high) & ~(met_at_low & fewest_is_best)), high)
-
-    # A leap may have passed over every point that meets the targets. The best margin finds one.
-    missed = np.flatnonzero(np.isnan(bracket.right) & ~met_at_low & (low < high))
-    if missed.size:
-        scan = Scan(
-            lambda cells, x: margin(missed[cells], x),
-            low[missed],
-            high[missed],
-            effort.points,
-            whole,
-        )
-        for _ in range(3 * effort.rounds):
-            scan.refine(1, effort.splits, among=scan.known.max(1) < 0)
-        met = scan.known >= 0
-        first, found = met.argmax(1), met.any(1)
-        bracket.left[missed[found]] = scan.x[scan.cells, first - 1][found]
-        bracket.right[missed[found]] = scan.x[scan.cells, first][found]
-        bracket.doubtful[missed] = np.where(
-            found, np.isnan(scan.y[scan.cells, first - 1]), np.isnan(scan.y).any(1)
-        )
+    # Even monotone targets may hold together only between two leaps.
+    thorough = Effort(min(effort.points, FEW_POINTS), 3 * effort.rounds, effort.splits)
+    bracket.look_back(np.isnan(bracket.right) & ~met_at_low, thorough)
     bracket.close(tolerance)
+    unchecked = np.full(len(low), not monotone)
+    for _ in range(MOST_CHECKS):
+        unchecked = bracket.look_back(unchecked, effort)
+        bracket.close(tolerance)
 
     no_change = np.isnan(bracket.right)
     value = np.where(met_at_low, bracket.left, bracket.right)
