@@ -1,6 +1,7 @@
 """Limits that refuse an impossible study in seconds. Each lies well above real use."""
 
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 
 from sweep.errors import StudyError
@@ -31,7 +32,7 @@ DISTINCT_VALUES = 10**6
 
 def require_within(place: str, amount: float, limit: int, what: str, remedy: str) -> None:
     if amount > limit:
-        shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+        shown = f"{amount:,.0f}" if amount < 1e15 else f"{Decimal(amount):.3g}"
         raise StudyError(f"{place}: {shown} {what} is past the limit of {limit:,}. {remedy}")
 
 

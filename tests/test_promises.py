@@ -92,8 +92,6 @@ def test_a_released_cube_opens_whole_and_resumes(name):
     if name == "simulated":  # another release may draw other customers
         assert (abs(resumed - whole)["p_abandon"] <= 6 * whole["p_abandon_se"]).all()
         resumed, whole = (cube[["status", "required_servers"]] for cube in (resumed, whole))
-    if name == "over-time":  # that release's mean wait was not of each step's arrivals
-        resumed, whole = (cube.drop_vars("mean_wait", errors="ignore") for cube in (resumed, whole))
     xr.testing.assert_allclose(resumed, whole, rtol=1e-6)
 
 
@@ -111,6 +109,9 @@ def test_a_cube_of_the_second_release_opens_whole_and_resumes_with_the_same_answ
     with pytest.warns(UserWarning, match=r"begun by release 0\.2\.0.*other customers"):
         resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
     assert set(resumed.variables) == set(whole.variables)
+    if name == "shifts":  # that release counted overtime, so the kept chunk is computed again
+        fresh = sweep.run(f"{name}.toml")
+        whole = whole.assign(fresh[["utilization", "utilization_se"]].data_vars)
     for key in (key for key in whole.data_vars if not key.endswith("_se")):
         error = np.hypot(whole.get(f"{key}_se", 0), resumed.get(f"{key}_se", 0))
         assert (abs(resumed[key] - whole[key]) <= 4.5 * error + 1e-6 * abs(whole[key])).all(), key

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -109,16 +109,33 @@ def _first_that_applies(
 
 
 def kernel(
-    model: str, metric: str, method: str = "exact", *, truncation: int | None = None, **choices: Any
-) -> Callable[..., Array]:
-    """One metric as a pure JAX function of the numeric parameters, given as keywords.
+    model: str,
+    metric: str | Sequence[str],
+    method: str = "exact",
+    *,
+    truncation: int | None = None,
+    **choices: Any,
+) -> Callable[..., Any]:
+    """A metric as a pure JAX function of the numeric parameters, given as keywords.
 
+    With a list of metrics, the function returns a dict.
     ``choices`` are the model's other parameters, such as ``service="deterministic"``. A number
     there becomes a default. The function broadcasts, works under ``jit``, ``vmap``, ``grad`` and
     ``hessian``, and needs 64-bit JAX. It raises ``StudyError`` for a bad value that it can see, and
     returns NaN for one that is traced, or where a cube would hold a fault other than ``unstable``.
     ``truncation`` sizes the state space of the kernels that have one.
     """
+    if not isinstance(metric, list | tuple):
+        return _of_one_metric(model, str(metric), method, truncation, choices)
+    if not metric:
+        raise StudyError("metric is an empty list. Name at least one.")
+    parts = {x: _of_one_metric(model, str(x), method, truncation, choices) for x in metric}
+    return lambda **parameters: {name: part(**parameters) for name, part in parts.items()}
+
+
+def _of_one_metric(
+    model: str, metric: str, method: str, truncation: int | None, choices: dict[str, Any]
+) -> Callable[..., Array]:
     require_known("model", model, MODELS, "a model")
     declared = MODELS[model]
     formulas = [each for each in declared.formulas if not each.simulates]

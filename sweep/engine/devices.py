@@ -2,7 +2,9 @@
 
 import threading
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ KEPT_IN_MEMORY = 128
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 _compiling: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 _bookkeeping = threading.Lock()
+_x64_before: list[bool] = []  # an entry for each thread that has turned it on
 
 
 class Stopped(Exception):
@@ -41,6 +44,21 @@ def describe_devices(choice: str) -> str:
         "cpu" if devices[0].platform == "cpu" else f"{devices[0].platform} {devices[0].device_kind}"
     )
     return name if len(devices) == 1 else f"{len(devices)} x {name}"
+
+
+@contextmanager
+def x64_in_every_thread() -> Iterator[None]:
+    """XLA calls Python from threads of its own, which only the setting of the process reaches."""
+    with _bookkeeping:
+        with ThreadPoolExecutor(1) as fresh:  # this thread sees its own setting
+            before = fresh.submit(lambda: jax.config.values["jax_enable_x64"]).result()
+        _x64_before.append(_x64_before[0] if _x64_before else before)
+        jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        with _bookkeeping:
+            jax.config.update("jax_enable_x64", _x64_before.pop() or bool(_x64_before))
 
 
 @dataclass(frozen=True)

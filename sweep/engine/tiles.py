@@ -1,6 +1,7 @@
 """Run a formula over any number of cells, a cache-sized tile at a time."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from kernels.status import Status
 from sim_gpu.accelerator import launch_width
 from sweep.engine.binding import CellFunction
 from sweep.engine.calculus import cell_function_of
-from sweep.engine.devices import Runtime
+from sweep.engine.devices import Runtime, x64_in_every_thread
 from sweep.study.cases import Case
 from sweep.study.grid import Cells, Results, cells_last, count_of, take, varies
 from sweep.study.resolved import Request
@@ -135,7 +136,8 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
 def compute(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Results:
     """Run the formula, and run truncated cells again with more room while there is more."""
     first, *larger = case.formula.sizes or (None,)
-    results = _run(case, request, cells, first, runtime)
+    with x64_in_every_thread() if case.formula.calls_python else nullcontext():
+        results = _run(case, request, cells, first, runtime)
     for size in larger:
         again = np.flatnonzero(results["status"] == Status.TRUNCATED)
         if again.size:

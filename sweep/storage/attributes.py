@@ -20,6 +20,7 @@ from sweep.study.samples import SampledValues
 CREATOR = "queue-sweep"
 FORMAT_VERSION = 1
 LONGEST_LIST = 1000  # a longer one is recorded by its hash; the coordinates hold the values
+NOT_ALWAYS_RECORDED = ("callbacks", "rules")  # an earlier release left them out
 
 
 def plain(value: Any) -> Any:
@@ -106,7 +107,7 @@ def resolved_study(study: Study) -> dict[str, Any]:
     additions = {
         "expressions": {name: each.text for name, each in links.parameters},
         "derived": {name: each.text for name, each in links.derived},
-        "function": request.model.fingerprint,
+        **request.model.fingerprints,
         "time_unit": study.time_unit,
     }
     return plain(found | {key: value for key, value in additions.items() if value})
@@ -117,6 +118,7 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
         found = (
             first_difference(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
             for key in old | new
+            if place or key not in NOT_ALWAYS_RECORDED or key in old.keys() & new.keys()
         )
         return next((each for each in found if each), None)
     if old == new:

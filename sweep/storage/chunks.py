@@ -10,12 +10,13 @@ import numpy as np
 import zarr
 
 from kernels.status import Status
-from sweep.errors import StudyError
+from sweep.errors import StudyError, listed
 from sweep.release import __version__
 from sweep.storage import encoding
 from sweep.storage.attributes import CREATOR, first_difference, resolved_study
 from sweep.storage.creation import ALWAYS_STORE, create, write_coordinate
 from sweep.storage.folder import RECORD, Disowned, Folder
+from sweep.storage.releases import redefined_since
 from sweep.study.chunking import Plan, cores
 from sweep.study.grid import Results, index_of
 from sweep.study.resolved import Study
@@ -38,8 +39,7 @@ def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
 
 
 def warn_of_another_release(stored: "Stored", consequence: str) -> None:
-    release = json.loads(stored.attributes["versions"])[CREATOR]
-    if release != __version__:
+    if (release := stored.release) != __version__:
         warnings.warn(
             f"{stored.folder.name} was begun by release {release}, and this is {__version__}, "
             "which "
@@ -62,7 +62,11 @@ class Stored:
         self.folder, root = folder, folder.cube_metadata()
         self.attributes = root["attributes"]
         group = zarr.open_group(folder.store(mode == "r"), mode=mode, use_consolidated=True)
-        ours = folder.read_json(RECORD).get("arrays")  # the user may have added others
+        record = folder.read_json(RECORD)
+        ours = record.get("arrays")  # the user may have added others
+        self.release = record.get(
+            "begun_again_by", json.loads(self.attributes["versions"])[CREATOR]
+        )
         self.arrays = {
             name: array.with_config(ALWAYS_STORE)
             for name, array in group.arrays()
@@ -215,9 +219,21 @@ def prepare(
         return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
     stored = Stored(folder, "r+")
     inspection = stored.inspect()
-    if inspection.pending or inspection.damaged:
+    unfinished = bool(inspection.pending or inspection.damaged)
+    redefined = redefined_since(stored.release, study) if unfinished else []
+    if redefined:
+        why = f"It defines {listed(redefined)} differently, so every cell is computed again."
+        warn_of_another_release(stored, why)
+        everything = list(range(stored.plan.total))
+        inspection = inspection._replace(
+            pending=everything, damaged={}, counts=0 * inspection.counts
+        )
+    elif unfinished:
         warn_of_another_release(
             stored, "Pass --overwrite (overwrite=True) for a cube of one release."
         )
     stored.mend(study, inspection)
+    if redefined:
+        record = folder.read_json(RECORD) | {"begun_again_by": __version__}
+        folder.put(RECORD, [json.dumps(record).encode()])
     return stored, sorted([*inspection.pending, *inspection.damaged]), inspection.counts

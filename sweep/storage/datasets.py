@@ -34,7 +34,9 @@ def open(
     dataset = xr.open_zarr(
         stored.folder.store(read_only=True), zarr_format=3, decode_timedelta=False
     )
-    return dataset.assign_attrs(stored.attributes)
+    # As in a cube in memory: parts of xarray, such as `idxmin`, fail on NumPy's own strings.
+    labels = {name: x.astype(object) for name, x in dataset.coords.items() if x.dtype.kind == "T"}
+    return dataset.assign_coords(labels).assign_attrs(stored.attributes)
 
 
 def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kernels.status import Status
 from sweep.storage.attributes import first_difference, plain, resolved_study
 from sweep.storage.chunks import Stored, warn_of_another_release
 from sweep.storage.folder import Folder
+from sweep.storage.releases import redefined_since
 from sweep.study.grid import Box, Results, Variable, shape_of
 from sweep.study.resolved import Study
 from sweep.study.samples import SampledValues
@@ -39,16 +41,18 @@ def _texts(values: Any) -> np.ndarray:
 
 def _settings(record: dict[str, Any], study: Study) -> dict[str, Any]:
     """All that must be the same. An axis that a goal chooses from is a setting too."""
-    grid, derived = study.grid, dict(study.request.links.derived)
-    listed = [
-        name for name, x in (grid.numbers | grid.choices).items() if study.chosen_axis in x.dims
-    ]
-    return {key: value for key, value in record.items() if key not in GRID} | {
-        "parameters": {name: record["parameters"].get(name) for name in listed},
-        "derived": {
-            name: text for name, text in record.get("derived", {}).items() if name in derived
-        },
+    axis, derived = study.chosen_axis, dict(study.request.links.derived)
+    listed = {
+        name: entry
+        for name, entry in record["parameters"].items()
+        if name == axis or (isinstance(entry, dict) and axis in entry.get("dims", ()))
     }
+    found = {key: value for key, value in record.items() if key not in GRID}
+    found |= {"parameters": listed, "labels": {axis: record["labels"].get(axis)}}
+    if study.simulates and study.simulate.target_se:  # every value has a say in the replications
+        return found | {"metrics": record["metrics"]}
+    needed = {name: text for name, text in record.get("derived", {}).items() if name in derived}
+    return found | {"derived": needed}
 
 
 def _recorded(name: str, entry: Any, numeric: bool) -> Variable:
@@ -69,9 +73,17 @@ class OldCube:
         lacking = [name for name in study.outputs if name not in stored.arrays]
         there, here = (_settings(x, study) for x in (self.record, resolved_study(study)))
         difference = first_difference(there, here)
-        if problem := difference or (lacking and f"it has no {lacking[0]}"):
+        problems = [
+            *([difference] if difference else []),
+            *(f"it has no {name}" for name in lacking),
+            *(
+                f"its release defined {x} differently"
+                for x in redefined_since(stored.release, study)
+            ),
+        ]
+        if problems:
             warnings.warn(
-                f"reuse: no cell of {folder.name} can serve, since {problem}.", stacklevel=2
+                f"reuse: no cell of {folder.name} can serve, since {problems[0]}.", stacklevel=2
             )
             self.sound = np.zeros(stored.plan.total, bool)
             return
@@ -170,7 +182,22 @@ class OldCube:
             results[name] = (
                 np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra).copy()
             )
-        return Known(known.ravel(), results)
+        return Known(known.ravel() & self._as_if_fresh(box, results), results)
+
+    def _as_if_fresh(self, box: Box, results: Results) -> np.ndarray:
+        """Leave out the cells that a fresh run would not give like that."""
+        study, serves = self.study, np.ones(len(results["status"]), bool)
+        if set(self.stored.outputs) - study.outputs.keys():  # a fault may be another variable's
+            serves &= results["status"] == Status.OK
+        for each in study.repeats.values() if study.independent else ():
+            serves &= each.flat(box) == 0
+        if study.simulates:  # with fewer metrics, a formula may do where the old study simulated
+            simulated = np.array([x.formula.simulates for x in study.cases])[
+                study.case_index.flat(box)
+            ]
+            for name in study.request.metrics:
+                serves &= simulated | ~results[f"{name}_se"].reshape(len(serves), -1).any(1)
+        return serves
 
     @staticmethod
     def _cell_by_cell(array: Any, at: dict[str, np.ndarray]) -> np.ndarray:

@@ -282,6 +282,13 @@ class GridBuilder:
                     f"{self.places[shape]} needs its {name.removeprefix(shape + '_')}. "
                     "Add it to the table of the distribution."
                 )
+            everywhere = all(field and f"{shape}_{field[0]}" == name for field in fields)
+            for user, expression in (self.expressions | self.derived).items():
+                if name in expression.names and not everywhere:
+                    raise StudyError(
+                        f"{self.places[user]} uses {name}, but not every {shape} distribution of "
+                        "this study has that field. Choose a family that has it."
+                    )
             if name in self.places and not needed:
                 raise StudyError(
                     f"{self.places[name]}: the {shape} distribution has no such field. "

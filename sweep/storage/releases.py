@@ -1,0 +1,20 @@
+"""What has changed since the release that began a cube."""
+
+from sweep.study.resolved import Study
+
+
+def redefined_since(release: str, study: Study) -> list[str]:
+    """Return the metrics of a study that meant something else in that release."""
+    if study.timetable is None or release not in ("0.1.0", "0.2.0"):
+        return []
+    schedule, request = study.timetable.schedule, study.request
+    laws = (system.choices.get("arrivals") for system in study.systems)
+    # Waits now run on into the next day, and a stream of arrivals has always been running.
+    every = schedule.periodic or any(law and law.name != "exponential" for law in laws)
+    changed = {
+        "mean_wait": release == "0.1.0",
+        "service_level_answered": True,
+        "utilization": schedule.shift_end == "finish",
+    }
+    used = dict.fromkeys((*request.computed_metrics, *request.scoring().computed_metrics))
+    return [name for name in used if every or changed.get(name)]

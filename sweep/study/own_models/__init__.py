@@ -1,0 +1,1 @@
+"""Models that a user gives as JAX functions."""
