@@ -1,0 +1,104 @@
+"""One definition of a day at its edges, for the chain, the recursions and the event engine.
+
+The values are from plain simulators in C. Asking for `mean_number` picks the event engine.
+"""
+
+import numpy as np
+import pytest
+
+from tests.support import assert_ok, assert_within_errors, queue, statuses
+
+WAYS = {
+    "chain": ("exact", []),
+    "recursion": ("simulate", []),
+    "engine": ("simulate", ["mean_number"]),
+}
+SIMULATORS = pytest.mark.parametrize("way", ["recursion", "engine"])
+EVERY_WAY = pytest.mark.parametrize("way", WAYS)
+
+
+def day(way, metrics, transient, study=None, **parameters):
+    method, more = WAYS[way]
+    study = {"transient": {"step": 1} | transient, "simulate": {"replications": 8192}} | (
+        study or {}
+    )
+    return queue(metrics + more, method, study, **parameters)
+
+
+def assert_near(cube, name, expected, digits=0.002):
+    assert (abs(cube[name] - expected) <= digits + 4 * cube.get(f"{name}_se", 0)).all(), cube[
+        name
+    ].values
+
+
+@EVERY_WAY
+def test_the_answered_are_all_who_start_even_if_they_are_sent_back(way):
+    steps = {"λ": [12, 12, 4], "c": [10, 10, 3]}
+    cube = day(way, ["service_level_answered"], steps, θ=1, target_wait=0.1)
+    assert_ok(cube)
+    assert_near(cube.isel(time=1), "service_level_answered", 0.789)
+
+
+@SIMULATORS
+def test_arrivals_are_in_their_steady_state_from_the_start(way):
+    arrivals = {"family": "hyperexponential", "scv": 8}
+    cube = day(way, ["arrival_count", "mean_queue"], {"λ": [2] * 4}, c=3, θ=1, arrivals=arrivals)
+    assert_within_errors(cube, 2, "arrival_count")
+    assert_near(cube.isel(time=[0, 1]), "mean_queue", [0.053, 0.264])
+
+
+@pytest.mark.parametrize("initial", ["periodic", 0, 3])
+@pytest.mark.parametrize(
+    "arrivals", ["deterministic", {"family": "empirical", "values": [0, 1, 5]}]
+)
+def test_regular_arrivals_fall_anywhere_in_the_day(arrivals, initial):
+    steps = {"λ": [0.3] * 3, "initial": initial}
+    cube = day("recursion", ["arrival_count"], steps, c=3, θ=1, arrivals=arrivals)
+    assert_ok(cube)
+    assert_within_errors(cube, 0.3, "arrival_count")
+
+
+@SIMULATORS
+def test_utilization_is_of_those_on_duty(way):
+    steps = {"c": [10, 2], "initial": 3, "shift_end": "finish"}
+    assert_near(day(way, ["utilization"], steps, λ=1, τ=2, θ=0).isel(time=1), "utilization", 0.858)
+
+
+CLOSES = {"λ": [5] * 10 + [0], "c": [5] * 10 + [0]}
+
+
+@EVERY_WAY
+def test_a_day_that_closes_says_why_its_waits_are_infinite(way):
+    with pytest.warns(Warning, match='waits for ever.*closing = "finish"'):
+        cube = day(way, ["mean_wait"], CLOSES, τ=1 / 3, θ=0)
+    assert statuses(cube) == ["unstable"]
+
+
+@EVERY_WAY
+@pytest.mark.parametrize("last_demand", [0, 2])
+def test_the_last_servers_stay_until_the_queue_is_empty(way, last_demand):
+    steps = CLOSES | {"λ": [5] * 10 + [last_demand], "closing": "finish"}
+    cube = day(way, ["mean_wait", "utilization"], steps, τ=1 / 3, θ=0)
+    assert_ok(cube)
+    assert cube["utilization"][-1] == 0
+    if last_demand:  # they wait out the step, and then a little for each other
+        assert 0.5 < cube["mean_wait"][-1] < 0.6
+    else:
+        stays = day("chain", ["mean_wait"], CLOSES | {"c": [5] * 11}, τ=1 / 3, θ=0)
+        assert_near(cube, "mean_wait", stays["mean_wait"], 1e-12)
+
+
+def test_a_variable_may_still_be_named_closing():
+    cube = day("chain", ["arrival_count"], {"closing": [1, 2]}, λ="3 * closing", θ=1)
+    assert cube["arrival_count"].values.tolist() == [3, 6]
+
+
+def test_rotating_a_day_that_repeats_rotates_its_plan():
+    solve = {"solve": {"over": "servers", "metric": "mean_wait", "at_most": 0.15}}
+    demand, plans = np.array([3, 14, 9, 0, 6, 11]), []
+    for turn in range(len(demand)):
+        steps = {"λ": np.roll(demand, turn), "initial": "periodic"}
+        cube = day("chain", ["mean_wait"], steps, solve, θ=0.2)
+        assert_ok(cube)
+        plans.append(np.roll(cube["required_servers"], -turn))
+    assert (plans == plans[0]).all()
