@@ -12,18 +12,17 @@ from benchmarks.invariants.comparing import is_ok
 from benchmarks.invariants.identities import identities
 from benchmarks.invariants.studies import ALIKE, Drawn, random_study
 
+# These suit few studies, so they come first.
+RARE_CHECKS = [twins.rotated, twins.as_the_middle_of_many_days, searches.most_demand]
 CHECKS = [
     twins.another_unit,
     twins.in_other_company,
-    twins.rotated,
     twins.as_equal_classes,
     twins.by_the_other_method,
     twins.after_a_longer_warmup,
-    twins.as_the_middle_of_many_days,
     twins.by_a_difference,
     searches.fewest_servers,
     searches.cheapest_servers,
-    searches.most_demand,
     searches.plan_for_a_day,
 ]
 CHECKS_OF_A_STUDY = 4  # beside the identities; each may compile a program or two
@@ -72,7 +71,7 @@ def examine(seed: int) -> Report:
             if ok := is_ok(cube):
                 done.append("identities")
                 complaints += (f"identities: {x}" for x in identities(drawn, cube))
-            for check in order:
+            for check in RARE_CHECKS + order:
                 if (
                     len(done) <= CHECKS_OF_A_STUDY
                     and (found := check(drawn, cube, draw)) is not None

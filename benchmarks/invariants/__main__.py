@@ -21,7 +21,7 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds, reports = range(arguments.first, arguments.first + arguments.studies), []
     # A new process now and then keeps the compiled code from filling the memory.
-    with multiprocessing.get_context("spawn").Pool(cores(), maxtasksperchild=12) as pool:
+    with multiprocessing.get_context("spawn").Pool(cores(), maxtasksperchild=8) as pool:
         for report in pool.imap_unordered(examine, seeds, chunksize=ALIKE):
             reports.append(report)
             if report.complaints:

@@ -73,7 +73,7 @@ def cheapest_servers(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Com
         return None
     servers, prefix = _all_servers(drawn), _of_one_class(drawn, cube)[0]
     cost = {"cost": f"servers + price * ({prefix}p_wait + {prefix}p_block)"}
-    drawn = replace(_searched(drawn), derived=cost).with_numbers(price=draw.uniform(3, 60))
+    drawn = replace(_searched(drawn), derived=cost, prices={"price": draw.uniform(3, 60)})
     tried = drawn.run({"servers": servers})
     goal = {"minimize": "cost", "over": "servers", "bounds": [servers[0], servers[-1]]}
     found = drawn.run(optimize=goal)

@@ -9,7 +9,7 @@ import xarray as xr
 
 import sweep
 
-ALIKE = 8  # consecutive seeds that have one form
+ALIKE = 16  # consecutive seeds that have one form
 STEPS = 3
 LAWS: list[Any] = [
     "deterministic",
@@ -34,6 +34,7 @@ class Drawn:
     numbers: dict[str, float]  # parameters and variables, by their flat names
     choices: dict[str, Any]  # with the expressions, and the names of the classes
     derived: dict[str, str] = field(default_factory=dict)
+    prices: dict[str, float] = field(default_factory=dict)  # which only derived values use
     steps: dict[str, list[float]] = field(default_factory=dict)
     day: dict[str, Any] = field(default_factory=dict)
     simulate: dict[str, Any] = field(default_factory=dict)
@@ -67,7 +68,11 @@ class Drawn:
             "method": self.method,
             "metrics": self.metrics,
         }
-        study |= {"parameters": self.choices | fixed, "derived": self.derived}
+        study |= {
+            "parameters": self.choices | fixed,
+            "derived": self.derived,
+            "variables": self.prices,
+        }
         study |= {"axes": {"along": varying}} if varying else {}
         study |= {"transient": self.day | self.steps} if self.day else {}
         return study | {"simulate": self.simulate}

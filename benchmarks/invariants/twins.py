@@ -12,7 +12,7 @@ from benchmarks.invariants.comparing import differences, error_of, gaps, is_ok
 from benchmarks.invariants.studies import STEPS, Drawn
 
 Complaints = Iterable[str] | None
-TIMES = ("_time", "_wait", "need_scale")
+TIMES = ("_time", "mean_wait", "target_wait", "need_scale")
 RATES = ("_rate", "goodput")
 
 

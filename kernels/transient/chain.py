@@ -173,9 +173,9 @@ def birth_death(
     scanned: tuple[Any, Any] = lax.scan(one_step, (law, total(law) == 0), inputs)
     (_, cut_off), (flows, fates, levels) = scanned
 
-    balked, own = periods.p_balk * flows.all_busy, {}
+    balked, own = periods.p_balk * flows.all_busy, {"p_wait": flows.all_busy}
     if followed:
-        own = dict(zip(followed, fates.T, strict=True))
+        own |= dict(zip(followed, fates.T, strict=True))
         own |= {"p_abandon": own["p_abandon"] + balked} if "p_abandon" in own else {}
     if levels is not None:
         prompt, early = levels[:, 0], levels[:, 1] + balked

@@ -64,11 +64,9 @@ def _finishing(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
             periods = periods._replace(arrival_rate=periods.arrival_rate.at[-1].set(0))
             schedule = schedule._replace(steps=steps + 1)
         closed = (periods.arrival_rate == 0) & (periods.servers == 0)
+        staying = jnp.where(closed, last_staffing(periods.servers, periodic, jnp), 0)
         periods = periods._replace(
-            servers=jnp.where(
-                closed, last_staffing(periods.servers, periodic, jnp), periods.servers
-            ),
-            capacity=jnp.where(closed, jnp.inf, periods.capacity),
+            servers=periods.servers + staying, capacity=jnp.maximum(periods.capacity, staying)
         )
         results = kernel(periods, schedule=schedule, **arguments)
         results = {name: x[:steps] if x.ndim else x for name, x in results.items()}

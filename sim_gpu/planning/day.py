@@ -15,12 +15,14 @@ from sim_gpu.planning.line import Line
 from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
-# Totals that only a day has, and the totals whose bursts they share.
-_LIKE = {
-    "begun": "started",
+# Totals that count in the step in which they happen, and the totals whose bursts they share.
+_IN_THE_STEP = {
+    **{name: name for name in ("blocked", "completed", "queued", "number")},
+    "departed": "decided",
     "departed_served": "started",
     "departed_abandoning": "abandoned",
-    "never_served": "lost",
+    "busy": "number",
+    "inside": "number",
 }
 
 
@@ -36,7 +38,7 @@ class Day(Plan):
         if self.schedule.closing == "finish":
             staying = last_staffing(network.servers.T, self.schedule.periodic, np).T
             servers = np.where(network.arrival_rate.any(2), network.servers, staying)
-            capacity = np.where(servers > network.servers, np.inf, network.capacity)
+            capacity = np.maximum(network.capacity, servers * (servers > network.servers))
             network = replace(network, servers=servers, capacity=capacity)
             self.servers_afterwards = staying[:, -1]
         super().__init__(network, settings)
@@ -82,16 +84,25 @@ class Day(Plan):
         return ()
 
     def bursts(self) -> dict[str, np.ndarray]:
-        """One customer's worth, or more where many are served, in the steps that have any."""
+        """Take one customer's worth, or more where many are served, in the steps that have any."""
         network = self.network
         arrivals = network.arrival_rate.sum(2) * self.schedule.step
         random = not (self.clockwork and isinstance(self.laws.patience[0], Deterministic))
-        burst = np.minimum(1 + network.servers / 3, 1 + arrivals) * (arrivals > 0) * random
+        burst = np.minimum(1 + network.servers / 3, 1 + arrivals) * random
         wait = network.service_time.max(2) / np.sqrt(network.servers + 1) / self.schedule.step
-        found = {name: burst * (x > 0)[:, None] for name, x in self.average.bursts().items()}
+        possible = {name: x > 0 for name, x in Line(network, self.settings).bursts().items()}
+        for name in ("blocked", "lost", "failed", "tardy"):
+            possible[name] |= np.isfinite(network.capacity).any(1)
+        sizes = {name: burst * x[:, None] for name, x in possible.items()}
         for name in ("wait", "wait_served", "wait_abandoned", "wait_squared", "queued", "number"):
-            found[name] = found[name] * wait ** (1 + (name == "wait_squared"))
-        return found | {name: found[like] for name, like in _LIKE.items()}
+            sizes[name] = sizes[name] * wait ** (1 + (name == "wait_squared"))
+        sizes |= {"begun": sizes["started"], "never_served": sizes["lost"]}
+        sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
+        before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog
+        someone_came = before + arrivals.cumsum(1) > 0
+        return {name: size * (arrivals > 0) for name, size in sizes.items()} | {
+            name: sizes[like] * someone_came for name, like in _IN_THE_STEP.items()
+        }
 
     def invalid(self) -> np.ndarray:
         no_room = self.network.capacity < self.network.servers
@@ -116,6 +127,9 @@ class Day(Plan):
 
     def may_be_swamped(self) -> np.ndarray:
         return self.average.queueing | (self.p_retry == 1)
+
+    def seems_swamped(self) -> np.ndarray:
+        return self.average.seems_swamped() & self.schedule.periodic
 
     def days_to_settle(self) -> np.ndarray:
         if not self.schedule.periodic:

@@ -1,7 +1,7 @@
 """The plan of a waiting line in its steady state, or from empty up to a horizon."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -93,6 +93,24 @@ class Line(Plan):
         crowded_out = self.queueing & self.overtaken & ~self.queueing.all(1, keepdims=True)
         return crowded_out | (self.p_retry == 1)
 
+    @functools.cached_property
+    def slack(self) -> np.ndarray:
+        """The share of the servers that is to spare for a class that others can crowd out."""
+        network = self.network
+        exposed = self.may_be_swamped() & self.queueing & (self.arrival_rate > 0)
+        if not exposed.any():
+            return np.ones(self.cells)
+        lowest = np.where(exposed, network.priority, np.inf).min(1, keepdims=True)
+        passes_equals = network.discipline not in ("fcfs", "random")
+        ahead = (network.priority > lowest) | ((network.priority == lowest) & passes_equals)
+        loads = self.pressure * np.where(self.least_held > 0, self.least_held, 1)
+        left = settling.share_left(self._willing(loads * (ahead & ~self.queueing)), self.pace)
+        needed = (self.loads * self.staying).sum(1) / np.maximum(self.servers, 1)
+        return np.where(exposed.any(1), left - needed, 1)
+
+    def seems_swamped(self) -> np.ndarray:
+        return (self.slack <= 0) & (not self.settings.from_empty)
+
     def has_a_limit_when_swamped(self) -> np.ndarray:
         return self.p_retry < 1
 
@@ -143,9 +161,8 @@ class Line(Plan):
         spread = self.variability() + tails.variability(self.laws.arrivals)
         return self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))
 
-    @functools.cached_property
-    def wait(self) -> settling.OfferedWait:
-        loads = self.pressure
+    def _willing(self, loads: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the part of these loads that would wait for so long, as a function of the wait."""
         rates = np.where(self.patient, 0, np.minimum(self.patience_rate, 1e30))
 
         def busy(wait: np.ndarray) -> np.ndarray:
@@ -154,6 +171,11 @@ class Line(Plan):
                 [loads[:, [k]] * tails.survival(x, rates[:, [k]] * wait) for k, x in patience], 0
             )
 
+        return busy
+
+    @functools.cached_property
+    def wait(self) -> settling.OfferedWait:
+        busy = self._willing(self.pressure)
         longest = np.minimum((self.capacity - self.servers).clip(0) * self.pace, 1e30)
         return settling.offered_wait(busy, self.noise, longest * (self.servers > 0))
 
@@ -172,7 +194,9 @@ class Line(Plan):
     def settling(self) -> np.ndarray:
         away = self.network.retry_time.mean(1) / (1 - self.p_retry).clip(0.05)
         orbit = np.where(self.p_retry > 0, away, 0).max(1)
-        return self.rate * (self.memory() + self.wait.relaxation + orbit + self.starvation())
+        crowding = np.where(self.slack < 1, self.noise / self.slack**2, 0)
+        slow_parts = orbit + self.starvation() + crowding
+        return self.rate * (self.memory() + self.wait.relaxation + slow_parts)
 
     def bursts(self) -> dict[str, np.ndarray]:
         deadline, target = self.network.deadline, self.network.target

@@ -70,6 +70,10 @@ class Plan:
         """Say by [cell, class] where only the run can show whether a queue grows without end."""
         return np.zeros(self.loads.shape, bool)
 
+    def seems_swamped(self) -> np.ndarray:
+        """Say where an estimate finds a queue without end, which a short run may fail to show."""
+        return np.zeros(self.cells, bool)
+
     def has_a_limit_when_swamped(self) -> np.ndarray:
         """Say by [cell, class] where the metrics still mean something if that happens."""
         return np.zeros(self.loads.shape, bool)

@@ -43,3 +43,15 @@ def offered_wait(
     mean = (density * edges).sum(1)
     variance = (density * (edges - mean[:, None]) ** 2).sum(1)
     return OfferedWait(mean, mean + 3 * variance / noise)
+
+
+def share_left(busy: Callable[[np.ndarray], np.ndarray], pace: np.ndarray) -> np.ndarray:
+    """Return the share of services that goes to a queue which never empties, and comes last.
+
+    ``busy`` is the load of those who go first, as above, and ``pace`` the time between services.
+    It is the chance that none of them waits, which is exact if all services are exponential alike.
+    """
+    edges = np.append(0, np.geomspace(1e-2, 1e6, 4 * POINTS))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    rises = (busy(pace[:, None] * middles) - 1) * widths
+    return 1 / (np.exp(rises.cumsum(1) - rises / 2) * widths).sum(1)

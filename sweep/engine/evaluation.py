@@ -10,7 +10,7 @@ from sweep.engine.devices import Runtime
 from sweep.engine.evaluator import Evaluator, named_values
 from sweep.engine.search.scan import best_position, usable
 from sweep.engine.search.seeking import concluded, seek
-from sweep.engine.search.sureness import Options, with_answer_errors
+from sweep.engine.search.sureness import Candidates, with_answer_errors
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan
 from sweep.study.goals import Goal
@@ -125,7 +125,7 @@ def _best_along(
     results[goal.answer()] = names[position]
     if study.simulates:
         among = np.tile(names, (len(position), 1))
-        tried = Options(cells, scores, among, position)
+        tried = Candidates(cells, scores, among, position)
         results = with_answer_errors(results, request, goal, tried, followers)
     return concluded(results, status)
 

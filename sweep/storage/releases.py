@@ -13,6 +13,7 @@ def redefined_since(release: str, study: Study) -> list[str]:
     every = schedule.periodic or any(law and law.name != "exponential" for law in laws)
     changed = {
         "mean_wait": release == "0.1.0",
+        "p_wait": any((x == 0).any() for x in study.timetable.values.values()),
         "service_level_answered": True,
         "utilization": schedule.shift_end == "finish",
     }

@@ -102,3 +102,17 @@ def test_rotating_a_day_that_repeats_rotates_its_plan():
         assert_ok(cube)
         plans.append(np.roll(cube["required_servers"], -turn))
     assert (plans == plans[0]).all()
+
+
+@EVERY_WAY
+def test_nobody_waits_in_a_step_to_which_nobody_comes(way):
+    assert day(way, ["p_wait"], {"λ": [5, 0]}, c=2, θ=1)["p_wait"][1] == 0
+
+
+def test_what_could_happen_in_a_step_but_never_did_has_an_error():
+    steps = {"λ": [0.001, 0], "capacity": [2, np.inf]}
+    metrics = ["arrival_count", "mean_queue", "p_block"]
+    cube = day("engine", metrics, steps, {"simulate": {}}, θ=1)
+    assert cube["arrival_count_se"][0] > 0
+    assert cube["p_block_se"][0] > 0
+    assert (cube["mean_queue_se"] > 0).all()

@@ -24,8 +24,16 @@ def test_a_simulated_gradient_does_not_step_over_a_jump_or_a_kink():
 
 
 @pytest.mark.parametrize("method", ["exact", "simulate"])
-def test_on_a_jump_there_is_no_gradient(method):
-    cube = queue(["p_abandon"], method, BY_DEMAND, λ=[10, 10.5], θ=1, c="ceil(arrival_rate)")
+@pytest.mark.parametrize(
+    "system",
+    [
+        {"c": "ceil(arrival_rate)"},
+        {"c": 10, "τ": "min(arrival_rate, 10) / 10"},
+        {"c": 10, "τ": "1 + abs(arrival_rate - 10)"},
+    ],
+)
+def test_on_a_jump_or_a_kink_there_is_no_gradient(method, system):
+    cube = queue(["p_abandon"], method, BY_DEMAND, λ=[10, 10.5], θ=1, **system)
     assert statuses(cube) == ["invalid", "ok"]
 
 
@@ -142,3 +150,8 @@ def test_what_rests_on_a_value_that_underflowed_has_a_status(study, patience):
 def test_a_value_that_underflowed_does_no_harm_in_a_sum():
     study = {"derived": {"y": "servers + p_abandon / 2"}}
     assert_ok(queue(["p_abandon"], study=study, λ=5000, c=10000, θ=1))
+
+
+def test_an_event_that_was_never_seen_has_no_known_elasticity():
+    cube = queue(["p_abandon"], "simulate", BY_DEMAND | {"elasticities": True}, λ=10, c=35, θ=1)
+    assert statuses(cube) == ["not_converged"]

@@ -42,3 +42,8 @@ def test_a_variable_may_have_any_name(name):
     solve = {"over": "service_time", "metric": "p_wait", "at_most": 0.5}
     cube = queue(["p_wait"], study={"variables": {name: 2}, "solve": solve}, λ=name, θ=0)
     assert cube["required_service_time"] == pytest.approx(0.25)
+
+
+def test_a_derived_value_named_like_a_symbol_is_refused_where_it_is_used():
+    with pytest.raises(sweep.StudyError, match="c means servers"):
+        queue(study={"derived": {"c": "100 * p_abandon", "cost": "c + 1"}}, λ=1, θ=1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support import assert_ok, queue, statuses
+from tests.support import assert_ok, assert_within_errors, queue, statuses
 
 
 def solved(over, targets, method="exact", study=None, **parameters):
@@ -43,3 +43,30 @@ def test_a_derived_target_is_not_taken_to_be_monotone():
     study = {"derived": {"score": "p_abandon + min(abs(servers - 11), 0.5) * max(40 - servers, 0)"}}
     cube = solved("servers", {"score": {"at_most": 0.3}}, study=study, λ=np.array([5, 30]), θ=1)
     assert cube["required_servers"].values.tolist() == [11, 40]
+
+
+def test_with_no_demand_derived_values_and_their_slopes_see_no_server():
+    study = {"derived": {"cost": "wage * servers + mean_wait"}, "variables": {"wage": 3}}
+    targets = {"p_abandon": {"at_most": 0.1}}
+    cube = solved("servers", targets, study=study | {"gradients": ["wage"]}, λ=[0, 3], θ=1)
+    assert cube["cost"][0] == pytest.approx(0)
+    assert cube["d_cost_d_wage"].values.tolist() == [0, 5]
+
+
+def test_the_error_of_an_answer_near_0_is_not_a_share_of_it():
+    solve = {"over": "p_balk", "bounds": [0, 1], "metric": "p_abandon", "at_most": 0.126}
+    exact, cube = (
+        queue(["p_abandon"], x, {"solve": solve, "simulate": {"seed": 1}}, λ=10, θ=1, c=10)
+        for x in ("exact", "simulate")
+    )
+    assert_within_errors(cube, exact, "required_p_balk", 3)
+
+
+def test_a_target_too_rare_to_simulate():
+    cube = solved("servers", {"p_abandon": {"at_most": [1e-8, 0.01]}}, "simulate", λ=10, θ=1)
+    assert statuses(cube) == ["not_converged", "ok"]
+
+
+def test_underflow_makes_no_optimum():
+    goal = {"optimize": {"minimize": "p_abandon", "over": "servers", "bounds": [1, 300]}}
+    assert statuses(queue(["p_abandon"], study=goal, λ=1, θ=1)) == ["at_bound"]

@@ -117,3 +117,27 @@ def test_a_class_that_never_comes_has_no_queue():
     cube = classes(table, ["mean_queue", "goodput"], servers=2)
     assert_ok(cube)
     assert cube["mean_queue"][0] == cube["goodput"][0] == 0
+
+
+@pytest.mark.parametrize("simulate", [{"replications": 4}, {"customers": 1000}])
+def test_a_run_too_small_to_show_instability_is_not_ok(simulate):
+    """The second class gets at most 1 / (e − 1) = 0.582 of the server."""
+    table = {
+        "a": {"arrival_rate": 1, "patience_rate": 1, "priority": 1},
+        "b": {"arrival_rate": [0.4, 0.6, 0.9], "patience_rate": 0},
+    }
+    first, *others = statuses(classes(table, ["mean_wait"], {"simulate": simulate}))
+    assert first == "ok"
+    assert set(others) <= {"unstable", "not_steady"}
+
+
+def test_a_flat_day_that_repeats_is_the_steady_state_of_a_class_that_is_nearly_crowded_out():
+    table = {
+        "a": {"patience_rate": 1, "priority": 1},
+        "b": {"arrival_rate": 0.53, "patience_rate": 0},
+    }
+    flat = {"transient": {"step": 20, "a_arrival_rate": [1], "initial": "periodic"}}
+    day = classes(table, ["mean_queue"], flat | {"simulate": {"replications": 256}})
+    steady = classes(table, ["mean_queue"], a_arrival_rate=1)
+    assert_ok(day)
+    assert_within_errors(day, steady, "mean_queue", 3.5)

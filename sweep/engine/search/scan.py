@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kernels.status import Status
+from sweep.engine.binding import UNDERFLOW
 
 DOUBTFUL = (Status.NOT_CONVERGED, Status.TRUNCATED)
 RULED_OUT = (Status.INVALID, Status.UNSTABLE)
@@ -120,7 +121,7 @@ class Scan:
         """And where it lies next to a point that is ruled out."""
         y, last = self.known, self.x.shape[1] - 1
         top, index = y.max(1), y.argmax(1)
-        ties = y >= (top - ROUNDING * np.abs(top))[:, None]
+        ties = y >= (top - ROUNDING * np.abs(top) - UNDERFLOW)[:, None]
         ends = ties[:, [0, -1]]
         if not self.whole:  # a bound that is as good as the best is the answer
             index = np.where(ends.any(1), np.where(y[:, -1] > y[:, 0], last, 0), index)

@@ -9,9 +9,9 @@ from sweep.engine import calculus
 from sweep.engine.evaluator import Evaluator, named_values
 from sweep.engine.search.scan import CELLS_AT_ONCE, Effort, Scan, Score, usable
 from sweep.engine.search.stepwise import plan_steps, usual_start
-from sweep.engine.search.sureness import Options, with_answer_errors
+from sweep.engine.search.sureness import Candidates, with_answer_errors
 from sweep.engine.search.targets import meet_targets
-from sweep.study.goals import Goal
+from sweep.study.goals import Goal, Target
 from sweep.study.grid import Cells, Results, count_of, repeat, take
 from sweep.study.resolved import Request
 
@@ -22,6 +22,8 @@ BY_FORMULA, WHOLE_BY_FORMULA, BY_SIMULATION = (
 )
 TO_THE_LAST_DIGIT = 40  # further rounds, at a kink or an edge
 NEIGHBOURS = np.array([-4, -2, -1, 0, 1, 2, 4])  # strides from a simulated answer
+MOST_WIDENINGS = 8  # of the stride
+IN_USE = "resource in use"  # a pseudo-parameter, which is 0 where no demand needs none
 
 
 def concluded(results: Results, status: np.ndarray) -> Results:
@@ -44,10 +46,9 @@ class _Seeker:
             BY_SIMULATION if evaluate.simulates else WHOLE_BY_FORMULA if self.whole else BY_FORMULA
         )
 
-        self.given = named_values(
-            request, cells | {self.name: np.array(max(goal.search.low, 1.0))}, {}
-        )
-        self.low, self.high = (np.full(self.count, float(x)) for x in goal.search[2:4])
+        self.a_value = {self.name: np.array(max(goal.search.low, 1.0))}
+        self.given = named_values(request, cells | self.a_value, {})
+        self.low, self.high = (np.full(self.count, float(x)) for x in goal.search.span[:2])
         self.high = np.clip(evaluate.case.formula.most.get(self.name, np.inf), self.low, self.high)
         for lesser, greater in request.model.ascending:
             if self.name == lesser and self.name not in request.links.reach([greater]):
@@ -92,40 +93,69 @@ class _Seeker:
         """Add how far other draws would move a simulated answer, and all that follows from it."""
         if not self.evaluate.simulates:
             return results
-        stride = 1 if self.whole else (0.04 if self.goal.weights else 0.02) * np.abs(value)
-        tried = np.stack([np.clip(value + stride * x, low, high).T for x in NEIGHBOURS], -1)
-        here = repeat(self.cells, len(NEIGHBOURS))
-        here[self.name] = tried.reshape(*tried.shape[:-2], -1).T
+        stride = (0.04 if self.goal.weights else 0.02) * np.abs(value) + 1e-9 * (high - low)
+        stride = np.ones_like(value) if self.whole else stride
         followers = self.request.derived_from([self.name])
-        evaluate = self.evaluate._replace(
-            options=self.evaluate.options.model_copy(update={"target_se": None})
-        )
-        scores = evaluate(self.request.scoring(followers), here, keep_errors=True)
-        options = Options(here, scores, tried, np.full(self.count, len(NEIGHBOURS) // 2))
-        return with_answer_errors(results, self.request, self.goal, options, followers)
+        settings = self.evaluate.options.model_copy(update={"target_se": None})
+        evaluate = self.evaluate._replace(options=settings)
+        for _ in range(MOST_WIDENINGS):
+            tried = np.stack([np.clip(value + stride * x, low, high).T for x in NEIGHBOURS], -1)
+            here = repeat(self.cells, len(NEIGHBOURS))
+            here[self.name] = tried.reshape(*tried.shape[:-2], -1).T
+            scores = evaluate(self.request.scoring(followers), here, keep_errors=True)
+            candidates = Candidates(here, scores, tried, np.full(self.count, len(NEIGHBOURS) // 2))
+            found = with_answer_errors(results, self.request, self.goal, candidates, followers)
+            error = found.get(f"{self.goal.answer()}_se", 0 * stride)
+            narrow = error > 2 * stride  # other draws would often leave the neighbours behind
+            if self.whole or not narrow.any():
+                break
+            stride = np.where(narrow, 2 * error, stride)
+        unsure = self.is_beyond_resolution(scores) | (narrow & (not self.whole))
+        doubted = (found["status"] == Status.OK) & unsure.reshape(self.count, -1).any(1)
+        return found | {"status": np.where(doubted, Status.NOT_CONVERGED, found["status"])}
 
-    def without_any(self, results: Results, idle: np.ndarray) -> tuple[Results, np.ndarray]:
-        """Put the least of the resource in the ``idle`` cells, and say where the targets allow it.
+    def is_beyond_resolution(self, scores: Results) -> np.ndarray:
+        """Say where a share's error at the answer is greater than what its target leaves."""
+        if self.request.over_time:  # a quiet step has few customers, which its own error shows
+            return np.zeros((), bool)
+        errors = {name: scores[f"{name}_se"] for name in self.scoring.metrics}
+        at_answer = slice(len(NEIGHBOURS) // 2, None, len(NEIGHBOURS))
+        values = named_values(self.request, self.cells | self.a_value, take(errors, at_answer))
+        unsure = np.zeros(self.count, bool)
+        for target in filter(self.is_on_a_share, self.goal.targets):
+            limit = target.limit(values)
+            unsure |= values[target.name] > np.minimum(limit, 1 - limit)
+        return unsure
 
-        The metrics stay those of a system that could serve. A share of nobody meets any target.
-        """
-        answer = np.where(idle, self.goal.search.idle or 0, results[self.goal.answer()])
-        values = named_values(self.request, self.cells | {self.name: answer}, results)
-        found = results | {self.goal.answer(): answer}
-        for name, expression in self.request.links.derived:
-            if values.keys() >= set(expression.names):
-                values[name] = np.where(idle, expression.value(values), values[name])
-                found[name] = values[name].T
-        for name in found.keys() & {f"{x}_se" for x in (self.goal.answer(), *self.goal.names)}:
-            found[name] = np.where(idle, 0, found[name].T).T
-        metrics, classes = self.request.model.metrics, self.request.classes
-        for target in self.goal.targets:
-            metric = metrics.get(self.request.model.metric_named(target.name, classes) or "")
-            if not (metric and metric.share):
-                idle = idle & (target.margin(values) >= 0)
-        return found, idle
+    def is_on_a_share(self, target: Target) -> bool:
+        model = self.request.model
+        metric = model.metric_named(target.name, self.request.classes)
+        return metric is not None and model.metrics[metric].share
 
-    def solve(self, idle: np.ndarray) -> Results:
+    def reporting_none_in(self, idle: np.ndarray) -> "_Seeker":
+        """Let derived values see the least of the resource there, though the metrics need one."""
+        if not idle.any():
+            return self
+        least = float(self.goal.search.idle or 0)
+        seen = ("+", ("*", ("-", self.name, least), IN_USE), least)
+        derived = tuple((x, y.with_name_as(self.name, seen)) for x, y in self.request.links.derived)
+        request = self.request._replace(links=self.request.links._replace(derived=derived))
+        return _Seeker(self.evaluate, request, self.goal, self.cells | {IN_USE: 1.0 * ~idle})
+
+    def needing_none(self) -> np.ndarray:
+        """A share of nobody meets any target, but one such as a goodput may still fail."""
+        idle = self.without_demand()
+        others = [target for target in self.goal.targets if not self.is_on_a_share(target)]
+        if not (idle.any() and others):
+            return idle
+        reporter = self.reporting_none_in(idle)
+        here = reporter.cells | {self.name: np.maximum(self.low, 1)}
+        values = named_values(self.request, here, self.evaluate(reporter.scoring, here))
+        values[self.name] = np.array(self.goal.search.idle)
+        return idle & (self.goal._replace(targets=tuple(others)).margin(values) >= 0)
+
+    def solve(self) -> Results:
+        idle = self.needing_none()
         value, status = meet_targets(
             self.aim(True),
             self.low,
@@ -138,16 +168,10 @@ class _Seeker:
         )
         value = np.where(idle, np.maximum(self.low, 1), value)
         status = np.where(idle, Status.OK, status).astype(np.int8)
-        results = self.at(
-            value, np.where((status == Status.OK) & ~idle, calculus.SMOOTH, calculus.BOUND)
-        )
-        if idle.any():
-            weighed = self.evaluate(
-                self.scoring, self.cells | {self.name: np.nan_to_num(value, nan=1)}
-            )
-            results, allowed = self.without_any(weighed | results, idle)
-            if (allowed != idle).any():
-                return self.solve(allowed)
+        kind = np.where((status == Status.OK) & ~idle, calculus.SMOOTH, calculus.BOUND)
+        results, answer = self.reporting_none_in(idle).at(value, kind), self.goal.answer()
+        results[answer] = np.where(idle, self.goal.search.idle or 0, results[answer])
+        results.get(f"{answer}_se", np.zeros(self.count))[idle] = 0
         return concluded(
             results, np.where(np.isnan(value) & (status == Status.OK), Status.INFEASIBLE, status)
         )
@@ -185,7 +209,7 @@ class _Seeker:
         )
 
         def margins(which: np.ndarray, plans: np.ndarray) -> np.ndarray:
-            if len(which) == 1:  # a single row would pass for one that all cells share
+            if len(which) == 1:  # an array with one row is taken to be the same for all cells
                 return margins(which.repeat(2), plans.repeat(2, 0))[:1]
             found = self.aim(True)(which, plans)
             return np.where(idle[which] & (found > -np.inf), np.inf, found)
@@ -211,8 +235,7 @@ def seek(evaluate: Evaluator, request: Request, goal: Goal, cells: Cells) -> Res
     if schedule := dict(evaluate.case.choices).get("schedule"):
         return _Seeker(evaluate, request, goal, cells).plan(schedule)
     if not goal.weights:
-        seeker = _Seeker(evaluate, request, goal, cells)
-        return seeker.solve(seeker.without_demand())
+        return _Seeker(evaluate, request, goal, cells).solve()
     if evaluate.simulates:
         return _in_parts(evaluate, request, goal, cells)
     if goal.joint and (goal.moving or len(goal.searches) > 1):

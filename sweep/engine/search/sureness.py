@@ -13,26 +13,26 @@ from sweep.study.resolved import Request
 RESAMPLES = 100
 
 
-class Options(NamedTuple):
+class Candidates(NamedTuple):
     """Some candidates for each answer, ascending. Each is a cell, and those of an answer adjoin."""
 
     cells: Cells
     results: Results  # with the errors of each replication
-    values: np.ndarray  # by [answer, option]; over time, by [step, answer, option]
+    values: np.ndarray  # by [answer, candidate], or by [step, answer, candidate]
     chosen: np.ndarray  # by answer: which of them it is
 
 
-def _by_option(values: np.ndarray, options: Options) -> np.ndarray:
-    answers, each = options.values.shape[-2:]
+def _by_candidate(values: np.ndarray, candidates: Candidates) -> np.ndarray:
+    answers, each = candidates.values.shape[-2:]
     values = values + np.zeros(answers * each)
     return values.reshape(*values.shape[:-1], answers, each)
 
 
-def _place(goal: Goal, values: Cells, options: Options) -> np.ndarray:
-    """Return where among the options the search would end, which may be between two."""
-    margin = _by_option(usable(goal.margin(values), options.results["status"]), options)
+def _place(goal: Goal, values: Cells, candidates: Candidates) -> np.ndarray:
+    """Return where among the candidates the search would end, which may be between two."""
+    margin = _by_candidate(usable(goal.margin(values), candidates.results["status"]), candidates)
     if goal.weights:
-        score = np.nan_to_num(_by_option(goal.score(values), options), nan=-np.inf)
+        score = np.nan_to_num(_by_candidate(goal.score(values), candidates), nan=-np.inf)
         return np.where(margin >= 0, score, -np.inf).argmax(-1)
     changes = np.diff(margin >= 0)
     edge = changes.argmax(-1)
@@ -40,7 +40,7 @@ def _place(goal: Goal, values: Cells, options: Options) -> np.ndarray:
     share = 1.0 * ~(before >= 0)
     if goal.moving:
         share = np.where(np.isfinite(before - after), before / (before - after), share)
-    # With no change in sight, the answer lies beyond the option whose margin is nearer to 0.
+    # With no change in sight, the answer lies beyond the candidate whose margin is nearer to 0.
     beyond = np.where(np.abs(margin[..., 0]) <= np.abs(margin[..., -1]), 0, margin.shape[-1] - 1)
     return np.where(changes.any(-1), edge + share, beyond)
 
@@ -53,33 +53,46 @@ def _at(values: np.ndarray, place: np.ndarray) -> np.ndarray:
 
 
 def with_answer_errors(
-    results: Results, request: Request, goal: Goal, options: Options, followers: tuple[str, ...]
+    results: Results,
+    request: Request,
+    goal: Goal,
+    candidates: Candidates,
+    followers: tuple[str, ...],
 ) -> Results:
     """Add the error of the answer, and its part in the ``followers``, which are derived from it."""
-    values, random = named_values(request, options.cells, options.results), np.random.default_rng(0)
+    values, random = (
+        named_values(request, candidates.cells, candidates.results),
+        np.random.default_rng(0),
+    )
     errors = {
-        name: options.results[f"{name}_errors"]
+        name: candidates.results[f"{name}_errors"]
         for name in request.scoring().values
-        if f"{name}_errors" in options.results
+        if f"{name}_errors" in candidates.results
     }
     if not errors:
         return results
-    first, places = _place(goal, values, options), []
+    squares = {name: candidates.results[f"{name}_se"] ** 2 for name in errors}
+    for name, terms in errors.items():  # add the part of each error that no replication shows
+        doubt = np.sqrt(np.maximum(squares[name] - (terms**2).sum(-1), 0))
+        errors[name] = np.concatenate([terms, doubt[..., None]], -1)
+    first, places = _place(goal, values, candidates), []
     for number in range(RESAMPLES):
         multipliers = random.standard_normal(next(iter(errors.values())).shape[-1])
-        moved = {name: options.results[name] + x @ multipliers for name, x in errors.items()}
-        place = _place(goal, named_values(request, options.cells, options.results | moved), options)
-        # A continuous optimum is known no better than to a quarter of the options' spacing.
+        moved = {name: candidates.results[name] + x @ multipliers for name, x in errors.items()}
+        place = _place(
+            goal, named_values(request, candidates.cells, candidates.results | moved), candidates
+        )
+        # A continuous optimum is known only to a quarter of the spacing.
         coarseness = (-1) ** number / 4 if goal.weights and goal.moving else 0
-        places.append(options.chosen + place - first + coarseness)
+        places.append(candidates.chosen + place - first + coarseness)
 
     def spread(values: np.ndarray) -> np.ndarray:
-        changes = np.array([_at(values, x) - _at(values, options.chosen) for x in places])
+        changes = np.array([_at(values, x) - _at(values, candidates.chosen) for x in places])
         return np.sqrt((np.where(np.isfinite(changes), changes, 0) ** 2).mean(0)).T
 
     derived = request.links.only(followers).derive(values, np)
-    found = {f"{goal.answer()}_se": spread(options.values)}
+    found = {f"{goal.answer()}_se": spread(candidates.values)}
     for name in followers:
         own = results.get(f"{name}_se", 0)
-        found[f"{name}_se"] = np.hypot(own, spread(_by_option(derived[name], options)))
+        found[f"{name}_se"] = np.hypot(own, spread(_by_candidate(derived[name], candidates)))
     return results | found

@@ -51,7 +51,7 @@ class _Bracket:
             middle = (self.left[cells] + self.right[cells]) / 2
             self.narrow(cells, np.floor(middle) if self.whole else middle)
 
-    def _look_back(self, cells: np.ndarray, effort: Effort) -> np.ndarray:
+    def _scan_below(self, cells: np.ndarray, effort: Effort) -> np.ndarray:
         met, sign = self.met_at_low[cells, None], np.where(self.met_at_low[cells], -1, 1)
         scan = Scan(
             lambda which, x: sign[which] * self.margin(cells[which], x),
@@ -78,7 +78,7 @@ class _Bracket:
         """Seek the other verdict in all that was leapt over, and say where it was found."""
         cells, found = np.flatnonzero(among & (self.low < self.left)), np.zeros(len(among), bool)
         for start in range(0, len(cells), CELLS_AT_ONCE):
-            found[self._look_back(cells[start : start + CELLS_AT_ONCE], effort)] = True
+            found[self._scan_below(cells[start : start + CELLS_AT_ONCE], effort)] = True
         return found
 
 
@@ -116,6 +116,8 @@ def meet_targets(
     return Found(
         value,
         status_of(
-            not_converged=bracket.doubtful, infeasible=no_change & ~met_at_low, at_bound=at_bound
+            not_converged=bracket.doubtful | unchecked,
+            infeasible=no_change & ~met_at_low,
+            at_bound=at_bound,
         ),
     )

@@ -21,7 +21,7 @@ LONGEST_STRETCH = 16  # of the warm-up, over its first guess
 SMALLEST_SHRINK = 1 / 64  # of a stencil
 
 
-class _Effort(NamedTuple):
+class _Spending(NamedTuple):
     replications: np.ndarray
     stretch: np.ndarray
     shrink: np.ndarray
@@ -50,9 +50,9 @@ def _with_gradients(
         return found, rough
     centres = {name: x.at(np.arange(count).repeat(width) * width) for name, x in metrics.items()}
     smooth = setup.near(repeat(cells, width), propagation.named(request, {}, centres)).request
-    around = metrics | propagation.derived(smooth, wide.parameters, metrics, count * width)
+    nearby = metrics | propagation.derived(smooth, wide.parameters, metrics, count * width)
     for name in request.values:
-        points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in around[name]))
+        points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in nearby[name]))
         for i, (parameter, step) in enumerate(steps.items()):
             slope, biased = stencils.slope_of(points, i, step)
             found[f"d_{name}_d_{parameter}"], rough = slope, rough | biased
@@ -63,7 +63,7 @@ def _with_gradients(
 
 
 def _run(
-    setup: Setup, cells: Cells, effort: _Effort, runtime: Runtime, keep_errors: bool
+    setup: Setup, cells: Cells, effort: _Spending, runtime: Runtime, keep_errors: bool
 ) -> tuple[Results, _Verdict]:
     request, options, count = setup.request, setup.options, count_of(cells)
     simulation = setup.simulation(cells)
@@ -77,9 +77,9 @@ def _run(
     spans = steadiness.spans_of(plan, options, effort.stretch)
     spans[invalid | hopeless] = 0
 
-    everyone = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
-    measured = measure(setup, everyone, spans.repeat(width, 0), replications, runtime)
-    estimates, rough = _with_gradients(setup, cells, steps, everyone, measured.estimates)
+    around = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
+    measured = measure(setup, around, spans.repeat(width, 0), replications, runtime)
+    estimates, rough = _with_gradients(setup, cells, steps, around, measured.estimates)
     results = {name: np.array(each.value) for name, each in estimates.items()}
     errors = {f"{name}_se": each.standard_error for name, each in estimates.items()}
     results |= errors
@@ -103,7 +103,10 @@ def _run(
         (truncated, Status.TRUNCATED),
         (unknown, Status.NOT_CONVERGED),
         (anywhere(np.isnan, results.values()), Status.INVALID),
-        (drifting | steadiness.too_short(plan, spans, options), Status.NOT_STEADY),
+        (
+            drifting | steadiness.too_short(plan, spans, options) | plan.seems_swamped(),
+            Status.NOT_STEADY,
+        ),
         (imprecise, Status.NOT_CONVERGED),
     ]
     unusable = invalid | hopeless | truncated
@@ -121,12 +124,12 @@ def _run(
     return results, _Verdict(drifting & may_help & goes_on, rough & goes_on, excess * goes_on)
 
 
-def _more(effort: _Effort, verdict: _Verdict, most: int) -> _Effort:
+def _more(effort: _Spending, verdict: _Verdict, most: int) -> _Spending:
     drifting = verdict.drifting & (effort.stretch < LONGEST_STRETCH)
     rough = verdict.rough & (effort.shrink > SMALLEST_SHRINK)
     doublings = np.ceil(np.log2(np.clip(verdict.excess**2, 2, 16)))
     wanted = np.where((verdict.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
-    return _Effort(
+    return _Spending(
         np.minimum(effort.replications * wanted, most).astype(int),
         np.where(drifting, 4, 1) * effort.stretch,
         np.where(rough, 0.25, 1) * effort.shrink,
@@ -151,14 +154,14 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
 def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
     """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
     count, options = count_of(cells), setup.options
-    effort = _Effort(np.full(count, options.replications), np.ones(count), np.ones(count))
+    effort = _Spending(np.full(count, options.replications), np.ones(count), np.ones(count))
     pending = np.ones(count, bool)
     results: Results = {}
     while pending.any():
         replications = effort.replications[pending].min()
         which = np.flatnonzero(pending & (effort.replications == replications))
         which = which[: batch_length(setup, cells, replications)]
-        spent = _Effort(*(x[which] for x in effort))
+        spent = _Spending(*(x[which] for x in effort))
         latest, verdict = _run(setup, take(cells, which), spent, runtime, keep_errors)
         for name, values in latest.items():
             if name not in results:

@@ -41,7 +41,8 @@ class Estimate(NamedTuple):
         change = self.plus(other.times(-value)).times(
             np.where(other.value == 0, 0 * value, 1 / other.value)
         )
-        return change._replace(value=value)
+        unknown = (other.value == 0) & (other.doubt > 0)  # it could happen, but never did
+        return Estimate(value, change.errors, np.where(unknown, np.inf, change.doubt))
 
 
 def aligned(values: np.ndarray, like: np.ndarray) -> np.ndarray:

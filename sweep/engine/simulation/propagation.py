@@ -27,10 +27,10 @@ class _Uncertain(NamedTuple):
         return np.sqrt(sum((shift**2).sum(0) for shift in self.shifts.values()))
 
     def widened(self, error: np.ndarray) -> "_Uncertain":
-        return self._replace(shifts=self.shifts | {object(): _in_full(error[None])})
+        return self._replace(shifts=self.shifts | {object(): _with_every_axis(error[None])})
 
 
-def _in_full(shifts: np.ndarray) -> np.ndarray:
+def _with_every_axis(shifts: np.ndarray) -> np.ndarray:
     return shifts.reshape(len(shifts), *[1] * (1 + RANK - shifts.ndim), *shifts.shape[1:])
 
 
@@ -50,6 +50,10 @@ def _through(operation: str, operands: list[_Uncertain]) -> _Uncertain:
 
 
 def _across_a_jump(operation: str, x: _Uncertain) -> _Uncertain:
+    """Size the error so that its intervals hold the rounded ends of the operand's intervals.
+
+    As much of it as can be stays with the operand's own sources, which keeps the correlations.
+    """
     value, error = apply(operation, [x.value], np), x.error
     ends = ([apply(operation, [x.value + s * z * error], np) for s in (1, -1)] for z in REACHES)
     reach = np.max([np.abs(_change(value, *e)) / z for z, e in zip(REACHES, ends, strict=True)], 0)
@@ -93,14 +97,14 @@ def derived(
     for metric, each in metrics.items():
         terms = np.concatenate([each.errors, each.doubt[..., None]], -1)
         for name, part in by_class(request, {metric: np.moveaxis(terms.T, 0, -1)}).items():
-            shifts = _in_full(np.moveaxis(part, -1, 0))
+            shifts = _with_every_axis(np.moveaxis(part, -1, 0))
             known[name].shifts.update({REPLICATIONS: shifts[:-1], metric: shifts[-1:]})
 
     count, found = next((each.errors.shape[-1] for each in metrics.values()), 1), {}
     for name, expression in request.links.derived:
         known[name] = result = _evaluated(expression.tree, known)
         value, others = result.value + np.zeros(cells), dict(result.shifts)
-        everywhere = np.zeros(_in_full(value[None]).shape)
+        everywhere = np.zeros(_with_every_axis(value[None]).shape)
         errors = others.pop(REPLICATIONS, np.zeros((count, 1, 1, 1))) + everywhere
         doubt = _Uncertain(value, others).error + everywhere
         errors = np.moveaxis(errors.reshape(count, *value.shape), 0, -1)

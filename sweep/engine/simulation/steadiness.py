@@ -11,7 +11,7 @@ from sim_gpu.simulator import WARMUP_GRAIN, Evidence
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10
-LONGEST_GUESS = 2**20  # customers of a first warm-up; a run that drifts may get four times as many
+LONGEST_GUESS = 2**20  # customers of a first warm-up; no later one passes four times this
 TOLERATED_BIAS = 0.005
 FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
 
@@ -65,6 +65,12 @@ def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return usual & (correlation > max(0.5, 4.5 / np.sqrt(before.shape[-1])))
 
 
+def _grows(evidence: Evidence) -> np.ndarray:
+    """Say which queues grew alike in all replications. A stable one shrinks in some."""
+    growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
+    return growth.mean(-1) > 3 * growth.std(-1, ddof=1)
+
+
 def shows_its_start(
     plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate
 ) -> np.ndarray:
@@ -73,13 +79,14 @@ def shows_its_start(
         return np.zeros(plan.cells, bool)
     levels = np.concatenate([evidence.work[:, :, None], evidence.waiting], 2)
     drifting = _drifts(levels[:, 0], levels[:, -1]).any(1)
+    drifting |= (_grows(evidence) & plan.may_be_swamped()).any(1)
     large = evidence.uncounted.mean(-1) > TOLERATED_BIAS / 2
     drifting |= (large & _significant(evidence.uncounted)).any(1)
     automatic = options.horizon is None and options.warmup is None and options.counted > 1
     if automatic and not plan.clockwork:
         # Memory shows that the warm-up was short only over a stretch of about its length.
-        far_apart = (spans[:, 0] <= 2 * spans[:, 1] + 1) | (not plan.steady)
-        drifting |= _remembers(levels[:, 0], levels[:, 1]).any(1) & far_apart
+        comparable = (spans[:, 0] <= 2 * spans[:, 1] + 1) | (not plan.steady)
+        drifting |= _remembers(levels[:, 0], levels[:, 1]).any(1) & comparable
     return drifting
 
 
@@ -95,13 +102,11 @@ def too_short(plan: Plan, spans: np.ndarray, options: Simulate) -> np.ndarray:
 
 
 def backlog_of(plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate) -> np.ndarray:
-    """Return the growth of each queue that has no end, by [cell, class, replication]; or else 0.
-
-    A stable queue wanders by as much as it grows. One that is swamped grows in every replication.
-    """
+    """Return the growth of each endless queue, by [cell, class, replication]; or else 0."""
     growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
     if not plan.forgets_its_start:
         return 0 * growth
-    steadily = _significant(growth) & (growth.mean(-1) > 3 * growth.std(-1))
-    swamped = steadily & plan.may_be_swamped() & ~too_short(plan, spans, options)[:, None]
+    steadily = _significant(growth) & _grows(evidence)
+    telling = plan.seems_swamped() | ~too_short(plan, spans, options)
+    swamped = steadily & plan.may_be_swamped() & telling[:, None]
     return growth * swamped[..., None]

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Collection, Mapping
@@ -61,6 +62,9 @@ def _value(tree: Tree, values: Mapping[str, Any], xp: Any, refusal: Refusal | No
     result = apply(operation, operands, xp)
     if refusal and operation in JUMPS:
         return result + refusal(xp.where(on_a_jump(operation, operands[0], xp), operands[0], 0))
+    if refusal and operation in KINKS:
+        for a, b in itertools.combinations([*operands, *[0] * (operation == "abs")], 2):
+            result = result + refusal(xp.where((a == result) & (b == result), a - b, 0))
     return result
 
 
@@ -107,11 +111,19 @@ class Expression(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(_names(self.tree)))
 
+    def with_name_as(self, name: str, replacement: Tree) -> "Expression":
+        def replaced(tree: Tree) -> Tree:
+            if isinstance(tree, tuple):
+                return (tree[0], *map(replaced, tree[1:]))
+            return replacement if tree == name else tree
+
+        return self._replace(tree=replaced(self.tree))
+
     def names_inside(self, operations: Collection[str]) -> list[str]:
         return _inside(self.tree, operations)
 
     def value(self, values: Mapping[str, Any], xp: Any = np, refusal: Refusal | None = None) -> Any:
-        """Work it out in NumPy or in ``jax.numpy``. ``refusal`` is added at each jump."""
+        """Work it out in NumPy or in ``jax.numpy``. ``refusal`` is added on each jump or kink."""
         with np.errstate(all="ignore"):
             return xp.asarray(_value(self.tree, values, xp, refusal))
 

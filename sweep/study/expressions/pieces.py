@@ -4,6 +4,7 @@ A difference across a jump or a kink is no derivative. On the piece, it is the o
 gives.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,13 +19,18 @@ def _operation_near(operation: str, anchors: list[np.ndarray]) -> Any:
         edge = on_a_jump(operation, anchors[0], np)
         return lambda x: np.where(edge & (x != anchors[0]), np.nan, result)
     if operation == "abs":
-        return lambda x: np.where(anchors[0] < 0, -x, x)
-    chosen = [each == result for each in anchors]
-    return lambda *operands: sum(map(np.where, chosen, operands, [0] * len(chosen))) / sum(chosen)
+        return lambda x: np.where((result == 0) & (x != 0), np.nan, np.sign(anchors[0]) * x)
+
+    def same_choice(*operands: np.ndarray) -> np.ndarray:
+        tied = [np.where(x == result, y, np.nan) for x, y in zip(anchors, operands, strict=True)]
+        low, high = (functools.reduce(pick, tied) for pick in (np.fmin, np.fmax))
+        return np.where(low == high, low, np.nan)
+
+    return same_choice
 
 
 def piece_of(expression: Expression, point: Mapping[str, Any]) -> Expression:
-    """Return an expression for NumPy alone. Beside a point that lies on a jump, it is NaN."""
+    """Return an expression for NumPy alone. Beside a point on a jump or kink, it is NaN."""
 
     def piece(tree: Tree) -> Tree:
         if not isinstance(tree, tuple):

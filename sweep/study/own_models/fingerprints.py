@@ -1,6 +1,8 @@
 """Hashes of what a user's function computes, by which cubes and compiled code are told apart."""
 
 import hashlib
+import inspect
+import numbers
 import re
 import types
 from collections.abc import Callable, Iterator
@@ -49,8 +51,14 @@ def _instructions(code: types.CodeType) -> Iterator[str]:
 
 def _behaviour(callback: Callable[..., Any], equation: Any) -> Iterator[str]:
     """A callback can read anything, so its results on a few arguments stand for what it reads."""
-    if code := getattr(getattr(callback, "callback_func", callback), "__code__", None):
-        yield from _instructions(code)
+    function = getattr(callback, "callback_func", callback)
+    if inspect.isfunction(function):
+        yield from _instructions(function.__code__)
+        outer = inspect.getclosurevars(function)
+        defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+        for value in (*outer.nonlocals.values(), *outer.globals.values(), *defaults):
+            if isinstance(value, numbers.Number | str | np.ndarray):
+                yield np.asarray(value).tobytes().hex()
     for sample in SAMPLED_ARGUMENTS:
         forms = (each.aval for each in equation.invars)
         arguments = [np.full(x.shape, sample * (1 + i / 3), x.dtype) for i, x in enumerate(forms)]

@@ -58,6 +58,9 @@ class GridBuilder:
             place, known = f"derived.{name}", (*self.vocabulary.declared, *self.vocabulary.fields)
             if not NAME.fullmatch(name) or name in (*known, *self.vocabulary.results):
                 raise StudyError(f"{place}: a derived value needs a name of its own. Rename it.")
+            meant = self.vocabulary.symbols.get(name)
+            if meant and any(re.search(rf"\b{name}\b", str(x)) for x in table.values()):
+                raise StudyError(f"{place}: in an expression, {name} means {meant}. Rename it.")
             self.derived[name] = found = parse_expression(place, text, self.vocabulary.symbols)
             self.vocabulary.note_use(place, (each for each in found.names if each not in results))
             self.claim(place, name)
