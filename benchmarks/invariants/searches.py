@@ -119,7 +119,8 @@ def plan_for_a_day(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Compl
 
     def meets(plan: np.ndarray, errors: float) -> bool:
         tried = replace(drawn, steps=drawn.steps | {"servers": plan.tolist()}).run()
-        return bool((tried["p_wait"] + errors * error_of(tried, "p_wait") <= limit).all())
+        met = tried["p_wait"] + errors * error_of(tried, "p_wait") <= limit
+        return bool((met | (tried["arrival_rate"] == 0)).all())
 
     plan = found["required_servers"].values
     fewer = [x for x in plan - np.eye(len(plan)) if x.min() >= 0 and x.sum() > 0]
