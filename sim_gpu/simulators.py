@@ -1,7 +1,5 @@
 """The simulators that the catalogue can name."""
 
-import math
-
 from sim_gpu import descriptions
 from sim_gpu.events.runner import EventEngine
 from sim_gpu.fallback import WithFallback
@@ -15,15 +13,16 @@ from sim_gpu.recursions.runner import Lockstep
 from sim_gpu.recursions.steady_machines import Displacing, FirstCome, Priorities
 from sim_gpu.simulator import Runner, Simulator
 
-MOST_DISPLACING = 128  # servers; the recursion passes over all of them for each customer
+# With more servers than these, a recursion is no longer twice as fast as the engine.
+MOST_SERVERS, MOST_DISPLACING = 4096, 128
 
 
-def _recursion(machine: type[Machine], most_servers: float = math.inf) -> Runner:
+def _recursion(machine: type[Machine], most_servers: int = MOST_SERVERS) -> Runner:
     return WithFallback(Lockstep(machine), EventEngine(), most_servers)
 
 
 FCFS = Simulator(descriptions.waiting_line, Line, _recursion(FirstCome))
-PRIORITIES = Simulator(descriptions.waiting_line, Line, Lockstep(Priorities))
+PRIORITIES = Simulator(descriptions.waiting_line, Line, _recursion(Priorities))
 EVENTS = Simulator(descriptions.waiting_line, Line, EventEngine())
 
 CHANGING_DEMAND = Simulator(descriptions.waiting_line, Day, _recursion(ChangingDemand))
