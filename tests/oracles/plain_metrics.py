@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from tests.oracles.plain_queue import Dice, Queue
+from tests.oracles.plain_queue import Queue
+from tests.oracles.plain_system import Dice
 
 GROUPS = 25  # of runs, whose spread gives the error
 QUANTILE, MAX_NUMBER = 0.8, 3

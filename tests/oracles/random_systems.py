@@ -5,7 +5,7 @@ import random
 from typing import NamedTuple
 
 from tests.oracles.plain_metrics import MAX_NUMBER, QUANTILE
-from tests.oracles.plain_queue import Kind, System
+from tests.oracles.plain_system import Kind, System
 
 SHARES = ["p_success", "p_start", "p_abandon", "p_block", "p_wait", "service_level"]
 MEANS = ["mean_wait", "mean_queue", "goodput", "utilization"]

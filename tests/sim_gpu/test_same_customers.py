@@ -17,7 +17,8 @@ from sim_gpu.recursions import day_machines, lockstep, priority, steady_machines
 from sim_gpu.recursions.customers import Draws
 from sim_gpu.recursions.runner import Lockstep
 from sweep.engine import devices
-from tests.oracles.plain_queue import Dice, Kind, Queue, System, Visit
+from tests.oracles.plain_queue import Queue
+from tests.oracles.plain_system import Dice, Kind, System, Visit
 from tests.oracles.random_systems import Drawn, random_system, study_of
 from tests.sim_gpu.door import prepared
 
