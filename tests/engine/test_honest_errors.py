@@ -6,7 +6,7 @@ import xarray as xr
 
 import sweep
 from benchmarks import coverage
-from tests.support import assert_ok, assert_within_errors, queue, statuses
+from tests.support import LOGNORMAL, assert_ok, assert_within_errors, queue, statuses
 
 
 def simulate(metrics, options=None, study=None, **parameters):
@@ -159,3 +159,12 @@ def test_a_slice_of_the_coverage_panel():
     scores = coverage.panel(4, coverage.EXACT_KINDS)
     assert np.mean([score.ok for score in scores]) >= 0.9
     assert np.mean([abs(z) <= coverage.T95 for score in scores if score.ok for z in score.z]) >= 0.9
+
+
+def test_controls_that_explain_nearly_everything_leave_an_honest_error():
+    """With few replications, some seeds need a negative weight to balance the controls."""
+    system = {"arrival_rate": 0.004, "servers": 8, "patience_rate": 2, "arrivals": LOGNORMAL}
+    for seed in range(40):
+        study = {"simulate": {"seed": seed, "replications": 16, "customers": 2000}}
+        cube = queue(["utilization"], "simulate", study, **system)
+        assert_within_errors(cube, 0.004 / 8, "utilization", errors=6)

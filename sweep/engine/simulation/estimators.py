@@ -8,6 +8,7 @@ import numpy as np
 from sim_gpu.measures import AXES, Ratio, Totals
 
 FEWEST_FOR_CONTROLS = 16  # replications
+BALANCING_ROUNDS = 4
 CLASS_AXIS = 1 + AXES.index("customer_class")
 
 
@@ -62,6 +63,7 @@ class Weighing:
         """``controls`` is by [cell, control, replication]."""
         cells, _, count = controls.shape
         self.weights, self.basis = np.full((cells, count), 1 / count), np.zeros((cells, 0, count))
+        self.imbalance = np.zeros((cells, count))
         if count >= FEWEST_FOR_CONTROLS:
             shift = np.zeros((cells, 0))
             for control in controls.swapaxes(0, 1):  # Gram and Schmidt
@@ -77,10 +79,18 @@ class Weighing:
                 scale = np.where(usable, 1 / norm, 0)
                 self.basis = np.concatenate([self.basis, (rest * scale[:, None])[:, None]], 1)
                 shift = np.column_stack([shift, mean * scale])
-            self.weights = np.maximum(self.weights - np.einsum("cj,cjr->cr", shift, self.basis), 0)
-            self.weights /= self.weights.sum(-1, keepdims=True)
+            self._balance(shift)
         freedom = count - 1 - self.basis.any(-1).sum(1)
         self.scale = np.sqrt((self.weights**2).sum(-1) / freedom)
+
+    def _balance(self, shift: np.ndarray) -> None:
+        """Cutting a weight off at 0 moves the controls again, and what remains is an error."""
+        self.imbalance = np.einsum("cj,cjr->cr", shift, self.basis)
+        for _ in range(BALANCING_ROUNDS):
+            self.weights = np.maximum(self.weights - self.imbalance, 0)
+            self.weights /= self.weights.sum(-1, keepdims=True)
+            left = shift + np.einsum("cr,cjr->cj", self.weights, self.basis)
+            self.imbalance = np.einsum("cj,cjr->cr", left, self.basis)
 
     def mean(self, totals: np.ndarray) -> np.ndarray:
         return np.einsum("c...r,cr->c...", totals, self.weights)
@@ -89,7 +99,11 @@ class Weighing:
         rows = deviations.reshape(len(deviations), -1, deviations.shape[-1])
         centred = rows - rows.mean(-1, keepdims=True)
         explained = np.einsum("ckr,cjr->ckj", centred, self.basis) @ self.basis
-        return ((centred - explained) * self.scale[:, None, None]).reshape(deviations.shape)
+        errors = (centred - explained) * self.scale[:, None, None]
+        if (size := np.linalg.norm(self.imbalance, axis=-1, keepdims=True)).max() > 1e-12:
+            bias = np.einsum("ckr,cr->ck", centred, self.imbalance)
+            errors += bias[..., None] * (self.imbalance / np.maximum(size, 1e-12))[:, None]
+        return errors.reshape(deviations.shape)
 
 
 def _doubt(
