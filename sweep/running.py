@@ -16,9 +16,10 @@ from kernels.status import Status
 from sweep.engine import progress
 from sweep.errors import StudyError
 from sweep.limits import require_memory
-from sweep.storage.chunks import prepare, require_writable
 from sweep.storage.folder import Folder
+from sweep.storage.metadata import root_of
 from sweep.storage.ownership import owning
+from sweep.storage.resuming import prepare, require_writable, warn_of_added_arrays
 from sweep.storage.reuse import OldCube
 from sweep.storage.suitability import require_suitable
 from sweep.study import schema
@@ -114,11 +115,32 @@ def _places(study: Study, how: schema.Execution) -> tuple[Folder | None, OldCube
         )
     if folder and not require_writable(folder, study, how.overwrite):
         require_suitable(folder, study)
+        warn_of_added_arrays(folder)
     return folder, OldCube(old, study) if old else None
 
 
-def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summary]:
-    """Compute what is pending. The results are empty if they went to ``how.out``."""
+def consequences(how: schema.Execution) -> dict[str, str]:
+    """Say what a run will replace or join, by the key that asks for it. No URL is contacted."""
+    found = {}
+    if how.overwrite and how.out is not None:
+        folder = Folder(how.out, how.storage_options)
+        if not folder.is_local or root_of(folder):
+            which = "the" if folder.is_local else "any"
+            found["overwrite"] = (
+                f"Because of overwrite, the run replaces {which} cube at {how.out}."
+            )
+    if how.scheduler:
+        found["scheduler"] = f"The run joins the Dask scheduler at {how.scheduler}."
+    return found
+
+
+def execute(
+    study: Study, how: schema.Execution, laid_out: threading.Event | None = None
+) -> tuple[Results, progress.Summary]:
+    """Compute what is pending. The results are empty if they went to ``how.out``.
+
+    ``laid_out`` is set once ``how.out`` holds this run's cube, which a later run could resume.
+    """
     folder, old = _places(study, how)
     results = {} if folder else _allocate(study)
     # JAX loads only once the input is known to be good.
@@ -138,6 +160,8 @@ def execute(study: Study, how: schema.Execution) -> tuple[Results, progress.Summ
             stack.enter_context(owning(folder))
             stored, chunks, kept = prepare(folder, study, plan, scheduler.device, how.overwrite)
             plan = plan_chunks(study, stored.plan.chunk, machine)
+            if laid_out:
+                laid_out.set()
         if chunks and (risk := forecast.risk_of_loss(plan, machine)):
             warnings.warn(risk, stacklevel=3)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
@@ -200,11 +224,18 @@ def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
     from sweep.storage import datasets
 
     checked, how = load(study, keys)
+    for key, consequence in consequences(how).items():
+        if how.progress or (key not in keys and not isinstance(study, Mapping)):
+            print(consequence, file=sys.stderr)  # the caller may not know what the file asks for
+    laid_out = threading.Event()
     try:
-        results, summary = execute(checked, how)
-    except KeyboardInterrupt as interrupt:
-        if how.out is not None:
-            interrupt.add_note(f"Run the same study with out={str(how.out)!r} again to go on.")
+        results, summary = execute(checked, how, laid_out)
+    except (KeyboardInterrupt, OSError) as error:
+        if laid_out.is_set():
+            error.add_note(
+                f"Finished chunks are kept. To resume, run the same study with "
+                f"out={str(how.out)!r}{' and overwrite=False' * how.overwrite}."
+            )
         raise
     if how.progress or (how.reuse is not None and how.progress is None):
         print(summary, file=sys.stderr)

@@ -1,7 +1,7 @@
 """The chunks of a stored cube: writing one, and finding those that are missing or damaged."""
 
 import json
-import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,42 +10,13 @@ import numpy as np
 import zarr
 
 from kernels.status import Status
-from sweep.errors import StudyError, listed
-from sweep.release import __version__
-from sweep.storage import encoding
-from sweep.storage.attributes import CREATOR, first_difference, resolved_study
-from sweep.storage.creation import ALWAYS_STORE, create, write_coordinate
-from sweep.storage.folder import RECORD, Disowned, Folder
-from sweep.storage.releases import redefined_since
+from sweep.storage import encoding, metadata
+from sweep.storage.attributes import CREATOR
+from sweep.storage.creation import ALWAYS_STORE, write_coordinate
+from sweep.storage.folder import Disowned, Folder
 from sweep.study.chunking import Plan, cores
-from sweep.study.grid import Results, index_of
+from sweep.study.grid import Results, index_of, narrowed
 from sweep.study.resolved import Study
-
-
-def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
-    """Whether the folder holds this study's cube already. Refuse to touch anything else."""
-    root = folder.metadata()
-    if root is None or overwrite or not root.get("consolidated_metadata"):
-        return False
-    difference = first_difference(
-        json.loads(folder.cube_metadata()["attributes"]["study"]), resolved_study(study)
-    )
-    if difference:
-        raise StudyError(
-            f"{folder.name} holds a different study: {difference}. "
-            "Pass --overwrite (overwrite=True) to replace it, or choose another path."
-        )
-    return True
-
-
-def warn_of_another_release(stored: "Stored", consequence: str) -> None:
-    if (release := stored.release) != __version__:
-        warnings.warn(
-            f"{stored.folder.name} was begun by release {release}, and this is {__version__}, "
-            "which "
-            f"may draw other customers and correct some results. {consequence}",
-            stacklevel=2,
-        )
 
 
 class Inspection(NamedTuple):
@@ -59,10 +30,10 @@ class Stored:
     """A cube that has been laid out."""
 
     def __init__(self, folder: Folder, mode: Any = "r") -> None:
-        self.folder, root = folder, folder.cube_metadata()
-        self.attributes = root["attributes"]
+        self.folder, self.root = folder, (root := metadata.readable_root(folder))
+        self.attributes, listed = root["attributes"], root["consolidated_metadata"]["metadata"]
         group = zarr.open_group(folder.store(mode == "r"), mode=mode, use_consolidated=True)
-        record = folder.read_json(RECORD)
+        record = folder.read_json(metadata.RECORD)
         ours = record.get("arrays")  # the user may have added others
         self.release = record.get(
             "begun_again_by", json.loads(self.attributes["versions"])[CREATOR]
@@ -72,8 +43,11 @@ class Stored:
             for name, array in group.arrays()
             if not ours or name in ours
         }
-        status = self.arrays["status"]
-        dims = root["consolidated_metadata"]["metadata"]["status"].get("dimension_names") or []
+        if lost := sorted({*(ours or ()), "status"} - self.arrays.keys()):
+            raise metadata.damage(folder, f"the array {lost[0]} is missing")
+        # Another tool that saves a cube again leaves out the chunks that are all fill value.
+        self.complete_arrays = {x for x in self.arrays if metadata.has_our_keys(listed[x])}
+        status, dims = self.arrays["status"], listed["status"].get("dimension_names") or []
         self.plan = Plan(
             dict(zip(dims, status.shape, strict=True)),
             dict(zip(dims, status.chunks, strict=True)),
@@ -84,15 +58,13 @@ class Stored:
             for array in self.arrays.values()
             for name in str(array.attrs.get("coordinates", "")).split()
         }
-        named = {
-            dim
-            for each in root["consolidated_metadata"]["metadata"].values()
-            for dim in each.get("dimension_names") or []
-        }
+        named = {dim for each in listed.values() for dim in each.get("dimension_names") or []}
         self.coordinates = sorted((beside | named) & self.arrays.keys())
         self.outputs = [name for name in self.arrays if name not in (*self.coordinates, "status")]
 
     def write(self, index: int, results: Results) -> None:
+        # An earlier release may have laid out an array with a narrower type.
+        results = narrowed(results, {x: self.arrays[x].dtype for x in (*self.outputs, "status")})
         written = []
         try:
             # The status goes last: until it is there, the chunk is pending.
@@ -102,9 +74,9 @@ class Stored:
             self.folder.require_token()
         except Disowned:
             # An object store cannot check and write at once, so a late write is taken back.
-            for name in {"status", written[-1]} if written and not self.folder.is_local else ():
+            if written and not self.folder.is_local:
                 with suppress(OSError):
-                    self.folder.fs.rm_file(self.folder / self._key(name, index))
+                    self.folder.delete(self._key(x, index) for x in ("status", written[-1]))
             raise
 
     def _write(self, name: str, index: int, values: np.ndarray) -> None:
@@ -123,10 +95,17 @@ class Stored:
         padding = [0] * (self.arrays[name].ndim - len(position))
         return f"{name}/{self.arrays[name].metadata.encode_chunk_key((*position, *padding))}"
 
-    def _files(self, name: str) -> set[str]:
+    def keys(self, name: str) -> Iterator[str]:
         array = self.arrays[name]
-        keys = map(array.metadata.encode_chunk_key, np.ndindex(array.cdata_shape))
-        return self.folder.files(name, (f"{name}/{key}" for key in keys))
+        positions = np.ndindex(array.cdata_shape)
+        return (f"{name}/{array.metadata.encode_chunk_key(x)}" for x in positions)
+
+    def _files(self, name: str) -> set[str]:
+        return self.folder.files(name, self.keys(name))
+
+    def files(self) -> set[str]:
+        with ThreadPoolExecutor(1 if self.folder.is_local else 8) as pool:
+            return set().union(*pool.map(self._files, self.arrays))
 
     def unwritten(self) -> list[int]:
         files = self._files("status")
@@ -142,7 +121,7 @@ class Stored:
 
     def inspect(self) -> Inspection:
         """Read every stored chunk, which checks its checksum."""
-        files = set().union(*(self._files(name) for name in self.arrays))
+        files = self.files()
 
         def check(index: int) -> str | np.ndarray | None:
             part = index_of(self.plan.box(index))
@@ -188,19 +167,21 @@ class Stored:
 
     def mend(self, study: Study, inspection: Inspection) -> None:
         """Make damaged chunks pending, and clear away what a killed run left half written."""
-        files = set().union(*(self._files(name) for name in self.arrays))
+        files = self.files()
         stale = [
             self._key(name, index)
             for index in (*inspection.damaged, *inspection.pending)
             for name in ("status", *self.outputs)
         ]
-        for key in [*stale, *(key for key in files if key.endswith(".partial"))]:
-            if key in files:
-                self.folder.fs.rm_file(self.folder / key)
+        self.folder.require_token()
+        self.folder.delete(
+            x for x in (*stale, *(x for x in files if x.endswith(".partial"))) if x in files
+        )
         for name in inspection.broken_coordinates:
-            self.folder.remove(name)
-            group = zarr.open_group(self.folder.store(), mode="r+", use_consolidated=False)
-            write_coordinate(group, study, name, study.coordinates[name])
+            write_coordinate(self.folder, study, name)
+        for name in self.arrays:
+            if (key := f"{name}/{metadata.ROOT}") not in files:
+                self.folder.put_json(key, self.root["consolidated_metadata"]["metadata"][name])
 
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
@@ -208,32 +189,3 @@ def count_statuses(status: np.ndarray) -> np.ndarray:
     counts = np.bincount(faulty, minlength=len(Status))
     counts[Status.OK] = status.size - faulty.size
     return counts
-
-
-def prepare(
-    folder: Folder, study: Study, plan: Plan, device: str, overwrite: bool
-) -> tuple[Stored, list[int], np.ndarray]:
-    """The cube, the chunks that it lacks, and the statuses of those that it has. Hold its lock."""
-    if not require_writable(folder, study, overwrite):
-        create(folder, study, plan, device)
-        return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
-    stored = Stored(folder, "r+")
-    inspection = stored.inspect()
-    unfinished = bool(inspection.pending or inspection.damaged)
-    redefined = redefined_since(stored.release, study) if unfinished else []
-    if redefined:
-        why = f"It defines {listed(redefined)} differently, so every cell is computed again."
-        warn_of_another_release(stored, why)
-        everything = list(range(stored.plan.total))
-        inspection = inspection._replace(
-            pending=everything, damaged={}, counts=0 * inspection.counts
-        )
-    elif unfinished:
-        warn_of_another_release(
-            stored, "Pass --overwrite (overwrite=True) for a cube of one release."
-        )
-    stored.mend(study, inspection)
-    if redefined:
-        record = folder.read_json(RECORD) | {"begun_again_by": __version__}
-        folder.put(RECORD, [json.dumps(record).encode()])
-    return stored, sorted([*inspection.pending, *inspection.damaged]), inspection.counts

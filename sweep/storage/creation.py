@@ -1,4 +1,4 @@
-"""Laying out an empty cube on disk."""
+"""Laying out an empty cube. Zarr makes each file in memory, and the run's token guards it."""
 
 import json
 from typing import Any
@@ -6,94 +6,97 @@ from typing import Any
 import numpy as np
 import zarr
 
-from sweep.storage import encoding
+from sweep.storage import encoding, metadata
 from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
-from sweep.storage.folder import RECORD, Folder
+from sweep.storage.folder import Folder
+from sweep.storage.metadata import LAYING_OUT, RECORD, ROOT, Metadata
 from sweep.study.chunking import CHUNK_VALUES, Plan
-from sweep.study.grid import Variable
 from sweep.study.resolved import Study
 
 # A chunk that is all fill value is stored too, so that a missing file always means missing data.
 ALWAYS_STORE: Any = {"write_empty_chunks": True}
 
 
-def _create_array(
-    group: zarr.Group,
-    name: str,
-    sizes: dict[str, int],
-    chunks: list[int],
-    dtype: Any,
-    attributes: dict[str, Any],
-) -> Any:
-    text = np.dtype(dtype) == object
-    return group.create_array(
-        name,
-        shape=tuple(sizes.values()),
-        chunks=tuple(chunks),
-        dtype=str if text else dtype,
-        fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-        compressors=encoding.COMPRESSORS,
-        chunk_key_encoding={"name": "default", "separator": "."},  # or folders outnumber files
-        dimension_names=tuple(sizes),
-        attributes=attributes,
-        config=ALWAYS_STORE,
-    )
+class _NewArray:
+    def __init__(
+        self, folder: Folder, name: str, plan: Plan, dtype: Any, attributes: dict[str, Any]
+    ) -> None:
+        self.folder, self.name = folder, name
+        self.unsent: dict[str, Any] = {}
+        self.array = zarr.create_array(
+            zarr.storage.MemoryStore(self.unsent),
+            shape=tuple(plan.sizes.values()),
+            chunks=tuple(plan.chunk.values()),
+            dtype=str if np.dtype(dtype) == object else dtype,
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+            compressors=encoding.COMPRESSORS,
+            chunk_key_encoding={"name": "default", "separator": "."},  # or folders outnumber files
+            dimension_names=tuple(plan.sizes),
+            attributes=attributes,
+            config=ALWAYS_STORE,
+        )
+        self.metadata: Metadata = json.loads(self.unsent[ROOT].to_bytes())
+        self._send()
+
+    def _send(self) -> None:
+        while self.unsent:
+            key, content = self.unsent.popitem()
+            self.folder.put(f"{self.name}/{key}", [content.to_bytes()])
+
+    def write(self, part: tuple[slice, ...], values: np.ndarray) -> None:
+        self.array[part] = values
+        self._send()
 
 
-def write_coordinate(group: zarr.Group, study: Study, name: str, variable: Variable) -> None:
+def write_coordinate(folder: Folder, study: Study, name: str) -> Metadata:
+    variable = study.coordinates[name]
     sizes = {dim: (study.sizes | study.extra_sizes)[dim] for dim in variable.dims}
     chunks: list[int] = []
     room = CHUNK_VALUES
     for size in reversed(sizes.values()):
         chunks.insert(0, max(1, min(size, room)))
         room //= chunks[0]
-    plan, array = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None), None
+    plan = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None)
     for index in range(plan.total):
         part = tuple(plan.box(index).values())
         values = coordinate_values(study, name, variable, part)
-        if array is None:
-            array = _create_array(
-                group, name, sizes, chunks, values.dtype, variable_attributes(study, name)
-            )
-        array[part] = values
+        if index == 0:
+            array = _NewArray(folder, name, plan, values.dtype, variable_attributes(study, name))
+        array.write(part, values)
+    return array.metadata
+
+
+def _create_output(folder: Folder, study: Study, plan: Plan, name: str) -> Metadata:
+    output = study.outputs[name]
+    extra = {dim: study.extra_sizes[dim] for dim in output.extra}
+    own = Plan(plan.sizes | extra, plan.chunk | extra, None)
+    beside = [
+        key
+        for key, each in study.coordinates.items()
+        if key not in own.sizes and set(each.dims) <= set(own.sizes)
+    ]
+    attributes = variable_attributes(study, name)
+    attributes |= {"coordinates": " ".join(beside)} if beside else {}
+    return _NewArray(folder, name, own, output.dtype or study.dtype, attributes).metadata
+
+
+def _clear(folder: Folder, names: list[str]) -> None:
+    """Remove the arrays of an old cube, so that no reader sees its values under a new study."""
+    if (old := metadata.root_of(folder)) is None:
+        return
+    folder.put_json(ROOT, metadata.bare_root(old["attributes"] | {LAYING_OUT: True}))
+    doomed = {*metadata.arrays_in(folder), *(set(names) & set(folder.entries()))}
+    for name in sorted(doomed, key=lambda name: name != "status"):  # the user's own files stay
+        folder.require_token()
+        folder.remove(name)
 
 
 def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
     """Lay out an empty cube. It counts as made only once its metadata is consolidated."""
-    root: dict[str, Any] = {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": cube_attributes(study, device),
-    }
-    folder.put("zarr.json", [json.dumps(root).encode()])
-    names = [*study.coordinates, *study.outputs]
-    for name in folder.entries():  # the user's own files stay
-        if name in names or folder.read_json(f"{name}/zarr.json").get("node_type") == "array":
-            folder.remove(name)
-    group = zarr.open_group(folder.store(), mode="r+", zarr_format=3, use_consolidated=False)
-    for name, variable in study.coordinates.items():
-        write_coordinate(group, study, name, variable)
-    for name, output in study.outputs.items():
-        extra = {dim: study.extra_sizes[dim] for dim in output.extra}
-        sizes = plan.sizes | extra
-        beside = [
-            key
-            for key, each in study.coordinates.items()
-            if key not in sizes and set(each.dims) <= set(sizes)
-        ]
-        attributes = variable_attributes(study, name) | (
-            {"coordinates": " ".join(beside)} if beside else {}
-        )
-        _create_array(
-            group,
-            name,
-            sizes,
-            [*plan.chunk.values(), *extra.values()],
-            output.dtype or study.dtype,
-            attributes,
-        )
-    folder.put(RECORD, [json.dumps({"attributes": root["attributes"], "arrays": names}).encode()])
-    # Zarr would find the arrays by listing, and a folder made in a console lists itself for ever.
-    arrays = {name: folder.read_json(f"{name}/zarr.json") for name in sorted(names)}
-    root["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": arrays}
-    folder.put("zarr.json", [json.dumps(root).encode()])
+    attributes, names = cube_attributes(study, device), [*study.coordinates, *study.outputs]
+    _clear(folder, names)
+    folder.put_json(ROOT, metadata.bare_root(attributes | {LAYING_OUT: True}))
+    arrays = {name: write_coordinate(folder, study, name) for name in study.coordinates}
+    arrays |= {name: _create_output(folder, study, plan, name) for name in study.outputs}
+    folder.put_json(RECORD, {"attributes": attributes, "arrays": names})
+    metadata.consolidate(folder, attributes, arrays)

@@ -14,8 +14,10 @@ from sweep.errors import StudyError, require_known
 from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
 from sweep.storage.chunks import Stored
 from sweep.storage.folder import Folder
+from sweep.storage.snapshot import Snapshot
 from sweep.study.grid import Results
 from sweep.study.resolved import Study
+from sweep.tables.places import explained
 
 Cube = str | os.PathLike[str] | xr.Dataset
 
@@ -23,17 +25,22 @@ Cube = str | os.PathLike[str] | xr.Dataset
 def open(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """Open a stored cube lazily. It warns if the cube is unfinished."""
-    stored = Stored(Folder(path, storage_options))
-    if unwritten := stored.unwritten():
+    """Open a stored cube lazily. It warns if the cube is unfinished.
+
+    A file that is missing or damaged raises ``StudyError``: at once in a small cube, and at the
+    latest when its values are read.
+    """
+    with explained(str(path), "read"):
+        stored = Stored(Folder(path, storage_options))
+        snapshot = Snapshot(stored)
+        snapshot.require_whole()
+    if snapshot.pending:
         warnings.warn(
-            f"{path} is unfinished: {len(unwritten):,} of {stored.plan.total:,} chunks are "
+            f"{path} is unfinished: {len(snapshot.pending):,} of {stored.plan.total:,} chunks are "
             "pending. Run its study again to finish it.",
             stacklevel=2,
         )
-    dataset = xr.open_zarr(
-        stored.folder.store(read_only=True), zarr_format=3, decode_timedelta=False
-    )
+    dataset = xr.open_zarr(snapshot.store(), zarr_format=3, decode_timedelta=False)
     # As in a cube in memory: parts of xarray, such as `idxmin`, fail on NumPy's own strings.
     labels = {name: x.astype(object) for name, x in dataset.coords.items() if x.dtype.kind == "T"}
     return dataset.assign_coords(labels).assign_attrs(stored.attributes)

@@ -29,3 +29,13 @@ def encode(values: np.ndarray) -> tuple[bytes, bytes]:
     """The compressed values, and their checksum."""
     packed = _blosc.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
     return packed, google_crc32c.value(packed).to_bytes(4, "little")
+
+
+def ends_in_a_checksum(array: Any) -> bool:
+    return isinstance(array.metadata.codecs[-1], Crc32cCodec)
+
+
+def is_sound(content: Any) -> bool:
+    """Say whether the bytes of a chunk match the checksum at their end."""
+    packed, checksum = bytes(content[:-4]), bytes(content[-4:])
+    return bool(packed) and google_crc32c.value(packed).to_bytes(4, "little") == checksum

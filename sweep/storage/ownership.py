@@ -1,13 +1,19 @@
-"""One run at a time owns a cube: it holds a lock, and a token that every write checks."""
+"""One run at a time owns a cube: it holds a lease, and a token that every write checks.
 
+A lease is a file that its run keeps changing, so one that stays the same is a dead run's. A run
+writes its own and then looks for others, so of two that start together at least one sees the
+other. The one whose name sorts later steps back, as in Burns's algorithm for mutual exclusion.
+"""
+
+import hashlib
 import os
+import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from sweep.errors import StudyError
 from sweep.storage.folder import WRITER, Folder
@@ -15,6 +21,7 @@ from sweep.tables.places import explained, make_folder
 
 LEASE = f"{WRITER}lease"
 HEARTBEAT_SECONDS = 2.0
+MISSED_BEATS = 5  # after which a run counts as dead
 
 
 def _busy(folder: Folder) -> StudyError:
@@ -24,85 +31,110 @@ def _busy(folder: Folder) -> StudyError:
 
 
 @contextmanager
-def _system_lock(folder: Folder) -> Iterator[None]:
+def _lock_of_this_host(folder: Folder) -> Iterator[bool]:
+    """Yield whether the operating system keeps out this host's other runs. NFS lets in the rest."""
+    if not folder.is_local or os.name != "posix":
+        yield False
+        return
     import fcntl
 
-    descriptor = os.open(folder.path, os.O_RDONLY)
+    descriptor, locked = os.open(folder.path, os.O_RDONLY), True
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            guard: Any = nullcontext()
         except BlockingIOError:
             raise _busy(folder) from None
         except OSError:  # some network file systems cannot lock a folder
-            guard = _lease(folder)
-        with guard:
-            yield
+            locked = False
+        yield locked
     finally:
         os.close(descriptor)
 
 
 @contextmanager
-def _lease(folder: Folder) -> Iterator[None]:
-    """A file that its writer keeps changing. One that stays the same is a dead run's."""
-
-    def holder() -> bytes | None:
-        folder.fs.invalidate_cache()
-        with suppress(FileNotFoundError):
-            return folder.fs.cat_file(folder / LEASE)
-        return None
-
+def _renewing(folder: Folder, lease: str) -> Iterator[None]:
     def renew() -> None:
-        folder.fs.pipe_file(folder / LEASE, uuid.uuid4().hex.encode())
+        folder.fs.pipe_file(folder / lease, uuid.uuid4().hex.encode())
 
     def keep_alive() -> None:
-        while not finished.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):
+        pause = HEARTBEAT_SECONDS
+        while not finished.wait(pause):
+            pause = HEARTBEAT_SECONDS / 4
+            with suppress(Exception):  # an outage may pass, and a driver has errors of its own
                 renew()
+                pause = HEARTBEAT_SECONDS
 
-    with explained(folder.name, "written"):
-        seen = holder()
-        for _ in range(10 * (seen is not None)):
-            time.sleep(HEARTBEAT_SECONDS / 2)
-            if holder() not in (seen, None):
-                raise _busy(folder)
-        renew()
-    finished = threading.Event()
-    heart = threading.Thread(target=keep_alive, daemon=True)
-    heart.start()
+    finished, heart = threading.Event(), threading.Thread(target=keep_alive, daemon=True)
     try:
+        with explained(folder.name, "written"):
+            renew()
+        heart.start()
         yield
     finally:
         finished.set()
-        heart.join()
+        if heart.is_alive():
+            heart.join()
         with suppress(OSError):
-            folder.fs.rm_file(folder / LEASE)
+            folder.delete([lease])
+
+
+def _outwait(folder: Folder, leases: Iterable[str]) -> None:
+    """Return once these leases are gone or dead. One that is renewed refuses this run."""
+    with explained(folder.name, "written"):
+        seen = {name: folder.read(name) for name in leases}
+        for _ in range(10 * MISSED_BEATS):
+            now = {name: folder.read(name) for name in seen}
+            # A file on a disk is empty for an instant while it is written.
+            if any(now[name] and old and now[name] != old for name, old in seen.items()):
+                raise _busy(folder)
+            seen = {name: old or now[name] for name, old in seen.items() if now[name] is not None}
+            if not seen:
+                return
+            time.sleep(HEARTBEAT_SECONDS / 10)
+        folder.delete(seen)
+
+
+@contextmanager
+def _lease(folder: Folder, locked: bool) -> Iterator[None]:
+    host = hashlib.sha256(socket.gethostname().encode()).hexdigest()[:8] if locked else ""
+    own = f"{LEASE}.{host}.{uuid.uuid4().hex}"
+    while True:
+        with _renewing(folder, own):
+            with explained(folder.name, "written"):
+                rivals = {x for x in folder.entries() if x.startswith(LEASE) and x != own}
+                # The lock is free, so a run of this host that held it is dead.
+                dead = {x for x in rivals if locked and x.startswith(f"{LEASE}.{host}.")}
+                folder.delete(dead)
+            if not (earlier := [x for x in rivals - dead if x < own]):
+                _outwait(folder, rivals - dead)
+                yield
+                return
+        _outwait(folder, earlier)
 
 
 def _revoke(folder: Folder, token: str) -> None:
-    with suppress(FileNotFoundError):
-        if folder.is_local:  # a rename takes every draft out of its writer's reach at once
-            token = Path(folder / token).rename(folder / f"{WRITER}{uuid.uuid4().hex}").name
-            folder.remove(token)
-        else:
-            folder.fs.rm_file(folder / token)
+    if not folder.is_local:
+        folder.delete([token])
+        return
+    with suppress(FileNotFoundError):  # a rename takes every draft out of its writer's reach
+        folder.remove(Path(folder / token).rename(folder / f"{WRITER}{uuid.uuid4().hex}").name)
 
 
 @contextmanager
 def owning(folder: Folder) -> Iterator[None]:
     """Be the only writer. A killed run neither blocks the next nor can write after it."""
     make_folder(folder.name, folder.fs, folder.path)
-    with _system_lock(folder) if folder.is_local and os.name == "posix" else _lease(folder):
+    with _lock_of_this_host(folder) as locked, _lease(folder, locked):
         folder.token = token = f"{WRITER}{uuid.uuid4().hex}"
-        with explained(folder.name, "written"):
-            for name in folder.entries():
-                if name.startswith(WRITER) and name != LEASE:
-                    _revoke(folder, name)
-            if folder.is_local:
-                Path(folder / token).mkdir()
-            else:
-                folder.fs.pipe_file(folder / token, b"1")
         try:
+            with explained(folder.name, "written"):
+                for name in folder.entries():
+                    if name.startswith(WRITER) and not name.startswith(LEASE):
+                        _revoke(folder, name)
+                if folder.is_local:
+                    Path(folder / token).mkdir()
+                else:
+                    folder.fs.pipe_file(folder / token, b"1")
             yield
         finally:
             with suppress(OSError):

@@ -1,6 +1,20 @@
 """What has changed since the release that began a cube."""
 
+import warnings
+
+from sweep.release import __version__
+from sweep.storage.chunks import Stored
 from sweep.study.resolved import Study
+
+
+def warn_of_another_release(stored: Stored, consequence: str) -> None:
+    if stored.release != __version__:
+        warnings.warn(
+            f"{stored.folder.name} was begun by release {stored.release}, and this is "
+            f"{__version__}, which may draw other customers and correct some results. "
+            f"{consequence}",
+            stacklevel=2,
+        )
 
 
 def redefined_since(release: str, study: Study) -> list[str]:

@@ -1,17 +1,20 @@
 """Cells that an older cube holds already, found by the values of their parameters."""
 
-import functools
 import json
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 
 from kernels.status import Status
+from sweep.errors import StudyError
 from sweep.storage.attributes import first_difference, plain, resolved_study
-from sweep.storage.chunks import Stored, warn_of_another_release
+from sweep.storage.chunks import Stored
 from sweep.storage.folder import Folder
-from sweep.storage.releases import redefined_since
+from sweep.storage.metadata import damage
+from sweep.storage.releases import redefined_since, warn_of_another_release
+from sweep.storage.snapshot import Snapshot
 from sweep.study.grid import Box, Results, Variable, shape_of
 from sweep.study.resolved import Study
 from sweep.study.samples import SampledValues
@@ -68,7 +71,7 @@ class OldCube:
 
     def __init__(self, folder: Folder, study: Study) -> None:
         stored = Stored(folder)
-        self.folder, self.study = folder, study
+        self.stored, self.study = stored, study
         self.record = json.loads(stored.attributes["study"])
         lacking = [name for name in study.outputs if name not in stored.arrays]
         there, here = (_settings(x, study) for x in (self.record, resolved_study(study)))
@@ -88,18 +91,20 @@ class OldCube:
             self.sound = np.zeros(stored.plan.total, bool)
             return
         warn_of_another_release(stored, "Leave reuse out for a cube of one release.")
-        inspection = stored.inspect()
+        snapshot, inspection = Snapshot(stored), stored.inspect()
+        self.arrays: dict[str, Any] = dict(zarr.open_group(snapshot.store(), mode="r").arrays())
         self.sound = np.full(stored.plan.total, not inspection.broken_coordinates)
         self.sound[[*inspection.pending, *inspection.damaged]] = False
-
-    @functools.cached_property
-    def stored(self) -> Stored:
-        return Stored(self.folder)
+        if broken := [*inspection.broken_coordinates, *inspection.damaged.values()]:
+            warnings.warn(
+                f"reuse: {damage(folder, f'{broken[0]} cannot be read')} Until then, the cells "
+                "that it lacks are computed.",
+                stacklevel=2,
+            )
 
     def _parameters(self, box: Box) -> dict[str, tuple[Variable, np.ndarray]]:
         """Each as the old cube has it, and its values in a box of the new one."""
-        arrays: dict[str, Any] = self.stored.arrays
-        grid, found = self.study.grid, {}
+        arrays, grid, found = self.arrays, self.study.grid, {}
         entries = self.record["parameters"] | {"method": self.record["method"]}
         for name, new in (grid.numbers | grid.choices).items():
             if self.study.chosen_axis in new.dims:
@@ -144,8 +149,12 @@ class OldCube:
         return np.append(first, -1)[index].reshape(wanted[0].shape)
 
     def known(self, box: Box) -> Known | None:
-        if not self.sound.any():
+        try:
+            return self._known(box) if self.sound.any() else None
+        except StudyError:  # another run has replaced the old cube, so its cells are computed
             return None
+
+    def _known(self, box: Box) -> Known | None:
         plan, shape, parameters = self.stored.plan, shape_of(box), self._parameters(box)
         at = {dim: self._positions(dim, parameters, box) for dim in plan.sizes}
         known, chunk = np.ones(shape, bool), np.zeros((), int)
@@ -175,13 +184,15 @@ class OldCube:
         results = {}
         for name, output in self.study.outputs.items():
             extra = [self.study.extra_sizes[dim] for dim in output.extra]
-            array = self.stored.arrays[name]
+            array = self.arrays[name]
             values = (
                 gathered(array, at) if self.sound.all() or not at else self._cell_by_cell(array, at)
             )
-            results[name] = (
-                np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra).copy()
-            )
+            values = np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra)
+            if values.dtype == np.float32:  # earlier releases rounded labels, and overflowed, in it
+                exact = output.dtype is None or (values % 1 == 0) & (abs(values) < 2**24)
+                known &= (exact & ~np.isinf(values)).reshape(*shape, -1).all(-1)
+            results[name] = values.astype(float if values.dtype.kind == "f" else values.dtype)
         return Known(known.ravel() & self._as_if_fresh(box, results), results)
 
     def _as_if_fresh(self, box: Box, results: Results) -> np.ndarray:

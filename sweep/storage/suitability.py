@@ -2,11 +2,13 @@
 
 import math
 import shutil
+import unicodedata
 import warnings
 from pathlib import Path
 
 from sweep.errors import StudyError
 from sweep.storage.folder import Folder
+from sweep.storage.metadata import root_of
 from sweep.study.cost import bytes_per_cell
 from sweep.study.resolved import Study
 
@@ -14,9 +16,20 @@ FILE_ENDINGS = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".nc", ".png", ".pd
 BEST_COMPRESSION = 8
 
 
+def _require_distinct_names(study: Study) -> None:
+    seen: dict[str, str] = {}
+    for name in (*study.coordinates, *study.outputs):
+        if (twin := seen.setdefault(unicodedata.normalize("NFC", name).casefold(), name)) != name:
+            raise StudyError(
+                f"{twin} and {name} differ only in case, so on macOS and Windows they would share "
+                "a folder of the cube. Rename one."
+            )
+
+
 def require_suitable(folder: Folder, study: Study) -> None:
+    _require_distinct_names(study)
     name = Path(folder.path)
-    if name.suffix.lower() in FILE_ENDINGS and folder.metadata() is None:
+    if name.suffix.lower() in FILE_ENDINGS and root_of(folder) is None:
         raise StudyError(
             f"out: a cube is a Zarr folder, and {folder.name} names a file. Write "
             f"{name.stem}.zarr, "
@@ -33,4 +46,4 @@ def require_suitable(folder: Folder, study: Study) -> None:
     if needed > BEST_COMPRESSION * free:
         raise StudyError(f"{problem} Choose another place, or fewer cells or metrics.")
     if needed > free:
-        warnings.warn(f"{problem} If it fills, make room and run again to resume.", stacklevel=2)
+        warnings.warn(f"{problem} If it fills, the finished chunks are kept.", stacklevel=2)

@@ -9,6 +9,7 @@ from typing import Any
 from sweep.errors import StudyError
 
 BUCKET_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss"}
+CACHES = ("simplecache::", "filecache::", "blockcache::", "cached::")
 
 
 @dataclass
@@ -22,6 +23,29 @@ class Surroundings:
 
 def is_url(name: Any) -> bool:
     return "://" in str(name) and not str(name).startswith("file://")
+
+
+def without_cache(url: str, options: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
+    """Return the URL and the options behind fsspec's caches, whose copies may be stale."""
+    options = dict(options or {})
+    if not url.startswith(CACHES):
+        return url, options
+    while url.startswith(CACHES):
+        url = url.partition("::")[2]
+    return url, dict(options.get(url.partition("://")[0]) or options.get("target_options") or {})
+
+
+def is_in_a_bucket(url: str) -> bool:
+    return url.partition("://")[0] in BUCKET_STORES
+
+
+def kind_of(fs: Any, path: str) -> str | None:
+    """Return "file", "directory" or None. Unlike `exists`, it takes no failure for absence."""
+    fs.invalidate_cache()
+    try:
+        return str(fs.info(path)["type"])
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 @contextmanager
@@ -53,13 +77,12 @@ def filesystem_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[
 
 def make_folder(name: str, fs: Any, path: str) -> None:
     """An object store has no folders to make, and asking for one would create a mistyped bucket."""
-    protocol = name.partition("://")[0]
-    if protocol in ("http", "https"):
+    if name.startswith(("http://", "https://")):
         raise StudyError(
             f"{name} cannot be written, since HTTP is only read. Choose another place."
         )
     with explained(name, "created"):
-        if protocol not in BUCKET_STORES:
+        if not is_in_a_bucket(name):
             fs.makedirs(path, exist_ok=True)
             return
         bucket = path.partition("/")[0]

@@ -1,0 +1,114 @@
+"""What a folder holds: nothing yet, a cube of ours, or something else."""
+
+from typing import Any
+
+from sweep.errors import StudyError
+from sweep.storage.attributes import CREATOR, FORMAT_VERSION
+from sweep.storage.folder import WRITER, Folder
+from sweep.tables.places import explained, kind_of
+
+ROOT = "zarr.json"
+RECORD = "status/cube.json"  # a copy of the attributes, which xarray drops when it adds a variable
+LAYING_OUT = "being_laid_out"  # an attribute of the root until the arrays are all there
+
+Metadata = dict[str, Any]
+
+
+def bare_root(attributes: dict[str, Any]) -> Metadata:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def root_of(folder: Folder) -> Metadata | None:
+    """Return the root of our cube, or None if there is nothing yet. Anything else is refused."""
+    with explained(folder.name, "read"):
+        # Listing comes first: a run that starts meanwhile writes the root before any array.
+        is_file = folder.can_list and kind_of(folder.fs, folder.path) == "file"
+        if is_file and (folder.is_local or folder.fs.size(folder.path)):
+            raise StudyError(f"{folder.name} is a file, not a cube. Choose another path.")
+        entries = folder.entries() if folder.can_list else []
+        root = folder.read_json(ROOT) or bare_root({})
+        if (attributes := root.get("attributes") or {}).get("created_by") != CREATOR:
+            attributes = folder.read_json(RECORD).get("attributes", {}) | attributes
+        if attributes.get("created_by") == CREATOR:
+            return root | {"attributes": attributes}
+        # A run that was killed in its first instant leaves these alone.
+        if all(
+            x.startswith(WRITER) or (x.startswith("zarr.") and x.endswith(".partial"))
+            for x in entries
+        ):
+            return None
+        was_a_cube = "flag_meanings" in folder.read_json("status/zarr.json").get("attributes", {})
+    if was_a_cube:
+        raise StudyError(
+            f"{folder.name} is a cube that has lost its attributes. If it is a copy, copy it "
+            'again. If xarray\'s mode="a" dropped them, xarray.open_zarr still reads its values.'
+        )
+    raise StudyError(
+        f"{folder.name} is not a queue-sweep cube, so it is left as it is. Choose another path."
+    )
+
+
+def was_laid_out(folder: Folder, root: Metadata) -> bool:
+    """Say whether the folder may hold results, even if its root has lost the list of arrays."""
+    if root.get("consolidated_metadata"):
+        return True
+    recorded = folder.read_json(RECORD).get("attributes", {}).get("study")
+    return LAYING_OUT not in root["attributes"] and recorded == root["attributes"]["study"]
+
+
+def require_known_format(folder: Folder, root: Metadata) -> None:
+    if (version := root["attributes"]["format_version"]) > FORMAT_VERSION:
+        raise StudyError(
+            f"{folder.name} has format version {version}, which is newer than this release. "
+            "Upgrade queue-sweep."
+        )
+
+
+def damage(folder: Folder, what: str) -> StudyError:
+    return StudyError(
+        f"{folder.name} is damaged: {what}. If it is a copy, copy it again. Or repair it with "
+        f"sweep run STUDY -o {folder.name}, which computes only what is lacking."
+    )
+
+
+def readable_root(folder: Folder) -> Metadata:
+    root = root_of(folder)
+    if root is None:
+        raise StudyError(
+            f"There is no cube at {folder.name}. Make one with sweep run STUDY -o {folder.name}."
+        )
+    require_known_format(folder, root)
+    if root.get("consolidated_metadata"):
+        return root
+    if was_laid_out(folder, root):
+        raise damage(folder, f"{ROOT} is missing, or has lost its list of arrays")
+    raise StudyError(
+        f"{folder.name} is unfinished: its run stopped before any cell was computed. "
+        "Run its study again."
+    )
+
+
+def arrays_in(folder: Folder) -> dict[str, Metadata]:
+    """Zarr would find them by listing, and a folder made in a console lists itself for ever."""
+    names = sorted(x for x in folder.entries() if x != ROOT and not x.startswith(WRITER))
+    found = {name: folder.read_json(f"{name}/{ROOT}") for name in names}
+    return {name: each for name, each in found.items() if each.get("node_type") == "array"}
+
+
+def added_by_the_user(folder: Folder) -> list[str]:
+    """Return the arrays that no run wrote. The first release kept no record, so ask their names."""
+    arrays = arrays_in(folder)
+    ours = folder.read_json(RECORD).get("arrays") or [
+        name for name, each in arrays.items() if has_our_keys(each)
+    ]
+    return [name for name in arrays if name not in ours]
+
+
+def has_our_keys(array: Metadata) -> bool:
+    """Say whether a run laid out an array. Other tools put a slash between a chunk's indices."""
+    return array.get("chunk_key_encoding", {}).get("configuration", {}).get("separator") == "."
+
+
+def consolidate(folder: Folder, attributes: dict[str, Any], arrays: dict[str, Metadata]) -> None:
+    listing = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(arrays.items()))}
+    folder.put_json(ROOT, bare_root(attributes) | {"consolidated_metadata": listing})
