@@ -1,21 +1,34 @@
 """Write a file whole or not at all."""
 
 import os
-import shutil
+import re
 import tempfile
+import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from sweep.errors import StudyError
-from sweep.tables.places import explained, filesystem_of, is_url, make_folder
+from sweep.tables.places import (
+    explained,
+    filesystem_of,
+    is_in_a_bucket,
+    is_url,
+    kind_of,
+    make_folder,
+    without_cache,
+)
+
+DRAFT = ".sweep-draft"
 
 
-def _require_room(out: object, is_folder: bool, exists: bool) -> None:
-    if is_folder:
+def _require_room(out: object, kind: str | None, overwrite: bool) -> None:
+    if kind == "directory":
         raise StudyError(f"{out} is a folder. Name a file.")
-    if exists:
+    if kind and not overwrite:
         raise StudyError(
             f"{out} exists already. "
             "Pass --overwrite (overwrite=True) to replace it, or choose another name."
@@ -27,42 +40,79 @@ def replacing(
 ) -> AbstractContextManager[Path]:
     """Yield a path to write to, which becomes ``out``, a path or a URL, if all goes well."""
     return (
-        _uploading(str(out), overwrite, storage_options)
+        _uploading(*without_cache(str(out), storage_options), overwrite)
         if is_url(out)
         else _renaming(out, overwrite)
     )
 
 
-@contextmanager
-def _uploading(
-    url: str, overwrite: bool, storage_options: Mapping[str, Any] | None
-) -> Iterator[Path]:
-    fs, path = filesystem_of(url, storage_options)
-    make_folder(url, fs, path.rpartition("/")[0])
-    with explained(url, "written"):
-        fs.invalidate_cache()
-        _require_room(url, fs.isdir(path), fs.exists(path) and not overwrite)
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, f"draft{Path(path).suffix}")
-        yield draft
-        with explained(url, "written"), draft.open("rb") as source, fs.open(path, "wb") as target:
-            shutil.copyfileobj(source, target)
+def _is_running(process: int) -> bool:
+    with suppress(psutil.NoSuchProcess, OverflowError):
+        return psutil.Process(process).status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 @contextmanager
-def _renaming(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
-    target = Path(os.fspath(out).removeprefix("file://")).expanduser()
-    _require_room(out, target.is_dir(), target.exists() and not overwrite)
-    draft = target.with_name(f".{os.getpid()}.{target.name}")
+def _draft_beside(target: Path) -> Iterator[Path]:
+    """Yield a hidden file, and remove those that killed processes have left in its folder."""
+    # Earlier releases put only the number of the process before the name.
+    left = re.compile(rf"{re.escape(DRAFT)}\.(\d+)\..*|\.(\d+)\.{re.escape(target.name)}")
+    draft = target.with_name(f"{DRAFT}.{os.getpid()}.{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft.touch()
     except OSError as error:
         raise StudyError(
-            f"{out} cannot be written ({error.strerror}). Choose another path."
+            f"{target} cannot be written ({error.strerror}). Choose another path."
         ) from None
     try:
+        for path in target.parent.glob(".*"):
+            with suppress(OSError, psutil.Error):
+                if (found := left.fullmatch(path.name)) and not _is_running(
+                    int(found[1] or found[2])
+                ):
+                    path.unlink()
         yield draft
-        draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _uploading(url: str, storage_options: Mapping[str, Any], overwrite: bool) -> Iterator[Path]:
+    fs, path = filesystem_of(url, storage_options)
+    make_folder(url, fs, path.rpartition("/")[0])
+    with explained(url, "written"):
+        _require_room(url, kind_of(fs, path), overwrite)
+    with _draft_beside(Path(tempfile.gettempdir(), Path(path).name)) as draft:
+        draft.chmod(0o600)
+        yield draft
+        with explained(url, "written"):
+            _require_room(url, kind_of(fs, path), overwrite)
+            # An upload appears only when whole, but a file that fsspec opens commits on Ctrl-C.
+            if is_in_a_bucket(url):
+                fs.put_file(str(draft), path)
+                return
+            beside = f"{path.rpartition('/')[0]}/{draft.name}"
+            try:
+                fs.put_file(str(draft), beside)
+                fs.mv(beside, path)
+            finally:
+                if kind_of(fs, beside):
+                    fs.rm_file(beside)
+
+
+@contextmanager
+def _renaming(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    target = Path(os.fspath(out).removeprefix("file://")).expanduser()
+
+    def require_room() -> None:
+        kind = "directory" if target.is_dir() else "file" if target.exists() else None
+        _require_room(out, kind, overwrite)
+
+    require_room()
+    with _draft_beside(target) as draft:
+        yield draft
+        with draft.open("rb+") as written:  # or a power cut could leave an empty file in its place
+            os.fsync(written.fileno())
+        require_room()
+        draft.replace(target)

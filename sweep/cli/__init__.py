@@ -56,13 +56,8 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("SWEEP_DEBUG"):
             raise
-        hint = (
-            " If a cube is damaged, sweep check CUBE finds where."
-            if "checksum" in str(error)
-            else ""
-        )
         print(
-            f"Failed: {type(error).__name__}: {error}{hint} (SWEEP_DEBUG=1 shows the traceback.)",
+            f"Failed: {type(error).__name__}: {error} (SWEEP_DEBUG=1 shows the traceback.)",
             file=sys.stderr,
         )
         sys.exit(1)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
     from sweep.storage.chunks import Inspection, Stored
     from sweep.study.resolved import Study
+    from sweep.study.schema import Execution
 
 MOST_ROWS = 40
 
@@ -84,13 +85,13 @@ def _shape(sizes: Mapping[Any, int]) -> str:
     return " x ".join(f"{dim} {size:,}" for dim, size in sizes.items()) or "one cell"
 
 
-def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
+def study_report(study: "Study", how: "Execution") -> str:
     from sweep.engine import forecast, progress
     from sweep.study import chunking, cost
     from sweep.study.cases import why_not
 
     machine = chunking.Machine(chunking.cores(), False, forecast.seconds_per_cell(study))
-    plan = chunking.plan_chunks(study, chunks, machine)
+    plan = chunking.plan_chunks(study, how.chunks, machine)
     cells = math.prod(study.sizes.values())
     formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []
     for case, system in zip(study.cases, study.systems, strict=True):
@@ -103,9 +104,7 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
             reasons = why_not(formulas, "exact", system, study.request.metrics)
             why = f"No exact kernel applies. {reasons}"
         kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
-    seconds = cells * machine.seconds / machine.threads + forecast.COMPILE_SECONDS * len(
-        study.cases
-    )
+    seconds = forecast.seconds_in_all(study, plan, machine)
     facts = _aligned(
         [
             ("Model", study.model.name),
@@ -119,11 +118,13 @@ def study_report(study: "Study", chunks: Mapping[str, int] | None) -> str:
                 f"about {progress.duration(seconds)} on {chunking.cores()} cores, as a "
                 "rough estimate",
             ),
+            ("Cube", how.out),
+            *([("Reuses", how.reuse)] if how.reuse else []),
         ]
     )
     lines = [facts, forecast.risk_of_loss(plan, machine)]
     if study.simulates:
-        lines.append(f"On a GPU: {forecast.on_an_accelerator(study, chunks, machine.seconds)}")
+        lines.append(f"On a GPU: {forecast.on_an_accelerator(study, how.chunks, machine.seconds)}")
     return "\n".join(filter(None, lines))
 
 

@@ -3,14 +3,14 @@
 import os
 import re
 import sys
+import threading
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 import sweep
 from sweep.cli.flags import (
-    Overwrite,
     Set,
     Storage,
     StudyName,
@@ -23,6 +23,9 @@ from sweep.cli.flags import (
 )
 from sweep.errors import require_known
 
+if TYPE_CHECKING:
+    from sweep.study.schema import Execution
+
 
 def _leave_at_once(message: str, status: int) -> NoReturn:
     """A chunk in flight cannot be cancelled, and a half-written one is safely pending."""
@@ -31,12 +34,34 @@ def _leave_at_once(message: str, status: int) -> NoReturn:
     os._exit(status)
 
 
+def _with_defaults(how: "Execution", study: str) -> "Execution":
+    out = how.out or f"{Path(study).stem}.zarr"
+    return how.model_copy(update={"out": out, "progress": how.progress is not False})
+
+
+def _how_to_resume(study: str, overwrites: bool, flagged: bool) -> str:
+    """The command is not repeated, since its storage options may hold a secret."""
+    from sweep.study.sources import reading
+
+    change = ""
+    if overwrites:
+        with reading(study, {}) as (keys, _):
+            change = " with --no-overwrite" if keys.get("overwrite") else " without --overwrite"
+        change += " in place of --overwrite" * (flagged and "--no-" in change)
+    if change:
+        return f"Finished chunks are kept. To resume, run the command{change}."
+    return "Finished chunks are kept: run the same command again to resume."
+
+
 def run(
     study: StudyName,
     out: Annotated[
         str | None, option("Where to write the cube. [default: STUDY.zarr]", "-o", "--out")
     ] = None,
-    overwrite: Overwrite = False,
+    overwrite: Annotated[
+        bool | None,
+        option("Replace the cube, or resume it. [default: resume]", "--overwrite/--no-overwrite"),
+    ] = None,
     changed: Set = None,
     reuse: Annotated[str | None, option("An older cube, whose matching cells are copied.")] = None,
     storage_options: Storage = None,
@@ -54,7 +79,7 @@ def run(
     ] = None,
 ) -> None:
     """Run a study into a Zarr cube, or finish an interrupted one."""
-    from sweep.running import execute, load
+    from sweep.running import consequences, execute, load
 
     lengths = {
         dim: int(n) if n.isdecimal() else n for dim, n in pairs("--chunks", split(chunks)).items()
@@ -64,7 +89,7 @@ def run(
         set=changes("--set", changed),
         reuse=reuse,
         storage_options=storage(storage_options),
-        overwrite=overwrite or None,
+        overwrite=overwrite,
         workers=workers,
         scheduler=scheduler,
         device=device,
@@ -72,28 +97,19 @@ def run(
         progress=progress,
         cache=cache,
     )
+    laid_out, again = threading.Event(), "Run the same command again."
     try:
         resolved, how = load(study, keys)
-        how = how.model_copy(
-            update={
-                "out": how.out or f"{Path(study).stem}.zarr",
-                "progress": how.progress is not False,
-            }
-        )
-        _, summary = execute(resolved, how)
+        how = _with_defaults(how, study)
+        for consequence in consequences(how).values():
+            print(consequence, file=sys.stderr)
+        resume = _how_to_resume(study, how.overwrite, bool(overwrite))
+        _, summary = execute(resolved, how, laid_out)
     except KeyboardInterrupt:
-        again = " without --overwrite" if overwrite else ""
-        _leave_at_once(
-            "\nInterrupted. Finished chunks are kept: "
-            f"run the same command again{again} to resume.",
-            130,
-        )
+        _leave_at_once(f"\nInterrupted. {resume if laid_out.is_set() else again}", 130)
     except OSError as error:
-        _leave_at_once(
-            f"The run failed: {error}. Finished chunks are kept: "
-            "fix the cause and run the same command again to resume.",
-            1,
-        )
+        advice = resume if laid_out.is_set() else again
+        _leave_at_once(f"The run failed: {error}. Fix the cause first. {advice}", 1)
     print(f"{summary}\nThe cube is in {how.out}.")
 
 
@@ -187,7 +203,7 @@ def check(
 ) -> None:
     """Say how a study would run, or verify every chunk of a cube."""
     from sweep.cli import reports
-    from sweep.running import load
+    from sweep.running import consequences, load
     from sweep.storage.chunks import Stored
     from sweep.storage.folder import Folder
     from sweep.study.sources import bundled
@@ -204,7 +220,8 @@ def check(
     study, how = load(
         target, given(set=changes("--set", changed), storage_options=storage(storage_options))
     )
-    print(reports.study_report(study, how.chunks))
+    how = _with_defaults(how, target)
+    print(reports.study_report(study, how), *consequences(how).values(), sep="\n")
 
 
 def sensitivity(

@@ -8,38 +8,11 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-import s3fs
-from moto.server import ThreadedMotoServer
 
 import sweep
+from tests.storage.places import SECRET, options_for
 from tests.storage.test_store import CUT_SMALL, SMALL, assert_same
 from tests.support import DATA, command
-
-SECRET = "dummy-secret"
-
-
-def options_for(port):
-    return {
-        "key": "dummy",
-        "secret": SECRET,
-        "endpoint_url": f"http://127.0.0.1:{port}",
-        "client_kwargs": {"region_name": "eu-west-1"},
-    }
-
-
-@pytest.fixture(scope="module")
-def options():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    found = options_for(server.get_host_and_port()[1])
-    s3fs.S3FileSystem(**found).mkdir("bucket")
-    yield found
-    server.stop()
-
-
-@pytest.fixture
-def s3(options):
-    return s3fs.S3FileSystem(**options, use_listings_cache=False)
 
 
 @contextmanager
@@ -85,6 +58,8 @@ def test_a_mistyped_bucket_is_not_created(options, s3):
         sweep.run(SMALL, out="s3://bukket/cube.zarr", storage_options=options)
     with pytest.raises(sweep.StudyError, match="bucket bukket does not exist"):
         sweep.export(sweep.run(SMALL), "s3://bukket/cube.csv", storage_options=options)
+    with pytest.raises(sweep.StudyError, match="bucket bukket does not exist"):
+        sweep.run(SMALL, out="simplecache::s3://bukket/cube.zarr", storage_options={"s3": options})
     assert s3.ls("") == ["bucket"]
 
 

@@ -71,7 +71,8 @@ def test_pending_and_damaged_chunks_are_not_copied(grown):
     sweep.run(GRID, out="old.zarr", chunks={"arrival_rate": 1})
     Path("old.zarr/status/c.0.0").unlink()
     Path("old.zarr/p_abandon/c.1.0").write_bytes(b"torn")
-    assert grown(GRID) == 4
+    with pytest.warns(UserWarning, match="old.zarr is damaged.*repair it with sweep run"):
+        assert grown(GRID) == 4
 
 
 def test_other_settings_reuse_nothing_and_say_so():
