@@ -55,6 +55,7 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "precision": systems.precision,
     "day": days.simulated,
     "days-exact": days.exact,
+    "long-day": days.long_days,
     "scattered": searches.scattered,
     "staffing-level": searches.staffing_for_a_level,
     "constrained": searches.constrained,

@@ -9,7 +9,9 @@ from scipy.sparse.linalg import expm_multiply
 
 import sweep
 from benchmarks.timing import Row, race, require_agreement
-from sweep.study.chunking import cores
+from sweep.engine import forecast
+from sweep.running import load
+from sweep.study.chunking import Machine, cores, plan_chunks
 
 RATES, STEP, SERVERS = 100 * (1 + 0.3 * np.sin(2 * np.pi * np.arange(48) / 48)), 6.0, 110
 
@@ -102,3 +104,30 @@ def exact() -> Iterator[Row]:
         "runs",
         f"the time of {solving / once:.0f} evaluations",
     )
+
+
+def long_days() -> Iterator[Row]:
+    """Staffing ten times as many steps, and what `sweep check` says that it takes."""
+
+    def study(steps: int) -> dict[str, Any]:
+        noise = np.random.default_rng(0).normal(1, 0.05, steps)
+        return {
+            "model": "queue",
+            "metrics": ["p_abandon"],
+            "parameters": {"patience_rate": 1},
+            "transient": {"step": STEP, "arrival_rate": np.resize(RATES, steps) * noise},
+            "solve": {"over": "servers", "metric": "p_abandon", "at_most": 0.05},
+        }
+
+    (long, short), cubes, compiling = race(
+        lambda: sweep.run(study(960)), lambda: sweep.run(study(96)), rounds=2
+    )
+    for cube in cubes:
+        require_agreement(cube["p_abandon"], 0, 0.05)
+    checked = load(study(960), {})[0]
+    machine = Machine(cores(), seconds=forecast.seconds_per_cell(checked))
+    said = forecast.seconds_in_all(checked, plan_chunks(checked, None, machine), machine)
+    note = (
+        f"{long / short:.1f} times as long; {long + compiling:.0f} s, where check says {said:.0f}"
+    )
+    yield Row("long-day", 960 / long, "a day of 96 steps", 96 / short, "steps", note)

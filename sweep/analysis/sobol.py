@@ -104,26 +104,23 @@ def _indices(
     values: np.ndarray, points: int, confidence: float, seed: int
 ) -> Mapping[str, np.ndarray]:
     """By [output, parameter], from values by [output, point] at Saltelli's A, B and each AB."""
+    values = values / np.abs(values).max(1, keepdims=True)  # or their squares may overflow
     blocks = values.reshape(len(values), -1, points).swapaxes(0, 1)
 
     def both(rows: np.ndarray) -> np.ndarray:
+        """Saltelli's estimators of 2010. SciPy has them too, but turns a NaN into 0."""
         chosen = blocks[..., rows]
-        result = stats.sobol_indices(
-            func={"f_A": chosen[0], "f_B": chosen[1], "f_AB": chosen[2:]}, n=points
-        )
-        return np.reshape([result.first_order, result.total_order], (2, len(values), -1))
+        chosen = chosen - chosen[:2].mean((0, 2))[:, None]
+        a, b, mixed = chosen[0], chosen[1], chosen[2:]
+        if len(mixed) == 1:  # a lone parameter explains all
+            return np.ones((2, len(values), 1))
+        shares = [(b * (mixed - a)).mean(-1), ((mixed - a) ** 2).mean(-1) / 2]
+        return np.swapaxes(shares / chosen[:2].var((0, 2)), 1, 2)
 
     rows = np.arange(points)
-    low, high = stats.bootstrap(
-        (rows,),
-        both,
-        n_resamples=RESAMPLES,
-        batch=1,
-        vectorized=False,
-        method="percentile",
-        confidence_level=confidence,
-        rng=seed,
-    ).confidence_interval
+    random = np.random.default_rng(seed)
+    resampled = np.nan_to_num([both(random.choice(rows, points)) for _ in range(RESAMPLES)])
+    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     parts = {"": both(rows), "_low": low, "_high": high}
     return {
         f"{order}_order{suffix}": part[i]
@@ -134,7 +131,7 @@ def _indices(
 
 def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) -> np.ndarray:
     """Say which outputs vary by no more than rounding, or than the last step of a search."""
-    noise = max(1e-11, 8 * np.finfo(flat.dtype).eps) * np.abs(flat).mean(1)
+    noise = max(1e-11, 8 * np.finfo(values[metric].dtype).eps) * np.abs(flat).mean(1)
     if (errors := values.get(f"{metric}_se")) is not None:
         noise = np.maximum(noise, errors.mean(dim).values.ravel() / 10)
     return flat.std(1) <= noise
@@ -169,7 +166,12 @@ def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: An
             .drop_vars(box.dim)
             .rename({box.dim: "parameter"})
         )
-        flat = samples.values.reshape(-1, samples.shape[-1])
+        flat = samples.values.reshape(-1, samples.shape[-1]).astype(float)
+        if not np.isfinite(flat).all():
+            raise StudyError(
+                f"{metric} is not a finite number everywhere in the box, so it has no variance "
+                "to share out. Narrow the bounds, or leave it out."
+            )
         with np.errstate(all="ignore"):
             measures = dict(_indices(flat, points, confidence, seed))
             scaled = np.full((len(flat), len(names), points), np.nan)

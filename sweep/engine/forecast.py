@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 SAMPLED_CELLS = 32
 SAMPLED_CHUNKS = 16
 COMPILE_SECONDS = 2.5
+STEP_SECONDS = 1e-5  # for the statistics of one step of a day, in one replication
 TOLERATED_LOSS_SECONDS = 600
 
 
@@ -50,7 +51,8 @@ def _simulation_seconds(study: Study, setup: "Setup", cells: Cells) -> np.ndarra
     lanes = options.replications * (1 + 4 * len(study.request.gradients))
     sharing = min(study.grid.cells, 32) if options.common_random_numbers else 1
     job = setup.job(simulation, spans, options.replications)
-    return customers * lanes * setup.runner.seconds(plan, job, sharing)
+    steps = study.timetable.schedule.steps if study.timetable else 0
+    return lanes * (customers * setup.runner.seconds(plan, job, sharing) + steps * STEP_SECONDS)
 
 
 def seconds_per_cell(study: Study) -> float:
@@ -89,6 +91,13 @@ def _sample(study: Study) -> tuple[Cells, np.ndarray]:
         for name, values in parts[0].items()
     }
     return cells, np.array([study.case_index.flat(box).item() for box in boxes])
+
+
+def seconds_in_all(study: Study, plan: Plan, machine: Machine) -> float:
+    """A formula's chunk has one thread, where a simulation's takes those that are free."""
+    threads = machine.threads if study.simulates else min(machine.threads, plan.total)
+    work = math.prod(study.sizes.values()) * machine.seconds
+    return work / threads + COMPILE_SECONDS * len(study.cases)
 
 
 def risk_of_loss(plan: Plan, machine: Machine) -> str | None:

@@ -13,7 +13,7 @@ def evaluations(study: Study) -> float:
     if goal is None:
         return 1
     if not goal.weights:
-        return 100 if study.timetable else 45 if goal.moving and not study.simulates else 16
+        return 35 if study.timetable else 45 if goal.moving and not study.simulates else 16
     tried = math.prod(x.high - x.low + 1 for x in goal.searches if x.kind != "continuous")
     if study.simulates:
         return tried + 1 if study.chosen_axis else 30

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kernels.status import Status
 from sweep.catalogue.declaration import Span
 
 Box = Mapping[str, slice]
@@ -71,6 +72,20 @@ def take(cells: Cells, which: Any) -> Cells:
 def repeat(cells: Cells, times: int) -> Cells:
     """Each cell so many times in a row."""
     return take(cells, np.repeat(np.arange(count_of(cells)), times))
+
+
+def narrowed(results: Results, dtypes: Mapping[str, Any]) -> Results:
+    """Cast to the types of a cube. A value too large for its type makes its cell invalid."""
+    with np.errstate(over="ignore"):
+        cast = {name: results[name].astype(dtype, copy=False) for name, dtype in dtypes.items()}
+    for name, values in cast.items():
+        if values.dtype == np.float32 and results[name].dtype != np.float32:
+            lost = np.isinf(values) & np.isfinite(results[name])
+            if lost.any():
+                cells = lost.reshape(*cast["status"].shape, -1).any(-1)
+                cast[name] = np.where(lost, np.nan, values)
+                cast["status"] = np.where(cells, np.int8(Status.INVALID), cast["status"])
+    return cast
 
 
 def cells_last(cells: Mapping[str, Any]) -> dict[str, Any]:

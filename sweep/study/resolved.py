@@ -183,7 +183,8 @@ class Study:
             if used & stepped or any(self.model.metric_named(x, self.classes) for x in used):
                 dims.add("time")
         extra = tuple(dim for dim in ("time", "customer_class") if dim in dims)
-        return Output(dict(request.links.derived)[name].text, extra)
+        whole = name in request.links.whole_values(self.systems[0].spans)
+        return Output(dict(request.links.derived)[name].text, extra, "float64" if whole else None)
 
     @property
     def answers(self) -> dict[str, Output]:
@@ -198,6 +199,8 @@ class Study:
             goal.answer(name): Output(
                 f"{'Best' if goal.weights else 'Required'} {name}",
                 ("time",) if self.timetable else (),
+                # Float32 would round a label or a large whole number to its neighbour.
+                None if name in goal.moving else "float64",
                 time_power=self.numbers[name].time_power if name in self.numbers else None,
             )
             for name in names
@@ -229,7 +232,7 @@ class Study:
                 else {}
             )
             found |= {
-                f"{name}_se": each._replace(long_name=f"Standard error of {name}")
+                f"{name}_se": each._replace(long_name=f"Standard error of {name}", dtype=None)
                 for name, each in (found | searched).items()
             }
             if self.simulate.target_se:

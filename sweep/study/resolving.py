@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sweep import limits
 from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import Model, Span, System
 from sweep.errors import StudyError, listed, require_known
@@ -151,12 +150,6 @@ def _require_sizes(request: Request, grid: Grid) -> None:
                 f"metrics: {name} needs one value of {along[1]}, where its dimension ends. "
                 "Give it under parameters."
             )
-    limits.require_within(
-        "parameters", grid.cells, limits.CELLS, "cells", "Use fewer values, or a Sobol sample."
-    )
-    limits.require_within(
-        "parameters", len(grid.sizes), limits.DIMENSIONS, "dimensions", "Join some in an axis."
-    )
 
 
 def _read(

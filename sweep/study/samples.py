@@ -1,6 +1,7 @@
 """Quasi-random axes, whose points are made on demand."""
 
 import functools
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,20 +28,61 @@ def _latin(design: Design) -> np.ndarray:
     return qmc.LatinHypercube(design.columns, rng=design.seed).random(design.points)
 
 
+class _SobolSequence:
+    """SciPy's points from anywhere in the sequence. Its own `fast_forward` visits each point.
+
+    In binary, point n is point 0 plus a direction for each bit of n's Gray code, so one
+    pass over the sequence finds all that a later jump needs.
+    """
+
+    BITS, BLOCK = 30, 2**13
+
+    def __init__(self, design: Design) -> None:
+        from scipy.stats import qmc
+
+        self.engine = qmc.Sobol(design.columns, bits=self.BITS, rng=design.seed)
+        # Every aligned block is the first, by [column, point], with an offset.
+        block = self.engine.random(self.BLOCK).T * 2**self.BITS
+        self.block = np.ascontiguousarray(block, np.uint32)
+        self.engine.reset()
+        self.origin = self._next()
+        self.directions: list[np.ndarray] = []
+        self.lock = threading.Lock()
+
+    def _next(self) -> np.ndarray:
+        return np.asarray(self.engine.random(1)[0] * 2**self.BITS, np.uint32)
+
+    def _direction(self, bit: int) -> np.ndarray:
+        """It is all that differs between points 2**bit - 1 and 2**bit."""
+        with self.lock:
+            while len(self.directions) <= bit:
+                point = 2 ** len(self.directions)
+                before = self.origin ^ (self.directions[-1] if self.directions else 0)
+                if skipped := point - self.engine.num_generated:
+                    self.engine.fast_forward(skipped)
+                self.directions.append(before ^ self._next())
+        return self.directions[bit]
+
+    def _offset(self, point: int) -> np.ndarray:
+        code = point ^ (point >> 1)
+        chosen = [self._direction(bit) for bit in range(code.bit_length()) if code >> bit & 1]
+        return functools.reduce(np.bitwise_xor, chosen, 0 * self.origin)
+
+    def between(self, start: int, stop: int) -> np.ndarray:
+        first = start - start % self.BLOCK
+        offsets = np.array([self._offset(point) for point in range(first, stop, self.BLOCK)])
+        points = (offsets[:, :, None] ^ self.block).swapaxes(0, 1).reshape(len(self.origin), -1)
+        return np.asarray(points[:, start - first : stop - first].T / 2**self.BITS)
+
+
+_sobol = functools.lru_cache(maxsize=4)(_SobolSequence)
+
+
 @functools.lru_cache(maxsize=4)
 def _unit_points(design: Design, start: int, stop: int) -> np.ndarray:
-    from scipy.stats import qmc
-
     if design.kind == "latin":
         return _latin(design)[start:stop]
-    engine = qmc.Sobol(design.columns, rng=design.seed)
-    # Only a draw from the very start warns of a count that is no power of two.
-    first = engine.random(1)
-    if start > 1:
-        engine.fast_forward(start - 1)
-    return (
-        engine.random(stop - start) if start else np.concatenate([first, engine.random(stop - 1)])
-    )
+    return _sobol(design).between(start, stop)
 
 
 @dataclass(frozen=True)

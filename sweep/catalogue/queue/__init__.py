@@ -8,7 +8,7 @@ from sweep.catalogue.declaration import (
     Model,
     where,
 )
-from sweep.catalogue.queue import formulas, simulators
+from sweep.catalogue.queue import day_cost, formulas, simulators
 from sweep.catalogue.queue.metrics import (
     ALL,
     ALSO_OVER_TIME,
@@ -74,8 +74,9 @@ TRANSIENT = (
         metrics=OVER_TIME,
         on_request=SERVICE_LEVELS,
         cost=2e-2,
+        surcharge=day_cost.seconds_for_a_day,
         lanes=1,
-        sizes=(64, 256, 512, 1024, 4096, 16384),
+        sizes=day_cost.STATES,
     ),
     simulators.simulator(
         "CHANGING_DEMAND",

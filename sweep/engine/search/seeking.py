@@ -209,8 +209,6 @@ class _Seeker:
         )
 
         def margins(which: np.ndarray, plans: np.ndarray) -> np.ndarray:
-            if len(which) == 1:  # an array with one row is taken to be the same for all cells
-                return margins(which.repeat(2), plans.repeat(2, 0))[:1]
             found = self.aim(True)(which, plans)
             return np.where(idle[which] & (found > -np.inf), np.inf, found)
 

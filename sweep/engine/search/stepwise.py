@@ -8,6 +8,8 @@ from sweep.engine.search.scan import Found, status_of
 
 APART = 4  # steps so far apart hardly affect each other, and are tried together
 ROUGH_ROUNDS = 12
+FIRST_GAP = 12  # between steps that are judged together; it triples for those left in doubt
+SAFETY = 4  # a shortfall counts if it is so many times what the other steps could have caused
 
 # From the numbers of some cells and a plan for each, by [cell, step], to the margin of each step.
 Margins = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -63,10 +65,21 @@ class _Planner:
         return infeasible, unknown
 
     def _take_off(self, cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """One from each of these steps, in the cells where all targets then still hold."""
-        fine = (self.margins(cells, self.plan[cells] - steps) >= 0).all(1) & steps.any(1)
-        self.plan[cells[fine]] -= steps[fine]
-        return np.asarray(fine)
+        """Take one from as many of these steps as the targets allow. Say which cells gained."""
+        steps, index = steps.copy(), np.arange(steps.shape[1])
+        trying = np.flatnonzero(steps.any(1))
+        while trying.size:
+            plans = self.plan[cells[trying]] - steps[trying]
+            row, failure = (~(self.margins(cells[trying], plans) >= 0)).nonzero()
+            # A failure is put down to the last change before it, or to one just after it.
+            last = np.maximum.accumulate(np.where(steps[trying], index, -1), 1)
+            blamed = last[row, np.minimum(failure + 1, index[-1])]
+            blamed = np.where(blamed < 0, steps[trying].argmax(1)[row], blamed)
+            steps[trying[row], blamed] = False
+            trying = trying[np.unique(row)]
+            trying = trying[steps[trying].any(1)]
+        self.plan[cells] -= steps
+        return np.asarray(steps.any(1))
 
     def thin_out(self, cells: np.ndarray) -> None:
         """Try many steps in one evaluation, and keep those whose neighbourhood holds."""
@@ -81,20 +94,63 @@ class _Planner:
                     gained |= self._take_off(cells, steps)
             cells = cells[gained]
 
+    def _holds_alone(self, cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Say which of these steps could spare one, by a trial for each."""
+        row, step = steps.nonzero()
+        plans, holds = self.plan[cells[row]], np.zeros_like(steps)
+        plans[np.arange(len(row)), step] -= 1
+        if row.size:
+            holds[row, step] = (self.margins(cells[row], plans) >= 0).all(1)
+        return holds
+
+    def _judge_together(
+        self, cells: np.ndarray, steps: np.ndarray, now: np.ndarray, live: np.ndarray, gap: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return which steps can spare one, and which cannot, from trials of steps far apart.
+
+        Each has a window of ``gap`` steps. The others can have changed it by no more than they
+        changed its edges. Only ``live`` steps count, since a closed night may pass a backlog on.
+        """
+        blocks = np.array_split(live, len(live) // gap)
+        lane_of = np.concatenate([np.arange(len(block)) for block in blocks])
+        row, at = steps[:, live].nonzero()
+        trials, trial = np.unique([row, lane_of[at]], axis=1, return_inverse=True)
+        plans = self.plan[cells[trials[0]]]
+        plans[trial, live[at]] -= 1
+        margins = self.margins(cells[trials[0]], plans)[:, live]
+        change = abs(margins - now[trials[0]][:, live])
+
+        window = at[:, None] + np.arange(gap) - gap // 3
+        exists = self.wraps | ((window >= 0) & (window < len(live)))
+        inside = trial[:, None], window % len(live)
+        worst, change = np.where(exists, margins[inside], np.inf).min(1), change[inside]
+        change[~exists] = 0
+        foreign = np.fmax(change[:, 0], change[:, 1]) + np.fmax(change[:, -2], change[:, -1])
+        can, cannot = np.zeros((2, *steps.shape), bool)
+        can[row, live[at]], cannot[row, live[at]] = worst >= 0, worst < -SAFETY * foreign
+        return can, cannot
+
+    def _may_spare(self, cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Leave out the steps that cannot spare one, in about as many trials as a change lasts."""
+        steps, found, gap = steps.copy(), np.zeros_like(steps), FIRST_GAP
+        if steps.shape[1] >= 2 * gap:
+            now = self.margins(cells, self.plan[cells])
+            live = np.flatnonzero((np.isfinite(now) | steps).any(0))
+            while len(live) >= 2 * gap and steps.any():
+                can, cannot = self._judge_together(cells, steps, now, live, gap)
+                found, steps, gap = found | can, steps & ~can & ~cannot, 3 * gap
+        return found | self._holds_alone(cells, steps)
+
     def spare_none(self, cells: np.ndarray) -> None:
-        """Try each step alone. Taking from one step helps no other, so a refusal stands."""
-        single = np.eye(self.plan.shape[1], dtype=bool)
-        open_steps = np.zeros(self.plan.shape, bool)
-        open_steps[cells] = True
-        while (open_steps := open_steps & (self.plan > self.low)).any():
-            cell, step = open_steps.nonzero()
-            open_steps[cell, step] = (self.margins(cell, self.plan[cell] - single[step]) >= 0).all(
-                1
-            )
-            cells = np.flatnonzero(open_steps.any(1))
-            if cells.size:
-                alone = cells[~self._take_off(cells, open_steps[cells])]
-                self.plan[alone, open_steps[alone].argmax(1)] -= 1
+        """Taking from one step helps no other, so a step that cannot spare one never will."""
+        steps = np.ones((len(cells), self.plan.shape[1]), bool)
+        while (steps := steps & (self.plan[cells] > self.low[cells])).any():
+            cells, steps = cells[steps.any(1)], steps[steps.any(1)]
+            steps = self._may_spare(cells, steps)
+            stuck = np.flatnonzero(~self._take_off(cells, steps))
+            steps[stuck] = self._holds_alone(cells[stuck], steps[stuck])
+            stuck = stuck[steps[stuck].any(1)]
+            self.plan[cells[stuck], steps[stuck].argmax(1)] -= 1
 
 
 def usual_start(day: np.ndarray) -> int:

@@ -2,13 +2,14 @@
 
 import graphlib
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep.catalogue.declaration import Span
+from sweep.catalogue.declaration import ANYTHING, Span
 from sweep.errors import StudyError
 from sweep.study.expressions.arithmetic import Expression, Refusal
 from sweep.study.expressions.pieces import piece_of
@@ -71,6 +72,13 @@ class Links(NamedTuple):
         needed, expressions = self.reach(names), (*self.parameters, *self.derived)
         inside = (each.names_inside(operations) for name, each in expressions if name in needed)
         return self.reach(name for found in inside for name in found)
+
+    def whole_values(self, spans: Mapping[str, Span]) -> set[str]:
+        """Return the derived values that are surely whole numbers."""
+        known = defaultdict(lambda: ANYTHING, spans)
+        for name, expression in self.derived:
+            known[name] = expression.span(known)
+        return {name for name, _ in self.derived if known[name].whole}
 
     def near(self, point: Mapping[str, Any]) -> "Links":
         """Keep to the smooth piece of each expression whose names all have a value at a point."""

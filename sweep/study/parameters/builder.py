@@ -16,7 +16,13 @@ from sweep.study.grid import Grid, Variable
 from sweep.study.parameters.classes import flatten_classes
 from sweep.study.parameters.families import family_of, label_of, swept_field
 from sweep.study.parameters.intervals import interval_of
-from sweep.study.parameters.ranges import is_expression, is_list, numbers_of, require_in_domain
+from sweep.study.parameters.ranges import (
+    is_expression,
+    is_list,
+    length_of,
+    numbers_of,
+    require_in_domain,
+)
 from sweep.study.parameters.scenarios import read_scenarios
 from sweep.study.parameters.vocabulary import Vocabulary
 from sweep.study.samples import Design, SampledValues
@@ -88,6 +94,13 @@ class GridBuilder:
                 f"{place} has {size} values, but {dim} has {self.grid.sizes[dim]} "
                 "elsewhere. Make them equally long."
             )
+        cells, dimensions = self.grid.cells, len(self.grid.sizes)
+        limits.require_within(
+            "parameters", cells, limits.CELLS, "cells", "Use fewer values, or a Sobol sample."
+        )
+        limits.require_within(
+            "parameters", dimensions, limits.DIMENSIONS, "dimensions", "Join some in an axis."
+        )
 
     def claim(self, place: str, name: str) -> None:
         if self.places.setdefault(name, place) != place:
@@ -105,6 +118,8 @@ class GridBuilder:
         if isinstance(declared, Number) and is_expression(given) and axis is None:
             return self.add_expression(place, name, given)
         if isinstance(declared, Number):
+            if length := length_of(place, given):
+                self.add_dimension(place, axis or name, length)
             values = labels = numbers_of(place, given)
             require_in_domain(place, values, declared.domain)
         else:

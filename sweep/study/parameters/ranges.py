@@ -26,11 +26,10 @@ def as_typed(values: np.ndarray, scale: Any) -> np.ndarray:
     return np.where(is_noise, rounded, values) + 0.0
 
 
-def _expand(place: str, span: Range) -> np.ndarray:
+def _count_and_stop(place: str, span: Range) -> tuple[int, float]:
     if (span.num is None) == (span.step is None):
         raise StudyError(f"{place}: a range needs either num or step. Give one of them.")
-    count: float = span.num or 0
-    stop = span.stop
+    count, stop = span.num or 0, span.stop
     if span.step is not None:
         if span.scale == "log":
             raise StudyError(f"{place}: a log range has no fixed step. Give num instead.")
@@ -46,15 +45,25 @@ def _expand(place: str, span: Range) -> np.ndarray:
     limits.require_within(
         place, count, limits.AXIS_LENGTH, "values", "Use fewer, or split the study."
     )
+    return count, stop
+
+
+def length_of(place: str, given: Any) -> int | None:
+    """Count the values of a range or a list, without making them."""
+    if isinstance(given, Mapping):
+        return _count_and_stop(place, parse(Range, given, place))[0]
+    return len(given) if is_list(given) else None
+
+
+def _expand(place: str, span: Range) -> np.ndarray:
+    count, stop = _count_and_stop(place, span)
     if span.scale == "linear":
-        return as_typed(
-            np.linspace(span.start, stop, int(count)), max(abs(span.start), abs(stop)) or 1
-        )
+        return as_typed(np.linspace(span.start, stop, count), max(abs(span.start), abs(stop)) or 1)
     if min(span.start, stop) <= 0:
         raise StudyError(
             f"{place}: a log range cannot reach 0 or below. Make start and stop positive."
         )
-    values = np.geomspace(span.start, stop, int(count))
+    values = np.geomspace(span.start, stop, count)
     return as_typed(values, values)
 
 
