@@ -1,20 +1,24 @@
-"""Compiled code kept on disk, between runs."""
+"""Compiled code kept on disk, between runs. A file that cannot be used is written anew."""
 
+import functools
+import hashlib
 import os
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import platform
+import re
+import uuid
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
 
 CACHE_BYTES = 256 * 2**20
-
-_switching = threading.Lock()
-_users: list[dict[str, Any]] = []  # for each compilation under way, the settings to go back to
+# Also what earlier releases kept here through JAX's own cache, so that it ages out.
+OUR_FILES = re.compile(r"[0-9a-f]{64}\.compiled(\.[0-9a-f]+)?|jit_.*-(cache|atime)")
 
 
 def cache_folder() -> Path | None:
@@ -31,62 +35,65 @@ def cache_folder() -> Path | None:
     return None
 
 
-def _apply(settings: dict[str, Any]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()
+@functools.cache
+def _processor() -> str:
+    """Machines may share a home folder, and one may lack the instructions of another."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return platform.node()
 
 
-class _Healer:
-    """JAX warns of an entry that it cannot read, and leaves it. Deleted, it is written anew."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.show = folder, warnings.showwarning
-
-    def __call__(self, message: Any, *arguments: Any, **keywords: Any) -> None:
-        if "Error reading persistent compilation cache entry" not in str(message):
-            self.show(message, *arguments, **keywords)
-            return
-        for entry in self.folder.glob("*-cache"):
-            with suppress(OSError):
-                if not _is_sound(entry):
-                    entry.unlink()
+def _name_of(lowered: Lowered, options: dict[str, Any] | None, device: Any) -> str:
+    decisive = (
+        lowered.as_text(),
+        sorted((options or {}).items()),
+        (jax.__version__, jaxlib.__version__, platform.python_version(), _processor()),
+        (device.id, device.device_kind, device.client.platform_version),
+        os.environ.get("XLA_FLAGS"),
+        [(name, value) for name, value in jax.config.values.items() if "optimization" in name],
+    )
+    return f"{hashlib.sha256(repr(decisive).encode()).hexdigest()}.compiled"
 
 
-def _is_sound(entry: Path) -> bool:
-    from jax._src.compilation_cache import decompress_executable
+def _make_room(folder: Path) -> None:
+    """Delete the files that were used longest ago."""
+    files = [(x.stat(), x) for x in folder.iterdir() if OUR_FILES.fullmatch(x.name)]
+    room = CACHE_BYTES
+    for facts, file in sorted(files, key=lambda each: -each[0].st_mtime):
+        if (room := room - facts.st_size) < 0:
+            file.unlink(missing_ok=True)
 
+
+def _keep(compiled: Compiled, file: Path) -> None:
+    draft = file.with_name(f"{file.name}.{uuid.uuid4().hex}")
     try:
-        decompress_executable(entry.read_bytes())
-    except Exception:  # each compressor has errors of its own
-        return False
-    return True
-
-
-@contextmanager
-def disk_cache(wanted: bool) -> Iterator[None]:
-    """Turn on JAX's persistent cache while we compile, unless the user has set up their own."""
-    with _switching:
-        theirs = not _users and jax.config.values["jax_compilation_cache_dir"]
-        folder = cache_folder() if wanted and not theirs else None
-        if folder and _users:
-            _users.append(_users[0])
-        elif folder:
-            ours = {
-                "jax_compilation_cache_dir": str(folder),
-                "jax_compilation_cache_max_size": CACHE_BYTES,
-                "jax_persistent_cache_min_compile_time_secs": 0.0,
-            }
-            _users.append({name: jax.config.values[name] for name in ours})
-            _apply(ours)
-            warnings.showwarning = _Healer(folder)
-    try:
-        yield
+        draft.write_bytes(zlib.compress(serialize_executable.serialize(compiled)[0], 1))
+        draft.replace(file)
     finally:
-        with _switching:
-            if folder:
-                before = _users.pop()
-                if not _users:
-                    _apply(before)
-                    if isinstance(warnings.showwarning, _Healer):
-                        warnings.showwarning = warnings.showwarning.show
+        draft.unlink(missing_ok=True)
+    _make_room(file.parent)
+
+
+def compile_or_load(
+    lowered: Lowered, options: dict[str, Any] | None, device: Any, folder: Path | None
+) -> Compiled:
+    """A user who has set up JAX's own cache gets that one alone."""
+    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
+        return lowered.compile(options)
+    file = folder / _name_of(lowered, options, device)
+    with suppress(Exception):  # it is missing or damaged; zlib has a checksum
+        found = serialize_executable.deserialize_and_load(
+            zlib.decompress(file.read_bytes()),
+            lowered.in_tree,
+            lowered.out_tree,
+            device.client,
+            [device],
+        )
+        file.touch()
+        return found
+    compiled = lowered.compile(options)
+    with suppress(Exception):  # the disk is full, or the code calls back into Python
+        _keep(compiled, file)
+    return compiled

@@ -1,5 +1,6 @@
 """The devices at hand, and compiled code for them."""
 
+import os
 import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from kernels.numerics.native import WIDE_VECTORS
-from sweep.engine.compile_cache import cache_folder, disk_cache
+from sweep.engine.compile_cache import cache_folder, compile_or_load
 from sweep.errors import StudyError
 
 KEPT_IN_MEMORY = 128
@@ -31,9 +32,15 @@ class Stopped(Exception):
 def devices_of(choice: str) -> list[Any]:
     try:
         return list(jax.local_devices(backend=None if choice == "auto" else choice))
-    except RuntimeError:
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that it has some platform
+        reason = f" ({str(error).strip().rstrip('.')})" if str(error) else ""
+        if choice == "auto":
+            raise StudyError(
+                f"device: JAX cannot start{reason}. Check JAX_PLATFORMS, which is "
+                f"{os.environ.get('JAX_PLATFORMS')!r}, or set it to cpu."
+            ) from None
         raise StudyError(
-            f"device: JAX finds no {choice.upper()} here. Install the extra "
+            f"device: JAX finds no {choice.upper()} here{reason}. Install the extra "
             "queue-sweep[cuda] on a machine that has one, or leave the device out."
         ) from None
 
@@ -104,10 +111,8 @@ class Runtime:
         with turn:  # the other threads would compile the same
             if (found := _executables.get(key)) is None:
                 lowered = jax.jit(build()).lower(*jax.device_put(arguments, self.device))
-                with disk_cache(self.cache):
-                    found = lowered.compile(
-                        WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None
-                    )
+                options = WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None
+                found = compile_or_load(lowered, options, self.device, self.cache_folder)
                 with _bookkeeping:
                     _executables[key] = found
                     _compiling.pop(key, None)

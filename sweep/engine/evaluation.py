@@ -14,7 +14,7 @@ from sweep.engine.search.sureness import Candidates, with_answer_errors
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan
 from sweep.study.goals import Goal
-from sweep.study.grid import STREAM, Box, Cells, Results, count_of, shape_of, take
+from sweep.study.grid import STREAM, Box, Cells, Results, count_of, narrowed, shape_of, take
 from sweep.study.resolved import Request, Study
 from sweep.study.schema import Simulate
 
@@ -156,6 +156,5 @@ def evaluate(
             values = results.get(name, np.zeros(()))
             if known is not None and wanted is not None:
                 known.results[name][wanted], values = values, known.results[name]
-            values = values.reshape(shape) if values.ndim else np.zeros(shape)
-            shaped[name] = values.astype(output.dtype or study.dtype, copy=False)
-    return shaped
+            shaped[name] = values.reshape(shape) if values.ndim else np.zeros(shape)
+    return narrowed(shaped, {name: x.dtype or study.dtype for name, x in study.outputs.items()})

@@ -13,7 +13,7 @@ from kernels.numerics import native
 from sim_gpu.recursions import runner
 from sweep.catalogue import MODELS
 from sweep.cli.reports import study_report
-from sweep.engine import devices
+from sweep.engine import compile_cache, devices
 from sweep.engine.scheduling import threads
 from sweep.running import load
 from tests.kernels.test_conformance import KERNELS, ONE, SHOP, TWO
@@ -81,9 +81,9 @@ def test_compiled_code_is_kept_on_disk_unless_that_is_turned_off():
     script = """
 import jax, sweep
 events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: events.append(event))
 sweep.run("bocquet-figure-2", cache={})
-print(any(event.endswith("cache_hits") for event in events), jax.config.jax_compilation_cache_dir)
+print(not any("backend_compile" in event for event in events), jax.config.jax_compilation_cache_dir)
 """
 
     def run(cache):
@@ -99,10 +99,28 @@ def test_a_truncated_entry_of_the_cache_is_written_anew():
         return command("calc", "λ=1", "θ=1", "-m", "p_wait", SWEEP_CACHE="cache")
 
     first = run()
-    for entry in Path("cache").glob("*-cache"):
+    for entry in Path("cache").glob("*.compiled"):
         entry.write_bytes(entry.read_bytes()[:20])
     assert [(x.stdout, x.stderr) for x in (run(), run())] == [(first.stdout, "")] * 2
-    assert min(entry.stat().st_size for entry in Path("cache").glob("*-cache")) > 20
+    assert min(entry.stat().st_size for entry in Path("cache").glob("*.compiled")) > 20
+
+
+def test_the_cache_stays_within_its_bound_whatever_an_earlier_release_left(monkeypatch):
+    folder = Path("cache")
+    folder.mkdir()
+    (folder / "jit_f-0123-cache").write_bytes(bytes(2**20))  # its -atime file is lost
+    (folder / "notes.txt").write_bytes(bytes(2**20))
+    monkeypatch.setattr(compile_cache, "CACHE_BYTES", 2**19)
+    for _ in range(2):
+        lowered = jax.jit(lambda x: 2 * x).lower(1.0)
+        assert compile_cache.compile_or_load(lowered, None, jax.devices()[0], folder)(3.0) == 6
+    assert sorted(x.suffix for x in folder.iterdir()) == [".compiled", ".txt"]
+
+
+def test_jax_says_why_it_has_no_device():
+    refusal = command("calc", "λ=1", "θ=1", JAX_PLATFORMS="nonesuch").stderr
+    assert "JAX cannot start" in refusal
+    assert "Unable to initialize backend 'nonesuch'" in refusal
 
 
 def test_strict_rank_promotion_is_the_users_own_affair(x64):

@@ -8,6 +8,7 @@ import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,6 +148,38 @@ def test_a_scheduler_without_workers_says_so(monkeypatch):
         pytest.raises(sweep.StudyError, match="dask worker"),
     ):
         sweep.run(SMALL, scheduler=empty.scheduler_address)
+
+
+def test_another_python_is_refused_before_any_function_is_sent():
+    versions = {"scheduler": {"host": {"python": "3.99.1.final.0"}}, "workers": {}}
+    with pytest.raises(sweep.StudyError, match=r"scheduler runs Python 3\.99"):
+        cluster.Cluster(SimpleNamespace(get_versions=lambda: versions), "cpu")
+
+
+def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch, capsys):
+    monkeypatch.setattr(cluster, "SILENCE_SECONDS", 0.05)
+    said = []
+
+    def has_said_so():
+        said.append(capsys.readouterr().err)
+        return "no workers left" in said[-1]
+
+    with LocalCluster(n_workers=1, **LOOPBACK) as workers:
+        with (
+            Meanwhile(chunks_done, lambda: workers.scale(0)),
+            Meanwhile(has_said_so, lambda: workers.scale(1)),
+        ):
+            cube = sweep.run(LONG, out="cube.zarr", scheduler=workers.scheduler_address)
+        assert f"dask worker {workers.scheduler_address}" in "".join(said)
+    assert cube["status"].all()
+
+
+def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "PYTHONHASHSEED"):
+        monkeypatch.delenv(name, raising=False)
+    before = dict(os.environ)
+    sweep.run(SMALL, workers=1)
+    assert dict(os.environ) == before
 
 
 def test_each_worker_has_a_device_of_its_own(monkeypatch):

@@ -2,13 +2,15 @@
 
 import logging
 import os
+import platform
+import queue
 import sys
 import threading
 import time
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -21,6 +23,7 @@ from sweep.release import __version__
 
 WORKER_WAIT_SECONDS = 30  # for a scheduler that has no worker, and is not known to be starting one
 REPORT_SECONDS = 1.0
+SILENCE_SECONDS = 2.0  # after which a run asks whether any worker is left
 
 _stops: defaultdict[str, threading.Event] = defaultdict(threading.Event)  # on a worker, by run
 
@@ -76,6 +79,7 @@ def _checking_release(function: Callable[..., Any] | None = None) -> Callable[..
 class Cluster:
     def __init__(self, client: Any, device: str) -> None:
         self.client = client
+        self._require_our_python()
         self._require_release({"The scheduler": client.run_on_scheduler(_checking_release())})
         self._wait_for_a_worker()
         # A worker may be dying. Each task checks again, so none goes unchecked.
@@ -83,6 +87,20 @@ class Cluster:
         self._require_release({f"The worker {at}": x for at, x in releases.items()})
         self.device = client.submit(describe_devices, device, pure=False).result()
         self.width = max(1, sum(client.nthreads().values()))
+
+    def _require_our_python(self) -> None:
+        """Dask sends a function as bytecode, which crashes a process of another Python."""
+        versions = self.client.get_versions()
+        others = {"The scheduler": versions["scheduler"]}
+        others |= {f"The worker {at}": each for at, each in versions["workers"].items()}
+        ours = platform.python_version_tuple()[:2]
+        for who, each in others.items():
+            theirs = tuple(each.get("host", {}).get("python", "").split(".")[:2])
+            if len(theirs) == 2 and theirs != ours:
+                raise StudyError(
+                    f"{who} runs Python {'.'.join(theirs)}, and this is {'.'.join(ours)}. "
+                    "Use the same one everywhere."
+                )
 
     @staticmethod
     def _require_release(found: dict[str, str | None]) -> None:
@@ -105,6 +123,7 @@ class Cluster:
         on_the_way = getattr(cluster, "worker_spec", None) or getattr(cluster, "_adaptive", None)
         try:  # a task is what makes an adaptive cluster grow
             self.client.submit(int, pure=False).result(None if on_the_way else WORKER_WAIT_SECONDS)
+            self._require_our_python()
         except TimeoutError:
             raise StudyError(
                 f"scheduler: it still has no workers after {WORKER_WAIT_SECONDS} s. Start some "
@@ -112,16 +131,30 @@ class Cluster:
                 "dask worker ADDRESS, or call client.wait_for_workers(1) first."
             ) from None
 
-    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
-        from distributed import as_completed
+    def _next_of(self, finished: queue.SimpleQueue[Any]) -> Any:
+        """Return the next task to finish. A run with no worker left says that it waits."""
+        told = False
+        while True:
+            with suppress(queue.Empty):
+                return finished.get(timeout=SILENCE_SECONDS)
+            deserted = not self.client.nthreads()
+            if deserted and not told:
+                print(
+                    f"\nThe scheduler has no workers left. Waiting for one: start it with dask "
+                    f"worker {self.client.scheduler.address}, or stop the run with Ctrl-C.",
+                    file=sys.stderr,
+                )
+            told = deserted
 
+    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
         client, run, waiting = self.client, uuid.uuid4().hex, in_tasks(chunks)[::-1]
         # A task, unlike scattered data, is computed again when its worker dies.
         sent = client.submit(
             _checking_release(cloudpickle.loads), cloudpickle.dumps(job), pure=False
         )
         in_flight: set[Any] = set()
-        finishing, task = as_completed(loop=client.loop), _checking_release(_run_on_worker)
+        finishing: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        task = _checking_release(_run_on_worker)
 
         def top_up() -> None:
             threads = client.nthreads()
@@ -130,12 +163,13 @@ class Cluster:
                     task, sent, waiting.pop(), run, list(threads), pure=False, retries=1
                 )
                 in_flight.add(future)
-                finishing.add(future)
+                future.add_done_callback(finishing.put)
 
         client.subscribe_topic(run, lambda event: collector.working(*event[1]))
         try:
             top_up()
-            for future in finishing:
+            while in_flight:
+                future = self._next_of(finishing)
                 for finished in future.result():
                     collector.finished(finished)
                 in_flight.remove(future)
@@ -162,6 +196,18 @@ def _main_module_hidden() -> Iterator[None]:
         main.update(hidden)
 
 
+@contextmanager
+def _environment_restored(added: Iterable[str]) -> Iterator[None]:
+    """Dask sets variables for a new worker in the process that starts it."""
+    before = {name: os.environ.get(name) for name in added}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
 def worker_environment(number: int) -> dict[str, str]:
     """One visible GPU; and, as workers may outnumber them, no claim to most of its memory."""
     found = {
@@ -174,6 +220,7 @@ def worker_environment(number: int) -> dict[str, str]:
 
 @contextmanager
 def local_workers(count: int) -> Iterator[Any]:
+    import dask
     from distributed import Client, Nanny, Scheduler, SpecCluster
 
     common = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -184,6 +231,9 @@ def local_workers(count: int) -> Iterator[Any]:
     scheduler = {"cls": Scheduler, "options": common | {"port": 0}}
     with (
         _main_module_hidden(),
+        _environment_restored(
+            ["PYTHONHASHSEED", *dask.config.get("distributed.nanny.pre-spawn-environ")]
+        ),
         SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
