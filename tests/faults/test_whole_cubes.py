@@ -76,7 +76,7 @@ def test_a_cube_that_is_replaced_while_it_is_reused_lends_nothing(monkeypatch):
 
     def open_and_lose(*given):
         opening(*given)
-        sweep.run(IN_CHUNKS, set={"deadline": "service"}, overwrite=True)
+        sweep.run(IN_CHUNKS, set={"deadline": "sojourn"}, overwrite=True)
 
     monkeypatch.setattr(OldCube, "__init__", open_and_lose)
     assert_same(sweep.run(STUDY, reuse="cube.zarr", progress=False), sweep.run(STUDY))
