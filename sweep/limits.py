@@ -28,6 +28,7 @@ NUMBERS = 10_000  # entries of a distribution
 STUDY_BYTES = 2**26
 TABLE_BYTES = 2**29
 DISTINCT_VALUES = 10**6
+FITTED_QUEUES = 30  # whose lists one expression can pick from
 
 
 def require_within(place: str, amount: float, limit: int, what: str, remedy: str) -> None:

@@ -14,7 +14,7 @@ class Keys(TypedDict, total=False):
     variables: Mapping[str, Any] | None
     axes: Mapping[str, Mapping[str, Any]] | None
     derived: Mapping[str, str] | None
-    time_unit: Literal["s", "min", "h", "day"] | None
+    time_unit: Literal["s", "min", "h", "day", "week"] | None
     gradients: str | Sequence[str] | None
     hessians: bool
     elasticities: bool

@@ -127,7 +127,7 @@ class Document(Table):
     variables: dict[str, Any] = {}
     axes: dict[str, dict[str, Any]] = {}
     derived: dict[str, Any] = {}
-    time_unit: Literal["s", "min", "h", "day"] | None = None
+    time_unit: Literal["s", "min", "h", "day", "week"] | None = None
     gradients: Names = []
     hessians: bool = False
     elasticities: bool = False

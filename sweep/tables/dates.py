@@ -12,6 +12,7 @@ from sweep.errors import StudyError
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 ORDERS = ("dmy", "mdy", "ymd")
 SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
+COUNTED_FROM = 700_000  # the ordinal of a Sunday, after which days with no date are placed
 SERIALS = (25569, 60000)  # a spreadsheet's numbers for 1970 and 2064
 _WEEKDAY = re.compile(
     rf"\b({'|'.join(WEEKDAYS)})(?:day|s|sday|nesday|r|rs|rsday|urday)?\b\.?,?", re.IGNORECASE
@@ -22,6 +23,7 @@ class Dates(NamedTuple):
     days: np.ndarray  # ordinals; NaN where there is none
     doubt: str | None = None  # why their weekdays are unknown, and the remedy
     reading: str = ""
+    options: tuple[str, ...] = ()  # that decided the reading
 
 
 class _Parts(NamedTuple):
@@ -68,6 +70,13 @@ def _parts(cell: str) -> _Parts | None:
     return None
 
 
+def is_date(cell: str) -> bool:
+    """Tell whether a cell is a date or a weekday, with no time of day."""
+    if ":" in cell or re.fullmatch(r"\d+[.,]\d+|\d{9,}", cell):
+        return False
+    return bool(_WEEKDAY.fullmatch(cell) or _parts(cell))
+
+
 def _day(parts: _Parts | None, order: str, year: int) -> float:
     if parts is None:
         return np.nan
@@ -93,14 +102,17 @@ def _counted_days(cells: Sequence[str]) -> Dates | None:
     """Days that are only numbered, or only named."""
     filled = [cell for cell in cells if cell]
     if filled and all(re.fullmatch(r"\d{1,3}", cell) for cell in filled):
-        days = [700_000 + int(cell) if cell else np.nan for cell in cells]
+        days = [COUNTED_FROM + int(cell) if cell else np.nan for cell in cells]
         return Dates(
             np.array(days, float),
             "the days are only numbered. Name a column of dates with --date",
             "day numbers",
         )
     if filled and all(_WEEKDAY.fullmatch(cell) for cell in filled):
-        days = [700_001 + WEEKDAYS.index(cell[:3].lower()) if cell else np.nan for cell in cells]
+        days = [
+            COUNTED_FROM + 1 + WEEKDAYS.index(cell[:3].lower()) if cell else np.nan
+            for cell in cells
+        ]
         return Dates(np.array(days, float), None, "the days of one week")
     return None
 
@@ -146,4 +158,8 @@ def dates_of(cells: Sequence[str], order: str | None, year: int | None, name: st
     elif yearless and (weekdays < 0).all():
         doubt = "the dates have no year. Give it with --year"
     words = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}[best]
-    return Dates(readings[best], doubt, f"dates {words}" + " (assumed)" * bool(rivals and doubt))
+    reading = f"dates {words}" + " (assumed)" * bool(rivals and doubt)
+    options = ["date_order"] * (order in usual.orders) + ["year"] * any(
+        len(x.fields) == 2 for x in known
+    )
+    return Dates(readings[best], doubt, reading, tuple(options))

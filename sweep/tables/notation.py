@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sweep.tables.units import SECONDS_IN
 
-BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "--", "#div/0!", "\\n"}
+EMPTY = {"", "-", "–", "—", "--"}
+BLANKS = {*EMPTY, "na", "n/a", "#n/a", "nan", "null", "none", "#div/0!", "\\n"}
 _SPACES = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
 _NUMBER = {
@@ -34,6 +35,15 @@ def normal(name: Any) -> str:
 
 def is_blank(cell: str) -> bool:
     return cell.lower() in BLANKS
+
+
+def is_empty(cell: str) -> bool:
+    return cell in EMPTY
+
+
+def is_nothing(cell: str) -> bool:
+    """Tell whether a cell is blank for another reason than a formula that failed."""
+    return is_blank(cell) and not cell.startswith("#")
 
 
 def is_total(cell: str) -> bool:
@@ -80,6 +90,18 @@ def spelt_duration(cell: str, clock: str | None) -> float | None:
     if parts and not _AMOUNT.sub("", text) and all(unit in SECONDS_IN for _, unit in parts):
         return sum(float(amount.replace(",", ".")) * SECONDS_IN[unit] for amount, unit in parts)
     return None
+
+
+def typed_as_hours(cells: Sequence[str]) -> bool:
+    """Tell whether durations look as if 3:20 was typed, which a spreadsheet keeps as 3:20:00."""
+    hours = [re.fullmatch(r"(\d+):\d\d:00", cell) for cell in cells]
+    return all(hours) and 2 * sum(int(x[1]) > 0 for x in hours if x) > len(hours)
+
+
+def seconds_in(text: str, unit: float = 1, clock: str | None = None) -> float:
+    """Return the seconds of a duration that a user gives. A bare number counts ``unit`` each."""
+    spelt = spelt_duration(text, clock)
+    return unit * number(text, ".", ",") if spelt is None else spelt
 
 
 def number(cell: str, mark: str | None, delimiter: str) -> float:

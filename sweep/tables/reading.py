@@ -17,9 +17,8 @@ import pyarrow.csv
 from sweep import limits
 from sweep.errors import StudyError
 from sweep.tables.places import Surroundings
-from sweep.tables.table import Table, converted, flags
+from sweep.tables.table import Row, Rows, Table, converted, flags
 from sweep.tables.text import as_utf8, contents
-from sweep.tables.workbooks import Row, Rows, sheets_of
 
 TITLE_ROWS = 50  # how far down the header may be
 HEAD_BYTES = 2**18
@@ -242,6 +241,8 @@ def table_of(
     is_workbook = data.startswith(b"PK\x03\x04")
     ways: list[tuple[str, Rows]]
     if is_workbook:
+        from sweep.tables.workbooks import sheets_of
+
         ways = sheets_of(data, name, sheet)
     else:
         data = as_utf8(data, name)

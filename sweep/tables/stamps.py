@@ -12,18 +12,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweep.errors import StudyError, listed
-from sweep.tables.dates import SERIAL_ZERO, SERIALS, Dates, dates_of
+from sweep.tables.dates import COUNTED_FROM, SERIAL_ZERO, SERIALS, Dates, dates_of
 from sweep.tables.table import Table, by_distinct, flags
 from sweep.tables.units import NAMES, header_of
 
 DAY = 86400
 UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
+ZERO_DATES = {
+    datetime.date(*date).toordinal()
+    for date in ((1899, 12, 30), (1899, 12, 31), (1900, 1, 1), (1904, 1, 1), (1970, 1, 1))
+}
 ELAPSED = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": float(DAY)}
 FORMATS = (*ELAPSED, "hhmm", "hhmmss", "serial", "epoch")
 
 # Spellings that are first given their colons.
 _RESPELT = (
-    (r"^(\d{8})[T _-]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+    (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
     (r"^(\d{8})[T _-]?(\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
     (r"(/\d{4}):(\d\d:)", r"\1 \2"),
     (r"(?i)(^|[ T])(\d\d?)\.(\d\d)\.(\d\d)( ?[ap]m)?$", r"\1\2:\3:\4\5"),
@@ -49,6 +53,8 @@ class Notation(NamedTuple):
     date_order: str | None = None
     year: int | None = None
     timezone: str | None = None
+    unit: str | None = None  # of durations whose header has none
+    in_utc: bool = False  # stamps with no offset may be in UTC
 
 
 class Stamps(NamedTuple):
@@ -58,12 +64,22 @@ class Stamps(NamedTuple):
     doubt: str | None = None  # about the weekdays
     offsets: np.ndarray | None = None  # from UTC, where they are known
     numeric: bool = False  # written as bare numbers
+    options: tuple[str, ...] = ()  # that decided the reading
+
+    @property
+    def counted(self) -> bool:
+        """Tell whether the days are only numbered or named."""
+        return self.dated and bool(np.nanmax(self.seconds, initial=0) < DAY * (COUNTED_FROM + 1000))
 
     def since(self, earlier: "Stamps") -> np.ndarray:
         gap = self.seconds - earlier.seconds
         if self.offsets is not None and earlier.offsets is not None:
             gap -= np.nan_to_num(self.offsets - earlier.offsets)
         return gap if self.dated and earlier.dated else (gap + 60) % DAY - 60
+
+
+def clock_label(seconds: float) -> str:
+    return f"{seconds % DAY // 3600:02.0f}:{seconds % 3600 // 60:02.0f}"
 
 
 class _Clocks:
@@ -150,7 +166,9 @@ def _from_text(table: Table, cells: pa.ChunkedArray, notation: Notation) -> Stam
         return Stamps(seconds, False, "times of day", None, zones)
     dates = dates_of(around_each, notation.date_order, notation.year, table.name)
     seconds += DAY * dates.days[which]
-    return Stamps(seconds, True, f"time stamps, {dates.reading}", dates.doubt, zones)
+    return Stamps(
+        seconds, True, f"time stamps, {dates.reading}", dates.doubt, zones, options=dates.options
+    )
 
 
 def _epoch_unit(values: np.ndarray) -> float | None:
@@ -232,7 +250,7 @@ def _from_numbers(table: Table, column: str, notation: Notation) -> Stamps:
     return Stamps((values * unit).round(0 if unit == DAY else 3), False, reading)
 
 
-def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
+def _as_written(table: Table, column: str, notation: Notation) -> Stamps:
     sample = table.sample(column)
     if all(_ISO.fullmatch(cell) for cell in sample):
         with suppress(pa.ArrowInvalid):  # Arrow reads these ten times as fast, if it can read all
@@ -241,7 +259,16 @@ def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
     cells = _respelt(table.column(column), sample)
     if pc.any(pc.match_substring(cells, ":")).as_py():
         return _from_text(table, cells, notation)
-    return _from_numbers(table, column, notation)._replace(numeric=True)
+    return _from_numbers(table, column, notation)._replace(numeric=True, options=("time_format",))
+
+
+def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
+    """A date that a program puts before a bare time of day is no date."""
+    stamps = _as_written(table, column, notation)
+    latest = np.nanmax(stamps.seconds, initial=0) // DAY
+    if stamps.dated and latest in ZERO_DATES and not (stamps.seconds // DAY < latest).any():
+        return Stamps(stamps.seconds % DAY, False, "times of day")
+    return stamps
 
 
 def days_of(table: Table, column: str, notation: Notation) -> Dates:

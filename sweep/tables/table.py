@@ -1,7 +1,7 @@
 """A table of text, whose columns are converted in bulk."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from sweep.tables import notation
 from sweep.tables.notation import normal
 from sweep.tables.units import header_of
 
+Row = tuple[int, list[str]]  # its number in the file, and its cells
+Rows = Callable[[], Iterator[Row]]
 SAMPLED_ROWS = 2000
 _PLAIN = r"^-?(\d+|0?[{0}]\d+|\d+[{0}](\d{{1,2}}|\d{{4,}})|\d{{4,}}[{0}]\d+)$"  # has one reading
 
@@ -132,12 +134,14 @@ class Table:
         """
         mark, clock = self.decimal_mark(column), header_of(self.header(column)).clock or clock
 
+        typed = clock == "mm:ss" and unit != 60 and notation.typed_as_hours(self.sample(column))
+
         @functools.cache
         def parse(cell: str) -> float:
             try:
                 if blanks and notation.is_blank(cell):
                     return np.nan
-                spelt = notation.spelt_duration(cell, clock)
+                spelt = notation.spelt_duration(cell.removesuffix(":00") if typed else cell, clock)
                 return (
                     unit * notation.number(cell, mark, self.delimiter) if spelt is None else spelt
                 )

@@ -11,6 +11,7 @@ _SPELLINGS = {
     60.0: "min m mins minute minutes minuten minutos",
     3600.0: "h hr hrs hour hours std stunden horas heures",
     86400.0: "day d days",
+    604800.0: "week wk weeks",
 }
 SECONDS_IN = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
 NAMES = {seconds: words.split()[0] for seconds, words in _SPELLINGS.items()}
@@ -42,18 +43,18 @@ def header_of(text: str) -> Header:
     if (found := _PER.search(text)) and (found[3] or found[2] in SECONDS_IN):
         count = 0.5 if "half" in found[0] else float(re.sub(r"\D", "", found[1] or "1"))
         seconds, per, text = count * SECONDS_IN[found[2] or "h"], True, text.replace(found[0], " ")
-    words = _words(text)
+    words, remarks = _words(text), set(_words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text))))
     for i, word in reversed(list(enumerate(words))):
         # A short word at the front is more likely a name, or a minimum.
         is_unit = (
             word in SECONDS_IN
             and (len(word) > 3 or i > 0)
             and (len(word) > 1 or i == len(words) - 1)
+            and (word not in ("week", "wk") or word in remarks)  # "Start week" is a date
         )
         if is_unit and seconds is None and len(words) > 1 and words[i - 1] != "of":
             seconds = SECONDS_IN[word]
             words[i - (i > 0 and words[i - 1] == "in") : i + 1] = []
-    remarks = set(_words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text))))
     name = "".join(word for word in words if word not in remarks) or "".join(words)
     if seconds is None and (
         found := re.fullmatch(r"(.{3,}?)(milliseconds|seconds|minutes|secs|mins|hours)", name)

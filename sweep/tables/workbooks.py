@@ -1,24 +1,31 @@
 """The sheets of an xlsx workbook, as rows of text."""
 
 import datetime
+import functools
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
+
+import openpyxl
+from openpyxl.utils.datetime import to_excel
 
 from sweep import limits
 from sweep.errors import StudyError, suggestion
+from sweep.tables.table import Row, Rows
+from sweep.tables.units import header_of
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
-Rows = Callable[[], Iterator[Row]]
 
-
-def _text(cell: Any) -> str:
+def _text(cell: Any, epoch: datetime.datetime, in_minutes: bool) -> str:
+    """``in_minutes`` is for a cell under a header that says mm:ss."""
     value = cell.value
-    if isinstance(value, datetime.datetime) and value.year < 1901:  # a duration of a day or so
-        value = value - datetime.datetime(1899, 12, 31)
+    if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:  # a long duration
+        value = datetime.timedelta(days=to_excel(value, epoch))
+    # A spreadsheet takes 3:20 for hours and minutes, and shows it as it was typed.
+    if in_minutes and isinstance(value, datetime.time) and "s" not in cell.number_format.lower():
+        value = datetime.timedelta(minutes=value.hour, seconds=value.minute)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
         spelt = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
@@ -28,9 +35,18 @@ def _text(cell: Any) -> str:
     return "" if value is None else str(value)
 
 
-def sheets_of(data: bytes, name: str, sheet: str | None) -> list[tuple[str, Rows]]:
-    import openpyxl
+def _rows(page: Any, epoch: datetime.datetime) -> Iterator[Row]:
+    page.reset_dimensions()  # some programs store wrong ones
+    in_minutes: set[int] = set()
+    for number, row in enumerate(page.iter_rows(), 1):
+        cells = [_text(cell, epoch, i in in_minutes) for i, cell in enumerate(row)]
+        in_minutes |= {
+            i for i, x in enumerate(cells) if "ss" in x.lower() and header_of(x).clock == "mm:ss"
+        }
+        yield number, cells
 
+
+def sheets_of(data: bytes, name: str, sheet: str | None) -> list[tuple[str, Rows]]:
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
         limits.require_within(
@@ -45,13 +61,9 @@ def sheets_of(data: bytes, name: str, sheet: str | None) -> list[tuple[str, Rows
     if sheet is not None and sheet not in book.sheetnames:
         raise StudyError(f"{name} has no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
 
-    def reader(page: Any) -> Rows:
-        page.reset_dimensions()  # some programs store wrong ones
-        return lambda: ((i, list(map(_text, row))) for i, row in enumerate(page.iter_rows(), 1))
-
     pages = [
         page
         for page in book.worksheets
         if (page.title == sheet if sheet else page.sheet_state == "visible")
     ]
-    return [(page.title, reader(page)) for page in pages]
+    return [(page.title, functools.partial(_rows, page, book.epoch)) for page in pages]

@@ -102,16 +102,18 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
         raise table.error(position, column, f"{values[position]:g} is no duration. Correct it.")
     if around.time_unit and (unit or spelt):
         values *= (1 if spelt else unit or 1) / SECONDS_IN[around.time_unit]
-    # A log has a blank or a zero where nobody was served.
-    positive = _positive(f"{place}.column {column!r}", values[values > 0])
-    around.file_means[place] = float(positive.mean())
-    if zeros := int((values == 0).sum()):
+    # A log has a zero where nobody was served. But two customers may well arrive together.
+    of_service = place.endswith("service")
+    kept = values[values > 0 if of_service else values >= 0]
+    kept = _positive(f"{place}.column {column!r}", kept, NOT_NEGATIVE)
+    around.file_means[place] = float(kept.mean())
+    if of_service and (zeros := int((values == 0).sum())):
         warnings.warn(
             f"{table.name}: {zeros:,} zeros are left out of the distribution. The file's mean is "
-            f"{np.nanmean(values):.6g} with them, and {positive.mean():.6g} without.",
+            f"{np.nanmean(values):.6g} with them, and {kept.mean():.6g} without.",
             stacklevel=2,
         )
-    return positive
+    return kept
 
 
 def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dict[str, Any]]:
