@@ -3,7 +3,9 @@
 import numpy as np
 
 from sweep.errors import StudyError
-from sweep.tables.demand.columns import Columns, terms_of
+from sweep.tables import notation
+from sweep.tables.demand.columns import Columns
+from sweep.tables.demand.sums import Seconds, Sum
 from sweep.tables.stamps import Stamps
 
 
@@ -11,22 +13,14 @@ class Durations:
     """Waits and services: from their own columns, or as differences of times or of durations."""
 
     def __init__(self, columns: Columns, arrivals: Stamps) -> None:
-        self.columns, self.arrivals = columns, arrivals
-        self.service_columns: list[str] = []
-        self.terms: dict[str, list[tuple[int, str]]] = {}
+        self.columns, self.arrivals, self.seconds = columns, arrivals, Seconds(columns)
+        self.service_terms = Sum()  # what the service was read from
+        self.terms: dict[str, Sum] = {}
         self.events: dict[str, tuple[Stamps, str]] = {}
         for role, event in (("wait", "answer"), ("service", "end")):
-            given = columns.given.get(role)
-            usual = None if given else columns.find(role)
-            terms = (
-                terms_of(columns.table, given)
-                if given
-                else [(1, usual)]
-                if usual and columns.holds_numbers(usual)
-                else []
-            )
-            column = terms[0][1] if terms else columns.find(event)
-            if len(terms) < 2 and column and (stamps := columns.as_stamps(column, arrivals)):
+            terms = self._own_terms(role)
+            column = terms.lone_column if terms else columns.find(event)
+            if column and (stamps := columns.as_stamps(column, arrivals)):
                 self.events[event] = (stamps, column)
             elif terms:
                 self.terms[role] = terms
@@ -41,71 +35,83 @@ class Durations:
             self.events["answer"] = (stamps, answer)
             self.terms.pop("wait", None)
 
-    def _sum(self, terms: list[tuple[int, str]]) -> tuple[np.ndarray, str]:
-        if [sign for sign, _ in terms] == [1, -1]:
-            later, earlier = (self.columns.as_stamps(column, self.arrivals) for _, column in terms)
+    def _own_terms(self, role: str) -> Sum | None:
+        if given := self.columns.given.get(role):
+            return Sum.parse(self.columns.table, given)
+        usual = self.columns.find(role)
+        return Sum((usual,)) if usual and self.columns.holds_numbers(usual) else None
+
+    def _sum(self, terms: Sum) -> tuple[np.ndarray, str]:
+        if terms.added and terms.subtracted:
+            ends = terms.added[0], terms.subtracted[0]
+            later, earlier = (self.columns.as_stamps(column, self.arrivals) for column in ends)
             if later and earlier:
-                return later.since(earlier), f"{terms[0][1]!r} - {terms[1][1]!r}"
-        return self.columns.total(terms)
+                rest = Sum(terms.added[1:], terms.subtracted[1:], terms.constants)
+                return later.since(earlier) + self.seconds.of_sum(rest)[0], str(terms)
+        return self.seconds.of_sum(terms)
 
     def _until(self, event: str) -> tuple[np.ndarray, str]:
         stamps, column = self.events[event]
         return stamps.since(self.arrivals), f"{column!r} - arrival"
 
+    def _is_blank(self, column: str) -> np.ndarray:
+        return self.columns.table.where(column, notation.is_blank)
+
     def _own_wait(self) -> tuple[np.ndarray, str]:
         """Those who abandoned may have theirs in a column of its own."""
         wait, reading = self._sum(self.terms["wait"])
-        if (column := self.columns.find("patience")) and not self.columns.as_stamps(
-            column, self.arrivals
-        ):
-            gone, how = self.columns.durations(column)
+        column = self.columns.find("patience")
+        if column and not self.columns.as_stamps(column, self.arrivals):
+            gone, how = self.seconds.of_column(column)
             return np.where(wait > 0, wait, np.fmax(wait, gone)), f"{reading}, or {how}"
         return wait, reading
 
+    def _wait_for_answer(self) -> tuple[np.ndarray, str]:
+        """One who had no answer waited to the end."""
+        wait, reading = self._until("answer")
+        left, end = self.events.get("end", (None, self.columns.find("end")))
+        left = left or (self.columns.as_stamps(end, self.arrivals) if end else None)
+        if left is None or not np.isnan(wait).any():
+            return wait, reading
+        unanswered = self._is_blank(self.events["answer"][1])
+        return np.where(unanswered, left.since(self.arrivals), wait), f"{reading}, or {end!r}"
+
     def wait(self) -> tuple[np.ndarray, str] | None:
-        columns, service = self.columns, self.terms.get("service")
+        columns, service = self.columns, self.terms.get("service", Sum()).added
         if "wait" in self.terms:
             return self._own_wait()
-        if service and (whole := columns.find("duration")) and whole != service[0][1]:
-            return self._sum([(1, whole), (-1, service[0][1])])
+        if service and (whole := columns.find("duration")) and whole != service[0]:
+            return self._sum(Sum((whole,), service[:1]))
         if "answer" in self.events:
-            wait, reading = self._until("answer")
-            end = columns.find("end")
-            left = (
-                self.events["end"][0]
-                if "end" in self.events
-                else end and columns.as_stamps(end, self.arrivals)
-            )
-            return np.where(
-                np.isnan(wait), left.since(self.arrivals), wait
-            ) if left else wait, reading
+            return self._wait_for_answer()
         if hold := columns.find("hold"):  # with no other wait, holding is waiting
-            return self._sum([(1, hold)])
+            return self._sum(Sum((hold,)))
         return None
+
+    def _service_until_end(self, wait: np.ndarray | None) -> tuple[np.ndarray, str]:
+        self.service_terms = Sum((self.events["end"][1],))
+        stay, reading = self._until("end")
+        if wrap := self.columns.find("wrap"):
+            more, how = self.seconds.of_column(wrap)
+            stay, reading = stay + np.nan_to_num(more), f"{reading} + {how}"
+        return (stay, reading) if wait is None else (stay - wait, f"{reading} - wait")
 
     def service(
         self, wait: np.ndarray | None, abandoned: np.ndarray | None
     ) -> tuple[np.ndarray, str]:
         columns, terms = self.columns, self.terms.get("service")
-        hold = "wait" in self.terms and self.terms["wait"][0][1] != columns.find("hold")
+        hold = "wait" in self.terms and columns.find("hold") not in self.terms["wait"].columns
         if terms:
-            terms = (
-                terms
-                if columns.given.get("service")
-                else columns.with_after_work(terms[0][1], hold)
-            )
-            self.service_columns = [column for _, column in terms]
+            if not columns.given.get("service"):
+                terms = self.seconds.with_after_work(terms.added[0], hold)
+            self.service_terms = terms
             return self._sum(terms)
         if "end" in self.events:
-            stay, reading = self._until("end")
-            if wrap := columns.find("wrap"):
-                more, how = columns.durations(wrap)
-                stay, reading = stay + np.nan_to_num(more), f"{reading} + {how}"
-            return (stay, reading) if wait is None else (stay - wait, f"{reading} - wait")
+            return self._service_until_end(wait)
         if (whole := columns.find("duration")) is None:
-            raise columns.missing("service", "the service time")
-        self.service_columns = [whole]
-        stay, reading = self._sum(columns.with_after_work(whole, hold=False))
+            raise columns.missing("service", "the service time", ", or give one for all, as 300")
+        self.service_terms = Sum((whole,))
+        stay, reading = self._sum(self.seconds.with_after_work(whole, hold=False))
         if wait is None or not np.nansum(wait) or (np.nan_to_num(stay) < wait - 1).any():
             return stay, reading
         if (
@@ -118,3 +124,17 @@ class Durations:
             f"{columns.table.name}: {whole!r} may or may not include the wait. Say which with "
             f'--service "{whole}" or --service "{whole} - {columns.find("wait") or "wait"}".'
         )
+
+    def unserved(self, service: np.ndarray) -> np.ndarray:
+        """Return the rows that show no service. A value that makes no sense shows nothing."""
+        terms, answer = self.service_terms, self.columns.find("answer")
+        if terms.constants and terms.added:  # a time that every row gets is no sign of a service
+            service = self._sum(terms._replace(constants=()))[0]
+        timed = (service > 0) & bool(terms.added)
+        if timed.all():
+            return ~timed
+        if answer and self.columns.as_stamps(answer, self.arrivals):
+            return self._is_blank(answer) & ~timed
+        if not terms.added:
+            return np.zeros(len(service), bool)
+        return self._is_blank(terms.added[0]) | (service == 0)

@@ -1,13 +1,19 @@
 """The usual headers of each kind of column, the likeliest first, without case, spacing or unit."""
 
+import re
+from collections.abc import Sequence
+
+from sweep.tables.units import header_of
+
 _USUAL = {
     "time": """
         arrival arrivaltime arrived arrivedat arrivaltimestamp timestamp vruexit qstart queuestart
         queuedat enqueued enqueuedat enqueuetime initiationtimestamp callstarted callstart
         callstarttime calltime time starttime start started startedat startdatetime datetime
-        calldatetime timeofday createdat created received receivedat
+        calldatetime timeofday createdat created received receivedat createdtime createdon
+        creationtime opened openedat submitted submittedat
     """,
-    "date": "date calldate startdate arrivaldate day weekday",
+    "date": "date calldate startdate arrivaldate day weekday createddate dayofweek",
     "wait": """
         wait waittime waitingtime qtime queuetime waited waiting waitlength waitduration queuewait
         queueduration timeinqueue queuewaittime timetoanswer speedofanswer delay ringtime
@@ -16,7 +22,7 @@ _USUAL = {
     "patience": "abandontime timetoabandon abandonedafter",
     "service": """
         handletime handlingtime handle service servicetime sertime servicelength serviceduration
-        talktime talk talkduration talking billsec billed avgtalkduration
+        talktime talk talkduration talking billsec billed avgtalkduration timespent worktime
     """,
     "wrap": """
         wrapup wrapuptime wrap wraptime wrapupduration acw acwtime aftercallwork aftercallworktime
@@ -28,23 +34,28 @@ _USUAL = {
     "answer": """
         answer answertime answeredat answertimestamp callanswered seenat seen servedat
         servicestart serstart connected connectedat connecttime timeanswered start starttime
-        started startedat
+        started startedat firstresponsetime firstresponseat firstresponse firstrespondedat
+        firstreplyat assignedat
     """,
     "end": """
         end endtime ended endedat endtimestamp callended callend leftat left serviceend serexit
         departure departuretime hanguptime disconnecttimestamp finished finishedat completedat
-        finish finishtime
+        finish finishtime resolutiontime resolvedtime resolvedat resolved solvedat closedtime
+        closedat closed
     """,
     "outcome": "outcome status result disposition calloutcome callstatus callresult",
     "served": "answered served handled isanswered wasanswered callsanswered callshandled",
-    "abandoned": "abandoned abandon isabandoned wasabandoned callabandoned callsabandoned missed",
+    "abandoned": """
+        abandoned abandon isabandoned wasabandoned callabandoned callsabandoned missed abandons
+        aban abn lost abandonment
+    """,
     "interval": """
         interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from
     """,
     "volume": """
         offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts
         forecast forecastcalls forecastvolume incomingcalls inboundcalls totalcalls numberofcalls
-        arrivals chats
+        arrivals chats presented inbound incoming tickets emails
     """,
     "total": "totalhandletime totalhandlingtime totaltalktime",
     "aht": """
@@ -53,3 +64,39 @@ _USUAL = {
     """,
 }
 USUAL_NAMES = {role: names.split() for role, names in _USUAL.items()}
+COUNTS = ("volume", "served", "abandoned")
+_KNOWN = {name for names in USUAL_NAMES.values() for name in names}
+_COUNTED = r"(sumof|numberof|noof|num|total|calls?|contacts|chats|tickets|qty|count)"
+
+
+def plain_name(header: str, prefix: str = "") -> str:
+    """Return the usual name within a header, as in ``calls.wait_time`` or ``Presented Qty``."""
+    name = header_of(header).name
+    ways = (
+        header,
+        header.removeprefix(prefix),
+        re.sub(r"^.*\w[.:[](?=\w)|(?i:^\w+ of )", "", header),
+    )
+    if found := next((x for way in ways if (x := header_of(way).name) in _KNOWN), None):
+        return found
+    bare = re.sub(rf"^{_COUNTED}+|{_COUNTED}+$", "", name)
+    return bare if any(bare in USUAL_NAMES[role] for role in COUNTS) else name
+
+
+def shared_prefix(headers: Sequence[str]) -> str:
+    """Return the words with which every header starts."""
+    starts = (headers[0][: found.end()] for found in re.finditer(r"[\W_]", headers[0]))
+    return max((x for x in starts if all(y.startswith(x) for y in headers)), key=len, default="")
+
+
+def is_usual(header: str) -> bool:
+    return plain_name(header) in _KNOWN
+
+
+def is_share(header: str) -> bool:
+    """Tell whether a header speaks of a percentage, as ``% Answered`` does."""
+    return bool(re.search(r"(?i)%|percent|pct|(abandon\w*|answer\w*)[ _]?rat(e|io)", header))
+
+
+def share_name(header: str) -> str:
+    return plain_name(re.sub(r"(?i)percent(age)?|pct|rate|ratio", "", header))
