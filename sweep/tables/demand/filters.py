@@ -1,5 +1,7 @@
 """The weekdays, hours and conditions by which a user keeps rows."""
 
+import datetime
+import operator
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,8 +11,13 @@ import numpy as np
 from sweep.errors import StudyError, require_known
 from sweep.tables import notation
 from sweep.tables.dates import WEEKDAYS
+from sweep.tables.demand.columns import Columns
 from sweep.tables.stamps import DAY, Stamps
 from sweep.tables.table import Table
+from sweep.tables.units import SECONDS_IN, header_of
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_MOMENT = r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?:[\d:]+))?"
 
 
 def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
@@ -21,24 +28,78 @@ def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
     return table.where(column, lambda cell: key(cell) in wanted)
 
 
-def _passes(table: Table, condition: str) -> np.ndarray:
-    found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.+)", condition.strip())
-    if not found:
-        raise StudyError(
-            f"where: {condition!r} is no condition. Write it as type=PS,NW or type!=TT or "
-            "priority>0."
+class Condition(NamedTuple):
+    text: str
+    column: str
+    sign: str
+    values: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.+)", text.strip())
+        if not found:
+            raise StudyError(
+                f"where: {text!r} is no condition. Write it as type=PS,NW or type!=TT or "
+                "priority>0."
+            )
+        column, sign, value = found.groups()
+        return cls(
+            text, column, sign, (value,) if sign in _COMPARISONS else tuple(value.split(","))
         )
-    column, operator, value = found.groups()
-    if operator in ("=", "==", "!="):
-        return among(table, column, value.split(",")) != (operator == "!=")
-    try:
-        bound = notation.spelt_duration(value, None) or notation.number(
-            value.replace(":", ""), ".", ","
-        )
-    except ValueError as error:
-        raise StudyError(f"where: {error}") from None
-    compare = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}[operator]
-    return compare(table.numbers(column, blanks=True, lenient=True), bound)
+
+    def _moments(self, columns: Columns, column: str) -> np.ndarray:
+        stamps = columns.stamps(column)
+        if not stamps.dated and column == columns.given.get("time"):
+            stamps = columns.afresh().arrivals(column)
+        if not stamps.dated or stamps.doubt:
+            cause = stamps.doubt or f"{column!r} holds no dates. Name a column that does"
+            raise StudyError(f"where: {self.text} needs dates, but {cause}.")
+        return stamps.seconds
+
+    def _sides(self, columns: Columns, column: str) -> tuple[np.ndarray, float]:
+        """Return the column and the bound, as moments, times of day, durations or numbers."""
+        table, value = columns.table, self.values[0]
+        if re.fullmatch(_MOMENT, value):
+            return self._moments(columns, column), _moment(value)
+        is_dated = any(re.search(r"\d[-/.]\d+[-/.]\d", x) for x in table.sample(column)[:1])
+        if ":" in value and (is_dated or column == columns.given.get("time")):
+            return columns.stamps(column).seconds % DAY, notation.seconds_in(value, clock="hh:mm")
+        if is_dated:
+            raise ValueError(f"{value!r} is no date or time. Write 2025-03-04 or 2025-03-04 09:30.")
+        header = header_of(column)
+        spelt = notation.spelt_duration(value, header.clock)
+        if spelt is None:
+            return table.numbers(column, blanks=True, lenient=True), notation.number(
+                value, ".", ","
+            )
+        unit = header.seconds or SECONDS_IN.get(columns.notation.unit or "", 1)
+        return table.numbers(column, blanks=True, lenient=True, unit=unit), spelt
+
+    def passes(self, columns: Columns) -> np.ndarray:
+        column = columns.table.header(self.column)
+        try:
+            if self.sign in _COMPARISONS:
+                return _COMPARISONS[self.sign](*self._sides(columns, column))
+            equal = among(columns.table, column, self.values)
+            if not equal.any() and all(re.fullmatch(r"\d{4}-\d\d-\d\d", x) for x in self.values):
+                days = [_moment(x) // DAY for x in self.values]
+                equal = np.isin(self._moments(columns, column) // DAY, days)
+        except StudyError:
+            raise
+        except ValueError as error:
+            raise StudyError(f"where: {error}") from None
+        for value in (x for x in self.values if not among(columns.table, column, [x]).any()):
+            if not re.fullmatch(_MOMENT, value):
+                columns.notes.append(f"No row has {value!r} in {column!r}.")
+        return equal != (self.sign == "!=")
+
+
+def _moment(text: str) -> float:
+    *date, time = re.findall(_MOMENT, text)[0]
+    year, month, day = map(int, date)
+    return DAY * datetime.date(year, month, day).toordinal() + notation.seconds_in(
+        time or "0", clock="hh:mm"
+    )
 
 
 def _weekdays(days: str) -> list[int]:
@@ -67,14 +128,14 @@ def _hours(hours: str) -> tuple[int, int]:
 class Filters(NamedTuple):
     weekdays: list[int] | None
     hours: tuple[int, int] | None  # in seconds; the end is past DAY for a night
-    conditions: Sequence[str]
+    conditions: tuple[Condition, ...]
 
     @classmethod
     def of(cls, days: str | None, hours: str | None, where: Sequence[str]) -> "Filters":
         return cls(
             None if days is None else _weekdays(days),
             None if hours is None else _hours(hours),
-            where,
+            tuple(map(Condition.parse, where)),
         )
 
     def on_a_chosen_day(self, seconds: np.ndarray) -> np.ndarray:
@@ -84,17 +145,31 @@ class Filters(NamedTuple):
         start = self.hours[0] if self.hours and self.hours[1] > DAY else 0
         return np.isin(((seconds - start) // DAY - 1) % 7, self.weekdays)
 
-    def exclusions(self, table: Table, times: Stamps) -> dict[str, np.ndarray]:
-        """Each reason to leave a row out, and the rows that it applies to."""
+    def with_values(self, column: str, values: Sequence[str]) -> "Filters":
+        condition = Condition(f"{column}={','.join(values)}", column, "=", tuple(values))
+        return self._replace(conditions=(*self.conditions, condition))
+
+    def pooled_columns(self, table: Table) -> list[str]:
+        """Return the columns of which the user has chosen to keep several values."""
+        several = (x for x in self.conditions if x.sign == "!=" or len(x.values) > 1)
+        return [table.header(x.column) for x in several]
+
+    def failed_conditions(self, columns: Columns) -> dict[str, np.ndarray]:
+        """Return each condition as a reason to leave rows out, and the rows that fail it."""
+        if named := dict.fromkeys(columns.table.header(x.column) for x in self.conditions):
+            columns.used["filter"] = ", ".join(map(repr, named))
+        return {f"not {each.text}": ~each.passes(columns) for each in self.conditions}
+
+    def other_times(self, table: Table, times: Stamps) -> dict[str, np.ndarray]:
+        """Return the rows that the weekdays and the hours leave out, under each reason."""
         if self.weekdays is not None and (times.doubt or not times.dated):
             doubt = times.doubt or "there are no dates. Name their column with --date"
             raise StudyError(f"{table.name}: --days needs the weekdays, but {doubt}.")
         found = {"on other weekdays": ~self.on_a_chosen_day(times.seconds)}
         if self.hours:
-            found["outside the hours"] = (times.seconds - self.hours[0]) % DAY >= self.hours[
-                1
-            ] - self.hours[0]
-        return found | {f"not {each}": ~_passes(table, each) for each in self.conditions}
+            start, stop = self.hours
+            found["outside the hours"] = (times.seconds - start) % DAY >= stop - start
+        return found
 
 
 def sift(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.tables.demand.filters import Filters
-from sweep.tables.stamps import DAY
+from sweep.tables.stamps import DAY, clock_label
 
 NEIGHBOURS = 30  # arrivals that give the pace beside an empty stretch
 UNLIKELY = 1e-3
 OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 7200  # an empty stretch must pass both, within a log
 MISSED_AT_AN_END = 6  # arrivals
 STRAY = 0.02  # of the usual day's arrivals
+FAR_DAYS, STRAY_IF_FAR = 60, 0.25  # a date so far from the busy ones is likely a mistake
+LEAST_SECONDS = 300  # from which a rate is taken
+CLOSE = 0.1  # of the mean gap between arrivals
+TOO_MANY_CLOSE = 0.3  # the share of close arrivals beyond that of a Poisson stream
 
 
 class Observation(NamedTuple):
@@ -23,6 +27,7 @@ class Observation(NamedTuple):
     seconds: np.ndarray  # for which each was observed, over all days
     days: np.ndarray  # ordinals of those that count
     stray_days: int
+    glimpsed: np.ndarray  # the periods of which too little was observed, and which count as whole
 
     def counts(self, times: np.ndarray) -> np.ndarray:
         origin = _origin(self.edges)
@@ -30,6 +35,33 @@ class Observation(NamedTuple):
         if self.stray_days:
             times = times[np.isin(times // DAY, self.days)]
         return np.diff(_so_far(times)[self.edges - origin])
+
+    def _come_in_groups(self, times: np.ndarray, counts: np.ndarray) -> bool:
+        times = np.sort(times[:100_000])
+        periods = self.edges.searchsorted(
+            (times[1:] - self.edges[0]) % DAY + self.edges[0], "right"
+        )
+        rates = (counts / np.maximum(self.seconds, 1)).take(periods - 1, mode="clip")
+        due = 1 - np.exp(-CLOSE - rates * resolution(times))
+        return len(times) >= 30 and np.mean((rates * np.diff(times) < CLOSE) - due) > TOO_MANY_CLOSE
+
+    def notes(self, times: np.ndarray, counts: np.ndarray) -> list[str]:
+        """Return what a user should know of the rates that these arrivals give."""
+        found = [
+            f"The log covers only moments of the period at {clock_label(start)}, so its arrivals "
+            "are spread over all of it."
+            for start in self.edges[:-1][self.glimpsed & (counts > 0)]
+        ]
+        if self.stray_days:
+            found.append(
+                f"{self.stray_days} days with hardly any arrivals do not count towards the rates."
+            )
+        if self._come_in_groups(times, counts):
+            found.append(
+                "The arrivals come in groups, and are far from Poisson. The study assumes that "
+                "they come one by one, so it may give too few servers."
+            )
+        return found
 
 
 def _so_far(times: np.ndarray) -> np.ndarray:
@@ -44,11 +76,24 @@ def _origin(edges: np.ndarray) -> int:
 
 def resolution(times: np.ndarray) -> int:
     """The step to which the times were rounded, if they are enough to show it."""
-    return (
-        int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000], DAY)))
-        if len(times) >= 20
-        else 1
-    )
+    step = int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000], DAY)))
+    return step if len(times) >= 20 or (step == DAY and len(times) > 1) else 1
+
+
+def filtered_stretches(times: np.ndarray, passes: np.ndarray) -> np.ndarray:
+    """Return the rows of times that a condition leaves out whole, such as holidays.
+
+    Such a time was not observed. But a rare kind of customer may stay away for a while by chance.
+    """
+    order, days = times.argsort(kind="stable"), times // DAY
+    kept, run = passes.sum(), passes[order].cumsum()
+    chance = (1 - kept / len(times)) ** np.bincount(run, ~passes[order])
+    found = np.zeros(len(times), bool)
+    found[order] = chance[run] < UNLIKELY / kept
+    chosen = np.unique(days[passes])
+    if kept >= 10 + len(chosen) and passes[np.isin(days, chosen)].all():
+        return ~passes
+    return found & ~passes
 
 
 def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np.ndarray:
@@ -61,14 +106,14 @@ def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np
     return np.append(np.arange(*hours, period), hours[1])
 
 
-def _observed_beyond(inside: np.ndarray, room: float, grain: float) -> float:
-    """How much of the empty ``room`` past the first of these arrivals was observed."""
-    count, span = len(inside) - 1, abs(inside[-1] - inside[0]) + grain
-    return (
-        min(room, span / count)
-        if count >= 8 and (span / (span + room)) ** count < UNLIKELY
-        else room
-    )
+def _observed_beyond(inwards: np.ndarray, room: float, grain: float) -> float:
+    """Return how much of an empty ``room`` was observed, from the arrivals beside it."""
+    away = np.abs(inwards[:100_000] - inwards[0])
+    count, span = len(away[:NEIGHBOURS]) - 1, away[:NEIGHBOURS][-1] + grain
+    unlikely = count >= 8 and (span / (span + room)) ** count < UNLIKELY
+    # Between groups of arrivals, long gaps are usual.
+    unusual = np.diff(away[away <= OUTAGE_SECONDS]).max(initial=0) < room
+    return min(room, span / count) if unlikely and unusual else room
 
 
 def _sessions(
@@ -93,12 +138,16 @@ def _sessions(
         start, stop = first // DAY * DAY, part[-1] // DAY * DAY + DAY
         if expected(first) - expected(start) > MISSED_AT_AN_END:
             room = first % DAY - bins[bins.searchsorted(first % DAY, "right") - 1]
-            start = first - _observed_beyond(part[:NEIGHBOURS], room, grain)
+            start = first - _observed_beyond(part, room, grain)
         if expected(stop) - expected(last) > MISSED_AT_AN_END:
             room = bins[bins.searchsorted(last % DAY)] - last % DAY
-            stop = last + _observed_beyond(part[-NEIGHBOURS:], room, grain)
+            stop = last + _observed_beyond(part[::-1], room, grain)
         found.append((max(start, found[-1][1]) if found else start, stop))
     return found
+
+
+def _too_brief(seconds: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return seconds < np.minimum(LEAST_SECONDS, np.diff(edges) / 2)
 
 
 def _opening_hours(
@@ -110,11 +159,11 @@ def _opening_hours(
     first = seconds.searchsorted(edges)
     busy = np.pad(np.diff(first) > 0, 1)
     for i in np.flatnonzero(busy[1:-1] & ~busy[:-2]):
-        inside = seconds[first[i] :][:NEIGHBOURS]
+        inside = seconds[first[i] :]
         begins[i] = inside[0] - _observed_beyond(inside, inside[0] - begins[i], grain)
     for i in np.flatnonzero(busy[1:-1] & ~busy[2:]):
-        inside = seconds[: first[i + 1]][-NEIGHBOURS:]
-        last = min(inside[-1] + grain, ends[i])
+        inside = seconds[: first[i + 1]][::-1]
+        last = min(inside[0] + grain, ends[i])
         ends[i] = last + _observed_beyond(inside, ends[i] - last, grain)
     return begins, ends
 
@@ -131,7 +180,10 @@ def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
     starts = np.arange(times[0] // DAY, times[-1] // DAY + 2)
     counts = np.diff(times.searchsorted(DAY * starts))
     usual = np.median(counts[counts > 0])
-    stray = (counts > 0) & (counts < STRAY * usual)
+    busy = np.flatnonzero(counts >= usual)
+    index = np.arange(len(counts))
+    far = (index < busy[0] - FAR_DAYS) | (index > busy[-1] + FAR_DAYS)
+    stray = (counts > 0) & (counts < np.where(far, STRAY_IF_FAR, STRAY) * usual)
     # A few arrivals beside a busy day are its first or last minutes.
     for day in np.flatnonzero(stray):
         i, j = times.searchsorted(DAY * starts[day : day + 2])
@@ -143,7 +195,12 @@ def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
     so_far = _so_far(times)
     sessions = np.ravel(_sessions(times, so_far, edges - origin, len(days), grain))
     running = np.append(0, (np.diff(sessions) * (np.arange(len(sessions) - 1) % 2 == 0)).cumsum())
-    begins, ends = (DAY * days[:, None] + x for x in _opening_hours(so_far, edges - origin, grain))
+    opens, closes = _opening_hours(so_far, edges - origin, grain)
+    glimpsed = _too_brief(closes - opens, edges)
+    begins = DAY * days[:, None] + np.where(glimpsed, edges[:-1] - origin, opens)
+    ends = DAY * days[:, None] + np.where(glimpsed, edges[1:] - origin, closes)
     chosen = filters.on_a_chosen_day(begins + origin)
     seconds = (np.interp(ends, sessions, running) - np.interp(begins, sessions, running)) * chosen
-    return Observation(edges, seconds.sum(0), days[chosen.any(1)], int(stray.sum()))
+    brief = _too_brief(seconds.sum(0), edges) & (seconds.sum(0) > 0)
+    seconds = np.where(brief, np.diff(edges), seconds.sum(0))
+    return Observation(edges, seconds, days[chosen.any(1)], int(stray.sum()), glimpsed | brief)
