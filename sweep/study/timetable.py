@@ -60,7 +60,9 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     lists = {key: x for key, x in table.items() if key not in own and not is_expression(x)}
     labels = table.get("label")
     if source := {key: table[key] for key in FILE_KEYS if key in table}:
-        read = read_scenarios("transient", source, builder.around, builder.vocabulary, "time")
+        read = read_scenarios(
+            "transient", source, builder.around, builder.vocabulary, "time", float(step)
+        )
         labels = read.pop("label", labels)
         if both := read.keys() & lists.keys():
             raise StudyError(f"transient.{both.pop()} is in the file too. Keep one of them.")

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -61,7 +62,7 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
     if len(around.units_seen) > 1:
         seen = " and ".join(f"{column!r} in {name}" for name, column in around.units_seen.items())
         raise StudyError(
-            f'{table.name}: the units disagree, with {seen}. Add time_unit = "s" (or min, h, day) '
+            f'{table.name}: the units disagree, with {seen}. Add time_unit = "s" (or another) '
             "to the study, which converts them."
         )
     return values
@@ -105,8 +106,9 @@ def _choices(table: "Table", header: str, declared: Any) -> list[Any]:
 def _is_clock(table: "Table", header: str) -> bool:
     """Whether a column names each row by its time."""
     cells = table.texts(header)
-    named = header_of(header).name in INTERVALS and len(set(cells)) == len(cells)
-    return named and all(re.search(r"\d:\d\d", cell) for cell in cells)
+    return header_of(header).name in INTERVALS and all(
+        re.search(r"\d:\d\d", cell) for cell in cells
+    )
 
 
 def _is_remark(table: "Table", header: str, vocabulary: Vocabulary, mapped: bool) -> bool:
@@ -202,16 +204,67 @@ def _headers(
             )
         elif name is not None and found.setdefault(name, header) != header and name not in mapped:
             raise StudyError(f"{table.name}: two columns give {name}. Remove or ignore one.")
-    return table, ({"label": clocks[0]} if clocks else {}) | found
+    distinct = [x for x in clocks if len(set(table.texts(x))) == len(table.rows)]
+    return table, ({"label": distinct[0]} if distinct else {}) | found
+
+
+def _time_order(
+    table: "Table", headers: dict[str, str], ignored: object, step: float, around: Surroundings
+) -> np.ndarray:
+    """Return the rows of a timetable in the order of their times, which must fit the step."""
+    from sweep.tables.demand.columns import Columns
+    from sweep.tables.demand.periods import order_of_steps
+    from sweep.tables.stamps import Notation
+
+    skipped = {normal(x) for x in np.atleast_1d(np.array(ignored, object))}
+    data = {header for name, header in headers.items() if name != "label"}
+    clocks = (
+        header
+        for header in table.headers
+        if (header == headers.get("label") or header_of(header).name in INTERVALS)
+        and header not in data
+        and normal(header) not in skipped
+        and all(re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", x) for x in table.texts(header))
+    )
+    if (clock := next(clocks, None)) is None:
+        return np.arange(len(table.rows))
+    order, seconds = order_of_steps(Columns(table, {"time": clock}, Notation()).afresh(), clock)
+    unit = around.time_unit or next((x for x in around.units_seen if x in SECONDS_IN), None)
+    units = [SECONDS_IN[unit]] if unit else list(NAMES)
+    if seconds and not np.isclose(seconds / step, units, rtol=2e-3).any():
+        apart = f"{table.name}: the rows are {seconds / 60:g} minutes apart, but step is {step:g}"
+        if unit:
+            raise StudyError(f"{apart} {unit}. Make it {seconds / units[0]:g}.")
+        warnings.warn(
+            f"{apart}, so the study's unit of time is {seconds / step / 60:g} minutes. If it is "
+            "not, correct the step and set time_unit.",
+            stacklevel=2,
+        )
+    return order
 
 
 def read_scenarios(
-    place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
+    place: str,
+    given: dict[str, Any],
+    around: Surroundings,
+    vocabulary: Vocabulary,
+    dim: str,
+    step: float | None = None,
 ) -> dict[str, Any]:
-    """The lists that the file stands for. Every column must be a parameter, a label, or text."""
+    """Return the lists that a file stands for. With a ``step``, its rows are the steps of a day."""
     for key in given:
         require_known(place, key, FILE_KEYS, "a key of an axis that reads a file")
     table, headers = _headers(place, given, around, vocabulary, dim)
+    lists = _lists(table, headers, around, vocabulary)
+    if step is None:
+        return lists
+    order = _time_order(table, headers, given.get("ignore", []), step, around)
+    return {name: [values[i] for i in order] for name, values in lists.items()}
+
+
+def _lists(
+    table: "Table", headers: dict[str, str], around: Surroundings, vocabulary: Vocabulary
+) -> dict[str, Any]:
     numeric = {
         name: x for name in headers if name != "label" and isinstance(x := vocabulary[name], Number)
     }

@@ -1,25 +1,25 @@
 """A forecast or an interval report: a row for each interval, with its volume and handle time."""
 
-import datetime
-import re
+from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sweep.errors import StudyError
 from sweep.tables import notation
-from sweep.tables.dates import WEEKDAYS
-from sweep.tables.demand.columns import Columns, terms_of
+from sweep.tables.demand import periods, volumes
+from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.filters import Filters, sift
-from sweep.tables.stamps import DAY, Stamps, stamps_of
-from sweep.tables.units import header_of
+from sweep.tables.demand.sums import Seconds, Sum
+from sweep.tables.demand.targets import read_targets
+from sweep.tables.stamps import clock_label
+from sweep.tables.table import Table
 
-_RANGE = (
-    r"(?i)^(.*\d:\d\d(?::\d\d)?(?: ?[ap]m)?|\d{4}) ?(?:-|–|—|to) ?(\d\d?:\d\d(?::\d\d)?(?: "
-    r"?[ap]m)?|\d{4})$"
-)
+# Pooled queues take the strictest of their targets.
+_STRICTEST = dict.fromkeys(
+    ("target_wait", "max_abandon", "max_occupancy", "max_mean_wait"), np.minimum
+) | {"service_level": np.maximum}
 
 
 class Intervals(NamedTuple):
@@ -29,149 +29,102 @@ class Intervals(NamedTuple):
     volumes: np.ndarray
     handle_times: np.ndarray
     abandoned: float
+    targets: dict[str, np.ndarray]  # with patience and shrinkage, where columns give them
     left_out: dict[str, int]
-    notes: list[str]
 
 
-def clock_label(seconds: float) -> str:
-    return f"{seconds % DAY // 3600:02.0f}:{seconds % 3600 // 60:02.0f}"
-
-
-def is_report(columns: Columns) -> bool:
-    if columns.given.get("volume"):
-        return True
-    counts = columns.find("volume") or columns.find("served")
-    by_interval = (
-        columns.find("aht")
-        or columns.find("total")
-        or (columns.find("volume") and not columns.find("wait") and not columns.find("outcome"))
-    )
-    return bool(
-        counts and by_interval and any(x[:1].isdigit() for x in columns.table.sample(counts))
-    )
-
-
-def _starts(columns: Columns) -> tuple[Stamps, np.ndarray | None]:
-    """And the lengths, where each row gives its end."""
-    table = columns.table
-    time = (
-        columns.find("time")
-        if columns.given.get("time")
-        else columns.find("interval") or columns.find("time") or columns.find("date")
-    )
-    if time is None:
-        raise columns.missing("time", "the start of each interval")
-    ends, cells, index = None, table.column(time), table.headers.index(time)
-    if sum(bool(re.match(_RANGE, x)) for x in table.sample(time)) > len(table.rows) / 2:
-        table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\2")
-        ends = stamps_of(table, time, columns.notation)
-        table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\1")
-    starts = columns.arrivals(time)
-    if ends is None and (end := columns.find("end")):
-        ends = columns.as_stamps(end, starts)
-    if ends is None:
-        return starts, None
-    lengths = (ends.seconds - starts.seconds) % DAY
-    # 09:00-09:29 is half an hour too. In 1:00-1:30 PM, the start takes the half of its end.
-    starts = starts._replace(seconds=starts.seconds + DAY / 2 * (lengths > DAY / 2))
-    return starts, np.ceil(lengths % (DAY / 2) / 300) * 300
-
-
-def _counts(columns: Columns, column: str) -> np.ndarray:
-    table = columns.table
-    closed = table.where(column, lambda x: notation.is_blank(x) or notation.normal(x) == "closed")
-    values = np.zeros(len(closed))
-    if not closed.all():
-        values[~closed] = table.only(~closed).numbers(column)
-    for position in np.flatnonzero((values < 0) | np.isinf(values)):
-        raise table.error(
-            position, column, f"{values[position]:g} is no number of customers. Correct it."
-        )
-    return values
-
-
-def _volumes(columns: Columns) -> np.ndarray:
-    """Those who abandoned were demand too."""
-    given, usual = (
-        columns.given.get("volume"),
-        None if columns.given.get("volume") else columns.find("volume"),
-    )
-    names = [usual] if usual else [x for x in map(columns.find, ("served", "abandoned")) if x]
-    terms = terms_of(columns.table, given) if given else [(1, name) for name in names]
-    columns.used["volume"] = " + ".join(repr(name) for _, name in terms)
-    return np.sum([sign * _counts(columns, name) for sign, name in terms], 0)
-
-
-def _handle_times(columns: Columns, volumes: np.ndarray) -> np.ndarray:
-    given = columns.given.get("service")
-    usual = (
-        None
-        if given
-        else next(filter(None, map(columns.find, ("aht", "total", "service", "duration"))), None)
-    )
-    if not (given or usual):
-        raise columns.missing("service", "the handle time")
-    terms = (
-        terms_of(columns.table, given) if given else columns.with_after_work(str(usual), hold=True)
-    )
-    times, columns.used["service"] = columns.total(terms)
-    if "total" in terms[0][1].lower():
+def _handle_times(columns: Columns, counts: np.ndarray) -> np.ndarray:
+    """An interval that has none takes the mean of the others."""
+    table, seconds = columns.table, Seconds(columns)
+    if given := columns.given.get("service"):
+        terms = Sum.parse(table, given)
+    elif usual := next(
+        filter(None, map(columns.find, ("aht", "total", "service", "duration"))), None
+    ):
+        terms = seconds.with_after_work(usual, hold=True)
+    else:
+        raise columns.missing("service", "the handle time", ", or give one for all, as 300")
+    times, columns.used["service"] = seconds.of_sum(terms)
+    bare = seconds.of_sum(terms._replace(constants=()))[0] if terms.columns else times
+    if terms.columns and "total" in terms.columns[0].lower():
         handled = columns.find("served")
-        times = times / np.maximum(_counts(columns, handled) if handled else volumes, 1e-9)
+        each = np.maximum(volumes.counts_in(columns, handled) if handled else counts, 1e-9)
+        times = times - bare + np.where(each > 1e-9, bare / each, np.nan)
         columns.used["service"] += f" over {handled or 'the volume'!r}"
     for position in np.flatnonzero((times < 0) | np.isinf(times)):
-        raise columns.table.error(
-            position, terms[0][1], f"{times[position]:g} is no handle time. Correct it."
+        cause = f"{times[position]:g} is no handle time. Correct it."
+        raise table.error(position, (*terms.columns, given)[0], cause)
+    if not (known := (bare > 0) & (times > 0) & (counts > 0)).any():
+        raise StudyError(f"{table.name}: no interval has both a volume and a handle time.")
+    mean = np.average(times[known], weights=counts[known])
+    seconds.question_unit(terms, mean, strict=True)
+    if (lacking := (counts > 0) & ~known).any():
+        columns.notes.append(
+            f"{lacking.sum()} intervals, from row {table.rows[lacking.argmax()]} on, have no "
+            "handle time, and take the mean of the others."
         )
-    if not (known := (times > 0) & (volumes > 0)).any():
-        raise StudyError(f"{columns.table.name}: no interval has both a volume and a handle time.")
-    columns.require_likely_unit(
-        [name for _, name in terms], np.average(times[known], weights=volumes[known])
-    )
-    return times
+    return np.where(known, times, mean)
+
+
+def _keys(table: Table, starts: np.ndarray, columns: list[str]) -> list[tuple[object, ...]]:
+    return list(zip(starts, *map(table.texts, columns), strict=True))
+
+
+def _require_each_once(columns: Columns, starts: np.ndarray, pooled: list[str]) -> None:
+    """An interval may come again only for another of the queues that the user has pooled."""
+    table, seen = columns.table, set()
+    for position, key in enumerate(_keys(table, starts, pooled)):
+        if key not in seen:
+            seen.add(key)
+            continue
+        remedy = "Name the column of dates with --date, or remove the row."
+        for column in (x for x in columns.unused() if x not in pooled):
+            apart = len(set(_keys(table, starts, [*pooled, column]))) == len(starts)
+            if apart and not columns.holds_numbers(column):
+                names = ",".join(list(dict.fromkeys(table.texts(column)))[:8])
+                remedy = (
+                    f'Plan each with --by "{column}", or pool them with --where "{column}={names}".'
+                )
+        raise StudyError(
+            f"{table.name}, row {table.rows[position]}: the interval "
+            f"{clock_label(starts[position])} comes twice. {remedy}"
+        )
 
 
 def _lengths(
-    name: str, starts: np.ndarray, given: np.ndarray | None, period: int | None
+    table: Table, found: periods.Periods, passing: np.ndarray, filters: Filters, period: int | None
 ) -> np.ndarray:
-    steps = np.diff(starts)
-    if given is None and len(steps):
-        if (steps % steps.min()).any() and period is None:
+    """Rows that a filter leaves out still show the spacing, unless they are of another queue."""
+    lengths, starts = found.lengths, found.starts.seconds
+    if lengths is None:
+        starts = starts if found.starts.dated else periods.past_midnight(starts, filters.hours)
+        shown = starts if len(set(starts)) == len(starts) else starts[passing]
+        lengths = np.full(len(starts), periods.common_length(table.name, shown, period))
+    if period and (lengths[passing] != period).any():
+        raise StudyError(
+            f"{table.name} has intervals of {lengths[passing][0] / 60:g} minutes, and period is "
+            f"{period / 60:g}. Leave period out."
+        )
+    return lengths
+
+
+def _require_alike(table: Table, starts: np.ndarray, pooled: list[str], length: float) -> None:
+    """Queues whose rows are spaced differently cannot be added up row by row."""
+    queues: dict[tuple[object, ...], list[object]] = {}
+    for start, *queue in _keys(table, starts, pooled):
+        queues.setdefault(tuple(queue), []).append(start)
+    for names, own in queues.items():
+        if len(own) > 3 and np.diff(np.sort(np.array(own, float))).min() > length:
             raise StudyError(
-                f"{name}: the intervals are not evenly spaced. Give their length with --period, or "
-                "write each as 09:00-09:30."
+                f"{table.name}: the intervals of {names[0]!r} are longer than those of the others. "
+                "Fit it alone with --where, or give every queue a row for each interval."
             )
-        given = np.full(len(starts), min(steps.min(), period or np.inf))
-    if given is None and period is None:
-        raise StudyError(
-            f"{name} has one interval, so its length is unknown. Give it with --period."
-        )
-    if given is not None and period and (given != period).any():
-        raise StudyError(
-            f"{name} has intervals of {given[0] / 60:g} minutes, and period is {period / 60:g}. "
-            "Leave period out."
-        )
-    return np.full(len(starts), period) if given is None else given
 
 
-def _labels(starts: np.ndarray, stamps: Stamps) -> list[str]:
-    def day(seconds: float) -> str:
-        date = datetime.date.fromordinal(int(seconds // DAY))
-        return (
-            str(date)
-            if date.year > 1950
-            else f"day {date.toordinal() - 700_000}"
-            if stamps.doubt
-            else WEEKDAYS[date.weekday()].title()
-        )
-
-    if stamps.dated and starts[0] // DAY != starts[-1] // DAY:
-        return [f"{day(x)} {clock_label(x)}" for x in starts]
-    return list(map(clock_label, starts))
-
-
-def read_intervals(columns: Columns, filters: Filters, period: int | None) -> Intervals:
-    """``period`` is in seconds."""
+def read_intervals(
+    columns: Columns, filters: Filters, period: int | None, overruled: Container[str]
+) -> Intervals:
+    """``period`` is in seconds. ``overruled`` are the targets that options give."""
     table = columns.table
     if table.ragged:
         raise StudyError(
@@ -180,61 +133,47 @@ def read_intervals(columns: Columns, filters: Filters, period: int | None) -> In
         )
     totals = np.any([table.where(x, notation.is_total) for x in table.headers[:3]], 0)
     columns.table = table = replace(table.only(~totals))
-    stamps, lengths = _starts(columns)
-    for position in np.flatnonzero(np.isnan(stamps.seconds)):
-        raise StudyError(
-            f"{table.name}, row {table.rows[position]}: the start of the interval cannot be read. "
-            "Write it as 09:30."
-        )
-    kept, left_out = sift(table, filters.exclusions(table, stamps))
+    if (time := periods.time_column(columns)) is None:
+        raise columns.missing("time", "the start of each interval")
+    found, failed = (
+        periods.read_periods(columns, time, filters.hours),
+        filters.failed_conditions(columns),
+    )
+    kept, left_out = sift(table, filters.other_times(table, found.starts) | failed)
     if not kept.any():
         raise StudyError(f"{table.name}: the filters leave no interval.")
-    volumes = _volumes(columns)
-    times, starts = _handle_times(columns, volumes), stamps.seconds.copy()
-    hours = filters.hours
-    if (
-        not stamps.dated and len(set(starts[kept])) == kept.sum()
-    ):  # one day, which may pass midnight
-        wraps = (
-            hours[1] > DAY
-            if hours
-            else (np.diff(starts[kept]) < 0).sum() == 1 and np.diff(starts[kept]).min() < -DAY / 2
-        )
-        starts += DAY * (wraps & (starts < (hours[0] if hours else starts[kept][0])))
-    order = np.flatnonzero(kept)[starts[kept].argsort(kind="stable")]
-    for position in order[1:][np.diff(starts[order]) == 0]:
-        raise StudyError(
-            f"{table.name}, row {table.rows[position]}: the interval "
-            f"{clock_label(starts[position])} comes twice. "
-            "Name the column of dates with --date, or keep one queue with --where."
-        )
-    lengths = _lengths(
-        table.name, starts[order], None if lengths is None else lengths[order], period
-    )
-    volumes, times, notes = volumes[order], times[order], []
-    if (header := header_of(columns.given.get("volume") or columns.find("volume") or "")).per:
-        volumes = volumes * lengths / header.seconds
-    if not (known := (times > 0) & (volumes > 0)).any():
-        raise StudyError(f"{table.name}: the filters leave no interval with any demand.")
-    if (lacking := (volumes > 0) & ~known).any():
-        notes.append(
-            f"{lacking.sum()} intervals have no handle time, and take the mean of the others."
-        )
-    times = np.where(known, times, np.average(times[known], weights=volumes[known]))
-    lost = columns.find("abandoned")
-    abandoned = (
-        np.nansum(table.numbers(lost, blanks=True, lenient=True)[order])
-        if lost and "%" not in lost
-        else 0
-    )
-    left_out |= {"a row of totals": int(totals.sum())} if totals.any() else {}
+    passing = ~np.any([np.zeros(len(kept), bool), *failed.values()], 0)
+    starts = found.starts.seconds[kept]
+    starts = starts if found.starts.dated else periods.past_midnight(starts, filters.hours)
+    columns.table = table = table.only(kept)
+    pooled = filters.pooled_columns(table)
+    _require_each_once(columns, starts, pooled)
+    lengths = _lengths(table, found, passing, filters, period)[kept]
+    if found.lengths is None and len(set(starts)) < len(starts):
+        _require_alike(table, starts, pooled, lengths[0])
+
+    counts = volumes.read_volumes(columns, starts, lengths)
+    if not counts.any():
+        raise StudyError(f"{table.name}: no interval that is left has any demand.")
+    times, abandoned = _handle_times(columns, counts), volumes.read_abandoned(columns, counts)
+    targets = read_targets(columns, counts > 0, overruled)
+
+    order = starts.argsort(kind="stable")
+    distinct, firsts = np.unique(starts[order], return_index=True)
+    weights = np.maximum(counts[order], 1e-12)
+
+    def combined(name: str, values: np.ndarray) -> np.ndarray:
+        if name in _STRICTEST or len(distinct) == len(starts):
+            return _STRICTEST.get(name, np.maximum).reduceat(values[order], firsts)
+        return np.add.reduceat(weights * values[order], firsts) / np.add.reduceat(weights, firsts)
+
     return Intervals(
-        starts[order],
-        lengths,
-        _labels(starts[order], stamps),
-        volumes,
-        times,
+        distinct,
+        np.maximum.reduceat(lengths[order], firsts),
+        periods.labels_of(distinct, found.starts),
+        np.add.reduceat(counts[order], firsts),
+        combined("service", times),
         abandoned,
-        left_out,
-        notes,
+        {name: combined(name, values) for name, values in targets.items()},
+        left_out | ({"a row of totals": int(totals.sum())} if totals.any() else {}),
     )

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from sweep import limits
-from sweep.tables.demand import asterisk
-from sweep.tables.demand.names import USUAL_NAMES
+from sweep.tables.demand import across, asterisk, names
 from sweep.tables.places import Surroundings
 from sweep.tables.reading import table_of
 from sweep.tables.table import Table
@@ -18,11 +17,12 @@ def open_demand(file: Any, around: Surroundings, named: Iterable[str], sheet: st
     data, name = contents(around, file, "log", limits.TABLE_BYTES), f"log: {file}"
     if asterisk.is_queue_log(decode(data[:256])):
         return asterisk.queue_log(as_utf8(data, name), name)
-    known = {usual for names in USUAL_NAMES.values() for usual in names}
-    known |= {header_of(each).name for each in named if not each.isdigit()}
-    table = table_of(
-        data, name, lambda cell: header_of(cell).name in known, sheet, may_lack_header=True
-    )
+    known = {header_of(each).name for each in named if not each.isdigit()}
+
+    def expected(cell: str) -> bool:
+        return names.is_usual(cell) or header_of(cell).name in known
+
+    table = table_of(data, name, expected, sheet, may_lack_header=True)
     if not table.headed:
         asterisk.name_call_records(table)
-    return table
+    return across.as_rows(table)

@@ -1,0 +1,119 @@
+"""Targets, patience and shrinkage that a forecast gives in columns of their own."""
+
+import re
+from collections.abc import Container
+
+import numpy as np
+
+from sweep.errors import StudyError, listed
+from sweep.tables import notation
+from sweep.tables.demand.columns import Columns
+from sweep.tables.demand.sums import Seconds
+from sweep.tables.units import header_of
+
+# A column named only "Service level" or "Occupancy" reports what was reached, and is no target.
+_AIM = "(target|goal|threshold|objective|max|maximum|min|minimum|limit|required)"
+_SUBJECTS = {
+    "max_abandon": "abandon(ed|ment)?(rate)?",
+    "max_occupancy": "(occupancy|utili[sz]ation)",
+    "max_mean_wait": "(asa|(mean|avg|average)wait(time)?|(avg|average)speedofanswer)",
+    "service_level": "(servicelevel|sla?)(time)?|answertime|wait(time)?|time",
+}
+_PATTERNS = {
+    "patience": "(mean|avg|average)?(caller)?patience(time)?",
+    "shrinkage": "(total|planned)?shrinkage",
+    **{name: f"{_AIM}({x})|({x}){_AIM}(time)?" for name, x in _SUBJECTS.items()},
+}
+DURATIONS = ("patience", "max_mean_wait", "target_wait")
+
+
+def _name(header: str) -> str:
+    return re.sub("percent(age)?|pct", "", header_of(header).name)
+
+
+def _level_and_wait(columns: Columns, found: list[str]) -> dict[str, str]:
+    """Tell the 80 of 80/20 from its 20, since headers call either a target or a threshold."""
+
+    def likeness_to_a_wait(column: str) -> int:
+        if header_of(column).seconds or re.search("time|wait", _name(column)):
+            return 2
+        if columns.holds_shares(column) or (columns.table.numbers(column, lenient=True) < 1).any():
+            return -2
+        return 1 if "threshold" in _name(column) else -1
+
+    ranked = sorted(found, key=likeness_to_a_wait)
+    if len(found) == 1:
+        return {"target_wait" if likeness_to_a_wait(found[0]) > 0 else "service_level": found[0]}
+    if len(found) > 2 or len(set(map(likeness_to_a_wait, found))) == 1:
+        raise StudyError(
+            f"{columns.table.name}: it is not clear which of {listed(found)} is the share of the "
+            "service level, and which its wait. Put (%) and (s) in two headers, or use "
+            "--service-level."
+        )
+    return {"service_level": ranked[0], "target_wait": ranked[1]}
+
+
+def _values(columns: Columns, name: str, column: str, busy: np.ndarray) -> np.ndarray:
+    """An interval with no demand needs no value."""
+    table = columns.table
+    if name in DURATIONS:
+        values, reading = Seconds(columns).of_column(column)
+        fits = (values >= 0 if name == "target_wait" else values > 0) & np.isfinite(values)
+    else:
+        values, reading = table.numbers(column, blanks=True, lenient=True), repr(column)
+        values = values / 100 if (values > 1).any() else values
+        fits = ((values > 0) & (values < 1)) | (
+            values == {"max_occupancy": 1, "shrinkage": 0}.get(name)
+        )
+    for position in np.flatnonzero(busy & ~fits):
+        kind = "a duration" if name in DURATIONS else "a share between 0 and 100%"
+        raise table.error(
+            position, column, f"{table.texts(column)[position]!r} is not {kind}. Correct it."
+        )
+    columns.used[name.replace("_", " ")] = reading
+    return np.where(fits, values, values[busy][0])
+
+
+def read_targets(
+    columns: Columns, busy: np.ndarray, overruled: Container[str]
+) -> dict[str, np.ndarray]:
+    """Return what the columns give, except what the options in ``overruled`` give already."""
+    table = columns.table
+    chosen: dict[str, str] = {}
+    values: dict[str, np.ndarray] = {}
+    for name, pattern in _PATTERNS.items():
+        found = [x for x in columns.unused() if re.fullmatch(pattern, _name(x)) and table.sample(x)]
+        if not found or name in overruled:
+            continue
+        if name != "service_level" and len(found) > 1:
+            raise StudyError(f"{table.name}: {listed(found)} both give the {name}. Remove one.")
+        if name == "service_level" and "/" in table.sample(found[0])[0]:
+            values |= _both_in_one(columns, found[0], busy)
+        else:
+            chosen |= (
+                _level_and_wait(columns, found) if name == "service_level" else {name: found[0]}
+            )
+    return values | {name: _values(columns, name, column, busy) for name, column in chosen.items()}
+
+
+def _both_in_one(columns: Columns, column: str, busy: np.ndarray) -> dict[str, np.ndarray]:
+    cells, pairs = columns.table.texts(column), []
+    for position in np.where(busy, np.arange(len(busy)), busy.argmax()):
+        try:
+            pairs.append(service_level(cells[position]))
+        except ValueError as error:
+            raise columns.table.error(position, column, str(error)) from None
+    columns.used["service level"] = repr(column)
+    return dict(zip(("service_level", "target_wait"), np.array(pairs).T, strict=True))
+
+
+def service_level(text: str) -> tuple[float, float]:
+    """Return the share and the seconds of ``80/20`` or ``80/4h``."""
+    unclear = ValueError("Write 80/20 for 80% within 20 seconds, or 80/4h.")
+    found = re.fullmatch(r"\s*(\d*\.?\d+)\s*%?\s*/\s*([\d.].*?)\s*", text)
+    if not found or not 0 < (share := float(found[1])) < 100 or share == 1:
+        raise unclear
+    try:
+        return share / (100 if share > 1 else 1), notation.seconds_in(found[2])
+    except ValueError:
+        raise unclear from None
