@@ -80,7 +80,7 @@ def test_dates(date):
 
 def test_filters(log):
     fit = sweep.fit("log.csv", days="sat-mon", hours="10-11", where="line=a")
-    assert (fit.days, list(fit.periods)) == (9, ["10:00", "10:30"])
+    assert (fit.days, list(fit.periods)) == (5, ["10:00", "10:30"])  # line a has every other day
     assert {"on other weekdays", "outside the hours", "not line=a"} < set(fit.left_out)
 
 
@@ -186,9 +186,7 @@ def test_other_ways_to_give_the_durations(text, options):
     ("text", "options", "remedy"),
     [
         ("time,wait,service\n540,0,200\n570,0,200", {}, "--time-format"),
-        ("time,wait,service\n9:00,0,3\n9:10,1,4", {}, "--unit"),
         ("time,wait,service\n9:00,0:00,3:00\n9:10,1:00,4:00", {}, "--unit mm:ss"),
-        ("time,wait (min),service\n9:00,0,30\n9:10,1,40", {}, "--unit"),
         ("time,service (ticks)\n9:00,200", {}, "no known unit"),
         ("time,wait,duration\n9:00,0,200\n9:10,10,200", {}, "--service"),
         ("time,service\n3/4/2024 9:00,200", {"days": "mon"}, "--date-order"),

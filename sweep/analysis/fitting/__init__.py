@@ -1,21 +1,31 @@
 """``sweep.fit``: from a log, a forecast or an interval report to a staffing study."""
 
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import tomli_w
 
+from sweep import limits
 from sweep.analysis.fitting import estimates, staffing
-from sweep.analysis.fitting.estimates import Fit
+from sweep.analysis.fitting.estimates import Demand, Fit
+from sweep.analysis.fitting.wishes import wishes_of
 from sweep.analysis.output_files import replacing
 from sweep.errors import StudyError, require_known
+from sweep.tables import notation
 from sweep.tables.dates import ORDERS
-from sweep.tables.demand.calls import ABANDONED, SERVED, read_calls
-from sweep.tables.demand.columns import UNITS, Columns
+from sweep.tables.demand import asterisk
+from sweep.tables.demand.calls import read_calls
+from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.filters import Filters
-from sweep.tables.demand.intervals import is_report, read_intervals
+from sweep.tables.demand.intervals import read_intervals
 from sweep.tables.demand.opening import open_demand
+from sweep.tables.demand.outcomes import ABANDONED, SERVED
+from sweep.tables.demand.sums import UNITS
+from sweep.tables.demand.volumes import is_report
 from sweep.tables.places import Surroundings
 from sweep.tables.stamps import FORMATS, Notation
 
@@ -26,6 +36,44 @@ def _several(given: str | Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
 
 
+Estimate = Callable[[Columns, Filters], tuple[Fit, Demand]]
+
+
+def _queue_names(columns: Columns, column: str, filters: Filters) -> list[str]:
+    """Return the values of a column that the filters keep, in the order of the file."""
+    table, failed = columns.table, filters.failed_conditions(columns.afresh())
+    table = table.only(~np.any([table.where(column, notation.is_total), *failed.values()], 0))
+    names = list(
+        {notation.normal(x): x for x in table.column(column).unique().to_pylist()}.values()
+    )
+    limits.require_within(
+        f"by: {column!r}", len(names), limits.FITTED_QUEUES, "values", "Keep fewer with --where."
+    )
+    return names
+
+
+def _each_queue(
+    estimate: Estimate, columns: Columns, filters: Filters, column: str, names: list[str]
+) -> dict[str, tuple[Fit, Demand]]:
+    found = {}
+    for name in names:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the whole file has warned already
+                found[name or "(blank)"] = estimate(
+                    columns.afresh(), filters.with_values(column, [name])
+                )
+        except StudyError as error:
+            remedy = f'To leave this queue out, add --where "{column}!={name}".'
+            raise StudyError(f"In the queue {name!r}: {error} {remedy}") from None
+    return found
+
+
+def _idle(obeyed: set[str], **options: object) -> list[str]:
+    """Return the flags that were given, and that the file had no use for."""
+    given = (name for name, value in options.items() if value is not None)
+    return [f"--{name.replace('_', '-')}" for name in given if name not in obeyed]
+
+
 def fit(
     log: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
@@ -33,7 +81,7 @@ def fit(
     time: str | None = None,
     date: str | None = None,
     wait: str | None = None,
-    service: str | Sequence[str] | None = None,
+    service: str | float | Sequence[str] | None = None,
     outcome: str | None = None,
     volume: str | None = None,
     served: str | Sequence[str] = SERVED,
@@ -48,10 +96,12 @@ def fit(
     hours: str | None = None,
     sheet: str | None = None,
     period: int | None = None,
-    family: str = "lognormal",
-    patience: float | None = None,
+    by: str | None = None,
+    family: str | None = None,
+    patience: float | str | None = None,
     service_level: str | None = None,
     max_abandon: float | None = None,
+    max_mean_wait: float | str | None = None,
     max_occupancy: float | None = None,
     shrinkage: float | None = None,
     over_time: bool = False,
@@ -61,21 +111,26 @@ def fit(
     """Estimate demand, service and patience, and make a study of the servers that they need.
 
     ``log`` has a row for each customer, or a row for each interval with its volume and handle time.
-    Printing the result shows how it was read. Its ``study`` is written to ``out`` if given.
+    Printing the result shows how it was read, and which columns and options were unused. Its
+    ``study`` is written to ``out`` if given.
 
     - ``time``, ``date``, ``wait``, ``service``, ``outcome`` and ``volume`` name columns, where the
-      usual names do not find them. A duration may be a sum or a difference: ``"talk + wrap"``.
-    - ``served`` and ``abandoned`` name outcomes.
+      usual names do not find them. A duration may be a sum, a difference or a constant:
+      ``"talk + wrap"``, ``"talk + 60"`` or ``300``.
+    - ``served`` and ``abandoned`` name outcomes of a log, or columns of a report.
     - ``unit``, ``time_format``, ``date_order`` and ``year`` settle what has two readings.
-      ``timezone`` moves Unix times to a local clock.
+      ``timezone`` moves times in UTC to a local clock.
     - ``where`` (``"type=PS,NW"``), ``days`` (``"sun-thu"``) and ``hours`` (``"22-6"``) filter rows.
-    - ``period`` is in minutes: 30 for a log. ``patience`` is a mean in seconds.
-    - ``service_level`` (``"80/20"``), ``max_abandon`` and ``max_occupancy`` are the targets. With
-      neither of the first two, 5% may abandon; or, if no patience is known, the target is 80/20.
+    - ``by`` names a column of queues, each of which gets its own plan.
+    - ``period`` is in minutes: 30 for a log. ``patience`` is a mean, in seconds or as ``"3min"``.
+    - ``family`` is that of a log's service times: ``lognormal`` unless given.
+    - ``service_level`` (``"80/20"``, ``"80/4h"``), ``max_abandon``, ``max_mean_wait`` and
+      ``max_occupancy`` are the targets. With none of the first three, 5% may abandon; or, if no
+      patience is known, the target is 80/20.
     - ``shrinkage`` adds the derived value ``scheduled``. ``over_time`` lets a backlog carry over.
     """
-    require_known("family", family, estimates.FAMILIES, "a family that can be fitted")
     for place, given, known in (
+        ("family", family, estimates.FAMILIES),
         ("unit", unit, UNITS),
         ("time_format", time_format, FORMATS),
         ("date_order", date_order, ORDERS),
@@ -83,27 +138,69 @@ def fit(
         require_known(place, given or known[0], known, f"a valid {place}")
     if not (period is None or (isinstance(period, int) and 1 <= period <= 1440)):
         raise StudyError("period must be whole minutes from 1 to 1440.")
-    wishes = staffing.Wishes.of(
-        service_level, max_abandon, max_occupancy, shrinkage, patience, over_time
+    wishes = wishes_of(
+        service_level=service_level,
+        max_abandon=max_abandon,
+        max_mean_wait=max_mean_wait,
+        max_occupancy=max_occupancy,
+        shrinkage=shrinkage,
+        patience=patience,
     )
-    filters = Filters.of(days, hours, _several(where))
-    named = {"time": time, "date": date, "wait": wait, "outcome": outcome, "volume": volume}
-    named["service"] = service if isinstance(service, str | int | None) else " + ".join(service)
-    named = {role: str(name) for role, name in named.items() if name is not None}
-    table = open_demand(
-        log, Surroundings(storage_options=storage_options), map(str, named.values()), sheet
+    filters, outcomes = (
+        Filters.of(days, hours, _several(where)),
+        (_several(served), _several(abandoned)),
     )
-    columns = Columns(table, named, Notation(time_format, date_order, year, timezone), unit)
-    if is_report(columns):
-        found, demand = estimates.of_intervals(
-            read_intervals(columns, filters, period and 60 * period), columns.used
-        )
+    summed = " + ".join(service) if isinstance(service, list | tuple) else service
+    roles = {
+        "time": time,
+        "date": date,
+        "wait": wait,
+        "service": summed,
+        "outcome": outcome,
+        "volume": volume,
+    }
+    named = {role: str(name) for role, name in roles.items() if name is not None}
+    table = open_demand(log, Surroundings(storage_options=storage_options), named.values(), sheet)
+    in_utc = timezone is not None and asterisk.may_be_in_utc(table)
+    columns = Columns(table, named, Notation(time_format, date_order, year, timezone, unit, in_utc))
+    if by_interval := is_report(columns):
+        for role, words in zip(("served", "abandoned"), outcomes, strict=True):
+            if len(words) == 1 and table.find(words[0]) is not None:
+                named[role] = words[0]
+                columns.obeyed.add(role)
     else:
-        calls = read_calls(
-            columns, _several(served), _several(abandoned), filters, 60 * (period or 30)
-        )
-        found, demand = estimates.of_calls(calls, family, columns.used)
-    found = staffing.with_study(found, demand, wishes)
+        columns.obeyed |= {"wait", "outcome"}
+
+    def estimate(columns: Columns, filters: Filters) -> tuple[Fit, Demand]:
+        if by_interval:
+            report = read_intervals(columns, filters, period and 60 * period, wishes)
+            return estimates.of_intervals(report, columns)
+        calls = read_calls(columns, *outcomes, filters, 60 * (period or 30))
+        return estimates.of_calls(calls, family or "lognormal", columns)
+
+    queues, unread = {}, columns.afresh() if by is not None else None
+    if unread is None:
+        found, demand = estimate(columns, filters)
+    else:
+        names = _queue_names(columns, column := table.header(by), filters)
+        found, demand = estimate(columns, filters.with_values(column, names))
+        queues = _each_queue(estimate, unread, filters, column, names)
+    idle = _idle(
+        columns.obeyed,
+        date=date,
+        wait=wait,
+        outcome=outcome,
+        served=None if outcomes[0] == SERVED else served,
+        abandoned=None if outcomes[1] == ABANDONED else abandoned,
+        unit=unit,
+        time_format=time_format,
+        date_order=date_order,
+        year=year,
+        family=None if family == "exponential" else family,
+        sheet=sheet if table.delimiter else None,
+    )
+    found = dataclasses.replace(found, unused=(*columns.unused(), *idle))
+    found = staffing.with_study(found, demand, wishes, over_time, queues)
     if out is not None:
         with replacing(out, overwrite, storage_options) as path:
             path.write_text(tomli_w.dumps(found.study), encoding="utf-8")

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.tables.demand.calls import Calls
-from sweep.tables.demand.intervals import Intervals, clock_label
+from sweep.tables.demand.columns import Columns
+from sweep.tables.demand.intervals import Intervals
+from sweep.tables.stamps import clock_label
 
 FAMILIES = ("lognormal", "exponential", "empirical")
 QUANTILES = 500  # that stand for the service times in a study
@@ -33,6 +35,14 @@ class Fit:
     columns: dict[str, str] = field(repr=False, default_factory=dict)  # how each quantity was read
     targets: str = ""
     notes: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()  # the columns and the options that decided nothing
+    queues: dict[str, "Fit"] = field(
+        repr=False, default_factory=dict
+    )  # with ``by``; without studies
+
+    def _knows_abandonments(self) -> bool:
+        outcome = self.columns.get("outcome", "none")
+        return bool(self.abandoned) or "abandoned" in self.columns or not outcome.startswith("none")
 
     def __str__(self) -> str:
         times, shares = self.kaplan_meier
@@ -50,7 +60,8 @@ class Fit:
                 f"{3600 * self.arrival_rate:.1f} an hour; highest at {peak}, with "
                 f"{3600 * self.periods[peak]:.1f}"
             ),
-            "Abandoned": f"{self.abandoned:,} ({self.abandoned / max(self.calls, 1):.1%})",
+            "Abandoned": self._knows_abandonments()
+            and f"{self.abandoned:,} ({self.abandoned / max(self.calls, 1):.1%})",
             "Mean wait": np.isfinite(self.mean_wait) and f"{self.mean_wait:.2f} s",
             "Mean patience": np.isfinite(self.mean_patience)
             and f"{self.mean_patience:.1f} s, if exponential",
@@ -59,7 +70,12 @@ class Fit:
             "Mean service": (
                 f"{self.mean_service:.1f} s{shape if np.isfinite(self.service_scv) else ''}"
             ),
+            **{
+                f"Queue {name}": f"{x.calls:,} calls, with a mean service of {x.mean_service:.1f} s"
+                for name, x in self.queues.items()
+            },
             "Target": self.targets,
+            "Unused": ", ".join(self.unused),
             "Left out": f"{sum(self.left_out.values()):,} rows",
         }
         lines = [f"{name:<14} {text}" for name, text in facts.items() if text]
@@ -74,6 +90,7 @@ class Demand(NamedTuple):
     lengths: np.ndarray
     service_times: np.ndarray | None  # where they differ by period
     service: Any  # the distribution
+    wishes: dict[str, float | np.ndarray]  # that the file's columns give
 
 
 def rounded(x: float) -> float:
@@ -107,12 +124,14 @@ def _total_wait(calls: Calls) -> float:
     return total
 
 
-def of_calls(calls: Calls, family: str, columns: dict[str, str]) -> tuple[Fit, Demand]:
-    busy, (edges, observed, days, _) = np.flatnonzero(calls.counts), calls.observation
+def of_calls(calls: Calls, family: str, columns: Columns) -> tuple[Fit, Demand]:
+    busy, (edges, observed, days, *_) = np.flatnonzero(calls.counts), calls.observation
     shown = slice(busy[0], busy[-1] + 1)
     rates = calls.counts[shown] / np.maximum(observed[shown], 1)
     times = calls.service[calls.served & ~np.isnan(calls.service)]
     positive, hung_up, total_wait = times[times > 0], int(calls.abandoned.sum()), _total_wait(calls)
+    # One who was sent away in the end had been patient until then.
+    sent_away = np.nansum(calls.wait[~calls.served & ~calls.abandoned])
     timed = ~np.isnan(calls.wait) & ~np.isnan(total_wait)
     found = Fit(
         calls=len(calls.wait),
@@ -121,22 +140,23 @@ def of_calls(calls: Calls, family: str, columns: dict[str, str]) -> tuple[Fit, D
         arrival_rate=float(calls.counts.sum() / observed[shown].sum()),
         periods=dict(zip(map(clock_label, edges[shown]), rates.tolist(), strict=True)),
         mean_wait=float(total_wait / (calls.served.sum() + hung_up)),
-        mean_patience=float(total_wait / hung_up) if hung_up else np.inf,
+        mean_patience=float((total_wait + sent_away) / hung_up) if hung_up else np.inf,
         kaplan_meier=_kaplan_meier(calls.wait[timed], calls.abandoned[timed]),
         mean_service=float(times.mean()),
-        service_scv=float(positive.var() / positive.mean() ** 2),
+        service_scv=float(positive.var() / positive.mean() ** 2) if calls.measured else np.nan,
         zero_services=len(times) - len(positive),
         left_out=calls.left_out,
         study={},
-        columns=columns,
-        notes=tuple(calls.notes),
+        columns=columns.used,
+        notes=tuple(columns.notes),
     )
-    return found, Demand(
-        edges[shown], np.diff(edges)[shown], None, _service_shape(family, positive)
-    )
+    shape = _service_shape(family if calls.measured else "exponential", positive)
+    if calls.measured:
+        columns.obeyed.add("family")
+    return found, Demand(edges[shown], np.diff(edges)[shown], None, shape, {})
 
 
-def of_intervals(report: Intervals, columns: dict[str, str]) -> tuple[Fit, Demand]:
+def of_intervals(report: Intervals, columns: Columns) -> tuple[Fit, Demand]:
     found = Fit(
         calls=round(report.volumes.sum()),
         abandoned=round(report.abandoned),
@@ -151,7 +171,9 @@ def of_intervals(report: Intervals, columns: dict[str, str]) -> tuple[Fit, Deman
         zero_services=0,
         left_out=report.left_out,
         study={},
-        columns=columns | {"interval": f"{report.lengths[0] / 60:g} minutes"},
-        notes=tuple(report.notes),
+        columns=columns.used | {"interval": f"{report.lengths[0] / 60:g} minutes"},
+        notes=tuple(columns.notes),
     )
-    return found, Demand(report.starts, report.lengths, report.handle_times, "exponential")
+    return found, Demand(
+        report.starts, report.lengths, report.handle_times, "exponential", dict(report.targets)
+    )

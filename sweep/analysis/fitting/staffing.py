@@ -1,144 +1,168 @@
-"""The study that finds the servers for a planner's targets."""
+"""The study that finds the servers for a planner's targets, in each period and each queue."""
 
 import dataclasses
 import math
-import numbers
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from sweep.analysis.fitting.estimates import Demand, Fit, rounded
+from sweep.analysis.fitting.wishes import Target, Wish, Wishes, completed, in_words
 from sweep.errors import StudyError
-from sweep.tables.demand.intervals import clock_label
+from sweep.tables.stamps import DAY, clock_label
 
-USUAL_ABANDONMENT = 0.05
-USUAL_LEVEL = (0.8, 20.0)
+PARAMETERS = ("arrival_rate", "service_time", "patience_rate", "service", "target_wait")
 
-
-def _share(name: str, given: Any, may_be: float | None = None) -> float | None:
-    if isinstance(given, str) and (found := re.fullmatch(r"\s*(\d*\.?\d+)\s*(%?)\s*", given)):
-        given = float(found[1]) / (100 if found[2] else 1)
-    if given is None or (
-        isinstance(given, numbers.Real) and (0 < float(given) < 1 or given == may_be)
-    ):
-        return None if given is None else float(given)
-    percent = isinstance(given, numbers.Real) and 1 <= float(given) < 100
-    remedy = f" For {given:g}%, write {given / 100:g}." if percent else ""
-    raise StudyError(f"{name} cannot be {given!r}. It must be a share between 0 and 1.{remedy}")
+# By name: a list with a value for each period; or else one value, expression or distribution.
+Quantities = dict[str, Any]
 
 
-def _level(given: Any) -> tuple[float, float] | None:
-    if given is None:
-        return None
-    text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
-    found = re.fullmatch(r"\s*(\d*\.?\d+)\s*%?\s*/\s*(\d*\.?\d+)\s*s?\s*", text)
-    if not found or not 0 < float(found[1]) < 100 or float(found[1]) == 1:
-        raise StudyError(
-            f"service_level cannot be {given!r}. Write 80/20 for 80% within 20 seconds."
-        )
-    return rounded(float(found[1]) / (100 if float(found[1]) > 1 else 1)), float(found[2])
+def _quantities(
+    found: Fit, demand: Demand, wishes: Wishes, targets: dict[str, Target]
+) -> Quantities:
+    """The bound of each target is named after its metric."""
+    patience = wishes.get("patience", found.mean_patience)
+    numbers: dict[str, Wish] = {
+        "arrival_rate": np.array(list(found.periods.values())),
+        "service_time": found.mean_service
+        if demand.service_times is None
+        else demand.service_times,
+        "patience_rate": np.nan_to_num(np.divide(1, patience)),
+        **{x: wishes[x] for x in ("target_wait", "shrinkage") if x in wishes},
+        **{f"{metric}_target": wishes[target.wish] for metric, target in targets.items()},
+    }
+    lists = {name: [rounded(x) for x in np.ravel(values)] for name, values in numbers.items()}
+    by_period = ("arrival_rate", *["service_time"] * (demand.service_times is not None))
+    return {
+        name: values if name in by_period or len(set(values)) > 1 else values[0]
+        for name, values in lists.items()
+    } | {"service": demand.service}
 
 
-class Wishes(NamedTuple):
-    level: tuple[float, float] | None
-    max_abandon: float | None
-    max_occupancy: float | None
-    shrinkage: float | None
-    patience: float | None
-    over_time: bool
-
-    @classmethod
-    def of(
-        cls,
-        level: Any,
-        max_abandon: Any,
-        max_occupancy: Any,
-        shrinkage: Any,
-        patience: Any,
-        over_time: bool,
-    ) -> "Wishes":
-        if not (patience is None or (isinstance(patience, numbers.Real) and float(patience) > 0)):
-            raise StudyError(f"patience cannot be {patience!r}. Give its mean in seconds.")
-        occupancy = _share("max_occupancy", max_occupancy, may_be=1)
-        return cls(
-            _level(level),
-            _share("max_abandon", max_abandon),
-            None if occupancy == 1 else occupancy,
-            _share("shrinkage", shrinkage, may_be=0),
-            None if patience is None else float(patience),
-            over_time,
-        )
+def _in_all_periods(own: Quantities, demand: Demand, whole: Demand) -> Quantities:
+    """A queue has no demand in the periods that only the others have."""
+    starts = demand.starts
+    if whole.starts[-1] - whole.starts[0] < DAY:  # the queues may differ on when the day begins
+        starts = (starts - whole.starts[0]) % DAY + whole.starts[0]
+    rows = np.full(len(whole.starts), -1)
+    rows[whole.starts.searchsorted(starts, "right") - 1] = np.arange(len(starts))
+    spread = {x: [y[i] for i in rows] if isinstance(y, list) else y for x, y in own.items()}
+    return spread | {"arrival_rate": np.where(rows < 0, 0.0, spread["arrival_rate"]).tolist()}
 
 
-def _targets(wishes: Wishes, found: Fit) -> tuple[dict[str, Any], float, list[str]]:
-    """The targets, the wait that the service level allows, and what the user should know."""
-    level, most, notes = wishes.level, wishes.max_abandon, []
-    targets: dict[str, Any] = {}
-    if math.isnan(found.mean_patience) and (level is None or most is not None):
-        raise StudyError(
-            f"Of {found.calls:,} calls, {found.abandoned:,} abandoned, but their waits are "
-            "missing, so "
-            "patience cannot be estimated. Give its mean in seconds with --patience."
-        )
-    if math.isfinite(found.mean_patience):
-        most = USUAL_ABANDONMENT if most is None and level is None else most
-        targets |= {"p_abandon": {"at_most": most}} if most else {}
-    else:
-        notes.append(
-            "No patience is known, so in this study nobody abandons. --patience gives one."
-        )
-        if most is not None and level is None:
-            targets["p_wait"] = {"at_most": most}
-            notes.append(
-                f"So the target is that at most {most:.0%} wait, in place of the one on "
-                "abandonment."
-            )
-        elif most is not None:
-            notes.append("So the target on abandonment is always met, and is left out.")
-        elif level is None:
-            level = USUAL_LEVEL
-            notes.append(
-                "So the target is 80/20, and not 5% abandonment. --service-level gives another."
-            )
-    targets |= {"service_level": {"at_least": level[0]}} if level else {}
-    targets |= {"utilization": {"at_most": wishes.max_occupancy}} if wishes.max_occupancy else {}
-    return targets, level[1] if level else 0, notes
+def _side_by_side(queues: Mapping[str, Quantities]) -> tuple[Quantities, dict[str, list[Any]]]:
+    """Return the quantities of all queues, and their axis. An expression picks a queue's list."""
+    tags = [re.sub(r"[^a-z0-9]+", "_", name.lower())[:12].strip("_") for name in queues]
+    if len(set(tags)) < len(tags) or not all(tags):
+        tags = [str(i + 1) for i in range(len(tags))]
+    shared: Quantities = {}
+    axis: dict[str, list[Any]] = {"label": list(queues)}
+    for name in next(iter(queues.values())):
+        values = [each[name] for each in queues.values()]
+        if all(x == values[0] for x in values):
+            shared[name] = values[0]
+        elif not any(isinstance(x, list) for x in values):
+            axis[name] = values
+        else:
+            own = {f"{name}_of_{tag}": x for tag, x in zip(tags, values, strict=True)}
+            terms = (key if isinstance(x, list) else repr(x) for key, x in own.items())
+            shared |= {key: x for key, x in own.items() if isinstance(x, list)}
+            shared[name] = " + ".join(f"is_{tag} * {x}" for tag, x in zip(tags, terms, strict=True))
+            axis |= {f"is_{tag}": [int(x == tag) for x in tags] for tag in tags}
+    return shared, axis
 
 
 def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
     """From the first demand to the last. An interval that a report skips is closed."""
-    step, open_periods = demand.lengths[0], np.flatnonzero(lists["arrival_rate"])
+    rates = [name for name in lists if name.startswith("arrival_rate")]
+    step, open_periods = demand.lengths[0], np.flatnonzero(np.any([lists[x] for x in rates], 0))
     if (demand.lengths != step).any() or (np.diff(demand.starts) % step).any():
         raise StudyError("over_time needs periods of equal length. Check --period and --hours.")
     starts = np.arange(demand.starts[open_periods[0]], demand.starts[open_periods[-1]] + 1, step)
     rows = demand.starts.searchsorted(starts, "right") - 1
     found = {name: [values[i] for i in rows] for name, values in lists.items()}
     for i in np.flatnonzero(demand.starts[rows] != starts):
-        found["arrival_rate"][i], found["label"][i] = 0.0, f"{clock_label(starts[i])} closed"
+        found["label"][i] = f"{clock_label(starts[i])} closed"
+        for name in rates:
+            found[name][i] = 0.0
     return {"step": float(step), "shares": "arrivals", **found}
 
 
-def with_study(found: Fit, demand: Demand, wishes: Wishes) -> Fit:
-    found = dataclasses.replace(found, mean_patience=wishes.patience or found.mean_patience)
-    targets, target_wait, notes = _targets(wishes, found)
-    leaves = math.isfinite(found.mean_patience)
-    parameters = {
-        "patience_rate": rounded(1 / found.mean_patience) if leaves else 0.0,
-        "service": demand.service,
+def _goal(
+    targets: dict[str, Target], quantities: Quantities
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the table ``solve`` and the derived values. A constant bound leaves ``quantities``."""
+    limits, derived = {}, {}
+    for metric, (side, _) in targets.items():
+        if isinstance(quantities.get(bound := f"{metric}_target"), float):
+            limits[metric] = {side: quantities.pop(bound)}
+        else:
+            derived[f"{metric}_over_target"] = f"{metric} - {bound}"
+            limits[f"{metric}_over_target"] = {side: 0.0}
+    if len(limits) == 1:
+        return next({"over": "servers", "metric": x, **y} for x, y in limits.items()), derived
+    return {"over": "servers", "targets": limits}, derived
+
+
+def _notes_on_periods(found: Fit, demand: Demand, over_time: bool) -> list[str]:
+    if over_time or found.mean_service <= demand.lengths[0] or len(found.periods) == 1:
+        return []
+    return [
+        "A service outlasts a period, so the periods are not steady states of their own. Use "
+        "--over-time, or a longer --period. If the service includes time when nobody worked on "
+        "it, give the working time with --service."
+    ]
+
+
+def with_study(
+    found: Fit,
+    demand: Demand,
+    options: Wishes,
+    over_time: bool,
+    queues: Mapping[str, tuple[Fit, Demand]],
+) -> Fit:
+    """Add the study. If there are ``queues``, it plans each of them, and not their sum."""
+    wishes = demand.wishes | options
+    if "patience" in wishes:
+        found = dataclasses.replace(found, mean_patience=float(np.mean(wishes["patience"])))
+    wishes, targets, notes = completed(wishes, found)
+    if over_time and np.ptp(wishes.get("target_wait", 0)):
+        options = options | {"target_wait": float(np.min(wishes["target_wait"]))}
+        wishes["target_wait"] = options["target_wait"]
+        notes.append("A day has one wait in its service level, so the shortest holds throughout.")
+    quantities, each_queue = _quantities(found, demand, wishes, targets), {}
+    for name, (own, own_demand) in queues.items():
+        own_wishes = wishes | own_demand.wishes | options
+        if "patience" not in wishes and math.isfinite(found.mean_patience) > math.isfinite(
+            own.mean_patience
+        ):
+            own = dataclasses.replace(own, mean_patience=found.mean_patience)
+            notes.append(f"The queue {name!r} shows no patience, so it takes that of all together.")
+        each_queue[name] = _in_all_periods(
+            _quantities(own, own_demand, own_wishes, targets), own_demand, demand
+        )
+        notes += [f"In {name!r}: {x}" for x in own.notes if x not in found.notes]
+    quantities, axis = _side_by_side(each_queue) if queues else (quantities, {})
+
+    solve, derived = _goal(targets, quantities)
+    if "shrinkage" in wishes:
+        constant = isinstance(quantities.get("shrinkage"), float)
+        share = quantities.pop("shrinkage") if constant else "shrinkage"
+        derived = {"scheduled": f"ceil(servers / (1 - {share}))"} | derived
+    lists = {"label": list(found.periods)} | {
+        x: y for x, y in quantities.items() if isinstance(y, list)
     }
-    parameters |= {"target_wait": target_wait} if "service_level" in targets else {}
-    lists: dict[str, list[Any]] = {
-        "label": list(found.periods),
-        "arrival_rate": list(map(rounded, found.periods.values())),
+    others = {x: y for x, y in quantities.items() if x not in lists}
+    tables = {
+        "parameters": {x: y for x, y in others.items() if x in PARAMETERS},
+        "variables": {x: y for x, y in others.items() if x not in PARAMETERS},
+        "solve": solve,
+        "derived": derived,
+        "axes": ({"queue": axis} if axis else {}) | ({} if over_time else {"period": lists}),
+        "transient": _in_steps(demand, lists) if over_time else {},
     }
-    if demand.service_times is None:
-        parameters = {"service_time": rounded(found.mean_service)} | parameters
-    else:
-        lists["service_time"] = list(map(rounded, demand.service_times))
-    solve: dict[str, Any] = {"targets": targets}
-    if len(targets) == 1:
-        solve = next({"metric": name, **limit} for name, limit in targets.items())
     study = {
         "description": (
             f"Servers needed in each {demand.lengths[0] / 60:g} minutes, fitted to {found.calls:,} "
@@ -147,20 +171,12 @@ def with_study(found: Fit, demand: Demand, wishes: Wishes) -> Fit:
         "model": "queue",
         "time_unit": "s",
         "metrics": list(dict.fromkeys([*targets, "p_abandon", "mean_wait", "utilization"])),
-        "parameters": parameters,
-        "solve": {"over": "servers", **solve},
+        **{name: table for name, table in tables.items() if table},
     }
-    if wishes.shrinkage is not None:
-        study["derived"] = {"scheduled": f"ceil(servers / (1 - {wishes.shrinkage!r}))"}
-    study |= (
-        {"transient": _in_steps(demand, lists)} if wishes.over_time else {"axes": {"period": lists}}
-    )
-    words = [
-        f"{name} {side.replace('_', ' ')} {100 * share:g}%"
-        + f" within {target_wait:g} s" * (name == "service_level")
-        for name, limit in targets.items()
-        for side, share in limit.items()
-    ]
     return dataclasses.replace(
-        found, study=study, targets=", ".join(words), notes=(*found.notes, *notes)
+        found,
+        study=study,
+        targets=in_words(targets, wishes),
+        notes=(*found.notes, *notes, *_notes_on_periods(found, demand, over_time)),
+        queues={name: own for name, (own, _) in queues.items()},
     )
