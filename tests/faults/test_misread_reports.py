@@ -1,0 +1,230 @@
+"""Forecasts, timetables and workbooks that once gave a wrong plan, or were refused."""
+
+import datetime
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+
+import sweep
+from tests.support import command
+from tests.tables.files import at, erlang_c_agents, fitted, hourly, plan
+
+HALF_HOURS = [at(t) for t in range(0, 4 * 3600, 1800)]
+
+
+def test_a_report_is_never_taken_for_a_log():
+    rows = [(start, 300, 200) for start in HALF_HOURS]
+    assert plan(fitted("Interval,Presented Qty,AHT", rows)) == [erlang_c_agents(600, 200)] * 8
+    for header in ("Interval,Anrufe,AHT", "Zeit,Anrufe,Dauer"):
+        time, _, service = header.split(",")
+        with pytest.raises(sweep.StudyError, match="--volume"):
+            fitted(header, rows, time=time, service=service)
+        assert fitted(header, rows, time=time, service=service, volume="Anrufe").calls == 2400
+        assert fitted(header, rows, time=time, service=service, volume="1").calls == 8
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#REF!", "NULL", "nan", ""])
+def test_a_missing_volume_is_not_zero(cell):
+    with pytest.raises(sweep.StudyError, match="row 3, column 'Calls'"):
+        fitted("Interval,Calls,AHT", ["9:00,50,200", f"9:30,{cell},", "10:00,50,200"])
+
+
+def test_a_closed_interval_may_be_empty_or_say_so():
+    fit = fitted("Interval,Calls,AHT", ["8:30,,", "9:00,50,200", "9:30,closed,", "10:00,50,200"])
+    assert hourly(fit) == [0, 100, 0, 100]
+    assert "row 2 on, have an empty volume" in str(fit)
+
+
+@pytest.mark.parametrize("share", ["% Answered,95", "Answered,95%", "Answered (pct),95"])
+def test_a_share_is_no_volume(share):
+    name, cell = share.split(",")
+    fit = fitted(f"Interval,Inbound,{name},AHT", [f"9:00,400,{cell},300", f"9:30,470,{cell},300"])
+    assert (hourly(fit), fit.unused) == ([800, 940], (name,))
+    with pytest.raises(sweep.StudyError, match="--volume"):
+        fitted(f"Interval,Eingang,{name},AHT", [f"9:00,400,{cell},300", f"9:30,470,{cell},300"])
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "options"),
+    [("Abandoned Calls", 10, {}), ("Abandon %", 10, {}), ("Weg", 10, {"abandoned": "Weg"})],
+)
+def test_abandonments_are_reported_where_they_were_read(name, cell, options):
+    rows = [(start, 100, cell, 300) for start in HALF_HOURS]
+    assert "80 (10.0%)" in str(fitted(f"Interval,Calls Offered,{name},AHT", rows, **options))
+    assert "Abandoned" not in str(fitted("Interval,Calls Offered,Other,AHT", rows))
+
+
+PLAN = (
+    "start,offered,aht_seconds,patience_seconds,service_level_threshold,"
+    "service_level_target_seconds,max_occupancy,shrinkage"
+)
+
+
+def test_targets_in_columns_are_those_of_the_options():
+    rows = ["09:00,100,300,120,90,10,80,30", "09:30,150,300,120,90,10,80,30"]
+    cube = sweep.run(fitted(PLAN, rows).study)
+    assert cube["required_servers"].values.tolist() == [22, 31]
+    assert cube["scheduled"].values.tolist() == [32, 45]
+    assert fitted(PLAN, rows, shrinkage=0.1).unused == ("shrinkage",)
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second"),
+    [
+        ("SL Target,SL Threshold,Shrinkage", "70%,60,0.2", "95%,5,0.5"),
+        ("SLA goal,Shrinkage", "70/60,20", "95/5,50"),
+    ],
+)
+def test_targets_that_differ_by_row(names, first, second):
+    rows = [f"8:30,0,{',' * first.count(',')},", f"9:00,100,300,{first}", f"9:30,150,300,{second}"]
+    cube = sweep.run(fitted(f"Interval,Calls,AHT,{names}", rows).study)
+    agents = [0, erlang_c_agents(200, 300, 0.7, 60), erlang_c_agents(300, 300, 0.95, 5)]
+    assert cube["required_servers"].values.tolist() == agents
+    assert cube["scheduled"].values.tolist() == [0, np.ceil(agents[1] / 0.8), 2 * agents[2]]
+    day = sweep.run(fitted(f"Interval,Calls,AHT,{names}", rows, over_time=True).study)
+    assert (day["service_level"] >= [0.7, 0.95]).all()
+
+
+def test_what_was_reached_is_no_target():
+    fit = fitted(
+        "Interval,Calls,AHT,Service Level,Occupancy", ["9:00,9,300,55,97", "9:30,9,300,55,97"]
+    )
+    assert fit.unused == ("Service Level", "Occupancy")
+
+
+def test_one_handle_time_for_all_rows():
+    Path("calls.csv").write_text("Interval,Calls\n09:00,100\n09:30,150")
+    assert "or give one for all" in " ".join(command("fit", "calls.csv").stderr.split())
+    assert command("fit", "calls.csv", "--service", "300").returncode == 0
+    agents = [erlang_c_agents(x, 300) for x in (200, 300)]
+    assert sweep.run("calls.toml")["required_servers"].values.tolist() == agents
+
+
+def test_queues_are_planned_apart_or_pooled():
+    rows = ["sales,9:00,60,300", "sales,9:30,90,300", "help,9:30,30,100", "help,10:00,20,150"]
+    header = "Queue,Interval,Calls,AHT"
+    with pytest.raises(sweep.StudyError, match=r'--by "Queue".*--where "Queue=sales,help"'):
+        fitted(header, rows)
+    assert plan(fitted(header, rows, by="Queue")) == [
+        [erlang_c_agents(120, 300), erlang_c_agents(180, 300), 0],
+        [0, erlang_c_agents(60, 100), erlang_c_agents(40, 150)],
+    ]
+    pooled = [erlang_c_agents(*x) for x in ((120, 300), (240, 250), (40, 150))]
+    assert plan(fitted(header, rows, where="Queue=sales,help")) == pooled
+    with pytest.raises(sweep.StudyError, match="comes twice"):
+        fitted(header, [*rows, rows[0]], where="Queue=sales,help")
+
+
+def test_as_many_queues_as_the_limit_allows():
+    rows = [
+        (f"Customer service desk {i}"[::-1], f"9:{j}0", 10 + i + j, 200 + i + j, 70 + i / 2 + j)
+        for i in range(30)
+        for j in (0, 3)
+    ]
+    found = plan(fitted("Queue,Interval,Calls,AHT,SL goal", rows, by="Queue"))
+    assert np.ravel(found).tolist() == [erlang_c_agents(2 * n, s, x / 100) for *_, n, s, x in rows]
+
+
+def test_a_filter_does_not_lengthen_the_intervals():
+    rows = ["9:00,100,300", "9:30,5,300", "10:00,100,300"]
+    assert hourly(fitted("Interval,Calls,AHT", rows, where="Calls>50")) == [200, 200]
+    assert hourly(fitted("Interval,Calls,AHT", rows, where="Interval>=9:30")) == [10, 200]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["Date,09:00,09:30,Total", "2025-06-02,10,20,30", "2025-06-03,30,40,70"],
+        [",9:00 AM,9:30 AM", "Mon,10,20", "Tue,30,40"],
+        ["Interval,2025-06-02,2025-06-03", "09:00,10,30", "09:30,20,40", "Total,30,70"],
+        ["Time,Monday,Tuesday", "09:00,10,30", "09:30,20,40"],
+    ],
+)
+def test_a_grid_of_days_and_intervals(lines):
+    assert hourly(fitted(lines[0], lines[1:], service=200)) == [20, 40, 60, 80]
+
+
+def test_daily_totals_need_the_opening_hours():
+    rows = ["2025-06-02,900,240", "2025-06-03,820,240"]
+    with pytest.raises(sweep.StudyError, match="--hours"):
+        fitted("Date,Calls,AHT", rows)
+    assert hourly(fitted("Date,Calls,AHT", rows, hours="9-17")) == [112.5, 102.5]
+    assert hourly(fitted("Date,Calls,AHT", rows, hours="22-2", days="tue")) == [205]
+
+
+def workbook(header, value, number_format, epoch=WINDOWS_EPOCH):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["Interval", "Calls", header])
+    for row, start in enumerate(HALF_HOURS[:2], 2):
+        book.active.append([start, 100, value])
+        book.active.cell(row, 3).number_format = number_format
+    book.save("book.xlsx")
+    return sweep.fit("book.xlsx")
+
+
+def test_minutes_that_a_spreadsheet_took_for_hours():
+    assert workbook("AHT (mm:ss)", datetime.time(3, 20), "h:mm").mean_service == 200
+    assert workbook("AHT (mm:ss)", datetime.time(0, 45), "h:mm").mean_service == 45
+    assert workbook("AHT (mm:ss)", datetime.time(0, 3, 20), "mm:ss").mean_service == 200
+    assert "--unit mm:ss" in str(workbook("AHT", datetime.time(3, 20), "h:mm"))
+    assert sweep.fit("book.xlsx", unit="mm:ss").mean_service == 200
+    assert (
+        fitted("Interval,Calls,AHT (mm:ss)", ["9:00,9,3:20:00", "9:30,9,3:20:00"]).mean_service
+        == 200
+    )
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("number_format", ["[h]:mm:ss", "h:mm:ss"])
+@pytest.mark.parametrize("days", [1.25, 70.5])
+def test_durations_of_days_in_either_calendar(epoch, number_format, days):
+    assert workbook("AHT", days, number_format, epoch).mean_service == 86_400 * days
+
+
+def day_from(times, step=1, **keys):
+    rows = [f"{time},{rate}" for time, rate in times.items()]
+    Path("day.csv").write_text("\n".join(["time,arrival_rate", *rows]))
+    parameters = {"servers": 3, "patience_rate": 1}
+    transient = {"step": step, "file": "day.csv"}
+    cube = sweep.run(
+        model="queue", parameters=parameters, transient=transient, metrics=["p_wait"], **keys
+    )
+    return cube["arrival_rate"].values.tolist()
+
+
+def test_the_times_of_a_timetable_are_obeyed():
+    assert day_from({"02:00": 3, "01:00": 2, "00:00": 1}) == [1, 2, 3]
+    assert day_from({"01:00": 3, "00:00": 2, "23:00": 1}) == [1, 2, 3]
+    assert day_from({"2025-06-09": 2, "2025-06-02": 1}, time_unit="week") == [1, 2]
+    assert day_from({"09:00-09:30": 1, "09:30-10:00": 2}, 0.5, time_unit="h") == [1, 2]
+    with pytest.raises(sweep.StudyError, match="05:00 comes 240 minutes after 01:00"):
+        day_from({"00:00": 1, "01:00": 2, "05:00": 3, "06:00": 4})
+    with pytest.raises(sweep.StudyError, match=r"30 minutes apart.*Make it 0\.5"):
+        day_from({"09:00": 1, "09:30": 2}, time_unit="h")
+    with pytest.warns(UserWarning, match="unit of time is 30 minutes"):
+        day_from({"09:00": 1, "09:30": 2})
+
+
+def test_a_gap_of_zero_between_arrivals_is_a_value():
+    Path("gaps.csv").write_text("gap\n0\n0\n20")
+    parameters = {
+        "arrival_rate": 0.15,
+        "service_time": 3,
+        "service": "deterministic",
+        "patience_rate": 0,
+    }
+    waits = [
+        float(
+            sweep.run(
+                model="queue",
+                metrics=["mean_wait"],
+                parameters=parameters | {"arrivals": {"family": "empirical", **source}},
+            )["mean_wait"]
+        )
+        for source in ({"file": "gaps.csv"}, {"values": [0, 0, 20]})
+    ]
+    assert waits[0] == waits[1] == pytest.approx(6.91, rel=0.03)
