@@ -26,6 +26,19 @@ def offered(kind):
     return [(release, name) for release, each in RELEASES.items() for name in each[kind]]
 
 
+def assert_same_answers(resumed, whole):
+    """Another release may draw other customers, and so may need other replications."""
+    assert set(resumed.variables) == set(whole.variables)
+    xr.testing.assert_allclose(resumed.coords.to_dataset(), whole.coords.to_dataset())
+    for key in whole.data_vars:
+        new, old = resumed[key], whole[key]
+        if key.endswith("_se") or key == "replications":
+            assert ((new <= 4 * old) & (old <= 4 * new)).all(), key
+        else:
+            error = np.hypot(whole.get(f"{key}_se", 0), resumed.get(f"{key}_se", 0))
+            assert (abs(new - old) <= 4.5 * error + 1e-6 * abs(old)).all(), key
+
+
 @pytest.mark.parametrize(("release", "name"), offered("functions"))
 def test_a_function_takes_its_arguments_as_before_and_needs_no_more(release, name):
     before, now = (
@@ -89,10 +102,7 @@ def test_a_released_cube_opens_whole_and_resumes(name):
     Path(f"{name}.zarr/status/c.1").unlink()
     with pytest.warns(UserWarning, match=r"begun by release 0\.1\.0.*other customers"):
         resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
-    if name == "simulated":  # another release may draw other customers
-        assert (abs(resumed - whole)["p_abandon"] <= 6 * whole["p_abandon_se"]).all()
-        resumed, whole = (cube[["status", "required_servers"]] for cube in (resumed, whole))
-    xr.testing.assert_allclose(resumed, whole, rtol=1e-6)
+    assert_same_answers(resumed, whole)
 
 
 @pytest.mark.parametrize(
@@ -108,10 +118,35 @@ def test_a_cube_of_the_second_release_opens_whole_and_resumes_with_the_same_answ
     Path(f"{name}.zarr/status/c.1").unlink()
     with pytest.warns(UserWarning, match=r"begun by release 0\.2\.0.*other customers"):
         resumed = sweep.run(f"{name}.toml", out=f"{name}.zarr").compute()
-    assert set(resumed.variables) == set(whole.variables)
     if name == "shifts":  # that release counted overtime, so the kept chunk is computed again
         fresh = sweep.run(f"{name}.toml")
         whole = whole.assign(fresh[["utilization", "utilization_se"]].data_vars)
-    for key in (key for key in whole.data_vars if not key.endswith("_se")):
-        error = np.hypot(whole.get(f"{key}_se", 0), resumed.get(f"{key}_se", 0))
-        assert (abs(resumed[key] - whole[key]) <= 4.5 * error + 1e-6 * abs(whole[key])).all(), key
+    assert_same_answers(resumed, whole)
+
+
+def test_a_cube_is_never_resumed_with_two_definitions_of_a_metric():
+    shutil.unpack_archive(DATA / "release-0.1.0-waits.zip")
+    old, fresh = xr.open_zarr("waits.zarr").compute(), sweep.run("waits.toml")
+    assert not np.allclose(old["mean_wait"][0], fresh["mean_wait"][0], rtol=0.01)
+    xr.testing.assert_identical(sweep.run("waits.toml", out="waits.zarr").compute(), old)
+
+    Path("waits.zarr/status/c.1").unlink()
+    with pytest.warns(UserWarning, match="defines mean_wait differently"):
+        xr.testing.assert_allclose(sweep.run("waits.toml", out="waits.zarr").compute(), fresh)
+
+
+@pytest.mark.filterwarnings("ignore:.*Seconds are assumed")
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_tables_that_a_release_read_are_read_as_then(release):
+    shutil.unpack_archive(DATA / "release-tables.zip")
+    files = json.loads(Path(f"read-by-{release}.json").read_text())
+    assert len(files) >= 10
+    for name, before in files.items():
+        if name.endswith(".toml"):
+            now = {"p_abandon": sweep.run(name)["p_abandon"].values.ravel()}
+        else:
+            fit = sweep.fit(name)
+            now = vars(fit) | {"periods": list(fit.periods.values())}
+            assert ("Seconds are assumed" in str(fit)) == ("bare" in name or "service" in name)
+        for key, value in before.items():
+            np.testing.assert_allclose(now[key], value, rtol=1e-6, err_msg=f"{name}: {key}")
