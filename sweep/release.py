@@ -1,3 +1,6 @@
-"""Which release this is."""
+"""Which release this is, and since when this process has had it."""
+
+import time
 
 __version__ = "0.3.0"
+IMPORTED_AT = time.time()

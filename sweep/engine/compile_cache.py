@@ -1,24 +1,32 @@
-"""Compiled code kept on disk, between runs. A file that cannot be used is written anew."""
+"""Compiled code kept on disk, between runs. A file that cannot be used is written anew.
+
+Code is filed under its traced program. For a program of our own, a second file leads from its key
+to that code, so that a later run need not trace it.
+"""
 
 import functools
 import hashlib
 import os
+import pickle
 import platform
 import re
 import uuid
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
 CACHE_BYTES = 256 * 2**20
 # Also what earlier releases kept here through JAX's own cache, so that it ages out.
-OUR_FILES = re.compile(r"[0-9a-f]{64}\.compiled(\.[0-9a-f]+)?|jit_.*-(cache|atime)")
+OUR_FILES = re.compile(r"[0-9a-f]{64}\.(compiled|traced)(\.[0-9a-f]+)?|jit_.*-(cache|atime)")
 
 
 def cache_folder() -> Path | None:
@@ -45,16 +53,22 @@ def _processor() -> str:
     return platform.node()
 
 
-def _name_of(lowered: Lowered, options: dict[str, Any] | None, device: Any) -> str:
+def _digest(program: object, options: dict[str, Any] | None, device: Any) -> str:
     decisive = (
-        lowered.as_text(),
+        program,
         sorted((options or {}).items()),
         (jax.__version__, jaxlib.__version__, platform.python_version(), _processor()),
         (device.id, device.device_kind, device.client.platform_version),
         os.environ.get("XLA_FLAGS"),
         [(name, value) for name, value in jax.config.values.items() if "optimization" in name],
     )
-    return f"{hashlib.sha256(repr(decisive).encode()).hexdigest()}.compiled"
+    return hashlib.sha256(repr(decisive).encode()).hexdigest()
+
+
+def _tracing_settings() -> list[tuple[str, object]]:
+    """Return the settings of JAX that could change what it traces, and NumPy's release."""
+    plain = (x for x in jax.config.values.items() if "object at" not in repr(x[1]))
+    return [("numpy", np.__version__), *sorted(plain)]
 
 
 def _make_room(folder: Path) -> None:
@@ -66,34 +80,59 @@ def _make_room(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def _keep(compiled: Compiled, file: Path) -> None:
+def _write(file: Path, content: bytes) -> None:
     draft = file.with_name(f"{file.name}.{uuid.uuid4().hex}")
     try:
-        draft.write_bytes(zlib.compress(serialize_executable.serialize(compiled)[0], 1))
+        draft.write_bytes(zlib.compress(content, 1))
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
-    _make_room(file.parent)
+
+
+def _read(file: Path) -> bytes:
+    content = zlib.decompress(file.read_bytes())  # which has a checksum
+    with suppress(OSError):
+        file.touch()
+    return content
+
+
+class _Traced(NamedTuple):
+    """All that is needed of a traced program to load its code."""
+
+    name: str
+    in_tree: PyTreeDef
+    out_tree: PyTreeDef
+
+    def load(self, folder: Path, device: Any) -> Compiled:
+        return serialize_executable.deserialize_and_load(
+            _read(folder / self.name), self.in_tree, self.out_tree, device.client, [device]
+        )
 
 
 def compile_or_load(
-    lowered: Lowered, options: dict[str, Any] | None, device: Any, folder: Path | None
+    lower: Callable[[], Lowered],
+    options: dict[str, Any] | None,
+    device: Any,
+    folder: Path | None,
+    fingerprint: str | None = None,
 ) -> Compiled:
     """A user who has set up JAX's own cache gets that one alone."""
     if folder is None or jax.config.values["jax_compilation_cache_dir"]:
-        return lowered.compile(options)
-    file = folder / _name_of(lowered, options, device)
-    with suppress(Exception):  # it is missing or damaged; zlib has a checksum
-        found = serialize_executable.deserialize_and_load(
-            zlib.decompress(file.read_bytes()),
-            lowered.in_tree,
-            lowered.out_tree,
-            device.client,
-            [device],
-        )
-        file.touch()
-        return found
-    compiled = lowered.compile(options)
+        return lower().compile(options)
+    shortcut = folder / f"{_digest((fingerprint, _tracing_settings()), options, device)}.traced"
+    if fingerprint is not None:
+        with suppress(Exception):  # either file is missing or damaged
+            return _Traced(*pickle.loads(_read(shortcut))).load(folder, device)
+    lowered, compiled = lower(), None
+    name = f"{_digest(lowered.as_text(), options, device)}.compiled"
+    traced = _Traced(name, lowered.in_tree, lowered.out_tree)
+    with suppress(Exception):
+        compiled = traced.load(folder, device)
+    is_new, compiled = compiled is None, compiled or lowered.compile(options)
     with suppress(Exception):  # the disk is full, or the code calls back into Python
-        _keep(compiled, file)
+        if is_new:
+            _write(folder / name, serialize_executable.serialize(compiled)[0])
+        if fingerprint is not None:
+            _write(shortcut, pickle.dumps(tuple(traced)))
+        _make_room(folder)
     return compiled

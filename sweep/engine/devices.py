@@ -15,6 +15,7 @@ import numpy as np
 
 from kernels.numerics.native import WIDE_VECTORS
 from sweep.engine.compile_cache import cache_folder, compile_or_load
+from sweep.engine.fingerprints import fingerprint
 from sweep.errors import StudyError
 
 KEPT_IN_MEMORY = 128
@@ -110,9 +111,14 @@ class Runtime:
             turn = _compiling[key]
         with turn:  # the other threads would compile the same
             if (found := _executables.get(key)) is None:
-                lowered = jax.jit(build()).lower(*jax.device_put(arguments, self.device))
-                options = WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None
-                found = compile_or_load(lowered, options, self.device, self.cache_folder)
+                folder = self.cache_folder
+                found = compile_or_load(
+                    lambda: jax.jit(build()).lower(*jax.device_put(arguments, self.device)),
+                    WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None,
+                    self.device,
+                    folder,
+                    None if folder is None else fingerprint(key[:-1]),
+                )
                 with _bookkeeping:
                     _executables[key] = found
                     _compiling.pop(key, None)

@@ -152,6 +152,7 @@ def by_the_recursion(machine, run, blocks, monkeypatch):
     monkeypatch.setattr(lockstep, "draw", scripted)
     monkeypatch.setattr(lockstep, "shaped", lambda laws, draws: draws)
     monkeypatch.setattr(devices, "_executables", OrderedDict())
+    monkeypatch.setenv("SWEEP_CACHE", "off")
     return run.run(Lockstep(machine)).totals
 
 
