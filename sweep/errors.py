@@ -17,6 +17,10 @@ def listed(names: Iterable[object], last: str = "and") -> str:
     return f"{', '.join(others)} {last} {final}" if others else final
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     options = [str(option) for option in known]
     close = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.7)

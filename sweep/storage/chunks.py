@@ -180,7 +180,7 @@ class Stored:
         for name in inspection.broken_coordinates:
             write_coordinate(self.folder, study, name)
         for name in self.arrays:
-            if (key := f"{name}/{metadata.ROOT}") not in files:
+            if not self.folder.read_json(key := f"{name}/{metadata.ROOT}"):
                 self.folder.put_json(key, self.root["consolidated_metadata"]["metadata"][name])
 
 

@@ -44,7 +44,8 @@ def root_of(folder: Folder) -> Metadata | None:
             'again. If xarray\'s mode="a" dropped them, xarray.open_zarr still reads its values.'
         )
     raise StudyError(
-        f"{folder.name} is not a queue-sweep cube, so it is left as it is. Choose another path."
+        f"{folder.name} is not a queue-sweep cube, so it is left as it is. Choose another path. "
+        "If it is an unfinished copy of a cube, copy it again."
     )
 
 
@@ -67,7 +68,8 @@ def require_known_format(folder: Folder, root: Metadata) -> None:
 def damage(folder: Folder, what: str) -> StudyError:
     return StudyError(
         f"{folder.name} is damaged: {what}. If it is a copy, copy it again. Or repair it with "
-        f"sweep run STUDY -o {folder.name}, which computes only what is lacking."
+        f"sweep run STUDY -o {folder.name}, with the options that made it, which computes only "
+        "what is lacking."
     )
 
 

@@ -37,11 +37,11 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in BLANKS
 
 
-def is_empty(cell: str) -> bool:
+def is_empty_or_dash(cell: str) -> bool:
     return cell in EMPTY
 
 
-def is_nothing(cell: str) -> bool:
+def is_blank_on_purpose(cell: str) -> bool:
     """Tell whether a cell is blank for another reason than a formula that failed."""
     return is_blank(cell) and not cell.startswith("#")
 

@@ -227,3 +227,40 @@ def test_dates_alone_give_a_rate_for_the_day():
     assert hourly(fitted("date,service", rows, period=1440)) == [2]
     with pytest.raises(sweep.StudyError, match="--period 1440"):
         fitted("date,service", rows)
+
+
+@pytest.mark.parametrize(
+    ("header", "usual", "odd", "service"),
+    [
+        ("wait,talk", lambda t: (10, 300), lambda t: (10, "#N/A"), 300),
+        (
+            "answer,end,wrap",
+            lambda t: (at(t + 9), at(t + 309), 60),
+            lambda t: (at(t + 9), at(t + 309), "#ERR"),
+            360,
+        ),
+        (
+            "answer,end",
+            lambda t: (at(t + 9), at(t + 309)),
+            lambda t: ("1970-01-01 00:00:00", at(t + 309)),
+            300,
+        ),
+        (
+            "answer,talk,hold,wrap",
+            lambda t: (at(t + 9), 200, 60, 40),
+            lambda t: (at(t + 9), 200, -1, 40),
+            300,
+        ),
+    ],
+)
+def test_a_spoilt_part_of_a_service_changes_no_estimate(header, usual, odd, service):
+    fit = fitted(f"arrival,{header}", [(at(t), *(usual if t % 600 else odd)(t)) for t in MINUTES])
+    assert (fit.abandoned, fit.mean_service) == (0, service)
+    assert "6 rows, first row 2" in str(fit)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York"])
+def test_times_of_day_in_utc_keep_their_distances(zone):
+    rows = [(at(0).date(), *(at(t + x).time() for x in (0, 10, 210))) for t in MINUTES]
+    fit = fitted("Date,Time (UTC),Answer (UTC),End (UTC)", rows, timezone=zone)
+    assert (fit.mean_wait, fit.mean_service) == (10, 200)

@@ -35,7 +35,7 @@ def test_a_missing_volume_is_not_zero(cell):
 def test_a_closed_interval_may_be_empty_or_say_so():
     fit = fitted("Interval,Calls,AHT", ["8:30,,", "9:00,50,200", "9:30,closed,", "10:00,50,200"])
     assert hourly(fit) == [0, 100, 0, 100]
-    assert "row 2 on, have an empty volume" in str(fit)
+    assert "empty in 1 interval, first in row 2" in str(fit)
 
 
 @pytest.mark.parametrize("share", ["% Answered,95", "Answered,95%", "Answered (pct),95"])
@@ -140,7 +140,7 @@ def test_a_filter_does_not_lengthen_the_intervals():
         ["Date,09:00,09:30,Total", "2025-06-02,10,20,30", "2025-06-03,30,40,70"],
         [",9:00 AM,9:30 AM", "Mon,10,20", "Tue,30,40"],
         ["Interval,2025-06-02,2025-06-03", "09:00,10,30", "09:30,20,40", "Total,30,70"],
-        ["Time,Monday,Tuesday", "09:00,10,30", "09:30,20,40"],
+        ["Half hour starting,Monday,Tuesday", "09:00,10,30", "09:30,20,40"],
     ],
 )
 def test_a_grid_of_days_and_intervals(lines):
@@ -228,3 +228,97 @@ def test_a_gap_of_zero_between_arrivals_is_a_value():
         for source in ({"file": "gaps.csv"}, {"values": [0, 0, 20]})
     ]
     assert waits[0] == waits[1] == pytest.approx(6.91, rel=0.03)
+
+
+def test_a_report_may_have_a_column_of_waits():
+    rows = [f"{x},50,300,20" for x in ("9:00", "9:30", "10:00")]
+    assert hourly(fitted("Time,Calls Offered,Handle Time,Wait Time", rows)) == [100] * 3
+    log = [(at(t), 1, 300) for t in range(7, 3600, 60)]
+    assert hourly(fitted("arrival,calls,talk", log)) == [60, 60]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "minutes", "first", "options"),
+    [
+        ("Interval", "07:00-21:00", 840, "07:00", {}),
+        ("Interval", "08:00-20:00", 720, "08:00", {}),
+        ("Interval", "09:00-09:06", 6, "09:00", {}),
+        ("Interval", "1:00-1:30 PM", 30, "13:00", {}),
+        ("Interval", "11:30-12:00 PM", 30, "11:30", {}),
+        ("Interval (UTC)", "09:00-09:30", 30, "11:00", {"timezone": "Europe/Berlin"}),
+        ("Start,End", "08:00,22:00", 840, "08:00", {}),
+        ("Start,End", "09:00,09:29:59", 30, "09:00", {}),
+    ],
+)
+def test_an_interval_lasts_from_its_start_to_its_end(header, times, minutes, first, options):
+    rows = [f"2025-06-0{day},{times},{minutes},300" for day in (2, 3)]
+    fit = fitted(f"Date,{header},Calls,AHT", rows, **options)
+    assert (hourly(fit), next(iter(fit.periods))) == ([60, 60], f"2025-06-02 {first}")
+
+
+def test_rows_that_are_spaced_in_two_ways():
+    rows = [
+        "C++,9:00,60,300",
+        "C++,9:30,60,300",
+        "C++,10:00,60,300",
+        "C#,9:00,30,300",
+        "C#,10:00,30,300",
+    ]
+    fit = fitted("Queue,Interval,Calls,AHT", rows, by="Queue")
+    assert hourly(fit.queues["C#"]) == [60, 60]
+    with pytest.raises(sweep.StudyError, match="--period"):
+        fitted("Queue,Interval,Calls,AHT", rows, where="Queue=C#")
+    with pytest.raises(sweep.StudyError, match="60 minutes apart, and others 30"):
+        fitted(
+            "Interval,Calls,AHT", [f"{x},60,300" for x in ("6:00", "7:00", "8:00", "9:00", "9:30")]
+        )
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("Total Talk Time,Avg ACW", "24000,60"),
+        ("Total Talk Time,Total Wrap Time", "24000,6000"),
+        ("Total AHT", "300"),
+    ],
+)
+def test_only_totals_are_shared_among_the_calls(names, cells):
+    rows, named = (
+        [f"{x},100,{cells}" for x in ("9:00", "9:30")],
+        {"service": names} if "AHT" in names else {},
+    )
+    assert fitted(f"Interval,Calls,{names}", rows, **named).mean_service == pytest.approx(300)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "target"),
+    [
+        ("Max abandon (%)", ("0.5", "1"), "0.5 to 1%"),
+        ("Max abandon", ("0.05", "2%"), "2 to 5%"),
+        ("SL target", ("80%", "90"), "80 to 90%"),
+    ],
+)
+def test_shares_in_percent_or_not(name, cells, target):
+    rows = [f"9:00,9,300,{cells[0]}", f"9:30,9,300,{cells[1]}"]
+    assert target in fitted(f"Interval,Calls,AHT,{name}", rows, patience=120).targets
+
+
+def test_every_duration_and_every_volume_is_questioned():
+    with pytest.raises(sweep.StudyError, match="unit of 'Mean patience'"):
+        fitted("Interval,Calls,AHT (min),Mean patience", ["9:00,9,5,2", "9:30,9,5,2"])
+    with pytest.raises(sweep.StudyError, match="row 3, column 'Help'"):
+        fitted(
+            "Interval,Sales,Help",
+            ["9:00,9,5", "9:30,9,", "10:00,9,5"],
+            volume="Sales + Help",
+            service=200,
+        )
+
+
+def test_a_timetable_whose_times_are_numbers():
+    assert (
+        day_from({60: 3, 0: 1, 30: 2}, 30) == day_from({"0930": 1, 1000: 2, 1030: 3}) == [1, 2, 3]
+    )
+    for times in ({0: 1, 30: 2, 90: 3}, {"09:00-09:30": 1, "09:30-11:00": 2}):
+        with pytest.raises(sweep.StudyError, match="step"):
+            day_from(times, 30)

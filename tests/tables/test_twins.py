@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import sweep
 from tests.tables.files import at, fitted, hourly
 
-MISSING = ["", "#N/A", "NULL", "nan", "?", "#VALUE!"]
+BLANK = ["", "NULL", "nan"]
+MISSING = [*BLANK, "#N/A", "?", "#VALUE!"]
 IMPOSSIBLE = ["-1", "-300", "inf"]
 STRAY_ROWS = [
     "",
@@ -51,7 +52,7 @@ def test_a_log(rates, outcome, spoilt, stray, random):
     served = [row for row in rows if row[2]]
     for place, column, cell in spoilt:
         # With no outcome, a blank service is how a log says that a caller gave up.
-        served[place % len(served)][column] = "?" if not outcome and cell in MISSING else cell
+        served[place % len(served)][column] = "?" if not outcome and cell in BLANK else cell
     lines = [",".join(map(str, row[: 4 if outcome else 3])) for row in rows]
     for line in stray:
         lines.insert(

@@ -1,6 +1,7 @@
 """``sweep.fit``: from a log, a forecast or an interval report to a staffing study."""
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -43,9 +44,7 @@ def _queue_names(columns: Columns, column: str, filters: Filters) -> list[str]:
     """Return the values of a column that the filters keep, in the order of the file."""
     table, failed = columns.table, filters.failed_conditions(columns.afresh())
     table = table.only(~np.any([table.where(column, notation.is_total), *failed.values()], 0))
-    names = list(
-        {notation.normal(x): x for x in table.column(column).unique().to_pylist()}.values()
-    )
+    names = list({x.casefold(): x for x in table.column(column).unique().to_pylist()}.values())
     limits.require_within(
         f"by: {column!r}", len(names), limits.FITTED_QUEUES, "values", "Keep fewer with --where."
     )
@@ -125,7 +124,7 @@ def fit(
     - ``period`` is in minutes: 30 for a log. ``patience`` is a mean, in seconds or as ``"3min"``.
     - ``family`` is that of a log's service times: ``lognormal`` unless given.
     - ``service_level`` (``"80/20"``, ``"80/4h"``), ``max_abandon``, ``max_mean_wait`` and
-      ``max_occupancy`` are the targets. With none of the first three, 5% may abandon; or, if no
+      ``max_occupancy`` are the targets. With none but the last, 5% may abandon; or, if no
       patience is known, the target is 80/20.
     - ``shrinkage`` adds the derived value ``scheduled``. ``over_time`` lets a backlog carry over.
     """
@@ -171,9 +170,11 @@ def fit(
     else:
         columns.obeyed |= {"wait", "outcome"}
 
-    def estimate(columns: Columns, filters: Filters) -> tuple[Fit, Demand]:
+    def estimate(
+        columns: Columns, filters: Filters, seconds: int | None = period and 60 * period
+    ) -> tuple[Fit, Demand]:
         if by_interval:
-            report = read_intervals(columns, filters, period and 60 * period, wishes)
+            report = read_intervals(columns, filters, seconds, wishes)
             return estimates.of_intervals(report, columns)
         calls = read_calls(columns, *outcomes, filters, 60 * (period or 30))
         return estimates.of_calls(calls, family or "lognormal", columns)
@@ -184,7 +185,11 @@ def fit(
     else:
         names = _queue_names(columns, column := table.header(by), filters)
         found, demand = estimate(columns, filters.with_values(column, names))
-        queues = _each_queue(estimate, unread, filters, column, names)
+        # A queue may skip its empty intervals, so their length is that of all queues together.
+        length = int(demand.lengths[0]) if np.ptp(demand.lengths) == 0 else None
+        queues = _each_queue(
+            functools.partial(estimate, seconds=length), unread, filters, column, names
+        )
     idle = _idle(
         columns.obeyed,
         date=date,

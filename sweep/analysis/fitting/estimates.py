@@ -148,7 +148,7 @@ def of_calls(calls: Calls, family: str, columns: Columns) -> tuple[Fit, Demand]:
         left_out=calls.left_out,
         study={},
         columns=columns.used,
-        notes=tuple(columns.notes),
+        notes=tuple(dict.fromkeys(columns.notes)),
     )
     shape = _service_shape(family if calls.measured else "exponential", positive)
     if calls.measured:
@@ -172,7 +172,7 @@ def of_intervals(report: Intervals, columns: Columns) -> tuple[Fit, Demand]:
         left_out=report.left_out,
         study={},
         columns=columns.used | {"interval": f"{report.lengths[0] / 60:g} minutes"},
-        notes=tuple(columns.notes),
+        notes=tuple(dict.fromkeys(columns.notes)),
     )
     return found, Demand(
         report.starts, report.lengths, report.handle_times, "exponential", dict(report.targets)

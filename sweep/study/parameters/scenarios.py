@@ -213,21 +213,21 @@ def _time_order(
 ) -> np.ndarray:
     """Return the rows of a timetable in the order of their times, which must fit the step."""
     from sweep.tables.demand.columns import Columns
-    from sweep.tables.demand.periods import order_of_steps
+    from sweep.tables.demand.periods import order_of_numbers, order_of_steps
     from sweep.tables.stamps import Notation
 
     skipped = {normal(x) for x in np.atleast_1d(np.array(ignored, object))}
     data = {header for name, header in headers.items() if name != "label"}
-    clocks = (
-        header
-        for header in table.headers
-        if (header == headers.get("label") or header_of(header).name in INTERVALS)
-        and header not in data
-        and normal(header) not in skipped
-        and all(re.search(r"\d:\d\d|^\d{4}-\d\d-\d\d$", x) for x in table.texts(header))
-    )
-    if (clock := next(clocks, None)) is None:
-        return np.arange(len(table.rows))
+    free = [x for x in table.headers if x not in data and normal(x) not in skipped]
+    named = [x for x in free if header_of(x).name in INTERVALS]
+
+    def holds(header: str, pattern: str) -> bool:
+        return all(re.search(pattern, x) for x in table.texts(header))
+
+    times = (*named, *(x for x in free if x == headers.get("label")))
+    if (clock := next((x for x in times if holds(x, r"\d:\d\d|^\d{4}-\d\d-\d\d$")), None)) is None:
+        numbered = next((x for x in named if holds(x, r"^\d+([.,]\d+)?$")), None)
+        return order_of_numbers(table, numbered) if numbered else np.arange(len(table.rows))
     order, seconds = order_of_steps(Columns(table, {"time": clock}, Notation()).afresh(), clock)
     unit = around.time_unit or next((x for x in around.units_seen if x in SECONDS_IN), None)
     units = [SECONDS_IN[unit]] if unit else list(NAMES)

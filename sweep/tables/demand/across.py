@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from sweep.tables import notation
 from sweep.tables.dates import is_date
+from sweep.tables.demand.names import is_usual
 from sweep.tables.table import Table
 
 _CLOCK = r"\d\d?:\d\d(:00)?( ?[ap]m)?"
@@ -25,14 +25,21 @@ def as_rows(table: Table) -> Table:
     """Return a row for each cell of such a grid, and any other table as it is."""
     top = table.headers if table.headed else [x[0].as_py() for x in table.columns]
     below = table if table.headed else table.only(table.rows > table.rows[0])
-    for fits, across, down in ((_is_interval, "Interval", "Date"), (_is_day, "Date", "Interval")):
+    for fits, across, is_other, down in (
+        (_is_interval, "Interval", _is_day, "Date"),
+        (_is_day, "Date", _is_interval, "Interval"),
+    ):
         grid = [i for i, cell in enumerate(top) if fits(cell)]
         if len(grid) < 2 or not len(below.rows):
             continue
         if any(":" in x or _is_day(x) for i in grid for x in below.sample(table.headers[i])):
             continue
-        rest = [i for i, cell in enumerate(top) if i not in grid and not notation.is_total(cell)]
+        rest = [i for i in range(len(top)) if i not in grid]
         texts = [np.array(x.to_pylist(), object) for x in below.columns]
+        other = next((i for i in rest if is_other(texts[i][0])), None)
+        names = [
+            down if i == other and not is_usual(top[i]) else top[i] or str(i + 1) for i in rest
+        ]
         columns = [
             *(texts[i].repeat(len(grid)) for i in rest),
             np.tile(np.array(top, object)[grid], len(below.rows)),
@@ -40,7 +47,7 @@ def as_rows(table: Table) -> Table:
         ]
         return replace(
             table,
-            headers=[*(top[i] or down for i in rest), across, "Volume"],
+            headers=[*names, across, "Volume"],
             rows=below.rows.repeat(len(grid)),
             columns=[pa.chunked_array([x], pa.string()) for x in columns],
             headed=True,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.errors import StudyError, listed
+from sweep.errors import StudyError, counted, listed
 from sweep.tables.demand import asterisk
 from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.durations import Durations
@@ -113,11 +113,11 @@ def _note_doubtful_rows(
     ):
         if (marked := marked & kept).any():
             columns.notes.append(
-                f"{marked.sum():,} rows, from row {rows[marked.argmax()]} on, count as demand, "
-                f"though they have {what}."
+                f"Counted as demand: {counted(marked.sum(), 'row')}, first row "
+                f"{rows[marked.argmax()]}, with {what}."
             )
-    for what, values, counted in (("wait", wait, kept), ("service", service, kept & fates.served)):
-        if not (known := values[counted & (values > 0)]).size:
+    for what, values, included in (("wait", wait, kept), ("service", service, kept & fates.served)):
+        if not (known := values[included & (values > 0)]).size:
             continue
         usual = np.median(known[:: 1 + len(known) // 10_000])
         if (longest := known.max()) > max(

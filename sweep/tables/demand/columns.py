@@ -91,12 +91,17 @@ class Columns:
         stamps = stamps_of(self.table, column, self.notation)
         return self._local(stamps, column) if stamps.dated else stamps
 
+    def _as_utc(self, stamps: Stamps, column: str) -> Stamps:
+        """One header that says UTC speaks for the other times of its table."""
+        if re.search(r"(?i)(?<![a-z])(utc|gmt)\b", column):
+            self.notation = self.notation._replace(in_utc=True)
+        if not (self.notation.in_utc and self.notation.timezone) or stamps.offsets is not None:
+            return stamps
+        offsets = np.zeros(len(stamps.seconds), np.float32)
+        return stamps._replace(offsets=offsets, reading=f"{stamps.reading}, taken as UTC")
+
     def _local(self, stamps: Stamps, column: str) -> Stamps:
-        in_utc = self.notation.in_utc or re.search(r"(?i)(?<![a-z])(utc|gmt)\b", column)
-        if in_utc and self.notation.timezone and stamps.offsets is None:
-            offsets = np.zeros(len(stamps.seconds), np.float32)
-            stamps = stamps._replace(offsets=offsets, reading=f"{stamps.reading}, taken as UTC")
-        return in_zone(stamps, self.notation.timezone)
+        return in_zone(self._as_utc(stamps, column), self.notation.timezone)
 
     def _with_dates(self, times: Stamps, date: str) -> Stamps:
         dates = days_of(self.table, date, self.notation)
@@ -145,6 +150,7 @@ class Columns:
             return None
         if stamps.dated:
             return self._local(stamps, column)
+        stamps = self._as_utc(stamps, column)
         later = stamps.since(arrivals)
         follows = (later < stamps.seconds / 2).sum() > 0.8 * np.isfinite(later).sum()
         return stamps if follows else None

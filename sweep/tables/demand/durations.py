@@ -55,7 +55,7 @@ class Durations:
         return stamps.since(self.arrivals), f"{column!r} - arrival"
 
     def _is_blank(self, column: str) -> np.ndarray:
-        return self.columns.table.where(column, notation.is_blank)
+        return self.columns.table.where(column, notation.is_blank_on_purpose)
 
     def _own_wait(self) -> tuple[np.ndarray, str]:
         """Those who abandoned may have theirs in a column of its own."""
@@ -92,15 +92,18 @@ class Durations:
         self.service_terms = Sum((self.events["end"][1],))
         stay, reading = self._until("end")
         if wrap := self.columns.find("wrap"):
-            more, how = self.seconds.of_column(wrap)
-            stay, reading = stay + np.nan_to_num(more), f"{reading} + {how}"
-        return (stay, reading) if wait is None else (stay - wait, f"{reading} - wait")
+            more, how = self.seconds.of_extra(wrap)
+            stay, reading = stay + more, f"{reading} + {how}"
+        if wait is None:
+            return stay, reading
+        return np.where(wait >= 0, stay - wait, np.nan), f"{reading} - wait"
 
     def service(
         self, wait: np.ndarray | None, abandoned: np.ndarray | None
     ) -> tuple[np.ndarray, str]:
         columns, terms = self.columns, self.terms.get("service")
         hold = "wait" in self.terms and columns.find("hold") not in self.terms["wait"].columns
+        hold |= "answer" in self.events and not columns.find("duration")
         if terms:
             if not columns.given.get("service"):
                 terms = self.seconds.with_after_work(terms.added[0], hold)

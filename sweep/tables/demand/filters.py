@@ -28,6 +28,12 @@ def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
     return table.where(column, lambda cell: key(cell) in wanted)
 
 
+def _matches(table: Table, column: str, value: str) -> np.ndarray:
+    """Punctuation is passed over only if no cell is spelt the same, since C# is not C++."""
+    exact = table.where(column, lambda cell: cell.casefold() == value.strip().casefold())
+    return exact if exact.any() else among(table, column, [value])
+
+
 class Condition(NamedTuple):
     text: str
     column: str
@@ -80,7 +86,8 @@ class Condition(NamedTuple):
         try:
             if self.sign in _COMPARISONS:
                 return _COMPARISONS[self.sign](*self._sides(columns, column))
-            equal = among(columns.table, column, self.values)
+            matches = [_matches(columns.table, column, value) for value in self.values]
+            equal = np.any(matches, 0)
             if not equal.any() and all(re.fullmatch(r"\d{4}-\d\d-\d\d", x) for x in self.values):
                 days = [_moment(x) // DAY for x in self.values]
                 equal = np.isin(self._moments(columns, column) // DAY, days)
@@ -88,8 +95,8 @@ class Condition(NamedTuple):
             raise
         except ValueError as error:
             raise StudyError(f"where: {error}") from None
-        for value in (x for x in self.values if not among(columns.table, column, [x]).any()):
-            if not re.fullmatch(_MOMENT, value):
+        for value, rows in zip(self.values, matches, strict=True):
+            if not rows.any() and not re.fullmatch(_MOMENT, value):
                 columns.notes.append(f"No row has {value!r} in {column!r}.")
         return equal != (self.sign == "!=")
 

@@ -1,19 +1,19 @@
 """A forecast or an interval report: a row for each interval, with its volume and handle time."""
 
+import re
 from collections.abc import Container
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sweep.errors import StudyError
+from sweep.errors import StudyError, counted
 from sweep.tables import notation
-from sweep.tables.demand import periods, volumes
+from sweep.tables.demand import names, periods, volumes
 from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.filters import Filters, sift
 from sweep.tables.demand.sums import Seconds, Sum
 from sweep.tables.demand.targets import read_targets
-from sweep.tables.stamps import clock_label
+from sweep.tables.stamps import DAY, clock_label
 from sweep.tables.table import Table
 
 # Pooled queues take the strictest of their targets.
@@ -33,9 +33,9 @@ class Intervals(NamedTuple):
     left_out: dict[str, int]
 
 
-def _handle_times(columns: Columns, counts: np.ndarray) -> np.ndarray:
+def _handle_times(seconds: Seconds, counts: np.ndarray) -> tuple[np.ndarray, Sum]:
     """An interval that has none takes the mean of the others."""
-    table, seconds = columns.table, Seconds(columns)
+    columns, table = seconds.columns, seconds.table
     if given := columns.given.get("service"):
         terms = Sum.parse(table, given)
     elif usual := next(
@@ -44,26 +44,23 @@ def _handle_times(columns: Columns, counts: np.ndarray) -> np.ndarray:
         terms = seconds.with_after_work(usual, hold=True)
     else:
         raise columns.missing("service", "the handle time", ", or give one for all, as 300")
-    times, columns.used["service"] = seconds.of_sum(terms)
+    served = columns.find("served") if any(map(names.is_total_time, terms.columns)) else None
+    handled = volumes.counts_in(columns, served) if served else counts
+    times, reading = seconds.of_sum(terms, handled)
+    columns.used["service"] = reading + f" in {served!r}" * bool(served)
     bare = seconds.of_sum(terms._replace(constants=()))[0] if terms.columns else times
-    if terms.columns and "total" in terms.columns[0].lower():
-        handled = columns.find("served")
-        each = np.maximum(volumes.counts_in(columns, handled) if handled else counts, 1e-9)
-        times = times - bare + np.where(each > 1e-9, bare / each, np.nan)
-        columns.used["service"] += f" over {handled or 'the volume'!r}"
     for position in np.flatnonzero((times < 0) | np.isinf(times)):
         cause = f"{times[position]:g} is no handle time. Correct it."
         raise table.error(position, (*terms.columns, given)[0], cause)
     if not (known := (bare > 0) & (times > 0) & (counts > 0)).any():
         raise StudyError(f"{table.name}: no interval has both a volume and a handle time.")
     mean = np.average(times[known], weights=counts[known])
-    seconds.question_unit(terms, mean, strict=True)
     if (lacking := (counts > 0) & ~known).any():
         columns.notes.append(
-            f"{lacking.sum()} intervals, from row {table.rows[lacking.argmax()]} on, have no "
-            "handle time, and take the mean of the others."
+            f"The handle time is missing in {counted(lacking.sum(), 'interval')}, first in row "
+            f"{table.rows[lacking.argmax()]}. The mean of the others is used."
         )
-    return np.where(known, times, mean)
+    return np.where(known, times, mean), terms
 
 
 def _keys(table: Table, starts: np.ndarray, columns: list[str]) -> list[tuple[object, ...]]:
@@ -78,12 +75,15 @@ def _require_each_once(columns: Columns, starts: np.ndarray, pooled: list[str]) 
             seen.add(key)
             continue
         remedy = "Name the column of dates with --date, or remove the row."
+        if starts[position] > 2 * DAY:
+            remedy = "Remove one of its rows, or add them up."
         for column in (x for x in columns.unused() if x not in pooled):
             apart = len(set(_keys(table, starts, [*pooled, column]))) == len(starts)
             if apart and not columns.holds_numbers(column):
-                names = ",".join(list(dict.fromkeys(table.texts(column)))[:8])
+                queues = (x for x in table.texts(column) if not re.match(r"(?i)(over)?all\b", x))
+                some = ",".join(list(dict.fromkeys(queues))[:8])
                 remedy = (
-                    f'Plan each with --by "{column}", or pool them with --where "{column}={names}".'
+                    f'Plan each with --by "{column}", or pool them with --where "{column}={some}".'
                 )
         raise StudyError(
             f"{table.name}, row {table.rows[position]}: the interval "
@@ -100,6 +100,11 @@ def _lengths(
         starts = starts if found.starts.dated else periods.past_midnight(starts, filters.hours)
         shown = starts if len(set(starts)) == len(starts) else starts[passing]
         lengths = np.full(len(starts), periods.common_length(table.name, shown, period))
+        if period is None and lengths[0] > (least := np.diff(np.unique(starts)).min()):
+            raise StudyError(
+                f"{table.name}: the rows that are kept lie {lengths[0] / 60:g} minutes apart, and "
+                f"others {least / 60:g}. Say how long their intervals are with --period."
+            )
     if period and (lengths[passing] != period).any():
         raise StudyError(
             f"{table.name} has intervals of {lengths[passing][0] / 60:g} minutes, and period is "
@@ -113,12 +118,29 @@ def _require_alike(table: Table, starts: np.ndarray, pooled: list[str], length: 
     queues: dict[tuple[object, ...], list[object]] = {}
     for start, *queue in _keys(table, starts, pooled):
         queues.setdefault(tuple(queue), []).append(start)
-    for names, own in queues.items():
+    for key, own in queues.items():
         if len(own) > 3 and np.diff(np.sort(np.array(own, float))).min() > length:
             raise StudyError(
-                f"{table.name}: the intervals of {names[0]!r} are longer than those of the others. "
+                f"{table.name}: the intervals of {key[0]!r} are longer than those of the others. "
                 "Fit it alone with --where, or give every queue a row for each interval."
             )
+
+
+def _account_for_gaps(
+    columns: Columns, starts: np.ndarray, lengths: np.ndarray, rows: np.ndarray
+) -> None:
+    table, gaps = columns.table, np.diff(starts) - lengths[:-1]
+    for i in np.flatnonzero(gaps < 0):
+        raise StudyError(
+            f"{table.name}, row {table.rows[rows[i]]}: the interval that starts at "
+            f"{clock_label(starts[i])} lasts {lengths[i] / 60:g} minutes, and runs into the next. "
+            "Correct its end."
+        )
+    if (holes := (gaps > 0) & (np.diff(starts // DAY) == 0)).any():
+        columns.notes.append(
+            f"No row covers the time after {clock_label((starts + lengths)[holes.argmax()])} "
+            f"({counted(holes.sum(), 'such gap')} in all), so it counts as closed."
+        )
 
 
 def read_intervals(
@@ -132,7 +154,7 @@ def read_intervals(
             "remove the row."
         )
     totals = np.any([table.where(x, notation.is_total) for x in table.headers[:3]], 0)
-    columns.table = table = replace(table.only(~totals))
+    columns.table = table = table.only(~totals)
     if (time := periods.time_column(columns)) is None:
         raise columns.missing("time", "the start of each interval")
     found, failed = (
@@ -155,12 +177,16 @@ def read_intervals(
     counts = volumes.read_volumes(columns, starts, lengths)
     if not counts.any():
         raise StudyError(f"{table.name}: no interval that is left has any demand.")
-    times, abandoned = _handle_times(columns, counts), volumes.read_abandoned(columns, counts)
-    targets = read_targets(columns, counts > 0, overruled)
+    seconds = Seconds(columns)
+    times, terms = _handle_times(seconds, counts)
+    abandoned = volumes.read_abandoned(columns, counts)
+    targets = read_targets(seconds, counts > 0, overruled)
+    seconds.question_unit(terms, np.average(times, weights=counts), strict=True)
 
     order = starts.argsort(kind="stable")
     distinct, firsts = np.unique(starts[order], return_index=True)
-    weights = np.maximum(counts[order], 1e-12)
+    weights, lengths = np.maximum(counts[order], 1e-12), np.maximum.reduceat(lengths[order], firsts)
+    _account_for_gaps(columns, distinct, lengths, order[firsts])
 
     def combined(name: str, values: np.ndarray) -> np.ndarray:
         if name in _STRICTEST or len(distinct) == len(starts):
@@ -169,7 +195,7 @@ def read_intervals(
 
     return Intervals(
         distinct,
-        np.maximum.reduceat(lengths[order], firsts),
+        lengths,
         periods.labels_of(distinct, found.starts),
         np.add.reduceat(counts[order], firsts),
         combined("service", times),

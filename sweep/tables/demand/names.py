@@ -27,9 +27,9 @@ _USUAL = {
     "wrap": """
         wrapup wrapuptime wrap wraptime wrapupduration acw acwtime aftercallwork aftercallworktime
         aftercontactworkduration avgacw averageacw avgwrapup avgwraptime avgwrapuptime
-        averagewrapuptime
+        averagewrapuptime totalwraptime totalwrapuptime totalacw totalacwtime
     """,
-    "hold": "holdtime hold holdduration avghold avgholdtime averageholdtime",
+    "hold": "holdtime hold holdduration avghold avgholdtime averageholdtime totalholdtime",
     "duration": "duration callduration length calllength totaltime totalduration",
     "answer": """
         answer answertime answeredat answertimestamp callanswered seenat seen servedat
@@ -96,6 +96,11 @@ def is_usual(header: str) -> bool:
 def is_share(header: str) -> bool:
     """Tell whether a header speaks of a percentage, as ``% Answered`` does."""
     return bool(re.search(r"(?i)%|percent|pct|(abandon\w*|answer\w*)[ _]?rat(e|io)", header))
+
+
+def is_total_time(header: str) -> bool:
+    """Tell whether a time is that of all calls together. A ``Total AHT`` is still an average."""
+    return "total" in header.lower() and not re.search("(?i)aht|avg|average|mean|per", header)
 
 
 def share_name(header: str) -> str:

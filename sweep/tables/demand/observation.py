@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweep.errors import counted
 from sweep.tables.demand.filters import Filters
 from sweep.tables.stamps import DAY, clock_label
 
@@ -54,7 +55,7 @@ class Observation(NamedTuple):
         ]
         if self.stray_days:
             found.append(
-                f"{self.stray_days} days with hardly any arrivals do not count towards the rates."
+                f"The rates leave out {counted(self.stray_days, 'day')} with hardly any arrivals."
             )
         if self._come_in_groups(times, counts):
             found.append(

@@ -5,12 +5,14 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sweep.errors import StudyError
 from sweep.tables.dates import COUNTED_FROM, WEEKDAYS
 from sweep.tables.demand.columns import Columns
 from sweep.tables.stamps import DAY, Stamps, clock_label, stamps_of
+from sweep.tables.table import Table, flags
 
 _RANGE = (
     r"(?i)^(.*\d:\d\d(?::\d\d)?(?: ?[ap]m)?|\d{4}) ?(?:-|–|—|to) ?(\d\d?:\d\d(?::\d\d)?(?: "
@@ -50,33 +52,54 @@ def _whole_days(
     return Periods(days._replace(seconds=days.seconds + hours[0]), lengths)
 
 
-def read_periods(columns: Columns, time: str, hours: tuple[int, int] | None) -> Periods:
+def _lengths_until(table: Table, column: str, starts: Stamps, ends: Stamps) -> np.ndarray:
+    """Both are as they were written. An end at 09:29 or 09:29:59 stands for 09:30."""
+    lengths = (
+        ends.since(starts)
+        if starts.dated and ends.dated
+        else (ends.seconds - starts.seconds - 1) % DAY + 1
+    )
+    for position in np.flatnonzero(~(lengths > 0)):
+        raise table.error(
+            position, column, "the interval has no end after its start. Write it as 09:30."
+        )
+    return np.where(-lengths % 300 <= 60, lengths + -lengths % 300, lengths)
+
+
+def _split_ranges(columns: Columns, time: str) -> np.ndarray:
+    """Leave the start of each range in the table, and return its length."""
     table = columns.table
-    ends, cells, index = None, table.column(time), table.headers.index(time)
-    if sum(bool(re.match(_RANGE, x)) for x in table.sample(time)) > len(table.sample(time)) / 2:
-        table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\2")
-        ends = stamps_of(table, time, columns.notation)
-        table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\1")
+    cells, index = table.column(time), table.headers.index(time)
+    table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\2")
+    ends = stamps_of(table, time, columns.notation)
+    table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\1")
+    starts = stamps_of(table, time, columns.notation)
+    # In 1:00-1:30 PM, the start is after noon too.
+    only_the_end = flags(pc.match_substring_regex(cells, r"(?i)^[^m]*\d ?(-|–|—|to)[\d: ]*pm$"))
+    if (later := only_the_end & (ends.seconds - starts.seconds % DAY > DAY / 2)).any():
+        texts = [f"{x} pm" if y else x for x, y in zip(table.texts(time), later, strict=True)]
+        table.columns[index] = pa.chunked_array([texts])
+        starts = stamps_of(table, time, columns.notation)
+    return _lengths_until(table, time, starts, ends)
+
+
+def read_periods(columns: Columns, time: str, hours: tuple[int, int] | None) -> Periods:
+    table, sample, end = columns.table, columns.table.sample(time), columns.find("end")
+    has_ranges = 2 * sum(bool(re.match(_RANGE, x)) for x in sample) > len(sample)
+    lengths = _split_ranges(columns, time) if has_ranges else None
     starts = columns.arrivals(time)
     for position in np.flatnonzero(np.isnan(starts.seconds)):
         raise table.error(
             position, time, "the start of the interval cannot be read. Write it as 09:30."
         )
+    if lengths is None and end and not columns.holds_dates(time) and ":" in table.sample(end)[0]:
+        columns.used["time"] += f", until {end!r}"
+        written = (stamps_of(table, x, columns.notation) for x in (time, end))
+        lengths = _lengths_until(table, end, *written)
     at_midnight = starts.dated and not (starts.seconds % DAY).any()
     if at_midnight and (columns.holds_dates(time) or (hours and len(starts.seconds) > 1)):
         return _whole_days(columns, time, starts, hours)
-    if ends is None and (end := columns.find("end")) and (ends := columns.as_stamps(end, starts)):
-        columns.used["time"] += f", until {end!r}"
-    if ends is None:
-        return Periods(starts, None)
-    lengths = (ends.seconds - starts.seconds) % DAY
-    for position in np.flatnonzero(np.isnan(lengths)):
-        raise table.error(
-            position, time, "the end of the interval cannot be read. Write it as 09:30."
-        )
-    # 09:00-09:29 is half an hour too. In 1:00-1:30 PM, the start takes the half of its end.
-    starts = starts._replace(seconds=starts.seconds + DAY / 2 * (lengths > DAY / 2))
-    return Periods(starts, np.ceil(lengths % (DAY / 2) / 300) * 300)
+    return Periods(starts, lengths)
 
 
 def past_midnight(times: np.ndarray, hours: tuple[int, int] | None = None) -> np.ndarray:
@@ -104,6 +127,16 @@ def common_length(name: str, starts: np.ndarray, period: int | None) -> float:
             f"{name}: the intervals are not evenly spaced. Give their length with --period, or "
             "write each as 09:00-09:30."
         )
+    if period is None and len(steps) > 3:
+        longer = (steps > steps.min()) & (steps <= DAY / 8)
+        for i in np.flatnonzero(
+            longer[2:] & (steps[2:] == steps[1:-1]) & (steps[2:] == steps[:-2])
+        ):
+            raise StudyError(
+                f"{name}: some rows are {steps[i] / 60:g} minutes apart, and others "
+                f"{steps.min() / 60:g}. Write each as 09:00-09:30; or, if the rows between have no "
+                f"demand, use --period {steps.min() / 60:g}."
+            )
     return float(min(steps.min(initial=np.inf), period or np.inf))
 
 
@@ -146,6 +179,26 @@ def order_of_steps(columns: Columns, time: str) -> tuple[np.ndarray, float | Non
             else f"{later} comes twice. Give one row for each step."
         )
         raise table.error(order[i + 1], time, cause)
-    if len(steps):
-        return order, float(steps[0])
-    return order, None if lengths is None else float(lengths[0])
+    step = float(steps[0]) if len(steps) else None if lengths is None else float(lengths[0])
+    for position in np.flatnonzero(lengths != step) if lengths is not None else ():
+        raise table.error(position, time, "the interval differs from the others. Give equal steps.")
+    return order, step
+
+
+def order_of_numbers(table: Table, time: str) -> np.ndarray:
+    """Return the rows from first to last. Bare numbers need only be evenly spaced."""
+    values = table.numbers(time)
+    is_clock = (values % 5 == 0).all() and (values % 100 < 60).all() and 100 <= values.max() < 2400
+    if is_clock and len(set(np.diff(np.sort(values)))) > 1:  # as in 0930, 1000 and 1030
+        values = past_midnight(values // 100 * 3600 + values % 100 * 60)
+    elif (np.diff(values) % 24 == 1).all():  # hours that pass midnight
+        values = np.arange(len(values))
+    order = values.argsort(kind="stable")
+    steps = np.diff(values[order])
+    for i in np.flatnonzero(
+        ~np.isclose(steps, steps.min(initial=np.inf), rtol=0.02) | (steps == 0)
+    ):
+        raise table.error(
+            order[i + 1], time, "the times are not evenly spaced. Give one row for each step."
+        )
+    return order

@@ -116,14 +116,24 @@ class Seconds:
                 "or write 300, 5min or 0:05:00."
             ) from None
 
-    def of_sum(self, terms: Sum) -> tuple[np.ndarray, str]:
-        """A blank counts as 0, except in the first column. A spoilt cell never does."""
+    def of_extra(self, column: str) -> tuple[np.ndarray, str]:
+        """Read a time that not everyone has. A blank counts as 0, but a spoilt cell never does."""
+        values, how = self.of_column(column)
+        if not (values >= 0).all():
+            values[values < 0] = np.nan
+            values[self.table.where(column, notation.is_blank_on_purpose)] = 0
+        return values, how
+
+    def of_sum(self, terms: Sum, handled: np.ndarray | None = None) -> tuple[np.ndarray, str]:
+        """A column of totals is shared among those who were ``handled``, if they are given."""
         total, readings = np.zeros(len(self.table.rows)), []
         for i, column in enumerate(terms.columns):
-            values, how = self.of_column(column)
-            if i and not (values >= 0).all():
-                values[values < 0] = np.nan
-                values[self.table.where(column, notation.is_nothing)] = 0
+            values, how = self.of_extra(column) if i else self.of_column(column)
+            if handled is not None and names.is_total_time(column):
+                values, how = (
+                    values / np.where(handled > 0, handled, np.nan),
+                    f"{how} for each call",
+                )
             total += values if i < len(terms.added) else -values
             readings.append(f"{'+' if i < len(terms.added) else '-'} {how}")
         for text in terms.constants:

@@ -8,6 +8,7 @@ import numpy as np
 from sweep.errors import StudyError, listed
 from sweep.tables import notation
 from sweep.tables.demand.columns import Columns
+from sweep.tables.demand.names import is_share
 from sweep.tables.demand.sums import Seconds
 from sweep.tables.units import header_of
 
@@ -53,15 +54,28 @@ def _level_and_wait(columns: Columns, found: list[str]) -> dict[str, str]:
     return {"service_level": ranked[0], "target_wait": ranked[1]}
 
 
-def _values(columns: Columns, name: str, column: str, busy: np.ndarray) -> np.ndarray:
-    """An interval with no demand needs no value."""
+def _shares(columns: Columns, name: str, column: str) -> np.ndarray:
+    """Both 80 and 0.8 mean 80%. But 0.5 may be half a percent, where it limits abandonment."""
     table = columns.table
+    values, signed = (
+        table.numbers(column, blanks=True, lenient=True),
+        table.where(column, lambda x: x.endswith("%")),
+    )
+    in_percent = values > 1
+    if name == "max_abandon" and (is_share(column) or (values >= 1).any()):
+        # A workbook keeps 5% as 0.05.
+        in_percent |= bool(table.delimiter) or not (values <= 0.2).any()
+    return np.where(in_percent & ~signed, values / 100, values)
+
+
+def _values(seconds: Seconds, name: str, column: str, busy: np.ndarray) -> np.ndarray:
+    """An interval with no demand needs no value."""
+    columns, table = seconds.columns, seconds.table
     if name in DURATIONS:
-        values, reading = Seconds(columns).of_column(column)
+        values, reading = seconds.of_column(column)
         fits = (values >= 0 if name == "target_wait" else values > 0) & np.isfinite(values)
     else:
-        values, reading = table.numbers(column, blanks=True, lenient=True), repr(column)
-        values = values / 100 if (values > 1).any() else values
+        values, reading = _shares(columns, name, column), repr(column)
         fits = ((values > 0) & (values < 1)) | (
             values == {"max_occupancy": 1, "shrinkage": 0}.get(name)
         )
@@ -75,10 +89,10 @@ def _values(columns: Columns, name: str, column: str, busy: np.ndarray) -> np.nd
 
 
 def read_targets(
-    columns: Columns, busy: np.ndarray, overruled: Container[str]
+    seconds: Seconds, busy: np.ndarray, overruled: Container[str]
 ) -> dict[str, np.ndarray]:
     """Return what the columns give, except what the options in ``overruled`` give already."""
-    table = columns.table
+    columns, table = seconds.columns, seconds.table
     chosen: dict[str, str] = {}
     values: dict[str, np.ndarray] = {}
     for name, pattern in _PATTERNS.items():
@@ -93,7 +107,7 @@ def read_targets(
             chosen |= (
                 _level_and_wait(columns, found) if name == "service_level" else {name: found[0]}
             )
-    return values | {name: _values(columns, name, column, busy) for name, column in chosen.items()}
+    return values | {name: _values(seconds, name, column, busy) for name, column in chosen.items()}
 
 
 def _both_in_one(columns: Columns, column: str, busy: np.ndarray) -> dict[str, np.ndarray]:

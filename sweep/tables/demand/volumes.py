@@ -1,10 +1,11 @@
 """Whether a table counts its customers by the interval, and how many each interval has."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
-from sweep.errors import StudyError
+from sweep.errors import StudyError, counted
 from sweep.tables import notation
 from sweep.tables.demand import names, periods
 from sweep.tables.demand.columns import Columns
@@ -28,32 +29,38 @@ def _spare_counts(columns: Columns) -> list[str]:
     ]
 
 
+def _first_starts(columns: Columns) -> np.ndarray:
+    """Return the times of the first rows, or NaN if they cannot be read as those of intervals."""
+    table, time = columns.table, periods.time_column(columns)
+    first = Columns(table.only(np.arange(len(table.rows)) < 5000), columns.given, columns.notation)
+    with suppress(StudyError):
+        if time is not None:
+            return periods.read_periods(first.afresh(), time, (0, DAY)).starts.seconds
+    return np.full(1, np.nan)
+
+
 def _has_a_row_for_each_interval(columns: Columns) -> bool:
-    if (time := periods.time_column(columns)) is None or len(columns.table.rows) > 100_000:
-        return False
-    try:
-        starts = np.unique(columns.afresh().arrivals(time).seconds)
-    except StudyError:
-        return False
-    steps = np.diff(starts)
-    regular = len(steps) > 1 and not (starts % SHORTEST_INTERVAL).any()
-    return regular and len(starts) == len(columns.table.rows) and np.median(steps) == steps.min()
+    steps = np.diff(starts := np.sort(_first_starts(columns)))
+    on_the_grid = len(steps) > 1 and not (starts % SHORTEST_INTERVAL).any()
+    return bool(on_the_grid and np.median(steps) == steps.min() > 0)
 
 
 def is_report(columns: Columns) -> bool:
-    if columns.given.get("volume"):
-        return True
-    counts, averages = (
-        columns.find("volume") or columns.find("served"),
-        columns.find("aht") or columns.find("total"),
-    )
-    if not averages and any(columns.given.get(x) or columns.find(x) for x in ("wait", "outcome")):
+    table, given = columns.table, columns.given.get("volume")
+    if given:
+        return given != "1" or table.find(given) is not None  # one in each row is a log
+    volume, served = columns.find("volume"), columns.find("served")
+    averages = columns.find("aht") or columns.find("total")
+    has_wait, has_outcome = (columns.given.get(x) or columns.find(x) for x in ("wait", "outcome"))
+    if (counts := volume or served) and columns.holds_numbers(counts):
+        several = set(table.sample(counts)) - {"0", "1"}
+        if averages or (several and volume and not (has_wait or has_outcome)):
+            return True
+        if (several or volume) and not has_outcome and not (_first_starts(columns) % 300).any():
+            return bool(several) or not has_wait
+    if has_outcome or not table.headed:
         return False
-    if counts and (averages or columns.find("volume")) and columns.holds_numbers(counts):
-        return True
-    if not columns.table.headed:
-        return False
-    by_name = Columns(columns.table, {}, columns.notation)
+    by_name = Columns(table, {}, columns.notation)
     if by_name.find("interval") and by_name.find("aht"):
         return True
     return bool(_spare_counts(columns)) and _has_a_row_for_each_interval(columns)
@@ -62,7 +69,9 @@ def is_report(columns: Columns) -> bool:
 def counts_in(columns: Columns, column: str) -> np.ndarray:
     """An empty cell counts as 0 here. One that says that its value is missing is an error."""
     table = columns.table
-    closed = table.where(column, lambda x: notation.is_empty(x) or notation.normal(x) == "closed")
+    closed = table.where(
+        column, lambda x: notation.is_empty_or_dash(x) or notation.normal(x) == "closed"
+    )
     values = np.zeros(len(closed))
     if not closed.all():
         values[~closed] = table.only(~closed).numbers(column)
@@ -78,7 +87,7 @@ def _require_no_holes(
 ) -> None:
     """An empty volume means closed only before a day's first demand or after its last."""
     table, days = columns.table, starts // DAY
-    empty = table.where(column, lambda x: x == "") & (counts == 0)
+    empty = table.where(column, lambda x: x == "")
     handle_time = columns.find("aht")
     timed = (
         table.numbers(handle_time, lenient=True, clock="mm:ss") > 0
@@ -91,8 +100,8 @@ def _require_no_holes(
             raise table.error(position, column, "the volume is missing. Fill it in, or write 0.")
     if empty.any():
         columns.notes.append(
-            f"{empty.sum()} intervals, from row {table.rows[empty.argmax()]} on, have an empty "
-            "volume, and count as closed."
+            f"{column!r} is empty in {counted(empty.sum(), 'interval')}, first in row "
+            f"{table.rows[empty.argmax()]}. That counts as no demand."
         )
 
 
@@ -128,8 +137,8 @@ def read_volumes(columns: Columns, starts: np.ndarray, lengths: np.ndarray) -> n
         counts += values if column in terms.added else -values
     for position in np.flatnonzero(counts < 0):
         raise columns.table.error(position, str(terms), "the volume is negative. Correct it.")
-    if terms.added:
-        _require_no_holes(columns, terms.added[0], starts, counts)
+    for column in (x for x in terms.added if x != columns.find("abandoned")):
+        _require_no_holes(columns, column, starts, counts)
     return counts
 
 
