@@ -1,9 +1,12 @@
-"""XLA's experimental switch that emits a whole loop as one native function, for CPUs only.
+"""What XLA is told on a CPU. On a GPU the same hints would add launches, so they are left out.
 
-Without it XLA dispatches each operation of each step, which costs more than a small step does.
+One is an experimental switch that emits a whole loop as one native function. Without it XLA
+dispatches each operation of each step, which costs more than a small step does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -34,6 +37,23 @@ _LIBRARY_CALLS = (
 _LONG_REDUCTION = 4096  # values, from which it does the same with a least or a greatest
 
 
+_for_cpu = ContextVar("for_cpu", default=True)
+
+
+@contextmanager
+def tuned_for(cpu: bool) -> Iterator[None]:
+    """Say which kind of device a program is being traced for. No result depends on it."""
+    before = _for_cpu.set(cpu)
+    try:
+        yield
+    finally:
+        _for_cpu.reset(before)
+
+
+def for_cpu() -> bool:
+    return _for_cpu.get()
+
+
 def _calls_a_library(jaxpr: Any) -> bool:
     def calls(equation: Any) -> bool:
         if equation.primitive.name in ("reduce_max", "reduce_min"):
@@ -45,7 +65,7 @@ def _calls_a_library(jaxpr: Any) -> bool:
 
 def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[..., Any]:
     """``function``, tagged where that is safe. It must take every traced value as an argument."""
-    if not enabled or set_xla_metadata is None:
+    if not (enabled and for_cpu()) or set_xla_metadata is None:
         return function
 
     @jax.jit
@@ -64,12 +84,16 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
     return tagged
 
 
-@jax.custom_jvp
-def computed_once(x: jax.Array) -> jax.Array:
+def computed_once(x: Any) -> jax.Array:
     """``x``, kept in memory. XLA repeats cheap operations in every consumer, but not a division."""
+    return _kept(x) if for_cpu() else x
+
+
+@jax.custom_jvp
+def _kept(x: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2.0, 1.0))
 
 
-@computed_once.defjvp
+@_kept.defjvp
 def _keep_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return computed_once(*primals), computed_once(*tangents)
+    return _kept(*primals), _kept(*tangents)

@@ -83,7 +83,7 @@ def extend(
             matters |= jnp.isfinite(room) & (chain.last > UNDERFLOW)
         return matters & (chain.length < room) & (jnp.isfinite(room) | (chain.empty > SATURATED))
 
-    return iterate(add_states, chain, unfinished, MAX_TERMS // stride)
+    return iterate(add_states, chain, unfinished, MAX_TERMS // stride, cheap=True)
 
 
 @jax.custom_jvp
@@ -121,7 +121,9 @@ def _sum_endless(rates: Rates, room: Array, differentiated: bool = False) -> Cha
         converged = _has_converged(rates, chain.length, chain.last, chain.mass)
         return ~converged & (room > 0) & (chain.empty > SATURATED)
 
-    chain, _ = iterate(add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS)
+    chain, _ = iterate(
+        add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS, cheap=True
+    )
     return _scaled(chain, _norm(chain, rates.arrival)) if differentiated else chain
 
 
@@ -222,4 +224,4 @@ def wait_weights(rates: Rates, room: Array, target: Array) -> Array:
     zero = jnp.zeros_like(rates.arrival)
     stay_put = -(rates.service + rates.patience) * target
     start = _Waits(zero, zero + 1, zero, zero, stay_put, zero + 1, jnp.zeros((4, len(zero))))
-    return iterate(add_state, start, unfinished)[0].sums[1:]
+    return iterate(add_state, start, unfinished, cheap=True)[0].sums[1:]

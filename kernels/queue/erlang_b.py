@@ -54,7 +54,7 @@ def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
         )
 
     (fraction, full, lowest, free), _ = iterate(
-        descend, _Descent(servers, one, one, 0 * one), unfinished
+        descend, _Descent(servers, one, one, 0 * one), unfinished, cheap=True
     )
     if not whole_servers:
         points, weights = Exponential().nodes()

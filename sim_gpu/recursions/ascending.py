@@ -106,7 +106,7 @@ def walk(
     def loop(body: Any, start: Any, first: Array, span: int, stride: int) -> Any:
         turns = span // stride
         if not rules.on_cpu:
-            unroll = 4 if stride == 1 else 1
+            unroll = 1 if stride > 1 else FRONT if turns == FRONT else 4  # by XLA's launch counts
             return lax.fori_loop(
                 0, turns, lambda i, x: body(first + stride * jnp.int32(i), x), start, unroll=unroll
             )
@@ -135,8 +135,9 @@ def walk(
         return loop(one, (tuple(map(list, stacks)), carry, zero), first, span, 1)
 
     longest = max(map(len, stacks))
-    heads = [head for head, above in HEADS if longest > above]
-    merges_long = longest > HEADS[-2][1]
+    # Each stage of a bitonic merge is a launch on an accelerator, so it pays only for long stacks.
+    merges_long = longest > (SHORT if rules.on_cpu else HEADS[0][1])
+    heads = [head for head, above in HEADS if longest > above and (merges_long or head == FRONT)]
     padded = [_power_of_two(x) if merges_long and len(x) > HEADS[-2][0] else x for x in stacks]
     after, carry, _ = over(heads, padded, carry, jnp.int32(0), length)
     return tuple(jnp.asarray(x)[: len(y)] for x, y in zip(after, stacks, strict=True)), carry

@@ -12,13 +12,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Lowered
 
-from kernels.numerics.native import WIDE_VECTORS
+from kernels.numerics.native import WIDE_VECTORS, tuned_for
 from sweep.engine.compile_cache import cache_folder, compile_or_load
 from sweep.engine.fingerprints import fingerprint
 from sweep.errors import StudyError
 
 KEPT_IN_MEMORY = 128
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 _compiling: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
@@ -30,9 +32,23 @@ class Stopped(Exception):
     """The run was interrupted, or another chunk failed."""
 
 
+@contextmanager
+def _taking_memory_as_needed() -> Iterator[None]:
+    """JAX would take three quarters of a GPU as it starts, and leave the event engine short."""
+    with _bookkeeping:
+        if ours := PREALLOCATE not in os.environ:
+            os.environ[PREALLOCATE] = "false"
+        try:
+            yield
+        finally:
+            if ours:
+                del os.environ[PREALLOCATE]
+
+
 def devices_of(choice: str) -> list[Any]:
     try:
-        return list(jax.local_devices(backend=None if choice == "auto" else choice))
+        with _taking_memory_as_needed():
+            return list(jax.local_devices(backend=None if choice == "auto" else choice))
     except (RuntimeError, AssertionError) as error:  # JAX asserts that it has some platform
         reason = f" ({str(error).strip().rstrip('.')})" if str(error) else ""
         if choice == "auto":
@@ -107,13 +123,18 @@ class Runtime:
         key = (key, structure, forms, self.device)
         if (found := _executables.get(key)) is not None:
             return found
+
+        def lower() -> Lowered:
+            with tuned_for(cpu=self.on_cpu):
+                return jax.jit(build()).lower(*jax.device_put(arguments, self.device))
+
         with _bookkeeping:
             turn = _compiling[key]
         with turn:  # the other threads would compile the same
             if (found := _executables.get(key)) is None:
                 folder = self.cache_folder
                 found = compile_or_load(
-                    lambda: jax.jit(build()).lower(*jax.device_put(arguments, self.device)),
+                    lower,
                     WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None,
                     self.device,
                     folder,

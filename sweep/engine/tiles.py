@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from kernels.cells import Metrics, flag
-from kernels.numerics.native import as_one_function
+from kernels.numerics.native import as_one_function, for_cpu
 from kernels.status import Status
 from sim_gpu.accelerator import launch_width
 from sweep.engine.binding import CellFunction
@@ -62,6 +62,8 @@ def over_tiles(
             }
 
         length = len(next(iter(varying.values())))
+        if length == lanes and not for_cpu():  # a loop would make the device wait for the host
+            return results_of(jnp.zeros_like(used), varying, fixed)
         forms = results_of.eval_shape(used, varying, fixed)
         empty = {
             name: jnp.zeros((length, *form.shape[1:]), form.dtype) for name, form in forms.items()
@@ -112,9 +114,7 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
     fixed = {name: values for name, values in cells.items() if not varies(values)}
 
     def build() -> Any:
-        return over_tiles(
-            cell_function_of(case, request, size), lanes, runtime.on_cpu and formula.native
-        )
+        return over_tiles(cell_function_of(case, request, size), lanes, formula.native)
 
     def arguments(batch: Any) -> tuple[Cells, Cells, np.int32]:
         part = take(varying, batch)

@@ -176,6 +176,26 @@ def test_the_cache_stays_within_its_bound_whatever_an_earlier_release_left(monke
     assert sorted(x.suffix for x in folder.iterdir()) == [".compiled", ".txt"]
 
 
+def test_jax_starts_without_taking_a_gpu_s_memory_unless_the_user_says_so():
+    script = """
+import os, sys, jaxlib.xla_client as client, sweep
+name, make = "XLA_PYTHON_CLIENT_PREALLOCATE", client.make_cpu_client
+client.make_cpu_client = lambda *x, **y: print(os.environ.get(name)) or make(*x, **y)
+sweep.run("bocquet-figure-2", progress=False)
+print(os.environ.get(name))
+"""
+    assert python("-c", script).stdout.split() == ["false", "None"]
+    assert python("-c", script, XLA_PYTHON_CLIENT_PREALLOCATE="true").stdout.split() == ["true"] * 2
+
+
+def test_formulas_in_the_accelerators_layout_give_the_same_cube(monkeypatch):
+    parameters = {"λ": np.linspace(1, 300, 70), "θ": np.geomspace(0.01, 5, 16), "c": [1, 50, 200]}
+    study = {"model": "queue", "metrics": ["p_abandon", "service_level"], "parameters": parameters}
+    expected = sweep.run(study)
+    monkeypatch.setattr(devices.Runtime, "on_cpu", False)
+    xr.testing.assert_allclose(sweep.run(study), expected, rtol=1e-10, atol=0)
+
+
 def test_jax_says_why_it_has_no_device():
     refusal = command("calc", "λ=1", "θ=1", JAX_PLATFORMS="nonesuch").stderr
     assert "JAX cannot start" in refusal
@@ -284,9 +304,9 @@ class Lowered(Exception):
 
 def lowered(study, monkeypatch):
     def lower(runtime, key, build, arguments, cpu_options=None):
-        raise Lowered(
-            jax.export.export(jax.jit(build()), platforms=["cuda"])(*arguments).mlir_module()
-        )
+        with native.tuned_for(cpu=False):
+            exported = jax.export.export(jax.jit(build()), platforms=["cuda"])(*arguments)
+        raise Lowered(exported.mlir_module())
 
     monkeypatch.setattr(devices.Runtime, "on_cpu", False)
     monkeypatch.setattr(devices.Runtime, "compiled", lower)
