@@ -64,6 +64,15 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "first-simulation": processes.first_simulation,
     "overflow": kernels.overflow_tables,
     "cold-start": processes.cold_start,
+    "first-answer": functools.partial(processes.first_calculation, "first-answer"),
+    "first-quantile": functools.partial(
+        processes.first_calculation,
+        "first-quantile",
+        "patience=erlang",
+        "patience_shape=2",
+        "-m",
+        "wait_quantile",
+    ),
 }
 WORKLOADS = USUAL | {
     "kernels": kernels.every_kernel,

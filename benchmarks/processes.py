@@ -37,31 +37,32 @@ def _finish(command: list[str], **variables: str) -> None:
     subprocess.run(command, stdout=subprocess.DEVNULL, env=os.environ | variables, check=True)
 
 
+def _first_answers(name: str, run: list[str], folder: str) -> Iterator[Row]:
+    (cached, first, imports), _, _ = race(
+        lambda: _finish(run, SWEEP_CACHE=f"{folder}/cache"),
+        lambda: _finish(run, SWEEP_CACHE="off"),
+        lambda: _finish([sys.executable, "-c", "import jax, xarray, zarr"]),
+    )
+    for label, seconds in ((name, first), (f"{name}, cached", cached)):
+        note = f"{seconds:.2f} s is {seconds / imports:.2f}x their time"
+        yield Row(label, 1 / seconds, "the bare imports", 1 / imports, "runs", note)
+
+
 def cold_start() -> Iterator[Row]:
     parameters = {
         "arrival_rate": {"start": 1, "stop": 10, "num": 10},
         "patience_rate": 0.5,
         "servers": list(range(1, 11)),
     }
+    study = {"model": "queue", "metrics": ["p_abandon", "mean_wait"], "parameters": parameters}
     with tempfile.TemporaryDirectory() as folder:
-        run = _command(
-            folder,
-            {"model": "queue", "metrics": ["p_abandon", "mean_wait"], "parameters": parameters},
-        )
-        (cached, first, imports), _, _ = race(
-            lambda: _finish(run, SWEEP_CACHE=f"{folder}/cache"),
-            lambda: _finish(run, SWEEP_CACHE="off"),
-            lambda: _finish([sys.executable, "-c", "import jax, xarray, zarr"]),
-        )
-    for name, seconds in (("cold-start", first), ("cold-start, cached", cached)):
-        yield Row(
-            name,
-            1 / seconds,
-            "the bare imports",
-            1 / imports,
-            "runs",
-            f"{seconds:.2f} s is {seconds / imports:.2f}x their time",
-        )
+        yield from _first_answers("cold-start", _command(folder, study), folder)
+
+
+def first_calculation(name: str, *more: str) -> Iterator[Row]:
+    run = [sys.executable, "-m", "sweep", "calc", "λ=48", "θ=0.5", "c=50", *more]
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _first_answers(name, run, folder)
 
 
 def first_simulation() -> Iterator[Row]:

@@ -13,7 +13,15 @@ from jax.scipy.special import erfc, gammaln
 from jax.tree_util import register_dataclass
 
 from kernels.cells import TINY
-from kernels.numerics.special import exprel, incomplete_gamma, logrel
+from kernels.numerics.native import computed_once
+from kernels.numerics.special import (
+    exprel,
+    incomplete_gamma,
+    log,
+    logrel,
+    poisson_below,
+    poisson_tail,
+)
 
 NODES = 256
 TIE = 1e-12  # a point this close below an atom is the atom, but for rounding
@@ -168,12 +176,28 @@ class Erlang(Gamma):
 
 @register_dataclass
 @dataclass(frozen=True)
+class FewPhases(Distribution):
+    """An Erlang distribution whose phases are known to the compiler, and so need no loop."""
+
+    phases: int = field(metadata={"static": True})
+
+    def split(self, x: Array) -> Split:
+        k, y = self.phases, self.phases * x
+        return Split(poisson_tail(k, y), poisson_below(k, y), k * poisson_tail(k + 1, y, 1))
+
+    def square_reach(self, x: Array) -> Array:
+        k = self.phases
+        return k * (k + 1) * poisson_tail(k + 2, k * x, 2)
+
+
+@register_dataclass
+@dataclass(frozen=True)
 class Weibull(Distribution):
     shape: Array
 
     @property
     def scale(self) -> Array:
-        return jnp.exp(-gammaln(1 + 1 / self.shape))
+        return computed_once(jnp.exp(-gammaln(1 + 1 / self.shape)))
 
     def split(self, x: Array) -> Split:
         hazard = jnp.minimum(((x + TINY) / self.scale) ** self.shape, 1e15)
@@ -203,8 +227,9 @@ class Lognormal(Distribution):
 
     def split(self, x: Array) -> Split:
         x = x + TINY
-        z = jnp.log(x) / self.sigma + self.sigma / 2
-        below, above, partial_mean = (erfc(y / np.sqrt(2)) / 2 for y in (-z, z, self.sigma - z))
+        sigma = computed_once(self.sigma)
+        z = log(x) / sigma + sigma / 2
+        below, above, partial_mean = (erfc(y / np.sqrt(2)) / 2 for y in (-z, z, sigma - z))
         return Split(below, above, partial_mean / x)
 
     def square_reach(self, x: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from kernels.cells import TINY
+from kernels.cells import TINY, at_most
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import NEGLIGIBLE, iterate
 
@@ -85,15 +85,36 @@ def logrel(x: Array) -> tuple[Array, Array]:
     return jnp.where(small, 1 - x * series, direct), jnp.where(small, series, (1 - direct) / x)
 
 
+def poisson_below(count: int, mean: Array) -> Array:
+    """P(N < count), for a Poisson N."""
+    mean = at_most(mean, 1e4)
+    return jnp.exp(-mean) * _polynomial(tuple(1 / math.factorial(n) for n in range(count)), mean)
+
+
+def poisson_tail(count: int, mean: Array, power: int = 0) -> Array:
+    """P(N ≥ count)/meanᵖᵒʷᵉʳ, for a Poisson N and a count of ten or less.
+
+    One less the other tail would lose digits at a small mean, so there the terms are summed.
+    """
+    reach = count / 2
+    terms = [1 / math.factorial(count + n) for n in range(40)]
+    felt = [x for n, x in enumerate(terms) if x * reach**n > NEGLIGIBLE * terms[0]]
+    coefficients = (0.0,) * (count - power) + tuple(felt)
+    summed = jnp.exp(-at_most(mean, 1e4)) * _polynomial(coefficients, at_most(mean, reach))
+    rest = (1 - poisson_below(count, mean)) * reciprocal(jnp.where(mean < reach, 1, mean)) ** power
+    return jnp.where(mean < reach, summed, rest)
+
+
 def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     """The regularised P(a, x) and Q(a, x), and P(a + 1, x)/x.
 
     JAX's own has no second derivative in a. Below x = a + 1 this sums the power series, and above
     it Legendre's continued fraction (DLMF 8.7.1 and 8.9.2).
     """
+    log_factorial = computed_once(gammaln(shape + 1))  # and not again for each x
     shape, x = jnp.broadcast_arrays(shape, jnp.minimum(x, 1e15) + TINY)
     below = x < shape + 1
-    poisson_term = (x * jnp.exp(-(x + gammaln(shape + 1)) / shape)) ** shape
+    poisson_term = computed_once((x * jnp.exp(-(x + log_factorial) / shape)) ** shape)
 
     def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
         n, term, total, inverse = state
@@ -113,7 +134,7 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
 
     first = 1 / jnp.where(below, shape + 1, x + 1 - shape)
     start: tuple[Array, ...] = (jnp.zeros_like(x), first, first, first)
-    (_, _, total, _), _ = iterate(add_terms, start, unfinished)
+    (_, _, total, _), _ = iterate(add_terms, start, unfinished, cheap=True)
     lower, upper = poisson_term * (1 + x * total), poisson_term * shape * total
     return (
         jnp.where(below, lower, 1 - upper),

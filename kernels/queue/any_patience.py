@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given, select, without_derivative_in
-from kernels.distributions import TIE, Distribution
+from kernels.distributions import TIE, Distribution, FewPhases
 from kernels.numerics.quadrature import Integrals, find_peak, integrate
 from kernels.numerics.roots import falling_root
 from kernels.outcomes import Fates, probability, queue_metrics, swamped
@@ -142,6 +142,7 @@ def queue(
     p_balk: Array,
     quantile: Array,
     patience: Distribution,
+    patience_phases: int,
     metrics: Collection[str],
     whole_servers: bool,
     limited: bool,
@@ -149,6 +150,7 @@ def queue(
     **_: Any,
 ) -> Metrics:
     """With a deadline on the wait. One who balks abandons at once."""
+    patience = FewPhases(patience_phases) if patience_phases else patience
     load, places = arrival_rate * service_time, capacity - servers
     p_balk, patience_rate = select(jnp.isinf(patience_rate), (1.0, 0.0), (p_balk, patience_rate))
     joins = 1 - p_balk

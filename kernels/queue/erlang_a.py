@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given, if_any, select, without_derivative_in
 from kernels.distributions import Exponential
+from kernels.numerics.native import for_cpu
 from kernels.numerics.roots import with_slope
 from kernels.numerics.series import MAX_TERMS
 from kernels.numerics.special import log
@@ -108,7 +109,7 @@ def _by_short_cuts(
 
 def _by_quadrature(system: _System, fates: Fates, wanted: Array) -> tuple[Fates, Array]:
     """An endless room can need 10⁹ terms at overload, where quadrature needs ten panels."""
-    arguments: tuple[Any, ...] = (*system[:5], Exponential(), system.loss, wanted)
+    arguments: tuple[Any, ...] = (*system[:5], Exponential(), system.loss, wanted, WAIT_DETAILS)
     integrated, failed = if_any(wanted, lambda: reneging(*arguments))
     details = {
         name: getattr(integrated, name) for name in ("prompt", "wait_served", "wait_abandoned")
@@ -210,5 +211,6 @@ def queue(
     if capacity.ndim == 2:
         return lax.scan(lambda chain, k: solve(chain, patience_rate, k), no_queue, capacity)[1]
     if patience_rate.ndim == 2:
-        return lax.map(lambda rate: solve(no_queue, rate, capacity)[1], patience_rate)
+        at_once = None if for_cpu() else len(patience_rate)
+        return lax.map(lambda x: solve(no_queue, x, capacity)[1], patience_rate, batch_size=at_once)
     return solve(no_queue, patience_rate, capacity)[1]

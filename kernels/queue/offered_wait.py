@@ -1,16 +1,16 @@
 """Exponential service, by quadrature over the wait that an endlessly patient arrival would have."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
-from kernels.distributions import Distribution
+from kernels.distributions import Distribution, FewPhases
 from kernels.numerics.quadrature import Integrand, find_peak, integrate
 from kernels.numerics.special import exprel, log
-from kernels.outcomes import Fates, queue_metrics, swamped
+from kernels.outcomes import LEVELS, Fates, queue_metrics, swamped
 from kernels.queue.erlang_b import Loss, erlang_b
 
 ROUNDING = 2e-15
@@ -40,34 +40,40 @@ def reneging(
     patience: Distribution,
     loss: Loss,
     wanted: Array,
+    metrics: Collection[str],
 ) -> tuple[Fates, Array]:
     """M/M/c+G in the ``wanted`` lanes, which must be stable, and which of them failed.
 
     With H the integral of the patience's survival function, the offered wait has a density
-    proportional to exp(λH(x) − cμx). Time is counted here in units of 1/(λ + cμ).
+    proportional to exp(λH(x) − cμx). Time is counted here in units of 1/(λ + cμ). A fate that
+    none of the ``metrics`` needs is left at 0.
     """
     unit = 1 / (arrival_rate + servers / service_time)
     arrivals, departures = arrival_rate * unit, servers / service_time * unit
     rate, target = patience_rate * unit, target_wait / unit
+    needs_prompt = bool(LEVELS & set(metrics))
+    needs_waits = any(name.startswith("mean_") for name in metrics)
 
     def integrand(x: Array) -> tuple[Array, list[Array]]:
         gone, stays, reach = patience.split(rate * x)
-        payoffs = [jnp.ones_like(x), stays, gone, stays * (x <= target), x * stays, x * reach]
+        payoffs = [jnp.ones_like(x), stays, gone]
+        payoffs += [x * stays, x * reach] * needs_waits + [stays * (x <= target)] * needs_prompt
         return x * (arrivals * (reach + stays) - departures), payoffs
 
     breaks = jnp.where(rate > 0, patience.breaks() / rate, jnp.inf)
-    at_once, (wait, start, abandon, prompt, served, abandoned), failed = _means(
+    at_once, (wait, start, abandon, *more), failed = _means(
         integrand,
         Loss(loss.full * departures, loss.free),
         beyond_peak=jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0),
         width=jnp.full_like(unit, 16),
-        breaks=jnp.concatenate([breaks, target[None]]),
+        breaks=jnp.concatenate([breaks, target[None]]) if needs_prompt else breaks,
         end=jnp.where(wanted, jnp.inf, 0),
     )
     start, zero = at_once + start, jnp.zeros_like(unit)
+    served, abandoned = more[:2] if needs_waits else (zero, zero)
     # A target of 0 is no panel edge, so the first instant of waiting supplies its derivative.
     first_instant = jnp.where(target > 0, 0, target * at_once * departures * loss.full / loss.free)
-    prompt = at_once + prompt + first_instant
+    prompt = at_once + more[-1] + first_instant if needs_prompt else zero
     waits = (served * unit, abandoned * unit)
     return Fates(start, abandon, zero, start, wait, prompt, *waits, start * service_time), failed
 
@@ -80,17 +86,28 @@ def any_patience(
     servers: Array,
     target_wait: Array,
     patience: Distribution,
+    patience_phases: int,
+    metrics: Collection[str],
     whole_servers: bool,
     **_: Any,
 ) -> Metrics:
     """M/M/c+G with a deadline on the wait (Bocquet, sections 2 and 7)."""
+    patience = FewPhases(patience_phases) if patience_phases else patience
     load = arrival_rate * service_time
     loss = erlang_b(load, servers, whole_servers)
     unstable = (patience_rate == 0) & (load >= servers)
     nobody_waits, no_server = jnp.isinf(patience_rate), servers == 0
     wanted = ~(unstable | nobody_waits | no_server)
     fates, failed = reneging(
-        arrival_rate, patience_rate, service_time, servers, target_wait, patience, loss, wanted
+        arrival_rate,
+        patience_rate,
+        service_time,
+        servers,
+        target_wait,
+        patience,
+        loss,
+        wanted,
+        metrics,
     )
     (full, free), zero = loss, jnp.zeros_like(load)
     all_leave = Fates(

@@ -2,11 +2,13 @@
 
 import itertools
 
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 
 import sweep
+from kernels.distributions import FewPhases
 from tests.support import along_one_axis, assert_ok, assert_within_errors, queue, rows_of, statuses
 
 REFERENCE = {
@@ -228,3 +230,16 @@ def test_each_class_has_the_metrics_of_the_wait():
     exact = queue(NEW[:4], λ=4, θ=0.5, c=3, target_wait=0.3)
     for name in NEW[:4]:
         assert_within_errors(cube, exact[name].item(), name)
+
+
+@pytest.mark.parametrize("phases", [1, 2, 5, 8])
+def test_the_closed_form_of_few_phases_keeps_its_digits(phases, x64):
+    points = np.concatenate([np.geomspace(1e-9, 60, 60), 0.5 + np.arange(3) / phases / 2 - 1e-12])
+    law = FewPhases(phases)
+    found = np.array([*law.split(jnp.asarray(points)), law.square_reach(jnp.asarray(points))]).T
+    with mp.workdps(40):
+        for x, values in zip(map(mp.mpf, points), found, strict=True):
+            k, y = phases, phases * x
+            moments = [mp.gammainc(k + n, 0, y) / mp.gamma(k) / y**n for n in range(3)]
+            expected = [moments[0], mp.gammainc(k, y, regularized=True), *moments[1:]]
+            np.testing.assert_allclose(values, np.array(expected, float), rtol=1e-13)

@@ -39,6 +39,9 @@ NO_ROOM = Condition(
 )
 
 
+FEW_PHASES = 8
+
+
 def _servers_and_room(system: System) -> dict[str, Any]:
     return {
         "whole_servers": bool(system.spans["servers"].whole),
@@ -74,9 +77,18 @@ def _by_effort(cells: Mapping[str, Any]) -> Any:
     return _passes(cells, slice(None)) if scattered else None
 
 
+def _any_patience(system: System) -> dict[str, Any]:
+    """One small number of Erlang phases has a closed form."""
+    shape = (
+        system.spans.get("patience_shape") if system.choices["patience"].name == "erlang" else None
+    )
+    phases = int(shape.low) if shape and shape.low == shape.high <= FEW_PHASES else 0
+    return _servers_and_room(system) | {"patience_phases": phases}
+
+
 def _whole_distribution(system: System) -> dict[str, Any]:
     most = system.spans.get("max_number")
-    return _servers_and_room(system) | {"max_number": int(most.high) if most else None}
+    return _any_patience(system) | {"max_number": int(most.high) if most else None}
 
 
 def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost: float) -> Formula:
@@ -125,7 +137,7 @@ _CLASSICAL = (
         metrics=ALL,
         cost=1e-5,
         lanes=64,
-        options=_servers_and_room,
+        options=_any_patience,
     ),
     Formula(
         method="exact",
