@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.events.loop.records import Stage, blank
+from sim_gpu.events.loop.records import CROWD, Stage, blank
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 
@@ -63,6 +63,9 @@ def _day(plan: Day, warmup: np.ndarray) -> Timeline:
         )
         parts = [before, counted, _stages(1, step=steps, span=the_rest, closed=True)]
     spans = np.tile([1, plan.schedule.backlog, UNTIL_ALL_HAVE_LEFT], (plan.cells, 1))
+    # Some may never be served if the queue grows without end, so they are followed only so far.
+    crowd = np.where(plan.may_be_swamped().any(1), plan.most_present(plan.most_days), np.inf)
+    spans = np.insert(spans, CROWD, crowd, 1)
     # The levels are noted halfway through the warm-up, at its end, and a day later.
     days_done = warmup.max() + np.stack([-(warmup // 2), 0 * warmup, 0 * warmup + 1], 1)
     stages = np.concatenate(parts, dtype=parts[0].dtype)

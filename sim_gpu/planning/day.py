@@ -15,6 +15,7 @@ from sim_gpu.planning.line import Line
 from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
+RUNAWAY_DEVIATIONS = 5
 # Totals that count in the step in which they happen, and the totals whose bursts they share.
 _IN_THE_STEP = {
     **{name: name for name in ("blocked", "completed", "queued", "number")},
@@ -131,6 +132,21 @@ class Day(Plan):
     def seems_swamped(self) -> np.ndarray:
         return self.average.seems_swamped() & self.schedule.periodic
 
+    def may_run_away(self) -> np.ndarray:
+        return self.average.unstable() & self.schedule.periodic
+
+    def most_present(self, days: np.ndarray | int) -> np.ndarray:
+        """Return a number that a stable system does not reach in so many days.
+
+        Chance alone builds a queue of about the root of the arrivals, and a peak one of a day's.
+        """
+        network = self.network
+        daily = network.arrival_rate.sum((1, 2)) * self.schedule.step
+        by_chance = np.sqrt(daily * days * (1 + self.variability()))
+        leaving = network.patience_rate.mean(1) * (1 - network.p_retry.max(1))
+        lingering = np.where(leaving > 0, self.arrival_rate / leaving, 0).sum(1)
+        return network.servers.max(1) + daily + 2 * lingering + RUNAWAY_DEVIATIONS * by_chance
+
     def days_to_settle(self) -> np.ndarray:
         if not self.schedule.periodic:
             return np.zeros(self.cells)
@@ -148,7 +164,7 @@ class Day(Plan):
         return self.days_to_settle() > self.most_days
 
     def warmup_days(self, longer: np.ndarray | float = 1) -> np.ndarray:
-        days = np.minimum(self.days_to_settle() * longer, self.most_days)
+        days = np.minimum(np.ceil(self.days_to_settle() * longer), self.most_days)
         return np.where(self.unsettled(), 0, days)
 
     @functools.cached_property

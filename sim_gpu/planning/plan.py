@@ -74,6 +74,10 @@ class Plan:
         """Say where an estimate finds a queue without end, which a short run may fail to show."""
         return np.zeros(self.cells, bool)
 
+    def may_run_away(self) -> np.ndarray:
+        """Say where the queue is likely to grow without end, though nothing proves it."""
+        return np.zeros(self.cells, bool)
+
     def has_a_limit_when_swamped(self) -> np.ndarray:
         """Say by [cell, class] where the metrics still mean something if that happens."""
         return np.zeros(self.loads.shape, bool)

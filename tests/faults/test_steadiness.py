@@ -78,6 +78,14 @@ def test_overtime_can_keep_a_day_stable():
     assert_ok(queue(["mean_queue"], "simulate", {"transient": day}, λ=0.12, τ=5, θ=0))
 
 
+@pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
+def test_a_day_that_overtime_cannot_save_is_found_out_by_a_short_run(discipline):
+    """The day brings 53 customers. Its shifts serve 44, and overtime at most 3 more."""
+    day = {"step": 2, "servers": [10, 8, 7], "initial": "periodic", "shift_end": "finish"}
+    system = {"λ": 8.8, "τ": 1.1345, "θ": 0, "discipline": discipline}
+    assert statuses(queue(["p_wait"], "simulate", {"transient": day}, **system)) == ["unstable"]
+
+
 def test_those_who_linger_at_the_bottom_of_a_stack_are_waited_for():
     system = {"λ": 30, "c": 10, "θ": 0.5, "patience": {"family": "lognormal", "scv": 25}}
     cube = queue(["mean_wait"], "auto", {"simulate": {"seed": 1}}, discipline="lcfs", **system)

@@ -43,6 +43,9 @@ def later(one: float64, other: float64) -> float64:
     return wp.where(one > other, one, other)
 
 
+CROWD = 3  # a day's last span is no time, but the number present at which the queue has run away
+
+
 @wp.struct
 class LawTable:
     first: int  # of its entries among the tables

@@ -6,6 +6,7 @@ from warp import float64
 from sim_gpu.events.loop import draws, policies, rules, stores, tallies
 from sim_gpu.events.loop.records import (
     AWAY,
+    CROWD,
     DONE,
     EDF,
     ENDLESS,
@@ -219,10 +220,15 @@ def count_overtime(run: wp.ref[Run]) -> None:
 
 
 @wp.func
+def is_done_following(run: wp.ref[Run], counting: int) -> bool:
+    return counting == 0 or float64(run.progress.seats_used) > run.spans[CROWD]
+
+
+@wp.func
 def next_stage(run: wp.ref[Run]) -> None:
     last = run.progress.stage + 1 == run.stages.shape[0]
     counting = close_stage(run)
-    if last or (run.stages[run.progress.stage + 1].optional and counting == 0):
+    if last or (run.stages[run.progress.stage + 1].optional and is_done_following(run, counting)):
         end_run(run)
         return
     before = int(run.stage.step)

@@ -17,6 +17,7 @@ from sweep.engine.simulation.setup import Setup, Simulation
 from sweep.study.grid import Cells, Results, count_of, repeat, take
 
 TALLY_VALUES = 2**22  # of one tally, held at a time
+TRIAL_STRETCH = 1 / 16
 LONGEST_STRETCH = 16  # of the warm-up, over its first guess
 SMALLEST_SHRINK = 1 / 64  # of a stencil
 
@@ -25,12 +26,14 @@ class _Spending(NamedTuple):
     replications: np.ndarray
     stretch: np.ndarray
     shrink: np.ndarray
+    untried: np.ndarray  # a system that may run away gets a short trial first
 
 
 class _Verdict(NamedTuple):
     drifting: np.ndarray
     rough: np.ndarray
     excess: np.ndarray  # of the standard error, over the target
+    passed_trial: np.ndarray
 
 
 def _any(flags: np.ndarray, count: int) -> np.ndarray:
@@ -74,7 +77,9 @@ def _run(
     }
     wide = stencils.with_neighbours(cells, steps)
     width, replications = count_of(wide) // count, int(effort.replications[0])
-    spans = steadiness.spans_of(plan, options, effort.stretch)
+    # The work of a day grows with its queue, so a whole run of one that runs away could take hours.
+    on_trial = effort.untried & plan.may_run_away()
+    spans = steadiness.spans_of(plan, options, np.where(on_trial, TRIAL_STRETCH, effort.stretch))
     spans[invalid | hopeless] = 0
 
     around = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
@@ -121,7 +126,10 @@ def _run(
     longer = steadiness.spans_of(plan, options, 4 * effort.stretch)
     may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
     goes_on = ~(unusable | swamped.any(1))
-    return results, _Verdict(drifting & may_help & goes_on, rough & goes_on, excess * goes_on)
+    passed, goes_on = goes_on & on_trial, goes_on & ~on_trial
+    return results, _Verdict(
+        drifting & may_help & goes_on, rough & goes_on, excess * goes_on, passed
+    )
 
 
 def _more(effort: _Spending, verdict: _Verdict, most: int) -> _Spending:
@@ -133,6 +141,7 @@ def _more(effort: _Spending, verdict: _Verdict, most: int) -> _Spending:
         np.minimum(effort.replications * wanted, most).astype(int),
         np.where(drifting, 4, 1) * effort.stretch,
         np.where(rough, 0.25, 1) * effort.shrink,
+        effort.untried & ~verdict.passed_trial,
     )
 
 
@@ -154,7 +163,9 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
 def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
     """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
     count, options = count_of(cells), setup.options
-    effort = _Spending(np.full(count, options.replications), np.ones(count), np.ones(count))
+    effort = _Spending(
+        np.full(count, options.replications), np.ones(count), np.ones(count), np.ones(count, bool)
+    )
     pending = np.ones(count, bool)
     results: Results = {}
     while pending.any():

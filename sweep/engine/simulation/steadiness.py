@@ -6,6 +6,7 @@ The verdicts rest on the state of the system, so they are the same for every cho
 import numpy as np
 from scipy.special import stdtrit
 
+from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import WARMUP_GRAIN, Evidence
 from sweep.study.schema import Simulate
@@ -101,6 +102,13 @@ def too_short(plan: Plan, spans: np.ndarray, options: Simulate) -> np.ndarray:
     return bias > TOLERATED_BIAS
 
 
+def _has_run_away(plan: Plan, spans: np.ndarray, evidence: Evidence) -> np.ndarray:
+    """Say which queues of a repeating day grew all through the warm-up, though one day hides it."""
+    if not isinstance(plan, Day):
+        return np.zeros((plan.cells, plan.network.classes), bool)
+    return evidence.waiting[:, 1].min(-1) > plan.most_present(spans[:, 0])[:, None]
+
+
 def backlog_of(plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate) -> np.ndarray:
     """Return the growth of each endless queue, by [cell, class, replication]; or else 0."""
     growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
@@ -108,5 +116,7 @@ def backlog_of(plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simul
         return 0 * growth
     steadily = _significant(growth) & _grows(evidence)
     telling = plan.seems_swamped() | ~too_short(plan, spans, options)
-    swamped = steadily & plan.may_be_swamped() & telling[:, None]
+    away = _has_run_away(plan, spans, evidence)
+    growth = np.where(away[..., None], evidence.waiting[:, 1] / spans[:, :1, None], growth)
+    swamped = (away | steadily & telling[:, None]) & plan.may_be_swamped()
     return growth * swamped[..., None]
