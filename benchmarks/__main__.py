@@ -19,6 +19,7 @@ from benchmarks import (
     kernels,
     logs,
     processes,
+    samples,
     searches,
     simulators,
     systems,
@@ -57,6 +58,12 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "days-exact": days.exact,
     "long-day": days.long_days,
     "scattered": searches.scattered,
+    "scattered-series": samples.scattered_series,
+    "any-patience": samples.any_patience,
+    "surrogate": functools.partial(samples.surrogate, "surrogate", shared=True),
+    "surrogate-independent": functools.partial(
+        samples.surrogate, "surrogate-independent", shared=False
+    ),
     "staffing-level": searches.staffing_for_a_level,
     "constrained": searches.constrained,
     "expressions": processes.expressions,
