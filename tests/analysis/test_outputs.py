@@ -11,6 +11,7 @@ from SALib.sample import sobol as salib_sample
 
 import sweep
 from sweep.analysis import exporting, training
+from sweep.storage import snapshot
 from tests.support import along_one_axis, queue
 
 BOUNDS = {"arrival_rate": [5, 15], "patience_rate": [0.1, 3], "service_time": [0.8, 1.2]}
@@ -63,7 +64,8 @@ def test_exports_hold_every_cell_in_order(cube, monkeypatch):
         sweep.export(cube, "out.csv")
 
 
-def test_a_plot_draws_its_slice_and_reads_no_other(cube):
+def test_a_plot_draws_its_slice_and_reads_no_other(cube, monkeypatch):
+    monkeypatch.setattr(snapshot, "VERIFIED_FILES", 0)  # a small cube is checked whole
     expected = cube.sel(plan="café", patience_rate=1).compute()
     others = list(Path("cube.zarr/p_abandon").glob("c.*.*.[01]"))
     assert others
