@@ -16,6 +16,7 @@ from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
 RUNAWAY_DEVIATIONS = 5
+SERVICES_TO_A_CLOSURE = 10  # within which an arrival may still be there when it begins
 # Totals that count in the step in which they happen, and the totals whose bursts they share.
 _IN_THE_STEP = {
     **{name: name for name in ("blocked", "completed", "queued", "number")},
@@ -84,6 +85,22 @@ class Day(Plan):
     def controls(self) -> tuple[str, ...]:
         return ()
 
+    def _wait_if_stranded(self) -> np.ndarray:
+        """Return, in steps, how long an arrival waits if a closure that is near catches it."""
+        network, step = self.network, self.schedule.step
+        closed, found = network.servers == 0, np.zeros(network.servers.shape)
+        if not closed.any():
+            return found
+        reach = SERVICES_TO_A_CLOSURE * network.service_time.max((1, 2)) / step
+        ends_closed = (self.servers_afterwards == 0) & (not self.schedule.periodic)
+        gap, length = np.where(ends_closed, 0, np.inf), np.where(ends_closed, np.inf, 0)
+        for i in [*reversed(range(self.schedule.steps))] * (1 + self.schedule.periodic):
+            length = np.where(closed[:, i], np.where(gap == 0, length, 0) + 1, length)
+            found[:, i] = np.where(closed[:, i] | (gap < reach), length, 0)
+            gap = np.where(closed[:, i], 0, gap + 1)
+        patience = 1 / (network.patience_rate.min((1, 2))[:, None] * step)
+        return np.nan_to_num(np.minimum(found, patience), posinf=0)
+
     def bursts(self) -> dict[str, np.ndarray]:
         """Take one customer's worth, or more where many are served, in the steps that have any."""
         network = self.network
@@ -97,6 +114,11 @@ class Day(Plan):
         sizes = {name: burst * x[:, None] for name, x in possible.items()}
         for name in ("wait", "wait_served", "wait_abandoned", "wait_squared", "queued", "number"):
             sizes[name] = sizes[name] * wait ** (1 + (name == "wait_squared"))
+        stranded = self._wait_if_stranded()
+        for name in ("wait", "wait_abandoned", "wait_squared"):
+            sizes[f"outlier of {name}"] = (sizes[name] > 0) * stranded ** (
+                1 + (name == "wait_squared")
+            )
         sizes |= {"begun": sizes["started"], "never_served": sizes["lost"]}
         sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
         before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog

@@ -116,3 +116,16 @@ def test_what_could_happen_in_a_step_but_never_did_has_an_error():
     assert cube["arrival_count_se"][0] > 0
     assert cube["p_block_se"][0] > 0
     assert (cube["mean_queue_se"] > 0).all()
+
+
+def test_the_error_of_a_wait_allows_for_a_rare_one_whom_the_closing_strands():
+    """One in 250 of the first step is still there, and then waits for 100."""
+    day = {"step": 2, "λ": [0.9, 0.9, 0], "servers": [3, 2, 0], "closing": "leave"}
+
+    def first_step(method, **options):
+        keys = {"transient": day | {"shares": "arrivals"}, **options}
+        return queue(["mean_wait"], method, keys, τ=0.45, θ=0.01).isel(time=0)
+
+    truth = first_step("exact")["mean_wait"]
+    runs = [first_step("simulate", simulate={"seed": seed}) for seed in range(20)]
+    assert sum(abs(x["mean_wait"] - truth) <= 2 * x["mean_wait_se"] for x in runs) >= 17

@@ -112,7 +112,8 @@ def _doubt(
     """Two more bursts of the rarer event, in the manner of Agresti and Coull's interval.
 
     A burst is as large as the spread of the replications shows. Where they hold too few to show
-    it, the simulator's own guess takes over.
+    it, the simulator's own guess takes over. So does its guess at an outlier, which many ordinary
+    events do not rule out.
     """
 
     def guess(name: str | None) -> np.ndarray:
@@ -129,6 +130,8 @@ def _doubt(
     seen = rare > 1e-6 * total
     met = np.where(seen, rare**2 / spread, 0)
     size = np.where(seen, spread / rare, 0) + size * np.exp(-met / 4)
+    outlier = guess(f"outlier of {ratio.above}")
+    size = size + np.where(outlier > 0, outlier * np.exp(-spread / (4 * outlier**2)), 0)
     base = np.maximum(base, guess(ratio.below) * ratio.conditional)
     doubt = np.where(base > 0, 2 * size / base, 0)
     return doubt if ratio.rest is None else np.minimum(doubt, 0.5)
