@@ -124,7 +124,8 @@ def compile_or_load(
         with suppress(Exception):  # either file is missing or damaged
             return _Traced(*pickle.loads(_read(shortcut))).load(folder, device)
     lowered, compiled = lower(), None
-    name = f"{_digest(lowered.as_text(), options, device)}.compiled"
+    text = lowered.as_text()
+    name = f"{_digest(text, options, device)}.compiled"
     traced = _Traced(name, lowered.in_tree, lowered.out_tree)
     with suppress(Exception):
         compiled = traced.load(folder, device)
@@ -132,7 +133,8 @@ def compile_or_load(
     with suppress(Exception):  # the disk is full, or the code calls back into Python
         if is_new:
             _write(folder / name, serialize_executable.serialize(compiled)[0])
-        if fingerprint is not None:
+        # JAX loads a library such as LAPACK while it lowers a call, so that step cannot be skipped.
+        if fingerprint is not None and "custom_call" not in text:
             _write(shortcut, pickle.dumps(tuple(traced)))
         _make_room(folder)
     return compiled

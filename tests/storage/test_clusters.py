@@ -1,6 +1,7 @@
 """Workers that die, lag behind, or are not what they should be."""
 
 import _thread
+import io
 import os
 import signal
 import threading
@@ -156,13 +157,13 @@ def test_another_python_is_refused_before_any_function_is_sent():
         cluster.Cluster(SimpleNamespace(get_versions=lambda: versions), "cpu")
 
 
-def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch, capsys):
+def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch):
     monkeypatch.setattr(cluster, "SILENCE_SECONDS", 0.05)
-    said = []
+    monkeypatch.setattr("sys.stderr", said := io.StringIO())
+    deadline = time.monotonic() + 60
 
     def has_said_so():
-        said.append(capsys.readouterr().err)
-        return "no workers left" in said[-1]
+        return "no workers left" in said.getvalue() or time.monotonic() > deadline
 
     with LocalCluster(n_workers=1, **LOOPBACK) as workers:
         with (
@@ -170,7 +171,7 @@ def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch, ca
             Meanwhile(has_said_so, lambda: workers.scale(1)),
         ):
             cube = sweep.run(LONG, out="cube.zarr", scheduler=workers.scheduler_address)
-        assert f"dask worker {workers.scheduler_address}" in "".join(said)
+        assert f"dask worker {workers.scheduler_address}" in said.getvalue()
     assert cube["status"].all()
 
 

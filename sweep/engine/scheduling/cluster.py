@@ -131,12 +131,10 @@ class Cluster:
                 "dask worker ADDRESS, or call client.wait_for_workers(1) first."
             ) from None
 
-    def _next_of(self, finished: queue.SimpleQueue[Any]) -> Any:
-        """Return the next task to finish. A run with no worker left says that it waits."""
+    def _wait_for(self, is_ready: Callable[[], bool]) -> None:
+        """``is_ready`` may block for a while. A run with no worker left says that it waits."""
         told = False
-        while True:
-            with suppress(queue.Empty):
-                return finished.get(timeout=SILENCE_SECONDS)
+        while not is_ready():
             deserted = not self.client.nthreads()
             if deserted and not told:
                 print(
@@ -165,14 +163,28 @@ class Cluster:
                 in_flight.add(future)
                 future.add_done_callback(finishing.put)
 
+        def collect_one() -> bool:
+            try:
+                future = finishing.get(timeout=SILENCE_SECONDS)
+            except queue.Empty:
+                return False
+            try:
+                results = future.result(SILENCE_SECONDS)
+            except TimeoutError:
+                if future.status == "error":  # the task's own
+                    raise
+                finishing.put(future)  # its result died with its worker, and is computed again
+                return False
+            for finished in results:
+                collector.finished(finished)
+            in_flight.remove(future)
+            return True
+
         client.subscribe_topic(run, lambda event: collector.working(*event[1]))
         try:
             top_up()
             while in_flight:
-                future = self._next_of(finishing)
-                for finished in future.result():
-                    collector.finished(finished)
-                in_flight.remove(future)
+                self._wait_for(collect_one)
                 top_up()
         finally:
             with suppress(Exception):  # the cluster may be what failed
