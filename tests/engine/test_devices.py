@@ -165,7 +165,7 @@ def test_the_accelerators_layout_is_full_as_forecast_and_gives_the_same_cube(nam
     in_use = sum(launch.in_use for launch in launched) / sum(widths)
     assert min(widths) >= 4096
     assert in_use >= 0.8
-    printed = study_report(load(study, {})[0], None)
+    printed = study_report(*load(study, {}))
     assert re.search(
         rf"On a GPU: {len(widths)} launch(es)? of [\d,]+ lanes, {in_use:.0%} in use", printed
     )

@@ -175,7 +175,7 @@ import sys, sweep
 from sweep.cli.reports import study_report
 from sweep.running import load
 sweep.run({STUDY}, set={{"discipline": "fcfs"}}, simulate={{"customers": 10}})
-study_report(load({STUDY}, {{}})[0], None)
+study_report(*load({STUDY}, {{}}))
 print("warp" in sys.modules)
 """
     assert python("-c", script).stdout.split() == ["False"]
