@@ -1,7 +1,7 @@
 """What is simulated: classes of customers, their servers, and the rules that join them."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,12 +16,19 @@ Deadline = Literal["wait", "sojourn", "unseen", "admit", "late"]
 Preemption = Literal["none", "resume", "oldest", "shortest", "conditional"]
 
 
-class Laws(NamedTuple):
+Form = TypeVar("Form")  # a law, or a simulator's table of it
+
+
+class Laws(NamedTuple, Generic[Form]):
     """Each has mean 1. A field of a law is a scalar, or has a value for each cell."""
 
-    arrivals: Law
-    service: tuple[Law, ...]  # one for each class
-    patience: tuple[Law, ...]
+    arrivals: Form
+    service: tuple[Form, ...]  # one for each class
+    patience: tuple[Form, ...]
+
+    @property
+    def every(self) -> tuple[Form, ...]:
+        return (self.arrivals, *self.service, *self.patience)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +50,7 @@ class Network:
     reward: np.ndarray
 
     target: np.ndarray  # by cell: the time with which a wait, or a lost service, is compared
-    laws: Laws
+    laws: Laws[Law]
     features: Features
     schedule: Schedule | None = None
     deadline: Deadline = "wait"

@@ -16,7 +16,6 @@ from sim_gpu.measures import Totals
 from sim_gpu.network import Network
 from sim_gpu.planning.plan import Plan, Settings
 
-WARMUP_GRAIN = 256  # warm-ups that differ by multiples of this end on the same customers
 SLICE_SECONDS = 0.2  # between a runner's chances to report progress, and to stop
 
 

@@ -114,7 +114,10 @@ class Launches:
                 return pairs
             own, replications = np.divmod(pairs, job.replications)
             keys = replication_keys(job.seed, job.streams[cells[own]], replications)
-            gaps = first_gaps(plan.laws.arrivals, cells[own], keys)
+            timed = plan.settings.timed or not plan.steady
+            gaps = (
+                first_gaps(plan.laws.arrivals, cells[own], keys) if timed else np.zeros(len(keys))
+            )
             lanes = self._lanes(own, keys, gaps, seats)
             full = self._run_to_the_end(systems, lanes)
             self._keep(lanes, cells[own], replications)

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import warp as wp
 
-from kernels.distributions import Empirical, Exponential
+from sim_gpu.events.law_tables import LawTables
 from sim_gpu.events.loop import records, tallies
 from sim_gpu.events.loop.allotments import offers_of
 from sim_gpu.events.loop.records import (
     CustomerClass,
-    LawTable,
     Options,
     Stage,
     Step,
@@ -18,8 +17,7 @@ from sim_gpu.events.loop.records import (
     blank,
 )
 from sim_gpu.events.timeline import Timeline
-from sim_gpu.laws.quantiles import distinct, table_of
-from sim_gpu.network import Law, Network
+from sim_gpu.network import Network
 from sim_gpu.options import POLICIES
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
@@ -33,30 +31,6 @@ def _rounded(times: np.ndarray) -> np.ndarray:
     """Keep the digits of float32. Sums of such times are exact, so a regular system can tie."""
     digits, power = np.frexp(np.minimum(times, NEVER))
     return np.ldexp(digits.astype(np.float32).astype(float), power)
-
-
-class _Tables:
-    """The tables of some cells' laws, end to end. Each different law has one."""
-
-    def __init__(self, cells: np.ndarray) -> None:
-        self.cells, self.parts = cells, [table_of(Exponential())]
-        self.places: dict[Law, int] = {Exponential(): 0}
-        self.size = len(self.parts[0])
-
-    def add(self, law: Law) -> np.ndarray:
-        """Return each cell's record of the type `LawTable`."""
-        laws, which = distinct(law, self.cells)
-        found = blank(LawTable, len(laws))
-        for number, each in enumerate(laws):
-            if each not in self.places:
-                self.places[each] = self.size
-                self.parts.append(table_of(each))
-                self.size += len(self.parts[-1])
-            found[number] = (
-                self.places[each],
-                len(each.values) if isinstance(each, Empirical) else 0,
-            )
-        return found[which]
 
 
 def _with_edges(plan: Day) -> Network:
@@ -90,7 +64,7 @@ def _with_edges(plan: Day) -> Network:
     )
 
 
-def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
+def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables) -> np.ndarray:
     unit = plan.time_unit[cells, None]
     steps = blank(Step, len(cells), network.steps)
     gaps = 1 / (network.arrival_rate[cells].sum(2) * unit)
@@ -103,7 +77,7 @@ def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> 
     return steps
 
 
-def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: _Tables) -> np.ndarray:
+def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables) -> np.ndarray:
     unit, priority = plan.time_unit[cells, None, None], network.priority[cells]
     classes = blank(CustomerClass, len(cells), network.steps, network.classes)
     rates = (network.arrival_rate[cells] + 1e-300).cumsum(2)
@@ -158,7 +132,7 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
 
 def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, device: str) -> Systems:
     """Lay out some of the cells. The others may have values that mean nothing."""
-    network, tables, systems = plan.network, _Tables(cells), Systems()
+    network, tables, systems = plan.network, LawTables(cells), Systems()
     if isinstance(plan, Day):
         network = _with_edges(plan)
     by_class = (len(cells), timeline.rows, network.classes)
@@ -180,7 +154,7 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     systems.watched = array(timeline.watched[cells].astype(np.int32), int)
     systems.steps = array(_steps(plan, network, cells, tables), Step)
     systems.classes = array(_classes(plan, network, cells, tables), CustomerClass)
-    systems.tables = array(np.concatenate(tables.parts), float)
+    systems.tables = tables.on(device)
     systems.under_way = array(under_way, float)
     systems.offers = array(offers, float)
     systems.probes = array(probes, float)

@@ -31,7 +31,8 @@ def _stages(count: int, **fields: int | np.ndarray) -> np.ndarray:
 
 def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
     timed = plan.settings.timed
-    parts = [_stages(3, row=np.arange(3), span=np.arange(3), by_customers=not timed)]
+    rows = np.arange(3)
+    parts = [_stages(3, row=rows, span=rows, by_customers=not timed, warms_up=rows == 0)]
     if plan.settings.from_empty:
         parts.append(_stages(1, span=3, closed=True))
     spans = spans / plan.time_unit[:, None] if timed else spans

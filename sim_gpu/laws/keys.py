@@ -1,4 +1,9 @@
-"""Keys of random streams. All that a replication draws follows from its key."""
+"""Keys of random streams. All that a replication draws follows from its key.
+
+A customer's key is that of its replication, branched by the stage of the run and by its number in
+that stage. A key is also a random word, and with its halves swapped it is a second one. The word of
+a customer's key picks its class, and the swapped word gives the gap before it.
+"""
 
 from typing import TypeVar
 
@@ -9,6 +14,13 @@ Key = TypeVar("Key", np.ndarray, Array)
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 STRIDE, FIRST_FACTOR, SECOND_FACTOR = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+
+# What a customer's key branches into. Of two things, the first takes the swapped word.
+SERVICE_AND_PATIENCE, BALK_AND_RETURN, DELAY, NEXT_VISIT, CHOICES = range(5)
+FIRST_GAP = 2**62  # a branch of a replication's key that no stage takes
+# A warm-up numbers its customers from a negative multiple of this, and any other stage from 0. So
+# warm-ups whose lengths are such multiples all end on the same customers.
+WARMUP_GRAIN = 256
 
 
 def branch(key: Key, *path: Key | np.uint64) -> Key:

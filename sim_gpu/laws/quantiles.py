@@ -1,10 +1,7 @@
-"""A law as a table, from which one random word draws a variate without a logarithm.
-
-Each tail has its own knots, at chances from 2⁻³² to 1/2. They are evenly spaced within each power
-of two, so the exponent and the first digits of a chance, as a float, are the number of its knot.
-"""
+"""The quantiles of each family, for many values of its field at once."""
 
 import functools
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -14,85 +11,119 @@ from kernels import distributions as family
 from kernels.distributions import Distribution
 from sim_gpu.network import Law
 
-OCTAVES, DIGITS = 31, 6
-KNOTS = (OCTAVES << DIGITS) + 1  # in each tail
-_octave, _digits = np.divmod(np.arange(KNOTS), 2**DIGITS)
-CHANCES = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)
+SHAPES_IN_AN_OCTAVE = 4  # at which a gamma law is inverted exactly
+NEAREST_SHAPES = np.arange(-2, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Chances:
+    """Some points of a law, each by the chances on its two sides. The smaller keeps its digits."""
+
+    below: np.ndarray
+    above: np.ndarray
+
+    @functools.cached_property
+    def lower(self) -> np.ndarray:
+        return self.below < self.above
+
+    @functools.cached_property
+    def exponential(self) -> np.ndarray:
+        return np.where(self.lower, -np.log1p(-self.below), -np.log(self.above))
+
+    @functools.cached_property
+    def normal(self) -> np.ndarray:
+        return np.where(self.lower, special.ndtri(self.below), -special.ndtri(self.above))
+
+
+def _exp_of_line(offset: np.ndarray, slope: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """NumPy's exponential has vector code for float32 on every processor."""
+    line = slope.astype(np.float32) * x.astype(np.float32)
+    line += offset.astype(np.float32)
+    return np.exp(line, out=line)
+
+
+@functools.lru_cache(maxsize=256)
+def _log_gamma(shape: float, chances: Chances) -> np.ndarray:
+    values, lower = np.empty_like(chances.below), chances.lower
+    values[lower] = special.gammaincinv(shape, chances.below[lower])
+    values[~lower] = special.gammainccinv(shape, chances.above[~lower])
+    return np.log(np.maximum(values / shape, 1e-300)).astype(np.float32)
+
+
+def _of_gamma(shapes: np.ndarray, chances: Chances) -> np.ndarray:
+    """Interpolate between shapes, since inverting one takes as long as a million customers."""
+    cell, within = np.divmod(SHAPES_IN_AN_OCTAVE * np.log2(shapes), 1)
+    weights = np.ones((len(shapes), len(NEAREST_SHAPES)))
+    for node in NEAREST_SHAPES:  # Lagrange's polynomials
+        others = node != NEAREST_SHAPES
+        weights[:, others] *= (within[:, None] - node) / (NEAREST_SHAPES[others] - node)
+    logs = np.empty((len(shapes), len(chances.below)), np.float32)
+    for each in np.unique(cell):
+        nodes = 2 ** ((each + NEAREST_SHAPES) / SHAPES_IN_AN_OCTAVE)
+        rows = np.stack([_log_gamma(shape, chances) for shape in nodes])
+        # A matrix product would round differently for different numbers of laws.
+        logs[cell == each] = np.einsum("ln,nk->lk", weights[cell == each].astype(np.float32), rows)
+    return np.exp(logs, out=logs)
 
 
 def _of_mixture(weights: np.ndarray, means: np.ndarray, hazard: np.ndarray) -> np.ndarray:
-    """Use Newton's method. The cumulative hazard is concave, so from 0 it never overshoots."""
-    x = np.zeros_like(hazard)
+    """Use Newton's method. The cumulative hazard is concave, so from below it never overshoots."""
+    weights, means = weights[:, None], means[:, None]
+    x = np.maximum(hazard / (weights / means).sum(), (means * (hazard + np.log(weights))).max(0))
+    unsettled = np.flatnonzero(hazard > 1e-8)  # below which the first bound is the answer
     for _ in range(100):
-        parts = weights * np.exp(-x[:, None] / means)
-        survival = parts.sum(1)
-        step = (hazard + np.log(survival)) * survival / (parts / means).sum(1)
-        x += step
-        if (np.abs(step) <= 1e-9 * x + 1e-14).all():
+        parts = weights * np.exp(-x[unsettled] / means)
+        survival = parts.sum(0)
+        step = (hazard[unsettled] + np.log(survival)) * survival / (parts / means).sum(0)
+        x[unsettled] += step
+        unsettled = unsettled[np.abs(step) > 1e-6 * x[unsettled]]
+        if not unsettled.size:
             break
     return x
 
 
-def quantiles(law: Distribution, below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """Return the values with these chances on either side. The smaller chance keeps its digits."""
-    lower = below < above
-    hazard = np.where(lower, -np.log1p(-below), -np.log(above))
-    match law:
+def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
+    """Return float32 by [law, chance]. Each field of ``laws`` has a value for each law."""
+    match laws:
         case family.Exponential():
-            return hazard
+            values = chances.exponential[None]
         case family.Deterministic():
-            return np.ones_like(hazard)
+            values = np.ones((1, len(chances.below)))
+        case family.Erlang(phases):
+            values = np.exp([_log_gamma(float(each), chances) for each in phases])
         case family.Gamma(shape):
-            values = np.empty_like(hazard)
-            values[lower] = special.gammaincinv(shape, below[lower])
-            values[~lower] = special.gammainccinv(shape, above[~lower])
-            return values / np.asarray(shape)
+            values = _of_gamma(np.asarray(shape), chances)
         case family.Weibull(shape):
-            return np.exp(np.log(hazard) / shape - special.gammaln(1 + 1 / shape))
+            power = 1 / np.asarray(shape)[:, None]
+            values = _exp_of_line(-special.gammaln(1 + power), power, np.log(chances.exponential))
         case family.Lognormal(scv):
-            sigma = np.sqrt(np.log1p(scv))
-            normal = np.where(lower, special.ndtri(below), -special.ndtri(above))
-            return np.exp(sigma * (normal - sigma / 2))
+            variance = np.log1p(np.asarray(scv)[:, None])
+            values = _exp_of_line(-variance / 2, np.sqrt(variance), chances.normal)
         case family.Uniform(spread):
-            return 1 + np.asarray(spread) * (below - above)
+            spread = np.asarray(spread)[:, None]
+            values = (1 - spread) + 2 * spread * chances.below
         case family.Hyperexponential(weights, means):
-            return _of_mixture(np.array(weights), np.array(means), hazard)
-        case family.Empirical(values, weights):
-            rank = np.searchsorted(np.cumsum(weights), below)
-            return np.array(values)[rank.clip(max=len(values) - 1)]
-    raise TypeError(f"{law} has no quantiles")
+            mixtures = zip(np.transpose(weights), np.transpose(means), strict=True)
+            values = np.stack([_of_mixture(*each, chances.exponential) for each in mixtures])
+        case family.Empirical(atoms, weights):
+            rank = np.searchsorted(np.cumsum(weights), chances.below)
+            values = np.array(atoms)[None, rank.clip(max=len(atoms) - 1)]
+        case _:
+            raise TypeError(f"{laws} has no quantiles")
+    return values.astype(np.float32, copy=False)
 
 
-def aliases(law: family.Empirical) -> np.ndarray:
-    """Return Walker's table: for each column, the chance of its own value, that, and the other."""
-    values = np.array(law.values)
-    keep, alias = np.array(law.weights) * len(values), values.copy()
-    short, long = list(np.flatnonzero(keep < 1)), list(np.flatnonzero(keep >= 1))
-    while short and long:
-        filled, donor = short.pop(), long.pop()
-        alias[filled] = values[donor]
-        keep[donor] -= 1 - keep[filled]
-        (short if keep[donor] < 1 else long).append(donor)
-    return np.stack([keep, values, alias], 1)
+def varies(law: Law) -> bool:
+    """Say whether the cells may differ in a field of this law."""
+    return any(np.ndim(field) for field in jax.tree.leaves(law))
 
 
-@functools.lru_cache(maxsize=256)
-def table_of(law: Distribution) -> np.ndarray:
-    """Return the knots of both tails. Interpolation would blur atoms, so they get aliases.
-
-    No value is quite 0, since a rate of 0 must stretch every time to one that never ends.
-    """
-    if isinstance(law, family.Empirical):
-        return aliases(law).ravel().clip(1e-30).astype(np.float32)
-    below = np.concatenate([CHANCES, 1 - CHANCES])
-    return quantiles(law, below, np.roll(below, KNOTS)).clip(1e-30, 1e30).astype(np.float32)
-
-
-def distinct(law: Law, cells: np.ndarray) -> tuple[list[Distribution], np.ndarray]:
-    """Return the different laws that these cells have, and which of them each cell has."""
+def distinct(law: Law, cells: np.ndarray) -> tuple[Distribution, np.ndarray]:
+    """Return the different laws of these cells, as one with arrays for fields, and each cell's."""
     fields, structure = jax.tree.flatten(law)
-    columns = [np.asarray(x)[cells] if np.ndim(x) else np.full(len(cells), x) for x in fields]
-    if not columns:
-        return [jax.tree.unflatten(structure, [])], np.zeros(len(cells), int)
-    rows, which = np.unique(np.stack(columns, 1), axis=0, return_inverse=True)
-    return [jax.tree.unflatten(structure, row) for row in rows.tolist()], which.ravel()
+    if not varies(law):
+        return jax.tree.unflatten(structure, map(np.atleast_1d, fields)), np.zeros_like(cells)
+    columns = np.stack(np.broadcast_arrays(*fields), 1)
+    present, position = np.unique(cells, return_inverse=True)
+    rows, which = np.unique(columns[present], axis=0, return_inverse=True)
+    return jax.tree.unflatten(structure, rows.T), which.ravel()[position].reshape(cells.shape)

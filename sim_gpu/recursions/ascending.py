@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from kernels.numerics.native import computed_once
 from sim_gpu.recursions.customers import Rules
-from sim_gpu.recursions.streams import NEVER, REAL
+from sim_gpu.recursions.lanes import NEVER, REAL
 
 FRONT = 8
 SHORT = 64  # a longer stack has a power of two of rows, and merges by a bitonic network

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sim_gpu.laws.keys import branch
-from sim_gpu.network import Deadline, Laws, Preemption
-from sim_gpu.recursions import streams
-from sim_gpu.recursions.streams import NEVER, REAL, by_kind, kind_of
+from sim_gpu.network import Deadline, Preemption
+from sim_gpu.recursions.draws import Draws
+from sim_gpu.recursions.lanes import NEVER, REAL, by_kind, kind_of
 
 Tallies = dict[str, Array]  # by [row, lane]
 
@@ -51,40 +50,6 @@ class Cell(NamedTuple):
     patience_time: Any
     priority: Any
     probes: Any = None  # waits at which the distribution is read, by [probe, class]
-
-
-class Draws(NamedTuple):
-    """A block of variates with mean 1, and of uniform ones. XLA drops those that nobody reads."""
-
-    gap: Any
-    service: tuple[Any, ...]
-    patience: tuple[Any, ...]
-    pick: Array | None = None  # of the class
-    balk: Array | None = None
-
-
-def draw(laws: Laws, rules: Rules, keys: Array, length: int) -> Draws:
-    """The part of a block that does not depend on the fields of the distributions."""
-    gap, service, patience, *others = branch(keys, jnp.arange(5, dtype=jnp.uint64)[:, None])
-    wanted = (rules.classes > 1, rules.balking)
-    # A customer has one class, so the classes can share a stream, and equal laws their draws.
-    return Draws(
-        streams.raw(laws.arrivals, gap, length),
-        tuple(streams.raw(each, service, length) for each in laws.service),
-        tuple(streams.raw(each, patience, length) for each in laws.patience),
-        *(
-            streams.uniform(key, length) if needed else None
-            for key, needed in zip(others, wanted, strict=True)
-        ),
-    )
-
-
-def shaped(laws: Laws, draws: Draws) -> Draws:
-    return draws._replace(
-        gap=streams.shaped(laws.arrivals, draws.gap),
-        service=tuple(map(streams.shaped, laws.service, draws.service)),
-        patience=tuple(map(streams.shaped, laws.patience, draws.patience)),
-    )
 
 
 def row_of(block: Any, index: Array) -> Any:

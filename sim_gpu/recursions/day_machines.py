@@ -11,8 +11,8 @@ from sim_gpu.recursions import fcfs, shifts
 from sim_gpu.recursions.ascending import all_free, rows_for
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.fates import IN_THE_STEP
+from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.machine import Advance, Machine, Phase
-from sim_gpu.recursions.streams import NEVER
 
 MOST_SLOTS = 16384
 AFTER_THE_DAY = 1e12  # steps
@@ -96,10 +96,10 @@ class Shifts(Machine):
             at_once = steps[0]._replace(
                 mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + backlog, **held
             )
-            yield Phase(at_once, 1e-20 * runs, kept=False)
-        yield from (Phase(step, 1.0 * runs) for step in steps)
+            yield Phase(at_once, 1e-20 * runs, -1, kept=False)
+        yield from (Phase(step, 1.0 * runs, stage) for stage, step in enumerate(steps))
         afterwards = steps[-1]._replace(servers=self.plan.servers_afterwards)
-        yield Phase(afterwards, AFTER_THE_DAY * runs, closed=True)
+        yield Phase(afterwards, AFTER_THE_DAY * runs, len(steps), closed=True)
 
     def record(
         self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray

@@ -12,7 +12,6 @@ from sim_gpu.recursions.customers import (
     Cell,
     Clock,
     Customer,
-    Draws,
     Rules,
     Tallies,
     added,
@@ -20,7 +19,8 @@ from sim_gpu.recursions.customers import (
     next_arrival,
     row_of,
 )
-from sim_gpu.recursions.streams import NEVER, REAL
+from sim_gpu.recursions.draws import Draws
+from sim_gpu.recursions.lanes import NEVER, REAL
 
 
 class Servers(NamedTuple):

@@ -7,7 +7,7 @@ from jax import Array
 
 from kernels.numerics.native import computed_once
 from sim_gpu.recursions.customers import Cell, Customer, Rules, Tallies, per_class
-from sim_gpu.recursions.streams import by_kind
+from sim_gpu.recursions.lanes import by_kind
 
 # Totals that count in the step in which they happen, and the same by the step of the arrival.
 IN_THE_STEP = {

@@ -13,7 +13,6 @@ from sim_gpu.recursions.customers import (
     Cell,
     Clock,
     Customer,
-    Draws,
     Rules,
     Tallies,
     added,
@@ -24,8 +23,9 @@ from sim_gpu.recursions.customers import (
     row_of,
     zeros_for,
 )
+from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.fates import Exit, exit_tallies, fate, over_steps
-from sim_gpu.recursions.streams import NEVER, REAL
+from sim_gpu.recursions.lanes import NEVER, REAL
 
 
 def _as_task(customer: Customer, cell: Cell, success: str) -> tuple[Customer, Array]:

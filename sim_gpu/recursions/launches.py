@@ -3,45 +3,42 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from sim_gpu.accelerator import launch_width
-from sim_gpu.network import Laws
+from sim_gpu.laws.quantiles import varies
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.machine import Machine
-from sim_gpu.recursions.streams import shares_raw_draws
 
 TILE_LANES = 64  # on a CPU, where a tile must stay in the first-level cache
 MOST_TILES = 64
 CPU_ROWS = 2**13  # of state, over all tiles of a launch
 ACCELERATOR_LANES = 2**16
 ACCELERATOR_VALUES = 2**27  # of state
+CPU_TABLES, ACCELERATOR_TABLES = 2**9, 2**13  # of 20 kB each
 
 
 class Launch(NamedTuple):
     rules: Rules
-    own_laws: bool
     cells: np.ndarray  # by [tile, lane]
     replications: np.ndarray
     sources: np.ndarray  # the first tile of each run of tiles that share their draws
     tiles: int  # that the program is compiled for
+    most_cells: int  # for whose laws it has room
     in_use: int  # lanes whose results are wanted
 
 
-def _fields(laws: Laws, sharing: bool) -> list[np.ndarray]:
-    """Return the fields that differ between cells, of the laws that share raw draws or do not."""
-    every = (laws.arrivals, *laws.service, *laws.patience)
-    chosen = [law for law in every if shares_raw_draws(law) == sharing]
-    return [leaf for leaf in jax.tree.leaves(chosen) if np.ndim(leaf)]
+def _most_cells(machine: Machine, tables: int) -> int:
+    """Return how many cells may have tables of their own, if a launch holds so many."""
+    own = sum(map(varies, machine.network.laws.every))
+    return max(tables // own, 1) if own else ACCELERATOR_LANES
 
 
 def _narrow_tiles(
     machine: Machine, cells: np.ndarray, rules: Rules, threads: int
 ) -> Iterator[Launch]:
-    laws, replications = machine.network.laws, machine.job.replications
-    traits = np.stack([machine.job.streams, *_fields(laws, False)], 1)[cells]
-    source = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
+    replications = machine.job.replications
+    source = np.unique(machine.job.streams[cells], return_inverse=True)[1]
     order = np.argsort(source, kind="stable")
     width = min(TILE_LANES, 2 ** (replications - 1).bit_length())
     packed, groups = TILE_LANES // width, -(-replications // width)
@@ -49,34 +46,41 @@ def _narrow_tiles(
     group, members = np.repeat(np.arange(groups), len(members)), np.tile(members, (groups, 1))
     signature = np.column_stack([group, source[members]])
 
-    most = int(
-        np.clip(CPU_ROWS // (1 + rules.servers + 2 * (rules.slots + rules.lags)), 1, MOST_TILES)
-    )
+    most = CPU_ROWS // (1 + rules.servers + 2 * (rules.slots + rules.lags))
+    most = int(np.clip(min(most, _most_cells(machine, CPU_TABLES) // packed), 1, MOST_TILES))
     parts = min(max(-(-len(members) // most), threads), len(members))
     for part in np.array_split(np.arange(len(members)), parts):
         lanes = width * group[part, None] + np.arange(TILE_LANES) % width
         yield Launch(
             rules._replace(masked=packed > 1),
-            bool(_fields(laws, True)),
             cells[members[part]].repeat(width, 1),
             lanes,
             np.append(0, np.flatnonzero(np.diff(signature[part], axis=0).any(1)) + 1),
             most,
+            most * packed,
             int((lanes < replications).sum()),
         )
 
 
-def _one_wide_tile(cells: np.ndarray, rules: Rules, replications: int) -> Iterator[Launch]:
+def _one_wide_tile(machine: Machine, cells: np.ndarray, rules: Rules) -> Iterator[Launch]:
+    replications = machine.job.replications
     rows = rules.servers + 6 * (rules.slots + rules.lags) + 1
     count, widest = len(cells) * replications, min(ACCELERATOR_LANES, ACCELERATOR_VALUES // rows)
-    width = launch_width(count, widest)
+    width = launch_width(
+        count, min(widest, _most_cells(machine, ACCELERATOR_TABLES) * replications)
+    )
     for pairs in np.array_split(np.arange(count), -(-count // width)):
         cell, replication = np.divmod(
             np.pad(pairs, (0, width - len(pairs)), mode="edge"), replications
         )
-        wide = rules._replace(masked=True, on_cpu=False)
         yield Launch(
-            wide, False, cells[cell][None], replication[None], np.zeros(1, int), 1, len(pairs)
+            rules._replace(masked=True, on_cpu=False),
+            cells[cell][None],
+            replication[None],
+            sources=np.zeros(1, int),
+            tiles=1,
+            most_cells=width // replications + 2,
+            in_use=len(pairs),
         )
 
 
@@ -90,5 +94,5 @@ def launches(
         if on_cpu:
             found += _narrow_tiles(machine, alike, rules, threads)
         else:
-            found += _one_wide_tile(alike, rules, machine.job.replications)
+            found += _one_wide_tile(machine, alike, rules)
     return found

@@ -13,22 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
-from sim_gpu.laws.keys import branch
+from sim_gpu.laws.keys import WARMUP_GRAIN
 from sim_gpu.network import Laws
-from sim_gpu.recursions.customers import Clock, Draws, Rules, Tallies, added, draw, shaped
-from sim_gpu.recursions.streams import REAL
-from sim_gpu.simulator import WARMUP_GRAIN
+from sim_gpu.recursions.customers import Clock, Rules, Tallies, added
+from sim_gpu.recursions.draws import Draws, Table, draw, for_tile
+from sim_gpu.recursions.lanes import REAL
 
-BLOCK = WARMUP_GRAIN  # customers; part of what a seed means, so changing it changes every result
+BLOCK = WARMUP_GRAIN  # customers
 
 
 class Tiles(NamedTuple):
     """What stays the same through a phase, by [tile, ..., lane]."""
 
     cell: Any
-    laws: Laws
-    keys: Any
-    customers: Any  # in the phase, if it is not timed
+    keys: Any  # of the stage
+    first: Any  # the number of its first customer, at which a block begins
+    end: Any  # the number after its last
     sources: Any  # the first tile of each run of tiles that share their draws, and then the end
     used: Any  # how many sources there are
 
@@ -70,29 +70,23 @@ def _block(run: Run, draws: Draws, count: Array, cell: Any, rules: Rules) -> Run
     return Run(state, clock, added(run.totals, tallies))
 
 
-def tally_rows(rules: Rules, tiles: Tiles, run: Run) -> dict[str, int]:
+def tally_rows(rules: Rules, tables: Laws[Table], tiles: Tiles, run: Run) -> dict[str, int]:
     """The rows of each tally that the rules ask for."""
 
-    def first_block(tiles: Tiles, run: Run) -> Tallies:
-        cell, laws, keys = _tile(tiles[:3], 0)
-        state, clock = _tile(run[:2], 0)
+    def first_block(tables: Laws[Table], tiles: Tiles, run: Run) -> Tallies:
+        cell, keys, state, clock = _tile((tiles.cell, tiles.keys, run.state, run.clock), 0)
         clock = jax.tree.map(lambda x: x.astype(REAL), clock)
-        draws = shaped(laws, draw(laws, rules, keys, BLOCK))
+        draws = for_tile(tables, draw(tables, keys, jnp.arange(BLOCK), rules.balking), 0)
         return rules.advance(state, clock, draws, jnp.zeros(len(keys), jnp.int32), cell, rules)[2]
 
-    forms = jax.eval_shape(first_block, tiles, run)
+    forms = jax.eval_shape(first_block, tables, tiles, run)
     return {name: len(forms[name]) for name in rules.tallies if name in forms}
 
 
 def run_blocks(
-    rules: Rules, own_laws: bool, tiles: Tiles, runs: Run, first: Array, stop: Array
+    rules: Rules, tables: Laws[Table], tiles: Tiles, runs: Run, first: Array, stop: Array
 ) -> Run:
-    """Run the blocks of a phase from ``first`` up to ``stop``.
-
-    A phase of customers numbers its blocks up to 0, so that warm-ups of different lengths end on
-    the same draws. A timed phase numbers them from 0. With ``own_laws``, the tiles of a source
-    differ in the fields of their distributions.
-    """
+    """Run the blocks of a phase from ``first`` up to ``stop``."""
 
     def opened(index: Array, runs: Run) -> Run:
         run = _tile(runs, index)
@@ -101,18 +95,20 @@ def run_blocks(
 
     def source(number: Array, runs: Run) -> Run:
         begin, end = tiles.sources[number], tiles.sources[number + 1]
-        laws, keys = _tile((tiles.laws, tiles.keys), begin)
 
         def next_block(carry: tuple[Array, Run]) -> tuple[Array, Run]:
             block, runs = carry
-            draws = draw(laws, rules, branch(keys, block.astype(jnp.uint64)), BLOCK)
-            draws = draws if own_laws else shaped(laws, draws)
+            number = block * BLOCK
+            draws = draw(tables, tiles.keys[begin], number + jnp.arange(BLOCK), rules.balking)
 
             def in_turn(index: Array, runs: Run) -> Run:
-                cell, own, _, customers = _tile(tiles[:4], index)
-                count = jnp.clip(customers + block * BLOCK, 0, BLOCK).astype(jnp.int32)
-                here = shaped(own, draws) if own_laws else draws
-                return _stored(runs, index, _block(_tile(runs, index), here, count, cell, rules))
+                left = jnp.where(number < tiles.first[index], 0, tiles.end[index] - number)
+                count, own = (
+                    jnp.clip(left, 0, BLOCK).astype(jnp.int32),
+                    for_tile(tables, draws, index),
+                )
+                run, cell = _tile((runs, tiles.cell), index)
+                return _stored(runs, index, _block(run, own, count, cell, rules))
 
             return block + 1, lax.fori_loop(begin, end, in_turn, runs)
 

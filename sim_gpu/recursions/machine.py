@@ -21,6 +21,7 @@ class Phase(NamedTuple):
 
     cell: Any
     span: np.ndarray  # customers; or time in the plan's unit, if the rules are timed
+    stage: int  # from which the customers' keys follow; -1 before the first that counts
     kept: bool = True  # its tallies are wanted
     closed: bool = False  # nobody arrives, and those inside are seen out
 
@@ -84,9 +85,7 @@ class Machine:
     def phases(self) -> Iterator[Phase]:
         cell, spans, settings = self.cell(), self.job.spans, self.plan.settings
         spans = spans / self.plan.time_unit[:, None] if settings.timed else spans
-        yield Phase(cell, spans[:, 0])
-        yield Phase(cell, spans[:, 1])
-        yield Phase(cell, spans[:, 2])
+        yield from (Phase(cell, span, stage) for stage, span in enumerate(spans.T, -1))
 
     @staticmethod
     def work_left(state: Any) -> np.ndarray | None:

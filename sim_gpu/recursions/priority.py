@@ -14,7 +14,6 @@ from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
 from sim_gpu.recursions.customers import (
     Cell,
     Clock,
-    Draws,
     Rules,
     Tallies,
     added,
@@ -23,8 +22,9 @@ from sim_gpu.recursions.customers import (
     row_of,
     zeros_for,
 )
+from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.fates import Exit, exit_tallies, fate
-from sim_gpu.recursions.streams import NEVER, REAL, by_kind
+from sim_gpu.recursions.lanes import NEVER, REAL, by_kind
 
 ABOVE_ALL = 2e6  # priorities
 

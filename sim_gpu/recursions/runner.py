@@ -10,15 +10,17 @@ import jax
 import numpy as np
 
 from kernels.numerics.native import FAST_MIN_MAX
-from sim_gpu.laws.first_gaps import LIKE_ANY_OTHER, first_gaps
+from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import branch, replication_keys
+from sim_gpu.network import Law, Laws
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions import lockstep
 from sim_gpu.recursions.customers import Clock
+from sim_gpu.recursions.draws import Table, table_for
+from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.launches import Launch, launches
 from sim_gpu.recursions.lockstep import BLOCK, Run, Tiles
 from sim_gpu.recursions.machine import Machine, Phase
-from sim_gpu.recursions.streams import NEVER
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
 _tally_rows: dict[Any, dict[str, int]] = {}
@@ -40,7 +42,7 @@ def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32) -> Any:
         values = np.asarray(values)
         tiles = np.zeros((launch.tiles, *values.shape[1:], launch.cells.shape[1]), dtype)
         chosen = np.moveaxis(values[cells], 1, -1) if values.ndim else values
-        tiles[: len(cells)] = chosen if dtype == np.uint64 else np.minimum(chosen, NEVER)
+        tiles[: len(cells)] = np.minimum(chosen, NEVER)
         return tiles
 
     return jax.tree.map(laid_out, tree)
@@ -50,6 +52,16 @@ def _by_cell(values: Any, launch: Launch) -> np.ndarray:
     """From [tile, ..., lane] to [lane of any tile, ...]."""
     values = np.moveaxis(np.asarray(values)[: len(launch.cells)], -1, 1)
     return values.reshape(-1, *values.shape[2:])
+
+
+def _tables_for(machine: Machine, launch: Launch) -> Laws[Table]:
+    cells = np.pad(launch.cells, ((0, launch.tiles - len(launch.cells)), (0, 0)), "edge")
+    cells = cells if launch.rules.masked else cells[:, :1]
+    return jax.tree.map(
+        lambda law: table_for(law, cells, launch.most_cells),
+        machine.network.laws,
+        is_leaf=lambda node: isinstance(node, Law),
+    )
 
 
 class _Driver:
@@ -63,35 +75,37 @@ class _Driver:
         self.keys[: len(launch.cells)] = replication_keys(
             job.seed, job.streams[launch.cells], launch.replications
         )
-        self.laws = _in_tiles(machine.network.laws, launch, np.float64)
+        self.tables = jax.device_put(_tables_for(machine, launch), host.device)
         self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
         self.sources[: len(launch.sources)] = launch.sources
         self.state = _in_tiles(machine.start(self.rules), launch)
-        self.until = np.full(self.keys.shape, LIKE_ANY_OTHER, np.float32)
+        self.until = np.zeros(self.keys.shape, np.float32)
         if self.rules.timed:
             cells, keys = launch.cells.ravel(), self.keys[: len(launch.cells)].ravel()
             self.until.flat[: cells.size] = first_gaps(machine.network.laws.arrivals, cells, keys)
 
     def _program(self, tiles: Tiles, run: Run) -> tuple[Any, Run]:
-        key = (self.rules, self.launch.own_laws, jax.tree.structure(tiles))
+        key = (self.rules, jax.tree.structure((self.tables, tiles)))
         if key not in _tally_rows:
-            _tally_rows[key] = lockstep.tally_rows(self.rules, tiles, run)
+            _tally_rows[key] = lockstep.tally_rows(self.rules, self.tables, tiles, run)
         count, lanes = self.keys.shape
         totals: Any = {
             name: np.zeros((count, rows, lanes)) for name, rows in _tally_rows[key].items()
         }
         run = run._replace(totals=totals)
-        arguments = (tiles, run, np.int64(0), np.int64(0))
-        build = functools.partial(functools.partial, lockstep.run_blocks, *key[:2])
-        return self.host.compiled(key[:2], build, arguments, FAST_MIN_MAX), run
+        arguments = (self.tables, tiles, run, np.int64(0), np.int64(0))
+        build = functools.partial(functools.partial, lockstep.run_blocks, self.rules)
+        return self.host.compiled(self.rules, build, arguments, FAST_MIN_MAX), run
 
-    def phase(self, phase: Phase, number: int) -> dict[str, np.ndarray]:
+    def phase(self, phase: Phase) -> dict[str, np.ndarray]:
         span, timed = _in_tiles(phase.span, self.launch, np.float64), self.rules.timed
+        end = np.full(span.shape, 2**62) if timed else span.astype(np.int64)
+        first = -end // BLOCK * BLOCK * (phase.stage < 0 and not timed)
         tiles = Tiles(
             _in_tiles(phase.cell, self.launch),
-            self.laws,
-            branch(self.keys, np.uint64(number)),
-            np.full(span.shape, BLOCK) if timed else span.astype(np.int64),
+            branch(self.keys, np.array([phase.stage]).astype(np.uint64)),
+            first,
+            first + end,
             self.sources,
             np.int32(len(self.launch.sources)),
         )
@@ -99,14 +113,13 @@ class _Driver:
         program, run = self._program(
             tiles, Run(self.state, Clock(until, span if timed else None), {})
         )
-        block = 0 if timed else 1 - int(np.ceil(span.max() / BLOCK))
-        while np.asarray(run.clock.left).any() if timed else block < 1:
+        block, last = int(first.min()) // BLOCK, -(-int(tiles.end.max()) // BLOCK)
+        while np.asarray(run.clock.left).any() if timed else block < last:
             self.host.check()
-            stop, began = (
-                block + self.blocks if timed else min(block + self.blocks, 1),
-                time.perf_counter(),
+            stop, began = min(block + self.blocks, last), time.perf_counter()
+            run = jax.block_until_ready(
+                program(self.tables, tiles, run, np.int64(block), np.int64(stop))
             )
-            run = jax.block_until_ready(program(tiles, run, np.int64(block), np.int64(stop)))
             seconds = time.perf_counter() - began
             self.host.report(seconds if timed else (stop - block) * self.block_seconds)
             if stop - block == self.blocks:
@@ -145,9 +158,8 @@ def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launc
         tables: dict[str, np.ndarray] = {}
         levels: list[np.ndarray] = []
         spilled = np.zeros(launch.cells.size, bool)
-        for number, phase in enumerate(phases, 1):
-            # Counted from the end, the last phases draw the same however many come before them.
-            tallies = driver.phase(phase, len(phases) - number)
+        for phase in phases:
+            tallies = driver.phase(phase)
             if "spilled" in tallies:
                 spilled |= tallies["spilled"].any(1)
             if phase.kept:

@@ -16,14 +16,14 @@ from kernels.numerics.native import as_one_function
 from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
 from sim_gpu.recursions.customers import (
     Clock,
-    Draws,
     Rules,
     Tallies,
     added,
     customers_before_the_end,
     row_of,
 )
-from sim_gpu.recursions.streams import NEVER, REAL
+from sim_gpu.recursions.draws import Draws
+from sim_gpu.recursions.lanes import NEVER, REAL
 
 ON_ARRIVAL = {"arrived", "blocked", "waited", "elapsed"}  # tallies that only newcomers add to
 

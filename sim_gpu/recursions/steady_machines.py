@@ -7,8 +7,8 @@ import numpy as np
 from sim_gpu.recursions import displacement, fcfs, priority
 from sim_gpu.recursions.ascending import all_free, in_service, shared_rows
 from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.machine import Advance, Machine
-from sim_gpu.recursions.streams import NEVER
 
 PLACES = np.array([256, 1024, 4096, 16384])  # to wait in, at each attempt
 

@@ -152,6 +152,8 @@ class Queue:
             self.left, self.open = math.inf, False
         if self.open:
             self.dice.begin_period(self.period)
+            if self.coming is not None:  # scripted dice number the customers of each period
+                self.coming[1:] = self.dice.coming(system.arrivals)[1:]
         while system.shift_end == "requeue" and len(self.serving) > system.servers[self.step]:
             who = min(reversed(self.serving), key=lambda x: self.kinds[x.kind].priority)
             self.serving.remove(who)
@@ -238,8 +240,7 @@ class Queue:
             self.arrive(self.new_customer([sum(x.arrival_rate) for x in self.kinds]), backlog=True)
         self.dice.begin_period(self.period)
         self.coming = list(self.dice.coming(system.arrivals))
-        if system.arrivals["family"] != "exponential":
-            self.coming[0] = self.dice.first_gap(system.arrivals)
+        self.coming[0] = self.dice.first_gap(system.arrivals)
         while (self.period < len(system.servers) or self.someone_counts()) and self.next_event():
             pass
         return self

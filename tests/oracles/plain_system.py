@@ -94,6 +94,8 @@ class Dice:
 
     def first_gap(self, law):
         """Return the time to the next arrival, from a moment long after the stream began."""
+        if law["family"] == "exponential":
+            return self.variate(law)
         time = -self.random.uniform(30, 60)
         while time < 0:
             time += self.variate(law)

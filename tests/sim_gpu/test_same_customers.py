@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +9,18 @@ import numpy as np
 import pytest
 
 from kernels.distributions import Exponential
-from sim_gpu.laws import quantiles
+from sim_gpu.laws import tables
 from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import branch, replication_keys
-from sim_gpu.recursions import day_machines, lockstep, priority, steady_machines
-from sim_gpu.recursions.customers import Draws
+from sim_gpu.laws.quantiles import distinct
+from sim_gpu.recursions import day_machines, priority, steady_machines
+from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.runner import Lockstep
-from sweep.engine import devices
 from tests.oracles.plain_queue import Queue
 from tests.oracles.plain_system import Dice, Kind, System, Visit
 from tests.oracles.random_systems import Drawn, random_system, study_of
 from tests.sim_gpu.door import prepared
+from tests.support import queue as run_queue
 
 FATES = {
     "arrived": lambda x: 1,
@@ -39,44 +39,38 @@ def after(key, number):
 
 
 def words(key):
-    return int(key[0]) % 2**32, int(key[0]) >> 32
+    word = int(key[0])
+    return (word % 2**32 << 32) + (word >> 32), word
 
 
 def uniform(word):
-    return ((word >> 9) + 0.5) / 2**23
+    return ((word >> 41) + 0.5) / 2**23
 
 
 def variate(law, word):
-    law = quantiles.distinct(law, np.zeros(1, int))[0][0]
-    table = quantiles.table_of(law)
     if hasattr(law, "values"):
-        column, rest = divmod(word * len(law.values), 2**32)
-        keep, own, other = table.reshape(-1, 3)[column]
-        return float(own if uniform(rest) < keep else other)
-    tail = table.reshape(2, -1)[word % 2]
-    return float(np.interp((word >> 1 | 1) / 2**32, quantiles.CHANCES, tail))
+        return float(np.float32(law.values[np.searchsorted(np.cumsum(law.weights), word / 2**64)]))
+    tail = tables.knots_of(distinct(law, np.zeros(1, int))[0]).reshape(2, -1)[word >> 63]
+    return float(np.interp(min(word, 2**64 - word) / 2**64, tables.TAIL, tail))
 
 
-class EngineDice(Dice):
-    """The engine's customers, from the seed, the stage, the number and the visit alone."""
+class SeededDice(Dice):
+    """Our customers, from the seed, the stage, the number and the visit alone."""
 
-    def __init__(self, laws, backlog=0, first_gap_from=None):
-        self.laws, self.backlog, self.earlier = laws, backlog, first_gap_from
-        self.key = replication_keys(0, np.zeros(1), np.zeros(1))
-        self.script = []
+    def __init__(self, laws):
+        self.laws, self.key = laws, replication_keys(0, np.zeros(1), np.zeros(1))
 
     def first_gap(self, law):
         return first_gaps(self.laws.arrivals, np.zeros(1, int), self.key).item()
 
     def begin_period(self, number):
-        stage, first = (-1, -self.backlog) if number == "backlog" else (number, 0)
-        self.keys = (after(after(self.key, stage), n) for n in itertools.count(first))
+        stage = after(self.key, -1 if number == "backlog" else number)
+        self.keys = (after(stage, n) for n in itertools.count())
 
     def coming(self, law):
-        key = next(self.keys) if self.earlier is None else after(after(self.key, self.earlier), 0)
-        self.earlier, (gap, pick) = None, words(key)
-        self.script.append([variate(self.laws.arrivals, gap), uniform(pick), key])
-        return tuple(self.script[-1])
+        key = next(self.keys)
+        gap, pick = words(key)
+        return variate(self.laws.arrivals, gap), uniform(pick), key
 
     def visit(self, number, kind, key):
         key = after(key[1], 3) if isinstance(key, tuple) else key
@@ -85,7 +79,7 @@ class EngineDice(Dice):
             variate(self.laws.service[number], service),
             variate(self.laws.patience[number], patience),
         )
-        delay = variate(EXPONENTIAL, words(after(key, 2))[0])
+        delay = variate(EXPONENTIAL, words(after(key, 2))[1])
         return Visit(number, *times, *map(uniform, words(after(key, 1))), delay, key)
 
 
@@ -93,10 +87,7 @@ def by_the_oracle(drawn, plan):
     system = drawn.system
     if system.initial == "periodic":
         system.warmup_days = int(plan.warmup_days()[0])
-    backlog = 0 if system.initial == "periodic" else system.initial
-    # A run to a horizon draws its first gap during a warm-up of no length.
-    dice = EngineDice(plan.laws, backlog, -1 if drawn.run == "horizon" else None)
-    return Queue(system, dice).run()
+    return Queue(system, SeededDice(plan.laws)).run()
 
 
 def assert_fates(totals, queue, plan, fates=FATES):
@@ -123,39 +114,6 @@ def test_the_engine_gives_each_customer_the_oracles_fate(seed):
     assert_fates(run.run().totals, by_the_oracle(drawn, run.plan), run.plan)
 
 
-def draws_of(dice, kinds, first=0):
-    """A block for a recursion, of the customers from this one on."""
-    rows = (dice.script[first:] + [[1e9, 0.5, dice.key]] * lockstep.BLOCK)[: lockstep.BLOCK]
-    visits = [[dice.visit(k, kind, key) for *_, key in rows] for k, kind in enumerate(kinds)]
-
-    def column(values):
-        return np.array(list(values), np.float32)
-
-    return Draws(
-        column(gap for gap, *_ in rows),
-        tuple(column(x.service for x in own) for own in visits),
-        tuple(column(x.patience for x in own) for own in visits),
-        column(pick for _, pick, _ in rows),
-        column(x.balk for x in visits[0]),
-    )
-
-
-def by_the_recursion(machine, run, blocks, monkeypatch):
-    """Give each phase its block. They are numbered from the end."""
-    key = replication_keys(0, np.zeros(1), np.zeros(1))
-    keys = np.concatenate([after(after(key, n), 0) for n in range(len(blocks))][::-1])
-
-    def scripted(laws, rules, lanes, length):
-        phase = jnp.argmax(keys == lanes[0])
-        return jax.tree.map(lambda *x: jnp.stack(x)[phase][:, None].repeat(len(lanes), 1), *blocks)
-
-    monkeypatch.setattr(lockstep, "draw", scripted)
-    monkeypatch.setattr(lockstep, "shaped", lambda laws, draws: draws)
-    monkeypatch.setattr(devices, "_executables", OrderedDict())
-    monkeypatch.setenv("SWEEP_CACHE", "off")
-    return run.run(Lockstep(machine)).totals
-
-
 def kind(rates, p_balk=0.0, **others):
     steps = len(rates)
     service = {"family": "lognormal", "scv": 1}
@@ -176,58 +134,65 @@ def scripted(model, run, system, fates=FATES, **simulate):
 
 
 @pytest.mark.parametrize("deadline", ["wait", "sojourn", "unseen", "admit", "late"])
-def test_first_come_first_served(deadline, monkeypatch):
-    system = System([kind([2], 0.2), kind([1.5], 0.1)], [3], [6], 50, deadline=deadline)
+def test_first_come_first_served(deadline):
+    system = System([kind([2], 0.2), kind([1.5], 0.1)], [3], [6], 150, deadline=deadline)
     run, queue = scripted("multiclass", "horizon", system)
-    blocks = [draws_of(queue.dice, system.kinds)] * 3
-    assert_fates(
-        by_the_recursion(steady_machines.FirstCome, run, blocks, monkeypatch), queue, run.plan
-    )
+    assert_fates(run.run(Lockstep(steady_machines.FirstCome)).totals, queue, run.plan)
 
 
-def test_fates_that_the_engine_foresees(monkeypatch):
-    """Counted runs number their customers up to 0 in each part."""
+@pytest.mark.parametrize("warmup", [0, 100, 512])
+def test_fates_that_the_engine_foresees(warmup):
     system = System([kind([4], 0.2)], [3], [math.inf], 1)
     drawn = Drawn(system, "queue", "steady", "arrivals", ["p_wait"], set())
-    run = prepared(study_of(drawn, customers=400, warmup=0), FATES)
-    dice = EngineDice(run.plan.laws)
-    for stage in range(2):
-        dice.keys = (after(after(dice.key, stage), n) for n in range(-200, 0))
-        for _ in range(200):
-            dice.coming(None)
-    blocks = [draws_of(dice, system.kinds, first) for first in (0, 0, 200)]
-    engine = run.run().totals
-    recursion = by_the_recursion(steady_machines.FirstCome, run, blocks, monkeypatch)
+    run = prepared(study_of(drawn, customers=701, warmup=warmup), FATES)
+    engine, recursion = run.run().totals, run.run(Lockstep(steady_machines.FirstCome)).totals
     assert engine["abandoned"] > 50
     for name in FATES:
         np.testing.assert_allclose(engine[name], recursion[name], rtol=1e-4, err_msg=name)
 
 
+def test_a_study_sees_the_same_customers_in_both_kinds_of_simulator():
+    """Only the engine gives `p_number`."""
+    system = {
+        "arrival_rate": [7, 9],
+        "patience_rate": 0.5,
+        "servers": 8,
+        "max_number": 3,
+        "arrivals": {"family": "gamma", "shape": [0.5, 3]},
+        "service": {"family": "empirical", "values": [1, 2, 2, 7, 0.1]},
+        "patience": {"family": "hyperexponential", "scv": 4},
+    }
+    options = {"simulate": {"horizon": 300, "replications": 8}}
+    recursion, engine = (
+        run_queue(["p_abandon", *more], "simulate", options, **system)
+        for more in ([], ["p_number"])
+    )
+    assert recursion.attrs["kernel"] != engine.attrs["kernel"]
+    assert (abs(recursion.p_abandon - engine.p_abandon) < engine.p_abandon_se / 20).all()
+
+
 @pytest.mark.parametrize(
-    ("machine", "servers", "shift_end"),
+    ("machine", "servers", "shift_end", "initial"),
     [
-        (day_machines.ChangingDemand, [4, 4, 4], "requeue"),
-        (day_machines.Shifts, [6, 2, 4], "requeue"),
-        (day_machines.Shifts, [6, 2, 4], "finish"),
+        (day_machines.ChangingDemand, [4, 4, 4], "requeue", 0),
+        (day_machines.Shifts, [6, 2, 4], "requeue", 0),
+        (day_machines.Shifts, [6, 2, 4], "finish", 8),
     ],
 )
-def test_a_day(machine, servers, shift_end, monkeypatch):
-    system = System([kind([7, 4, 3], 0.1)], servers, [9] * 3, 12, shift_end=shift_end)
+def test_a_day(machine, servers, shift_end, initial):
+    kinds = [kind([7, 4, 3], 0.1)]
+    system = System(kinds, servers, [9] * 3, 40, shift_end=shift_end, initial=initial)
     run, queue = scripted("queue", "day", system)
-    firsts = [sum(x.step < step for x in queue.visits) for step in range(4)]
-    blocks = [draws_of(queue.dice, system.kinds, first) for first in firsts]
-    assert_fates(by_the_recursion(machine, run, blocks, monkeypatch), queue, run.plan)
+    assert_fates(run.run(Lockstep(machine)).totals, queue, run.plan)
 
 
 @pytest.mark.parametrize("rule", ["oldest", "shortest", "conditional"])
-def test_displacement(rule, monkeypatch):
+def test_displacement(rule):
     system = System([kind([4], 1)], [3], [math.inf], 50, preemption=rule, target=0.2)
     fates = {name: FATES[name] for name in ("arrived", "waited")}
     fates |= {"received": lambda x: x.needed - x.cut, "lost_over": lambda x: x.cut > 0.2}
     run, queue = scripted("displacement", "horizon", system, fates)
-    blocks = [draws_of(queue.dice, system.kinds)] * 3
-    totals = by_the_recursion(steady_machines.Displacing, run, blocks, monkeypatch)
-    assert_fates(totals, queue, run.plan, fates)
+    assert_fates(run.run(Lockstep(steady_machines.Displacing)).totals, queue, run.plan, fates)
 
 
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
@@ -236,7 +201,9 @@ def test_priorities(deadline):
     system = System([kind([2], priority=1), kind([1.5])], [2], [math.inf], 50, deadline=deadline)
     run, queue = scripted("multiclass", "horizon", system)
     machine, (dice, kinds) = steady_machines.Priorities(*run), (queue.dice, system.kinds)
-    times = np.cumsum([gap for gap, *_ in dice.script]) / 3.5
+    dice.begin_period(0)
+    gaps = [dice.coming(None)[0] for _ in queue.visits]
+    times = np.cumsum([dice.first_gap(None), *gaps[1:]]) / 3.5
     own = [
         [
             (time, dice.visit(k, kinds[k], x.key))

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import exprel
 
-from sim_gpu.laws.quantiles import distinct, quantiles
+from sim_gpu.laws.quantiles import Chances, distinct, quantiles
 from sim_gpu.planning.plan import Plan
 
 QUANTILES = 512
-CHANCES = (np.arange(QUANTILES) + 0.5) / QUANTILES
+_middles = (np.arange(QUANTILES) + 0.5) / QUANTILES
+CHANCES = Chances(_middles, _middles[::-1])
 # The allotments on offer, as ranks among the quantiles of service; the last is all of them.
 RANKS = np.append(np.arange(17, QUANTILES, 18), QUANTILES - np.array([5, 3, 2, 1]))
 OFFERS = len(RANKS)
@@ -57,7 +58,7 @@ def offers_of(plan: Plan, cells: np.ndarray) -> np.ndarray:
     shapes = []
     for law in network.laws.service:
         laws, which = distinct(law, cells)
-        shapes.append(np.stack([quantiles(each, CHANCES, CHANCES[::-1]) for each in laws])[which])
+        shapes.append(quantiles(laws, CHANCES)[which].astype(float))
 
     def of_step(cell: int, step: int, shape: np.ndarray) -> np.ndarray:
         unit, reward = plan.time_unit[cell], network.reward[cell]

@@ -1,18 +1,21 @@
 """Random variates. Each follows from a customer's key alone, and never from what came before."""
 
 import warp as wp
-from warp import uint32, uint64
+from warp import uint64
 
-from sim_gpu.events.loop.records import LawTable
+from sim_gpu.events.loop.records import LawTable, Tables
 from sim_gpu.laws import keys
-from sim_gpu.laws.quantiles import DIGITS, KNOTS, OCTAVES
+from sim_gpu.laws.tables import BETWEEN, KNOTS, OCTAVES
 
 STRIDE, FIRST_FACTOR, SECOND_FACTOR = map(
     uint64, (keys.STRIDE, keys.FIRST_FACTOR, keys.SECOND_FACTOR)
 )
-# What a customer's key branches into. A branch gives two words, as does the key itself.
-SERVICE_AND_PATIENCE, BALK_AND_RETURN, DELAY, NEXT_VISIT, CHOICES = map(wp.int64, range(5))
-BETWEEN = 23 - DIGITS  # the bits of a float that say where it lies between two knots
+SERVICE_AND_PATIENCE = wp.int64(keys.SERVICE_AND_PATIENCE)
+BALK_AND_RETURN = wp.int64(keys.BALK_AND_RETURN)
+DELAY = wp.int64(keys.DELAY)
+NEXT_VISIT = wp.int64(keys.NEXT_VISIT)
+CHOICES = wp.int64(keys.CHOICES)
+FIRST_KNOT = (127 + 63 - OCTAVES) << 23  # as the bits of a float
 
 
 @wp.func
@@ -25,38 +28,43 @@ def branch(key: uint64, step: wp.int64) -> uint64:
 
 
 @wp.func
-def low_word(key: uint64) -> uint32:
-    return uint32(key)
+def swapped(word: uint64) -> uint64:
+    return (word << uint64(32)) | (word >> uint64(32))
 
 
 @wp.func
-def high_word(key: uint64) -> uint32:
-    return uint32(key >> uint64(32))
-
-
-@wp.func
-def uniform(word: uint32) -> float:
+def uniform(word: uint64) -> float:
     """Return a number strictly between 0 and 1."""
-    return (float(int(word >> uint32(9))) + 0.5) / 8388608.0
+    return (float(int(word >> uint64(41))) + 0.5) / 8388608.0
 
 
 @wp.func
-def below(count: int, word: uint32) -> int:
+def below(count: int, word: uint64) -> int:
     """Return a whole number from 0 up to ``count``, each with the same chance."""
-    return int((uint64(word) * uint64(count)) >> uint64(32))
+    return int(((word >> uint64(32)) * uint64(count)) >> uint64(32))
 
 
 @wp.func
-def variate(tables: wp.array[float], law: LawTable, word: uint32) -> float:
-    """Read a table of `laws.quantiles`. The last bit of the word picks the tail."""
-    if law.atoms > 0:
-        column = law.first + 3 * below(law.atoms, word)
-        return tables[column + 1 + int(uniform(word * uint32(law.atoms)) >= tables[column])]
-    bits = wp.cast(float(int(word >> uint32(1)) | 1), wp.int32)
-    place = wp.min(bits - (127 << 23), (OCTAVES << 23) - 1)
-    knot = law.first + KNOTS * int(word & uint32(1)) + (place >> BETWEEN)
+def atom(tables: Tables, law: LawTable, word: uint64) -> float:
+    rank = tables.guide[law.first_guide + below(law.guides, word)]
+    stride = int(law.first_stride)
+    while stride > 0:
+        rank += stride * int(tables.starts[rank + stride] <= word)
+        stride = stride >> 1
+    return tables.atoms[rank]
+
+
+@wp.func
+def variate(tables: Tables, law: LawTable, word: uint64) -> float:
+    """Read one of `laws.tables`. The first bit of the word picks the tail."""
+    if law.guides > 0:
+        return atom(tables, law, word)
+    upper = wp.int64(word) >> wp.int64(63)
+    bits = wp.cast(float(wp.int64(word) ^ upper), wp.int32)
+    place = wp.clamp(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1)
+    knot = law.first_knot + (KNOTS & int(upper)) + (place >> BETWEEN)
     share = float(place & ((1 << BETWEEN) - 1)) / float(1 << BETWEEN)
-    return tables[knot] + (tables[knot + 1] - tables[knot]) * share
+    return tables.knots[knot] + (tables.knots[knot + 1] - tables.knots[knot]) * share
 
 
 @wp.func

@@ -60,7 +60,7 @@ def seat_newcomer(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     """Seat the new customer who is due, and draw when the next one comes."""
     run.progress.now = run.progress.next_arrival
     run.progress.choices = run.progress.coming
-    pick = draws.uniform(draws.high_word(run.progress.coming))
+    pick = draws.uniform(run.progress.coming)
     for other in range(run.options.classes - 1):
         who.kind += int(pick > run.classes[other].cumulative_share)
     who.seat = stores.take_seat(run)

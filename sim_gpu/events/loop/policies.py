@@ -105,7 +105,7 @@ def take_next(run: wp.ref[Run]) -> Entry:
             # Each line replaces the choice so far with its share of all who have been seen.
             equals = size + tied * equals
             run.progress.choices = draws.branch(run.progress.choices, draws.CHOICES)
-            head = draws.below(equals, draws.high_word(run.progress.choices))
+            head = draws.below(equals, run.progress.choices)
             ahead = int(head < size)
         chosen += ahead * (line - chosen)
         place += ahead * (head - place)

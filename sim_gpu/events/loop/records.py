@@ -47,9 +47,23 @@ CROWD = 3  # a day's last span is no time, but the number present at which the q
 
 
 @wp.struct
+class Tables:
+    """The tables of all laws, end to end."""
+
+    knots: wp.array[float]
+    atoms: wp.array[float]
+    starts: wp.array[uint64]
+    guide: wp.array[int]
+
+
+@wp.struct
 class LawTable:
-    first: int  # of its entries among the tables
-    atoms: int  # 0 if it is a table of quantiles
+    """Where one law lies among the tables."""
+
+    first_knot: int
+    first_guide: int
+    guides: int  # 0 unless the law has atoms
+    first_stride: int
 
 
 @wp.struct
@@ -87,6 +101,7 @@ class Stage:
     row: int  # of the tallies; 0 if it does not count
     span: int  # which of the cell's spans gives its length
     by_customers: bool  # its length is a number of new customers, and not a time
+    warms_up: bool  # it numbers its customers up towards 0, and not from 0
     closed: bool  # nobody comes from outside
     optional: bool  # it runs only while someone who counts is still there
 
@@ -121,7 +136,7 @@ class Systems:
     watched: wp.array2d[int]  # by [cell, moment]: the stage at whose end the levels are noted
     steps: wp.array2d[Step]  # by [cell, step]
     classes: wp.array3d[CustomerClass]  # by [cell, step, class]
-    tables: wp.array[float]
+    tables: Tables
     under_way: wp.array2d[float]  # by [cell, server]: the service left at the start, ascending
     offers: wp.array4d[float]  # by [cell, step, class, entry]; see `allotments`
     probes: wp.array4d[float]  # by [cell, row, class, probe]: waits at which to count
@@ -184,6 +199,7 @@ class Progress:
     stage_end: float64
     tickets: float64
     number: wp.int64  # of the next arrival within its stage
+    end_number: wp.int64  # at which a stage of so many customers ends
     coming: uint64  # the key of the next arrival
     choices: uint64  # the key of the next choice at random
     status: int
@@ -201,7 +217,7 @@ class Lanes:
 
     cell: wp.array[int]
     key: wp.array[uint64]
-    first_gap: wp.array[float64]  # in mean gaps; negative if it is drawn like any other
+    first_gap: wp.array[float64]  # in mean gaps, of a run that is timed
     progress: wp.array[Progress]
     customers: wp.array2d[Customer]
     stamps: wp.array2d[wp.uint32]  # by seat; an entry with an older stamp is cancelled
@@ -232,7 +248,7 @@ class Run:
     steps: wp.array[Step]
     classes_by_step: wp.array2d[CustomerClass]
     classes: wp.array[CustomerClass]
-    tables: wp.array[float]
+    tables: Tables
     under_way: wp.array[float]
     offers: wp.array3d[float]
     probes: wp.array3d[float]

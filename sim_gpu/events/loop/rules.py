@@ -51,9 +51,9 @@ def gives_up_before(run: wp.ref[Run], who: Customer, time: float64) -> bool:
 def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     """Draw the service and patience of this visit. Return whether the customer would balk."""
     own = run.classes[who.kind]
-    words = draws.branch(who.key, draws.SERVICE_AND_PATIENCE)
-    service = draws.variate(run.tables, own.service, draws.low_word(words))
-    patience = draws.variate(run.tables, own.patience, draws.high_word(words))
+    word = draws.branch(who.key, draws.SERVICE_AND_PATIENCE)
+    service = draws.variate(run.tables, own.service, draws.swapped(word))
+    patience = draws.variate(run.tables, own.patience, word)
     who.service = float64(service) * own.service_time
     who.patience = float64(patience) * own.patience_time
     who.since = run.progress.now
@@ -66,9 +66,9 @@ def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     who.returns = False
     if own.p_balk + own.p_return == 0.0:
         return False
-    words = draws.branch(who.key, draws.BALK_AND_RETURN)
-    who.returns = draws.uniform(draws.high_word(words)) < own.p_return
-    return draws.uniform(draws.low_word(words)) < own.p_balk
+    word = draws.branch(who.key, draws.BALK_AND_RETURN)
+    who.returns = draws.uniform(word) < own.p_return
+    return draws.uniform(draws.swapped(word)) < own.p_balk
 
 
 @wp.func
@@ -85,7 +85,7 @@ def be_lost(run: wp.ref[Run], who: wp.ref[Customer], how: int) -> None:
         add(run, who.row, who.kind, tallies.EARLY, float64(early))
         add_now(run, who.kind, tallies.DEPARTED_ABANDONING, ONE)
     if who.returns:
-        word = draws.low_word(draws.branch(who.key, draws.DELAY))
+        word = draws.branch(who.key, draws.DELAY)
         delay = draws.variate(run.tables, draws.exponential(), word)
         back = who.since + float64(delay * run.classes[who.kind].return_time)
         stores.move(run, who, AWAY)

@@ -29,6 +29,9 @@ from sim_gpu.events.loop.records import (
 )
 from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES, PROMISED, TIMERS
 from sim_gpu.events.loop.tallies import ONE, add
+from sim_gpu.laws.keys import WARMUP_GRAIN
+
+GRAIN = float64(WARMUP_GRAIN)
 
 
 @wp.func
@@ -66,24 +69,24 @@ def tidy(run: wp.ref[Run], store: int) -> None:
 
 
 @wp.func
-def announce_arrival(run: wp.ref[Run]) -> None:
-    """Draw the next new customer, whose key depends on its stage and its number alone."""
+def number_next_arrival(run: wp.ref[Run]) -> None:
+    """Give the next new customer its key, which depends on its stage and its number alone."""
     stage = wp.int64(run.progress.stage - run.options.first_counted_stage)
     run.progress.coming = draws.branch(draws.branch(run.key, stage), run.progress.number)
     run.progress.number += wp.int64(1)
-    gap = float64(draws.variate(run.tables, run.step.arrivals, draws.low_word(run.progress.coming)))
-    run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
-    add(run, run.stage.row, 0, tallies.GAP_NOISE, gap - ONE)
 
 
 @wp.func
 def expect_arrival(run: wp.ref[Run]) -> None:
-    """A stage of n customers numbers them from −n to −1, so warm-ups end on the same draws."""
-    if run.stage.by_customers and run.progress.number == wp.int64(0):
+    """Draw when the next new customer comes, unless the stage has had all of its own."""
+    if run.stage.by_customers and run.progress.number == run.progress.end_number:
         run.progress.next_arrival = ENDLESS
         run.progress.stage_end = run.progress.now
-    else:
-        announce_arrival(run)
+        return
+    number_next_arrival(run)
+    gap = float64(draws.variate(run.tables, run.step.arrivals, draws.swapped(run.progress.coming)))
+    run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
+    add(run, run.stage.row, 0, tallies.GAP_NOISE, gap - ONE)
 
 
 @wp.func
@@ -188,12 +191,17 @@ def open_stage(run: wp.ref[Run]) -> None:
     span = run.spans[run.stage.span]
     add(run, run.stage.row, 0, tallies.ELAPSED, -run.progress.now)
     run.progress.stage_end = wp.where(run.stage.by_customers, NEVER, run.progress.now + span)
-    run.progress.number = wp.where(run.stage.by_customers, -wp.int64(span), wp.int64(0))
+    run.progress.number = wp.int64(0)
     if run.stage.closed:
         run.progress.next_arrival = ENDLESS
-    elif run.progress.next_arrival == ENDLESS:
+    elif run.stage.by_customers:
+        if run.stage.warms_up:
+            run.progress.number = -wp.int64(GRAIN * wp.ceil(span / GRAIN))
+        run.progress.end_number = run.progress.number + wp.int64(span)
         expect_arrival(run)
-        if run.first_gap >= ZERO and not run.stage.by_customers:
+    else:
+        number_next_arrival(run)  # who is already on the way becomes the first of this stage
+        if run.progress.next_arrival == ENDLESS:
             run.progress.next_arrival = run.progress.now + run.first_gap * run.step.mean_gap
 
 

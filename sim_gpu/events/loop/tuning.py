@@ -19,7 +19,7 @@ pack(run.stamps, 0);
 pack(run.free_seats, 0);
 pack(run.extents, 0);
 pack(run.classes, 0);
-pack(run.tables, 0);
+pack(run.tables.knots, 0);
 pack(run.entries, 1);
 pack(run.tallies, 2);
 run.tallies.strides[1] = {TALLIES} * sizeof(double);

@@ -6,9 +6,10 @@ The verdicts rest on the state of the system, so they are the same for every cho
 import numpy as np
 from scipy.special import stdtrit
 
+from sim_gpu.laws.keys import WARMUP_GRAIN
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
-from sim_gpu.simulator import WARMUP_GRAIN, Evidence
+from sim_gpu.simulator import Evidence
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10

@@ -1,0 +1,61 @@
+"""A law as a table, from which a random word of 64 bits draws a variate by inversion.
+
+A larger word gives a larger variate under every law. So cells that share their words see nearly the
+same customers, whatever their laws. Both kinds of simulator read these tables, in the same way.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from kernels.distributions import Distribution, Empirical
+from sim_gpu.laws.quantiles import Chances, quantiles
+
+# Each tail has its own knots, at chances from 2⁻⁴¹ to 1/2. They are evenly spaced within each power
+# of two, so the exponent and the first digits of a chance, as a float, are the number of its knot.
+OCTAVES, DIGITS = 40, 6
+KNOTS = (OCTAVES << DIGITS) + 1  # in each tail
+BETWEEN = 23 - DIGITS  # the bits of a float32 that say where it lies between two knots
+_octave, _digits = np.divmod(np.arange(KNOTS), 2**DIGITS)
+TAIL = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)
+AT_THE_KNOTS = Chances(np.append(TAIL, 1 - TAIL), np.append(1 - TAIL, TAIL))
+
+# No value is quite 0, since a rate of 0 must stretch every time to one that never ends.
+LEAST, GREATEST = 1e-30, 1e30
+
+
+def knots_of(laws: Distribution) -> np.ndarray:
+    """Return the quantiles by [law, knot]: the lower tail and then the upper, each from its end."""
+    values = quantiles(laws, AT_THE_KNOTS)
+    return values.clip(LEAST, GREATEST, out=values)
+
+
+class Atoms(NamedTuple):
+    """An empirical law, which interpolation would blur. A word takes the last atom that it reaches.
+
+    The search starts where the guide says for the word's first bits, and tries each stride once.
+    """
+
+    values: np.ndarray
+    starts: np.ndarray  # the least word of each atom
+    guide: np.ndarray
+    strides: np.ndarray
+
+
+@functools.lru_cache(maxsize=16)
+def atoms_of(law: Empirical) -> Atoms:
+    chances = np.cumsum((0, *law.weights[:-1])).clip(max=1 - 2**-53)
+    starts = (chances * 2.0**64).astype(np.uint64)
+    bits = min(len(starts).bit_length() + 3, 22)
+    firsts = np.arange(2**bits, dtype=np.uint64) << np.uint64(64 - bits)
+    guide = np.searchsorted(starts, firsts, "right") - 1
+    farthest = int(np.diff(guide, append=len(starts) - 1).max())
+    strides = 2 ** np.arange(farthest.bit_length())[::-1]
+    beyond = (0, strides.sum())  # so that no stride leaves the table
+    return Atoms(
+        np.pad(np.clip(law.values, LEAST, GREATEST), beyond, "edge").astype(np.float32),
+        np.pad(starts, beyond, constant_values=2**64 - 1),
+        guide.astype(np.int32),
+        strides.astype(np.int32),
+    )
