@@ -168,3 +168,13 @@ def test_controls_that_explain_nearly_everything_leave_an_honest_error():
         study = {"simulate": {"seed": seed, "replications": 16, "customers": 2000}}
         cube = queue(["utilization"], "simulate", study, **system)
         assert_within_errors(cube, 0.004 / 8, "utilization", errors=6)
+
+
+def test_the_mean_of_one_customer_or_two_is_not_taken_for_sure():
+    system = {"arrival_rate": 3, "patience_rate": 0.5, "servers": 10}
+    truth = queue(["mean_wait_abandoned"], **system)
+    options = {"customers": 200, "replications": 64, "common_random_numbers": False}
+    repeats = {"axes": {"copy": {"service_time": [1] * 60}}, "simulate": options}
+    cube = queue(["p_abandon", "mean_wait_abandoned"], "simulate", repeats, **system)
+    assert (np.round(cube.p_abandon * 200 * 64) == 1).sum() > 5
+    assert_within_errors(cube, truth, "mean_wait_abandoned", errors=3)

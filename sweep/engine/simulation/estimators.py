@@ -129,6 +129,8 @@ def _doubt(
         size = np.where(nearly_all, guess(ratio.rest), size)
     seen = rare > 1e-6 * total
     met = np.where(seen, rare**2 / spread, 0)
+    if ratio.conditional:  # the mean of one customer has no spread at all
+        met = np.minimum(met, base)
     size = np.where(seen, spread / rare, 0) + size * np.exp(-met / 4)
     outlier = guess(f"outlier of {ratio.above}")
     size = size + np.where(outlier > 0, outlier * np.exp(-spread / (4 * outlier**2)), 0)
