@@ -75,12 +75,14 @@ def two_phases_of_patience(
     """Return the share that abandons, by one unchecked rule over the offered wait."""
     shares = np.empty(len(rates))
     for i in prange(len(rates)):  # type: ignore[attr-defined]
-        system, longest = (rates[i], 2 * thetas[i], servers[i]), 16 / servers[i]
-        while _log_density_and_survival(longest, *system)[0] > -30:
+        rate, pace, longest = rates[i], 2 * thetas[i], 16 / servers[i]
+        while _log_density_and_survival(longest, rate, pace, servers[i])[0] > -30:
             longest *= 1.25
         waits, stays = 0.0, 0.0
         for j in range(len(POINTS)):
-            level, survival = _log_density_and_survival(longest * (1 + POINTS[j]) / 2, *system)
+            level, survival = _log_density_and_survival(
+                longest * (1 + POINTS[j]) / 2, rate, pace, servers[i]
+            )
             weight = WEIGHTS[j] * math.exp(level)
             waits, stays = waits + weight, stays + weight * survival
         idle = _some_idle(rates[i], servers[i]) / (servers[i] * longest / 2)

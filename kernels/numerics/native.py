@@ -7,7 +7,7 @@ dispatches each operation of each step, which costs more than a small step does.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,13 @@ try:
 except ImportError:  # the switch may go; results do not depend on it
     set_xla_metadata = None  # type: ignore[assignment]
 
-WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+Result = TypeVar("Result")
+
+# Without the analysis, XLA copies a loop's state at every turn.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 # Fast min and max mishandle NaN, so they suit only loops that are kept free of it.
 FAST_MIN_MAX: dict[str, Any] = {"xla_cpu_enable_fast_min_max": True}
 
@@ -82,6 +88,15 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
         return jax.lax.optimization_barrier(results)[0]
 
     return tagged
+
+
+def in_a_pass_of_its_own(compute: Callable[[], Result]) -> Result:
+    """Do what `computed_once` does, for integers too. XLA fuses nothing across a branch."""
+    if not for_cpu():
+        return compute()
+    forms = jax.eval_shape(compute)
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, forms))
 
 
 def computed_once(x: Any) -> jax.Array:

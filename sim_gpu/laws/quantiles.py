@@ -100,8 +100,8 @@ def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
             variance = np.log1p(np.asarray(scv)[:, None])
             values = _exp_of_line(-variance / 2, np.sqrt(variance), chances.normal)
         case family.Uniform(spread):
-            spread = np.asarray(spread)[:, None]
-            values = (1 - spread) + 2 * spread * chances.below
+            half = np.asarray(spread)[:, None]
+            values = (1 - half) + 2 * half * chances.below
         case family.Hyperexponential(weights, means):
             mixtures = zip(np.transpose(weights), np.transpose(means), strict=True)
             values = np.stack([_of_mixture(*each, chances.exponential) for each in mixtures])

@@ -54,7 +54,8 @@ def all_free(counts: np.ndarray, size: int) -> np.ndarray:
 
 
 def later(front: list[Array], gap: Array) -> list[Array]:
-    return [jnp.maximum(left - gap, 0) for left in front]
+    """Only the first row is ever read as a time, so the others may fall below 0."""
+    return [jnp.maximum(front[0] - gap, 0), *(left - gap for left in front[1:])]
 
 
 def replace_first(front: list[Array], new: Array) -> list[Array]:
@@ -140,7 +141,9 @@ def walk(
     heads = [head for head, above in HEADS if longest > above and (merges_long or head == FRONT)]
     padded = [_power_of_two(x) if merges_long and len(x) > HEADS[-2][0] else x for x in stacks]
     after, carry, _ = over(heads, padded, carry, jnp.int32(0), length)
-    return tuple(jnp.asarray(x)[: len(y)] for x, y in zip(after, stacks, strict=True)), carry
+    return tuple(
+        jnp.maximum(jnp.asarray(x)[: len(y)], 0) for x, y in zip(after, stacks, strict=True)
+    ), carry
 
 
 def _power_of_two(stack: Array) -> Array:

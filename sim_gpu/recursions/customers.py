@@ -72,7 +72,7 @@ def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer
         kind = jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, cell.share)
     service = [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
     patience = [
-        jnp.where(time >= NEVER, NEVER, x * time)
+        x * time + jnp.where(time >= NEVER, time, 0)  # the choice is made once, and not for each x
         for x, time in zip(draws.patience, cell.patience_time, strict=True)
     ]
     return Customer(
@@ -95,20 +95,19 @@ class Arrival(NamedTuple):
 
 
 def next_arrival(
-    clock: Clock, unit_gap: Array, mean_gap: Array, live: Any, rules: Rules
+    clock: Clock, unit_gap: Array, mean_gap: Array, live: Array
 ) -> tuple[Clock, Arrival]:
-    """Move on to the next arrival, or to the end of the phase."""
+    """Move on to the next arrival, or to the end of the phase. A lane that is not live stays."""
     if clock.left is None:
-        gap, noise = unit_gap * mean_gap, unit_gap - 1
-        if rules.masked:
-            gap, noise = jnp.where(live, gap, 0), jnp.where(live, noise, 0)
-        return clock, Arrival(gap, live, noise)
-    drawn = (clock.until < 0) & (clock.left > 0)
+        weight = live.astype(REAL)
+        return clock, Arrival(unit_gap * (weight * mean_gap), live, unit_gap * weight - weight)
+    live &= clock.left > 0
+    drawn = (clock.until < 0) & live
     until = jnp.where(drawn, unit_gap, clock.until)
     away = jnp.where(until >= NEVER, NEVER, until * mean_gap)
-    present = (away <= clock.left) & (clock.left > 0)
-    gap = jnp.where(present, away, clock.left)
-    later = jnp.where(clock.left > 0, jnp.maximum(until - gap / mean_gap, 0), until)
+    present = (away <= clock.left) & live
+    gap = jnp.where(live, jnp.minimum(away, clock.left), 0)
+    later = jnp.where(live, jnp.maximum(until - gap / mean_gap, 0), until)
     after = Clock(jnp.where(present, -1, later), clock.left - gap)
     return after, Arrival(gap, present, jnp.where(drawn, unit_gap - 1, 0))
 

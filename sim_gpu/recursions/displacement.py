@@ -64,8 +64,8 @@ def advance(
     servers: Servers, clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
 ) -> tuple[Servers, Clock, Tallies]:
     def step(index: Array, carry: Any) -> tuple[Servers, Clock, Tallies]:
-        one, live = row_of(draws, index), index < count if rules.masked else True
-        clock, arrival = next_arrival(carry[1], one.gap, cell.mean_gap, live, rules)
+        one, live = row_of(draws, index), index < (count if rules.masked else count.max())
+        clock, arrival = next_arrival(carry[1], one.gap, cell.mean_gap, live)
         servers, tallies = arrive(carry[0], customer_of(one, cell), arrival, cell, rules)
         return servers, clock, added(carry[2], tallies)
 

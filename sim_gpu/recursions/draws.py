@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from kernels.distributions import Deterministic, Empirical
+from kernels.numerics.native import in_a_pass_of_its_own
 from kernels.tasking import Need
 from sim_gpu.laws.keys import BALK_AND_RETURN, SERVICE_AND_PATIENCE, branch
 from sim_gpu.laws.quantiles import distinct, varies
@@ -42,46 +43,44 @@ class Knots(NamedTuple):
 Table = Knots | Atoms | Deterministic | Need
 
 
-class Word(NamedTuple):
-    """The halves of a random word. A vector unit converts 32 bits to a float, but not 64."""
+def _halves(word: Array) -> tuple[Array, Array]:
+    """A vector unit converts 32 bits to a float, but not 64."""
+    return (word >> 32).astype(jnp.int32), word.astype(jnp.int32)
 
-    high: Array
-    low: Array
 
-    @classmethod
-    def of(cls, key: Array) -> "Word":
-        return cls((key >> 32).astype(jnp.uint32), key.astype(jnp.uint32))
+def _swapped(word: Array) -> Array:
+    return word << 32 | word >> 32
 
-    def swapped(self) -> "Word":
-        return Word(self.low, self.high)
 
-    def uniform(self) -> Array:
-        """Return a number strictly between 0 and 1."""
-        return ((self.high >> 9).astype(jnp.int32).astype(REAL) + 0.5) * 2.0**-23
+def _uniform(word: Array) -> Array:
+    """Return a number strictly between 0 and 1."""
+    return ((word >> 41).astype(jnp.int32).astype(REAL) + 0.5) * 2.0**-23
 
 
 class Place(NamedTuple):
-    """A chance, as the knot before it and the share of the way to the next."""
+    """A chance in fixed point: the knot before it, and then the share of the way to the next."""
 
-    knot: Array
-    share: Array
+    bits: Array
 
     @classmethod
-    def of(cls, word: Word) -> "Place":
-        high, low = (lax.bitcast_convert_type(half, jnp.int32) for half in word)
+    def of(cls, word: Array) -> "Place":
+        high, low = _halves(word)
         upper = high >> 31
         fraction = lax.shift_right_logical(low ^ upper, np.int32(1)).astype(REAL) * 2.0**-31
         bits = lax.bitcast_convert_type((high ^ upper).astype(REAL) + fraction, jnp.int32)
-        place = jnp.clip(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1)
-        share = (place & (2**BETWEEN - 1)).astype(REAL) * 2.0**-BETWEEN
-        return cls((KNOTS & upper) + (place >> BETWEEN), share)
+        return cls(jnp.clip(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1) + (upper & KNOTS << BETWEEN))
+
+    def read(self, values: Array, first: Array | int = 0) -> Array:
+        knot = first + (self.bits >> BETWEEN)
+        before, after = _at(values, knot), _at(values, knot + 1)
+        share = (self.bits & (2**BETWEEN - 1)).astype(REAL) * 2.0**-BETWEEN
+        return before + (after - before) * share
 
 
 def table_for(law: Law, cells: np.ndarray, most: int) -> Table:
     """Lay out a law for cells by [tile, lane], with room for ``most`` different tables."""
     if isinstance(law, Need):
-        fields = (np.asarray(x)[cells] if np.ndim(x) else np.full(cells.shape, x) for x in law)
-        return Need(*fields)  # type: ignore[arg-type]
+        return jax.tree.map(lambda x: np.take(x, cells * np.ndim(x)), law)
     if isinstance(law, Deterministic):
         return law
     if isinstance(law, Empirical):
@@ -95,41 +94,39 @@ def table_for(law: Law, cells: np.ndarray, most: int) -> Table:
     return Knots(padded, (2 * KNOTS * which).astype(np.int32))
 
 
-def _at(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _at(values: Array | np.ndarray, index: Array) -> Array:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _between(values: Array, knot: Array, share: Array) -> Array:
-    before, after = _at(values, knot), _at(values, knot + 1)
-    return before + (after - before) * share
-
-
-def _atom(atoms: Atoms, word: Word) -> Array:
-    whole = word.high.astype(jnp.uint64) << 32 | word.low.astype(jnp.uint64)
-    column = word.high >> (33 - len(atoms.guide).bit_length())
+def _atom(atoms: Atoms, word: Array) -> Array:
+    column = word >> (65 - len(atoms.guide).bit_length())
     rank = _at(atoms.guide, column.astype(jnp.int32))
     for stride in atoms.strides:
-        rank += stride * (_at(atoms.starts, rank + stride) <= whole)
+        rank += stride * (_at(atoms.starts, rank + stride) <= word)
     return _at(atoms.values, rank)
 
 
-def shared_part(table: Table, word: Word) -> Array | Place:
+def shared_part(table: Table, key: Array, swap: bool = False) -> Array | Place:
+    """Return the variates of these keys, or as much of them as all cells have in common."""
+
+    def word() -> Array:
+        return _swapped(key) if swap else key
+
     match table:
-        case Knots(values, None):
-            return _between(values, *Place.of(word))
-        case Knots():
-            return Place.of(word)
+        case Knots(values, first):
+            place = in_a_pass_of_its_own(lambda: Place.of(word()))
+            return place.read(values) if first is None else place
         case Atoms():
-            return _atom(table, word)
+            return _atom(table, word())
         case Need():
-            return word.uniform()
-    return jnp.ones(word.high.shape, REAL)
+            return _uniform(word())
+    return jnp.ones(key.shape, REAL)
 
 
 def _own_part(table: Table, shared: Any, tile: Array | int) -> Array:
     if isinstance(shared, Place):
         assert isinstance(table, Knots)
-        return _between(table.values, table.first[tile] + shared.knot, shared.share)
+        return shared.read(table.values, table.first[tile])
     if isinstance(table, Need):
         need = jax.tree.map(lambda field: field[tile], table)
         return jnp.minimum(need.quantile(shared), NEVER).astype(REAL)
@@ -138,16 +135,14 @@ def _own_part(table: Table, shared: Any, tile: Array | int) -> Array:
 
 def draw(tables: Laws[Table], keys: Array, numbers: Array, balking: bool) -> Draws:
     """Draw the customers with these numbers, in the stages with these keys."""
-    coming = lax.optimization_barrier(branch(keys[None], numbers.astype(jnp.uint64)[:, None]))
-    own = Word.of(coming)
-    times = Word.of(lax.optimization_barrier(branch(coming, np.uint64(SERVICE_AND_PATIENCE))))
-    balk = Word.of(branch(coming, np.uint64(BALK_AND_RETURN))).swapped()
+    coming = in_a_pass_of_its_own(lambda: branch(keys[None], numbers.astype(jnp.uint64)[:, None]))
+    times = in_a_pass_of_its_own(lambda: branch(coming, np.uint64(SERVICE_AND_PATIENCE)))
     return Draws(
-        shared_part(tables.arrivals, own.swapped()),
-        tuple(shared_part(each, times.swapped()) for each in tables.service),
+        shared_part(tables.arrivals, coming, swap=True),
+        tuple(shared_part(each, times, swap=True) for each in tables.service),
         tuple(shared_part(each, times) for each in tables.patience),
-        own.uniform() if len(tables.service) > 1 else None,
-        balk.uniform() if balking else None,
+        _uniform(coming) if len(tables.service) > 1 else None,
+        _uniform(_swapped(branch(coming, np.uint64(BALK_AND_RETURN)))) if balking else None,
     )
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
 from sim_gpu.recursions.customers import (
+    Arrival,
     Cell,
     Clock,
     Customer,
@@ -52,7 +53,8 @@ def arrive(
     admitted = present & ~blocked
     joins = admitted if customer.balks is None else admitted & ~(must_wait & customer.balks)
     starts = joins & served
-    wait = jnp.where(joins, jnp.where(served, offered, customer.patience), 0)
+    leaves = rules.deadline not in ("admit", "late")
+    wait = jnp.where(joins, jnp.minimum(offered, customer.patience) if leaves else offered, 0)
     held = jnp.where(starts, held, 0)
 
     way = Exit(starts, admitted & ~starts, blocked, wait, held, succeeds)
@@ -71,31 +73,41 @@ def arrive(
 def advance(
     stacks: tuple[Array, ...], clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
 ) -> tuple[tuple[Array, ...], Clock, Tallies]:
-    def visit(index: Array, fronts: Fronts, clock: Clock) -> tuple[Fronts, Clock, Tallies]:
-        one, live = row_of(draws, index), index < count if rules.masked else True
-        clock, (gap, present, noise) = next_arrival(clock, one.gap, cell.mean_gap, live, rules)
-        customer = customer_of(one, cell)._replace(time_left=clock.left)
-        fronts = tuple(later(front, gap) for front in fronts)
-        fronts, tallies = arrive(fronts, customer, present, cell, rules)
-        if rules.lags:
-            tallies = over_steps(tallies, clock.left, rules.lags, rules.steps)  # type: ignore[arg-type]
-        return fronts, clock, tallies | {"elapsed": gap[None], "gap_noise": noise[None]}
-
-    def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-        fronts, clock, tallies = visit(index, fronts, carry[0])
-        return fronts, (clock, added(carry[1], tallies)), tallies["elapsed"][0]
-
-    fronts = tuple([stack[0]] for stack in stacks)
-    totals = zeros_for(lambda: visit(count[0], fronts, clock)[2], rules)
-    known = {}
-    if rules.classes == 1 and not rules.timed:  # what needs no counting
-        known = {name: count.astype(REAL)[None] for name in totals.keys() & {"arrived", "decided"}}
-    totals = {name: zero for name, zero in totals.items() if name not in known}
+    """Each step ends with the gap to the next customer, so no tally has to work out the wait."""
     closed = clock.until >= NEVER  # every fate is known already
     clock = clock if clock.left is None else clock._replace(left=jnp.where(closed, 0, clock.left))
     if rules.timed and rules.on_cpu:
         count = jnp.minimum(count, customers_before_the_end(clock, draws.gap, cell.mean_gap))
-    stacks, (clock, totals) = walk(
-        step, stacks, (clock, totals), count.max(), len(draws.gap), rules
-    )
+    last = count if rules.masked else count.max()
+
+    def await_customer(index: Array, clock: Clock) -> tuple[Clock, Arrival, Tallies]:
+        clock, coming = next_arrival(clock, row_of(draws.gap, index), cell.mean_gap, index < last)
+        return clock, coming, {"elapsed": coming.gap[None], "gap_noise": coming.noise[None]}
+
+    def visit(index: Array, fronts: Fronts, clock: Clock, present: Any) -> tuple[Fronts, Tallies]:
+        customer = customer_of(row_of(draws, index), cell)._replace(time_left=clock.left)
+        if not rules.timed:
+            present = index < count if rules.masked else True
+        fronts, tallies = arrive(fronts, customer, present, cell, rules)
+        if rules.lags:
+            tallies = over_steps(tallies, clock.left, rules.lags, rules.steps)  # type: ignore[arg-type]
+        return fronts, tallies
+
+    def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
+        clock, present, totals = carry
+        fronts, tallies = visit(index, fronts, clock, present)
+        clock, coming, of_the_gap = await_customer(index + 1, clock)
+        carry = (clock, coming.present, added(totals, tallies | of_the_gap))
+        return tuple(later(front, coming.gap) for front in fronts), carry, coming.gap
+
+    clock, first, of_the_gap = await_customer(jnp.int32(0), clock)
+    stacks = tuple(jnp.maximum(stack - first.gap, 0) for stack in stacks)
+    fronts = tuple([stack[0]] for stack in stacks)
+    totals = zeros_for(lambda: visit(count[0], fronts, clock, first.present)[1] | of_the_gap, rules)
+    known = {}
+    if rules.classes == 1 and not rules.timed:  # what needs no counting
+        known = {name: count.astype(REAL)[None] for name in totals.keys() & {"arrived", "decided"}}
+    totals = {name: zero for name, zero in totals.items() if name not in known}
+    start = (clock, first.present, added(totals, of_the_gap))
+    stacks, (clock, _, totals) = walk(step, stacks, start, count.max(), len(draws.gap), rules)
     return stacks, clock, totals | known

@@ -6,6 +6,8 @@ A CPU takes narrow tiles in turn, and each block of draws serves every tile of i
 the next is drawn. An accelerator takes one wide tile.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,11 +51,18 @@ def _stored(runs: Run, index: Array, run: Run) -> Run:
     return jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), runs, run)
 
 
-def _block(run: Run, draws: Draws, count: Array, cell: Any, rules: Rules) -> Run:
-    def advance(*arguments: Any) -> tuple[Any, Clock, Tallies]:
-        return rules.advance(*arguments, rules)
+class _Block(NamedTuple):
+    first: Array  # the number of its first customer
+    draws: Draws
 
-    left = run.clock.left
+
+def _served(
+    rules: Rules, tables: Laws[Table], tiles: Tiles, runs: Run, block: _Block, index: Array
+) -> Run:
+    """Return one tile's run, once the customers of a block have come."""
+    run, cell = _tile((runs, tiles.cell), index)
+    wanted = jnp.where(block.first < tiles.first[index], 0, tiles.end[index] - block.first)
+    count, left = jnp.clip(wanted, 0, BLOCK).astype(jnp.int32), run.clock.left
     if "spilled" in run.totals:  # it will run again with more room
         spilled = run.totals["spilled"].max(0) > 0
         spilled = spilled if rules.masked else spilled.max()
@@ -61,12 +70,11 @@ def _block(run: Run, draws: Draws, count: Array, cell: Any, rules: Rules) -> Run
         left = None if left is None else jnp.where(spilled, 0, left)
     # A long horizon needs 64 bits, and one block of it does not.
     clock = run.clock._replace(left=None if left is None else left.astype(REAL))
-    state, clock, tallies = as_one_function(advance, rules.on_cpu)(
-        run.state, clock, draws, count, cell
-    )
+    draws = for_tile(tables, block.draws, index)
+    state, clock, tallies = rules.advance(run.state, clock, draws, count, cell, rules)
     if left is not None:
         rest = jnp.maximum(left - tallies["elapsed"][0], 0)
-        clock = clock._replace(left=jnp.where(clock.left > 0, rest, 0))  # type: ignore[operator]
+        clock = clock._replace(left=jnp.where(clock.left > 0, rest, 0))
     return Run(state, clock, added(run.totals, tallies))
 
 
@@ -83,7 +91,7 @@ def tally_rows(rules: Rules, tables: Laws[Table], tiles: Tiles, run: Run) -> dic
     return {name: len(forms[name]) for name in rules.tallies if name in forms}
 
 
-def run_blocks(
+def _run_blocks(
     rules: Rules, tables: Laws[Table], tiles: Tiles, runs: Run, first: Array, stop: Array
 ) -> Run:
     """Run the blocks of a phase from ``first`` up to ``stop``."""
@@ -102,13 +110,8 @@ def run_blocks(
             draws = draw(tables, tiles.keys[begin], number + jnp.arange(BLOCK), rules.balking)
 
             def in_turn(index: Array, runs: Run) -> Run:
-                left = jnp.where(number < tiles.first[index], 0, tiles.end[index] - number)
-                count, own = (
-                    jnp.clip(left, 0, BLOCK).astype(jnp.int32),
-                    for_tile(tables, draws, index),
-                )
-                run, cell = _tile((runs, tiles.cell), index)
-                return _stored(runs, index, _block(run, own, count, cell, rules))
+                served = _served(rules, tables, tiles, runs, _Block(number, draws), index)
+                return _stored(runs, index, served)
 
             return block + 1, lax.fori_loop(begin, end, in_turn, runs)
 
@@ -124,3 +127,7 @@ def run_blocks(
     if rules.opening is not None:
         runs = lax.fori_loop(0, jnp.where(first == 0, tiles.sources[tiles.used], 0), opened, runs)
     return lax.fori_loop(0, tiles.used, source, runs)
+
+
+def program(rules: Rules) -> Callable[[Laws[Table], Tiles, Run, Array, Array], Run]:
+    return as_one_function(functools.partial(_run_blocks, rules), rules.on_cpu)

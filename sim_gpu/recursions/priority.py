@@ -59,7 +59,7 @@ def settle(
     first = heads.comes[0]
     for comes in heads.comes[1:]:
         first = jnp.minimum(first, comes)
-    gap = computed_once(jnp.where(live, jnp.maximum(work[0], first), 0))
+    gap = computed_once(jnp.where(live, jnp.maximum(work[0], first).clip(0), 0))
     work, heads = later(work, gap), heads._replace(comes=[x - gap for x in heads.comes])
 
     kind = computed_once(_next_class(heads, cell, rules))

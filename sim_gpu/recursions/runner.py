@@ -34,13 +34,17 @@ class _Tallied(NamedTuple):
     spilled: np.ndarray
 
 
-def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32) -> Any:
-    """From leaves by [cell, ...] to leaves by [tile, ..., lane]."""
+def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32, fixed: bool = False) -> Any:
+    """From leaves by [cell, ...] to leaves by [tile, ..., lane].
+
+    What is ``fixed`` through a phase needs only one lane, where a tile holds one cell.
+    """
     cells = launch.cells if launch.rules.masked else launch.cells[:, :1]
+    lanes = (cells if fixed else launch.cells).shape[1]
 
     def laid_out(values: Any) -> np.ndarray:
         values = np.asarray(values)
-        tiles = np.zeros((launch.tiles, *values.shape[1:], launch.cells.shape[1]), dtype)
+        tiles = np.zeros((launch.tiles, *values.shape[1:], lanes), dtype)
         chosen = np.moveaxis(values[cells], 1, -1) if values.ndim else values
         tiles[: len(cells)] = np.minimum(chosen, NEVER)
         return tiles
@@ -94,7 +98,7 @@ class _Driver:
         }
         run = run._replace(totals=totals)
         arguments = (self.tables, tiles, run, np.int64(0), np.int64(0))
-        build = functools.partial(functools.partial, lockstep.run_blocks, self.rules)
+        build = functools.partial(lockstep.program, self.rules)
         return self.host.compiled(self.rules, build, arguments, FAST_MIN_MAX), run
 
     def phase(self, phase: Phase) -> dict[str, np.ndarray]:
@@ -102,7 +106,7 @@ class _Driver:
         end = np.full(span.shape, 2**62) if timed else span.astype(np.int64)
         first = -end // BLOCK * BLOCK * (phase.stage < 0 and not timed)
         tiles = Tiles(
-            _in_tiles(phase.cell, self.launch),
+            _in_tiles(phase.cell, self.launch, fixed=True),
             branch(self.keys, np.array([phase.stage]).astype(np.uint64)),
             first,
             first + end,
@@ -212,8 +216,9 @@ class Lockstep(NamedTuple):
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         """Draws cost as much as a simple step, unless many cells share them."""
         machine = self.machine(plan, job)
-        steps = [machine.seconds(machine.rules(*size)) for size in machine.size(0).tolist()]
-        return np.array(steps) + 6e-9 / sharing
+        sizes, kind = np.unique(machine.size(0), axis=0, return_inverse=True)
+        steps = [machine.seconds(machine.rules(*size)) for size in sizes.tolist()]
+        return np.array(steps)[kind.ravel()] + 6e-9 / sharing
 
     def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
         for launch in launches(self.machine(plan, job), job.cells, 0, on_cpu=False):

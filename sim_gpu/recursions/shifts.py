@@ -136,10 +136,8 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
             day.carried,
             dict.fromkeys(set(rules.tallies) - ON_ARRIVAL, zero),
         )
-        counts = (
-            step.servers,
-            jnp.where(step.capacity < len(day.stacks[-1]), step.capacity, NEVER),
-        )
+        places = jnp.where(step.capacity < len(day.stacks[-1]), step.capacity, NEVER)
+        counts = (step.servers + zero[0], places + zero[0])
         free = tuple(
             jnp.where(jnp.arange(len(x), dtype=REAL)[:, None] < n, 0, NEVER).astype(REAL)
             for x, n in zip(day.stacks, counts, strict=False)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.stages import Lowered
 
-from kernels.numerics.native import WIDE_VECTORS, tuned_for
+from kernels.numerics.native import CPU_OPTIONS, tuned_for
 from sweep.engine.compile_cache import cache_folder, compile_or_load
 from sweep.engine.fingerprints import fingerprint
 from sweep.errors import StudyError
@@ -135,7 +135,7 @@ class Runtime:
                 folder = self.cache_folder
                 found = compile_or_load(
                     lower,
-                    WIDE_VECTORS | (cpu_options or {}) if self.on_cpu else None,
+                    CPU_OPTIONS | (cpu_options or {}) if self.on_cpu else None,
                     self.device,
                     folder,
                     None if folder is None else fingerprint(key[:-1]),

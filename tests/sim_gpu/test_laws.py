@@ -46,7 +46,7 @@ def by_the_engine(law, words):
 
 @jax.jit
 def _shared_part(table, words):
-    return recursion.shared_part(table, recursion.Word.of(words))
+    return recursion.shared_part(table, words)
 
 
 def drawn(law, words):
