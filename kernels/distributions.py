@@ -19,6 +19,7 @@ from kernels.numerics.special import (
     incomplete_gamma,
     log,
     logrel,
+    poisson_at,
     poisson_below,
     poisson_tail,
 )
@@ -183,7 +184,9 @@ class FewPhases(Distribution):
 
     def split(self, x: Array) -> Split:
         k, y = self.phases, self.phases * x
-        return Split(poisson_tail(k, y), poisson_below(k, y), k * poisson_tail(k + 1, y, 1))
+        beyond = computed_once(poisson_tail(k + 1, y, 1))
+        below = jnp.where(y < 1e4, y * beyond + poisson_at(k, y), 1)
+        return Split(below, poisson_below(k, y), k * beyond)
 
     def square_reach(self, x: Array) -> Array:
         k = self.phases

@@ -112,3 +112,24 @@ def _kept(x: jax.Array) -> jax.Array:
 @_kept.defjvp
 def _keep_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _kept(*primals), _kept(*tangents)
+
+
+def masked(mask: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    """Take ``new`` where the mask is -1, and ``old`` where it is 0.
+
+    LLVM would turn a choice into a masked store, which takes many cycles on AMD's processors.
+    """
+    if for_cpu() and jnp.result_type(new, old) == jnp.float64:
+        return _by_bits(mask, *(jnp.asarray(x, jnp.float64) for x in (new, old)))
+    return jnp.where(mask < 0, new, old)
+
+
+@jax.custom_jvp
+def _by_bits(mask: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    new, old = (jax.lax.bitcast_convert_type(x, jnp.int64) for x in (new, old))
+    return jax.lax.bitcast_convert_type(old ^ (new ^ old) & mask.astype(jnp.int64), jnp.float64)
+
+
+@_by_bits.defjvp
+def _slope_by_bits(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _by_bits(*primals), _by_bits(primals[0], *tangents[1:])

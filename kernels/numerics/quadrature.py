@@ -45,7 +45,7 @@ def find_peak(log_weight: Callable[[Array], Array], beyond: Array) -> Array:
     """A point of [0, beyond] where a concave function is within 1 of its maximum."""
 
     def slope(x: Array) -> Array:
-        return stop_gradient(jax.jvp(log_weight, (x,), (jnp.ones_like(x),))[1])
+        return computed_once(stop_gradient(jax.jvp(log_weight, (x,), (jnp.ones_like(x),))[1]))
 
     def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, rise = bracket
@@ -94,7 +94,7 @@ def integrate(
         half = direction * (far - edge) / 2
         x = (edge + far) / 2 + direction * half * _POINTS[:, None]
         log_weight, payoffs = integrand(x)
-        weight = jnp.exp(log_weight - log_scale) * (half / width)
+        weight = computed_once(jnp.exp(log_weight - log_scale) * (half / width))
         # Written out, because XLA does not vectorise a reduction over this many rows.
         terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
         area, *highest = (sum(w * terms[:, i] for i, w in enumerate(row)) for row in _RULES)

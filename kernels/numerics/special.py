@@ -18,10 +18,12 @@ NEAR_ZERO = 0.3
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
+    """Use Estrin's scheme, whose products need not wait for one another."""
+    terms: list[Array | float] = [*coefficients] or [0.0]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return jnp.broadcast_to(jnp.asarray(terms[0], x.dtype), x.shape)
 
 
 @_polynomial.defjvp
@@ -38,6 +40,18 @@ def reciprocal(x: Array) -> Array:
 
 
 reciprocal.defjvps(lambda change, inverse, _: -change * inverse * inverse)
+
+
+@jax.custom_jvp
+def quotient(x: Array, y: Array) -> Array:
+    """x/y, whose derivative does not square y, and so does not overflow."""
+    return x / y
+
+
+@quotient.defjvp
+def _slope_of_quotient(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    ratio = quotient(*primals)
+    return ratio, quotient(tangents[0] - ratio * tangents[1], primals[1])
 
 
 @jax.custom_jvp
@@ -85,6 +99,12 @@ def logrel(x: Array) -> tuple[Array, Array]:
     return jnp.where(small, 1 - x * series, direct), jnp.where(small, series, (1 - direct) / x)
 
 
+def poisson_at(count: int, mean: Array) -> Array:
+    """P(N = count), for a Poisson N."""
+    mean = at_most(mean, 1e4)
+    return jnp.exp(-mean) * mean**count / math.factorial(count)
+
+
 def poisson_below(count: int, mean: Array) -> Array:
     """P(N < count), for a Poisson N."""
     mean = at_most(mean, 1e4)
@@ -99,8 +119,10 @@ def poisson_tail(count: int, mean: Array, power: int = 0) -> Array:
     reach = count / 2
     terms = [1 / math.factorial(count + n) for n in range(40)]
     felt = [x for n, x in enumerate(terms) if x * reach**n > NEGLIGIBLE * terms[0]]
-    coefficients = (0.0,) * (count - power) + tuple(felt)
-    summed = jnp.exp(-at_most(mean, 1e4)) * _polynomial(coefficients, at_most(mean, reach))
+    small = at_most(mean, reach)
+    summed = (
+        jnp.exp(-at_most(mean, 1e4)) * small ** (count - power) * _polynomial(tuple(felt), small)
+    )
     rest = (1 - poisson_below(count, mean)) * reciprocal(jnp.where(mean < reach, 1, mean)) ** power
     return jnp.where(mean < reach, summed, rest)
 

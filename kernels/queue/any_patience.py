@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given, select, without_derivative_in
 from kernels.distributions import TIE, Distribution, FewPhases
-from kernels.numerics.quadrature import Integrals, find_peak, integrate
+from kernels.numerics.fixed_rule import integrate_once
+from kernels.numerics.quadrature import Integrals, Integrand, find_peak, integrate
 from kernels.numerics.roots import falling_root
 from kernels.outcomes import Fates, probability, queue_metrics, swamped
 from kernels.queue import poisson
 from kernels.queue.erlang_b import erlang_b
-from kernels.queue.offered_wait import ROUNDING
+from kernels.queue.offered_wait import ROUNDING, panel_edges
 
 NO_SERVICE = 1e-15  # against the patience: the rate of service that stands for no server
 
@@ -32,6 +33,7 @@ class _Line(NamedTuple):
     patience: Distribution
     places: Array | None
     wanted: Array
+    quick: bool
 
     def ahead(self, x: Array) -> Array:
         """λH(x)."""
@@ -46,9 +48,11 @@ class _Line(NamedTuple):
         beyond = beyond if self.places is None else jnp.minimum(beyond, self.places)
         return find_peak(self.log_weight, jnp.where(self.wanted, beyond / self.departures, 0))
 
-    def integrals(self, integrand: Any, peak: Array, *bends: Array) -> Integrals:
-        breaks = jnp.where(self.rate > 0, self.patience.breaks() / self.rate, jnp.inf)
-        breaks = jnp.concatenate([breaks, *(x[None] for x in bends)])
+    def integrals(self, integrand: Integrand, peak: Array, bend: Array | None = None) -> Integrals:
+        width = jnp.full_like(peak, 16)
+        if self.quick:
+            return integrate_once(integrand, peak, width, bend, self.wanted)
+        breaks = panel_edges(self.patience, self.rate, bend)
         size = lax.stop_gradient(self.ahead(peak) + self.departures * peak)
         size = (
             size
@@ -56,10 +60,10 @@ class _Line(NamedTuple):
             else 10 * jnp.minimum(size, self.places + peak * self.departures)
         )
         end = jnp.where(self.wanted, jnp.inf, 0)
-        return integrate(integrand, peak, jnp.full_like(peak, 16), breaks, end, ROUNDING * size)
+        return integrate(integrand, peak, width, breaks, end, ROUNDING * size)
 
     def over_waits(
-        self, payoffs: Callable[..., list[Array]], peak: Array, bend: Array
+        self, payoffs: Callable[..., list[Array]], peak: Array, bend: Array | None
     ) -> Integrals:
         """``payoffs`` takes the offered wait, λH, and the chances to be refused and admitted."""
 
@@ -147,6 +151,7 @@ def queue(
     whole_servers: bool,
     limited: bool,
     max_number: int,
+    quick: bool = False,
     **_: Any,
 ) -> Metrics:
     """With a deadline on the wait. One who balks abandons at once."""
@@ -169,6 +174,7 @@ def queue(
         patience,
         room,
         ~(unstable | invalid),
+        quick,
     )
     target, peak = target_wait / unit, line.peak()
 
@@ -226,7 +232,8 @@ def queue(
             gone, stays, _ = patience.split(line.rate * jnp.where(x > target, target + TINY, x))
             return [admitted * gone, admitted * stays]
 
-        early, later = scale * joins * line.over_waits(soon, peak, target).values
+        values, _, lost = line.over_waits(soon, peak, target)
+        (early, later), failed = scale * joins * values, failed | lost
         early, later = jnp.stack([early, later]) + _on_an_atom(
             patience, patience_rate * target_wait
         )

@@ -1,6 +1,6 @@
 """The birth-death chain of the number waiting while every server is busy."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.cells import TINY, select
-from kernels.numerics.native import computed_once
-from kernels.numerics.series import MAX_TERMS, NEGLIGIBLE, UNDERFLOW, iterate
-from kernels.numerics.special import exprel
+from kernels.numerics.series import (
+    MAX_TERMS,
+    NEGLIGIBLE,
+    UNDERFLOW,
+    horner,
+    iterate,
+    product_of_steps,
+    steps_from,
+)
+from kernels.numerics.special import exprel, quotient, reciprocal
 
 ENDLESS_PASS = 16  # states
 SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is exact in float64
@@ -41,6 +48,12 @@ class Chain(NamedTuple):
     def no_queue(cls, like: Array) -> "Chain":
         zero = jnp.zeros_like(like)
         return cls(zero, zero + 1, zero + 1, zero, zero)
+
+    @classmethod
+    def saturated(cls, like: Array) -> "Chain":
+        """The flow balance gives all else."""
+        zero = jnp.zeros_like(like)
+        return cls(zero, zero, zero, zero + 1, zero)
 
 
 def _has_converged(rates: Rates, length: Array, last: Array, mass: Array) -> Array:
@@ -95,36 +108,55 @@ def _known_one(x: Array) -> Array:
 _known_one.defjvps(lambda change, *_: change)
 
 
-def _sum_endless(rates: Rates, room: Array, differentiated: bool = False) -> Chain:
-    """In the unit of time that makes λ one, a state costs each sum one multiply-add."""
+def _surely_saturated(rates: Rates) -> Array:
+    """With a = cμ/θ below y = λ/θ, log p(0) < 1 − (y − a)(1 − √(a/y)), by Stirling's formula."""
+    arrival, service, patience = lax.stop_gradient(rates)
+    excess = (arrival - service) * (1 - jnp.sqrt(service / arrival))
+    return (arrival > service) & (excess > (1 - math.log(SATURATED)) * patience)
 
-    def add_states(chain: Chain) -> Chain:
-        # Over the new states i = 1..n: Π down(i); Σ upⁱ⁻¹·down(i + 1)···down(n); and that by i.
-        up, down = _known_one(rates.arrival), rates.service + (chain.length + 1) * rates.patience
-        product, total, weighted = down, jnp.ones_like(down), jnp.ones_like(down)
-        for i in range(2, ENDLESS_PASS + 1):
-            down, term = down + rates.patience, up ** (i - 1)
-            product, total = product * down, total * down + term
-            weighted = weighted * down + i * term
-        product, total, weighted = map(computed_once, (product, total, weighted))
-        longer = Chain(
-            chain.length + ENDLESS_PASS,
-            chain.empty * product,
-            chain.last * up**ENDLESS_PASS,
-            chain.mass * product + chain.last * total,
-            chain.moment * product + chain.last * (chain.length * total + weighted),
-        )
-        # The scale is arbitrary until the end, so its slopes need not be carried.
-        return _scaled(longer, lax.stop_gradient(_norm(longer, up)))
 
-    def unfinished(chain: Chain) -> Array:
-        converged = _has_converged(rates, chain.length, chain.last, chain.mass)
-        return ~converged & (room > 0) & (chain.empty > SATURATED)
+class _Series(NamedTuple):
+    """Against the weight of an empty queue. Nothing overflows unless the queue is saturated."""
 
-    chain, _ = iterate(
-        add_states, Chain.no_queue(room), unfinished, MAX_TERMS // ENDLESS_PASS, cheap=True
-    )
-    return _scaled(chain, _norm(chain, rates.arrival)) if differentiated else chain
+    length: Array
+    last: Array  # 0 once the rest cannot matter
+    total: Array
+
+
+def _sum_endless(rates: Rates, room: Array) -> Chain:
+    """Sum the mass or the moment, in the unit of time that makes λ one.
+
+    The flow balance p(0) = (cμ − λ)·mass + θ·moment gives the other. Each lane sums the smaller
+    part, so that the difference loses no digit.
+    """
+    up, saturated = _known_one(rates.arrival), _surely_saturated(rates) & (room > 0)
+    spare, patience = rates.service - up, rates.patience
+    of_moment = (spare > 0) & (spare * spare > 2 * patience * rates.service)
+    rise = of_moment.astype(spare.dtype)  # of the factor of each term, over the one before
+
+    def unfinished(series: _Series) -> Array:
+        last = series.last * (1 + rise * series.length)
+        return (last > 0) & ~_has_converged(rates, series.length, last, series.total)
+
+    def add_states(series: _Series) -> _Series:
+        first = rates.service + (series.length + 1) * patience
+        factors = steps_from(1 + rise * series.length, rise, ENDLESS_PASS)
+        terms = [factor * up**i for i, factor in enumerate(factors)]
+        _, total = horner(steps_from(first, patience, ENDLESS_PASS), terms)
+        product = product_of_steps(first, patience, ENDLESS_PASS)
+        weight = quotient(jnp.where(unfinished(series), series.last, 0), product)
+        length = series.length + ENDLESS_PASS * (weight > 0)
+        return _Series(length, weight * up**ENDLESS_PASS, series.total + weight * total)
+
+    zero = jnp.zeros_like(room)
+    start = _Series(zero, jnp.where(saturated | (room == 0), zero, 1), zero)
+    limit = MAX_TERMS // ENDLESS_PASS
+    (length, _, total), _ = iterate(add_states, start, unfinished, limit, cheap=True, freeze=False)
+    own, other = select(of_moment, (patience, spare), (spare, patience))
+    rest = jnp.where(room > 0, (1 - own * total) * reciprocal(other), 0)
+    sums = select(of_moment, (rest, total), (total, rest))
+    chain = Chain(length, zero + 1, jnp.where(room > 0, zero, 1), *sums)
+    return select(saturated, Chain.saturated(room), _scaled(chain, _norm(chain, rates.arrival)))
 
 
 @jax.custom_jvp
@@ -143,7 +175,7 @@ def _endless_derivative(primals: Any, tangents: Any) -> tuple[Chain, Chain]:
 
     def with_arrival_slope(service: Array, patience: Array) -> tuple[Chain, Chain]:
         def summed(arrival: Array) -> Chain:
-            return _sum_endless(Rates(arrival, service, patience), room, differentiated=True)
+            return _sum_endless(Rates(arrival, service, patience), room)
 
         return jax.jvp(summed, (rates.arrival,), (one,))
 
@@ -179,8 +211,7 @@ def endless_with_wait(rates: Rates, room: Array) -> tuple[Chain, Array]:
     """
 
     def summed(service: Array) -> Chain:
-        plain = functools.partial(_sum_endless, differentiated=True)
-        return _at_unit_demand(plain, rates._replace(service=service), room)
+        return _at_unit_demand(_sum_endless, rates._replace(service=service), room)
 
     chain, slope = jax.jvp(summed, (rates.service,), (jnp.ones_like(room),))
     return chain, slope.empty / chain.empty - slope.mass / chain.mass

@@ -130,7 +130,7 @@ def _by_series(system: _System, fates: Fates, mass: Array) -> Fates:
 
 
 def _solved(
-    system: _System, shorter: Chain | None, metrics: Collection[str], stride: int
+    system: _System, shorter: Chain | None, metrics: Collection[str], stride: int, quick: bool
 ) -> tuple[Chain, Fates, Array]:
     """The chain, the fates and the status. A limited room goes on from a ``shorter`` chain."""
     served_wait = None
@@ -148,11 +148,11 @@ def _solved(
     if WAIT_DETAILS & set(metrics):
         unbounded = jnp.isinf(system.room) & (system.servers > 0)
         if shorter is None:
-            quick, accurate = _by_short_cuts(system, chain, fates, served_wait, metrics, unbounded)
-            fates, unbounded = select(accurate, quick, fates), unbounded & ~accurate
+            found, accurate = _by_short_cuts(system, chain, fates, served_wait, metrics, unbounded)
+            fates, unbounded = select(accurate, found, fates), unbounded & ~accurate
         else:
             fates = _by_series(system, fates, mass)
-        fates, failed = _by_quadrature(system, fates, unbounded)
+        fates, failed = (fates, unbounded) if quick else _by_quadrature(system, fates, unbounded)
     return chain, fates, flag(truncated=cut_off, not_converged=failed)
 
 
@@ -168,6 +168,7 @@ def queue(
     metrics: Collection[str],
     whole_servers: bool,
     limited: bool,
+    quick: bool = False,
     **_: Any,
 ) -> Metrics:
     """The deadlines ``wait``, ``sojourn`` and ``unseen`` (Bocquet, sections 3 and 4).
@@ -193,7 +194,7 @@ def queue(
         room = jnp.where(nobody_waits | unstable | invalid, 0, jnp.round(places))
         finite_rate = jnp.where(nobody_waits, 0, patience_rate)
         system = _System(arrival_rate, finite_rate, held, servers, target_wait, room, loss)
-        chain, fates, status = _solved(system, chain if limited else None, metrics, stride)
+        chain, fates, status = _solved(system, chain if limited else None, metrics, stride, quick)
 
         at_once = fates._replace(abandon=fates.block, wait=fates.block, block=jnp.zeros_like(room))
         fates = select(nobody_waits & (places > 0), at_once, fates)

@@ -56,9 +56,7 @@ def started_within(
             log_scale + rates.arrival * lingering - leaving * middle,
             rates.arrival * (1 - rates.patience * lingering),
         )
-        density = computed_once(
-            jnp.exp(level + x * (arrival * exprel_near_zero(-rates.patience * x) - leaving))
-        )
+        density = jnp.exp(level + x * (arrival * exprel_near_zero(-rates.patience * x) - leaving))
         return state[0] + 1, state[1] + sum(
             w * row for w, row in zip(_WEIGHTS, density, strict=True)
         )

@@ -9,10 +9,11 @@ from jax.lax import stop_gradient
 from kernels.cells import TINY, Metrics, flag
 from kernels.distributions import Exponential
 from kernels.numerics.native import computed_once
-from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, iterate
+from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, horner, iterate, steps_from
 from kernels.outcomes import Fates, queue_metrics
 
 STATES_PER_PASS = 16
+LEAST_LOAD = 1e-18  # for each server; below it B is a power of the load, and a pass would overflow
 
 
 class Loss(NamedTuple):
@@ -27,26 +28,38 @@ class _Descent(NamedTuple):
     free: Array
 
 
+def _power(x: Array, count: Array) -> Array:
+    """Raise to a whole power of 31 at most, by squaring."""
+    bits, power = jnp.minimum(stop_gradient(count), 31).astype(jnp.int32), jnp.ones_like(x)
+    for bit in range(5):
+        power, x = jnp.where(bits & 2**bit, power * x, power), x * x
+    return power
+
+
 def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
     """Erlang's loss formula, summed from the full state downwards with one division a pass.
 
     A fraction f of a server continues it by 1/B(f, r) = E(1 + X/r)^f, X exponential.
     """
-    scale = stop_gradient(1 / (load + servers + TINY))
-    up, one = load * scale, jnp.ones_like(scale)
+    least = stop_gradient(LEAST_LOAD * (servers + 1))
+    gap, one = 1 / jnp.where(load < least, least, load), jnp.ones_like(load * servers)
 
     def descend(state: _Descent) -> _Descent:
-        # Over the next states: Π up, Π down, and the sum of their weights by Horner's rule.
-        rises, falls, total = one, one, 0 * one
-        for i in range(STATES_PER_PASS):
-            exists = state.busy >= i + 1
-            rises *= jnp.where(exists, up, 1)
-            falls *= jnp.where(exists, (state.busy - i) * scale, 1)
-            total = jnp.where(exists, total * up + falls, total)
-        rises, falls, total = map(computed_once, (rises, falls, total))
-        full, free = state.full * rises, state.free * rises + state.lowest * total
-        norm, passed = 1 / (full + free), jnp.minimum(jnp.floor(state.busy), STATES_PER_PASS)
-        return _Descent(state.busy - passed, full * norm, state.lowest * falls * norm, free * norm)
+        # The weights of the last of the next states, and of them all.
+        ratios = [x * gap for x in steps_from(state.busy, -1.0, STATES_PER_PASS)][::-1]
+        factors = terms = ratios  # with whole servers, the ratio below the empty state ends both
+        if not whole_servers:
+            exist = [state.busy >= i for i in range(STATES_PER_PASS, 0, -1)]
+            factors, terms = (
+                [jnp.where(*each, other) for each in zip(exist, ratios, strict=True)]
+                for other in (1, 0)
+            )
+        falls, total = map(computed_once, horner(factors, terms))
+        free = state.free + state.lowest * total
+        norm, passed = 1 / (state.full + free), jnp.minimum(jnp.floor(state.busy), STATES_PER_PASS)
+        return _Descent(
+            state.busy - passed, state.full * norm, state.lowest * falls * norm, free * norm
+        )
 
     def unfinished(state: _Descent) -> Array:
         return (
@@ -55,6 +68,9 @@ def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
 
     (fraction, full, lowest, free), _ = iterate(
         descend, _Descent(servers, one, one, 0 * one), unfinished, cheap=True
+    )
+    full *= _power(
+        jnp.where(load < least, load / least, 1), servers - fraction * (not whole_servers)
     )
     if not whole_servers:
         points, weights = Exponential().nodes()

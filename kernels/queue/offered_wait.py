@@ -8,27 +8,30 @@ from jax import Array
 
 from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
 from kernels.distributions import Distribution, FewPhases
-from kernels.numerics.quadrature import Integrand, find_peak, integrate
+from kernels.numerics.fixed_rule import integrate_once
+from kernels.numerics.quadrature import Integrals, find_peak, integrate
 from kernels.numerics.special import exprel, log
 from kernels.outcomes import LEVELS, Fates, queue_metrics, swamped
 from kernels.queue.erlang_b import Loss, erlang_b
 
 ROUNDING = 2e-15
+LONG_PATIENCE = 40.0  # in means
 
 
-def _means(
-    integrand: Integrand, loss: Loss, *, beyond_peak: Array, width: Array, breaks: Array, end: Array
-) -> tuple[Array, Array, Array]:
-    """The chance of no wait, the mean of each payoff over the waits, and whether that failed.
+def _means(integrals: Integrals, loss: Loss) -> tuple[Array, Array]:
+    """Return the chance of no wait, and the mean of each payoff over the waits.
 
     The wait has an atom ``loss.free`` at 0, against a density ``loss.full`` times the weight.
     """
-    peak = find_peak(lambda x: integrand(x)[0], beyond_peak)
-    values, log_scale, failed = integrate(
-        integrand, peak, width, breaks, end, ROUNDING * peak / width
-    )
-    atom, values = loss.free * jnp.exp(-log_scale), loss.full * values
-    return atom / (atom + values[0]), values / (atom + values[0]), failed
+    atom, values = loss.free * jnp.exp(-integrals.log_scale), loss.full * integrals.values
+    return atom / (atom + values[0]), values / (atom + values[0])
+
+
+def panel_edges(patience: Distribution, rate: Array, bend: Array | None) -> Array:
+    """A patience far shorter than a service needs a panel of its own, or no node sees it."""
+    breaks = patience.breaks() if len(patience.breaks()) else jnp.full((1, 1), LONG_PATIENCE)
+    edges = jnp.where(rate > 0, breaks / rate, jnp.inf)
+    return edges if bend is None else jnp.concatenate([edges, bend[None]])
 
 
 def reneging(
@@ -41,6 +44,7 @@ def reneging(
     loss: Loss,
     wanted: Array,
     metrics: Collection[str],
+    quick: bool = False,
 ) -> tuple[Fates, Array]:
     """M/M/c+G in the ``wanted`` lanes, which must be stable, and which of them failed.
 
@@ -60,14 +64,16 @@ def reneging(
         payoffs += [x * stays, x * reach] * needs_waits + [stays * (x <= target)] * needs_prompt
         return x * (arrivals * (reach + stays) - departures), payoffs
 
-    breaks = jnp.where(rate > 0, patience.breaks() / rate, jnp.inf)
-    at_once, (wait, start, abandon, *more), failed = _means(
-        integrand,
-        Loss(loss.full * departures, loss.free),
-        beyond_peak=jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0),
-        width=jnp.full_like(unit, 16),
-        breaks=jnp.concatenate([breaks, target[None]]) if needs_prompt else breaks,
-        end=jnp.where(wanted, jnp.inf, 0),
+    beyond = jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0)
+    peak, width = find_peak(lambda x: integrand(x)[0], beyond), jnp.full_like(unit, 16)
+    if quick:
+        integrals = integrate_once(integrand, peak, width, target if needs_prompt else None, wanted)
+    else:
+        breaks = panel_edges(patience, rate, target if needs_prompt else None)
+        end = jnp.where(wanted, jnp.inf, 0)
+        integrals = integrate(integrand, peak, width, breaks, end, ROUNDING * peak / width)
+    at_once, (wait, start, abandon, *more) = _means(
+        integrals, Loss(loss.full * departures, loss.free)
     )
     start, zero = at_once + start, jnp.zeros_like(unit)
     served, abandoned = more[:2] if needs_waits else (zero, zero)
@@ -75,7 +81,8 @@ def reneging(
     first_instant = jnp.where(target > 0, 0, target * at_once * departures * loss.full / loss.free)
     prompt = at_once + more[-1] + first_instant if needs_prompt else zero
     waits = (served * unit, abandoned * unit)
-    return Fates(start, abandon, zero, start, wait, prompt, *waits, start * service_time), failed
+    fates = Fates(start, abandon, zero, start, wait, prompt, *waits, start * service_time)
+    return fates, integrals.failed
 
 
 def any_patience(
@@ -89,6 +96,7 @@ def any_patience(
     patience_phases: int,
     metrics: Collection[str],
     whole_servers: bool,
+    quick: bool = False,
     **_: Any,
 ) -> Metrics:
     """M/M/c+G with a deadline on the wait (Bocquet, sections 2 and 7)."""
@@ -108,6 +116,7 @@ def any_patience(
         loss,
         wanted,
         metrics,
+        quick,
     )
     (full, free), zero = loss, jnp.zeros_like(load)
     all_leave = Fates(
@@ -145,14 +154,10 @@ def _within_limit(
         payoffs = [jnp.ones_like(x), in_time, too_late, starts * (x <= target), starts * x]
         return log_density(x, in_time), payoffs
 
-    at_once, (wait, in_time, too_late, prompt, waited), failed = _means(
-        integrand,
-        loss,
-        beyond_peak=jnp.where(unstable | (load <= servers), 0, limit),
-        width=jnp.minimum(16 / (load + servers), limit / servers),
-        breaks=target[None],
-        end=jnp.where(unstable, 0, limit),
-    )
+    peak = find_peak(lambda x: integrand(x)[0], jnp.where(unstable | (load <= servers), 0, limit))
+    width, end = jnp.minimum(16 / (load + servers), limit / servers), jnp.where(unstable, 0, limit)
+    integrals = integrate(integrand, peak, width, target[None], end, ROUNDING * peak / width)
+    at_once, (wait, in_time, too_late, prompt, waited) = _means(integrals, loss)
     free_success, zero = at_once * limit * exprel(-limit), jnp.zeros_like(load)
     success = free_success + in_time
     prompt += jnp.where(target > 0, 0, without_derivative_in(target))
@@ -174,7 +179,7 @@ def _within_limit(
             start=success, block=block, wait=in_time, prompt=free_success + prompt, work=work
         )
     fates = select(unstable, swamped(servers / load, service_time), fates)
-    status = flag(invalid=servers == 0, unstable=unstable, not_converged=failed)
+    status = flag(invalid=servers == 0, unstable=unstable, not_converged=integrals.failed)
     return queue_metrics(fates, arrival_rate, servers) | {"status": status}
 
 

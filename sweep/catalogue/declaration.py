@@ -164,6 +164,11 @@ class Formula:
     native: bool = True  # a tile may be compiled as one function, on a CPU
     calls_python: bool = False  # while it runs
     sizes: tuple[int, ...] = ()  # state sizes, tried in turn while a cell is truncated
+    # Says from the choices and the metrics whether the kernel has a form `quick`, which is worth a
+    # try. The cells that it leaves `not_converged` run again in the full form.
+    has_quick_form: Callable[[Mapping[str, Any], Collection[str]], bool] = field(
+        compare=False, default=lambda choices, metrics: False
+    )
     shares: tuple[str, ...] = ()  # parameters whose values share work, when passed as a column
     # A key that puts cells with loops of like length side by side; None where that does not pay.
     order: Callable[[Mapping[str, Any]], Any] = field(compare=False, default=lambda cells: None)

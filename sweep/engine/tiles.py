@@ -133,7 +133,7 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
     return results
 
 
-def compute(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Results:
+def _in_full(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Results:
     """Run the formula, and run truncated cells again with more room while there is more."""
     first, *larger = case.formula.sizes or (None,)
     with x64_in_every_thread() if case.formula.calls_python else nullcontext():
@@ -143,4 +143,24 @@ def compute(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Res
         if again.size:
             for name, values in _run(case, request, take(cells, again), size, runtime).items():
                 results[name][again] = values
+    return results
+
+
+def compute(case: Case, request: Request, cells: Cells, runtime: Runtime) -> Results:
+    """Try a formula's quick form first, so that the full one is compiled only if a cell needs it.
+
+    A search within the kernel reads no status at its trial points, so it takes the full form.
+    """
+    choices = dict(case.choices)
+    if request.goal or not case.formula.has_quick_form(choices, request.computed_metrics):
+        return _in_full(case, request, cells, runtime)
+    quick = case._replace(choices=(*case.choices, ("quick", True)))
+    results = _run(quick, request, cells, None, runtime)
+    short = results["status"] == Status.NOT_CONVERGED
+    again = np.flatnonzero(short.reshape(len(short), -1).any(1))
+    if again.size:
+        for name, values in _in_full(case, request, take(cells, again), runtime).items():
+            # A cell that shares a column with one that fell short keeps its own values.
+            where = short[again].reshape(*short[again].shape, *[1] * (values.ndim - short.ndim))
+            results[name][again] = np.where(where, values, results[name][again])
     return results

@@ -49,8 +49,12 @@ def _servers_and_room(system: System) -> dict[str, Any]:
     }
 
 
-def _waits_in_detail(system: System, metrics: Collection[str]) -> float:
-    return 3e-7 * any(name.startswith(("service_level", "mean_wait_")) for name in metrics)
+def _waits_in_detail(metrics: Collection[str]) -> bool:
+    return any(name.startswith(("service_level", "mean_wait_")) for name in metrics)
+
+
+def _smooth_patience(choices: Mapping[str, Any], metrics: Collection[str]) -> bool:
+    return choices["patience"].name not in ("deterministic", "uniform", "empirical")
 
 
 def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
@@ -111,7 +115,8 @@ _CLASSICAL = (
         conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
         metrics=ALL,
         cost=1e-7,
-        surcharge=_waits_in_detail,
+        surcharge=lambda _, metrics: 3e-7 * _waits_in_detail(metrics),
+        has_quick_form=lambda _, metrics: _waits_in_detail(metrics),
         shares=("capacity", "patience_rate"),
         order=_by_effort,
         options=_servers_and_room,
@@ -137,6 +142,7 @@ _CLASSICAL = (
         metrics=ALL,
         cost=1e-5,
         lanes=64,
+        has_quick_form=_smooth_patience,
         options=_any_patience,
     ),
     Formula(
@@ -269,6 +275,7 @@ _GENERAL = Formula(
     cost=3e-5,
     surcharge=lambda _, metrics: 2e-4 * ("wait_quantile" in metrics),
     lanes=32,
+    has_quick_form=_smooth_patience,
     options=_whole_distribution,
 )
 
@@ -296,6 +303,7 @@ def _with_retries(formula: Formula) -> Formula:
         about=f"Retries as a Poisson stream, around {name}",
         cost=25 * formula.cost,
         shares=(),
+        has_quick_form=Formula.has_quick_form,  # the search for the rate reads no status
     )
 
 
