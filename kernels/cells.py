@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from kernels.status import Status
 
 Metrics = dict[str, Array]
+Result = TypeVar("Result")
 
 # Added to a quantity that may be zero, to take a limit from above with its derivative.
 TINY = 1e-100
@@ -43,6 +44,12 @@ def if_any(needed: Array, compute: Callable[[], Any]) -> Any:
     """Run ``compute`` only when some lane needs it, and return zeros otherwise."""
     shapes = jax.eval_shape(compute)
     return jax.lax.cond(jnp.any(needed), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def undifferentiated(compute: Callable[[], Result]) -> Result:
+    """Stop derivatives on their way in. `stop_gradient` on the result would still trace them."""
+    closed, captured = jax.closure_convert(compute)
+    return closed(*jax.lax.stop_gradient(captured))
 
 
 def cellwise(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:

@@ -14,15 +14,7 @@ from jax.tree_util import register_dataclass
 
 from kernels.cells import TINY
 from kernels.numerics.native import computed_once
-from kernels.numerics.special import (
-    exprel,
-    incomplete_gamma,
-    log,
-    logrel,
-    poisson_at,
-    poisson_below,
-    poisson_tail,
-)
+from kernels.numerics.special import exprel, few_poisson, incomplete_gamma, log, logrel, quotient
 
 NODES = 256
 TIE = 1e-12  # a point this close below an atom is the atom, but for rounding
@@ -183,14 +175,13 @@ class FewPhases(Distribution):
     phases: int = field(metadata={"static": True})
 
     def split(self, x: Array) -> Split:
-        k, y = self.phases, self.phases * x
-        beyond = computed_once(poisson_tail(k + 1, y, 1))
-        below = jnp.where(y < 1e4, y * beyond + poisson_at(k, y), 1)
-        return Split(below, poisson_below(k, y), k * beyond)
+        y = self.phases * x
+        above, last, beyond = few_poisson(self.phases, y)
+        return Split(jnp.where(y < 1e4, y * beyond + last, 1), above, self.phases * beyond)
 
     def square_reach(self, x: Array) -> Array:
-        k = self.phases
-        return k * (k + 1) * poisson_tail(k + 2, k * x, 2)
+        k, y = self.phases, self.phases * x + TINY
+        return k * (k + 1) * quotient(few_poisson(k + 1, y)[2], y)
 
 
 @register_dataclass

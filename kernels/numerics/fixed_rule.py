@@ -4,15 +4,19 @@ It takes a fraction of the time of `quadrature.integrate`, and says in which lan
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from kernels.cells import undifferentiated
 from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, Integrand
 from kernels.numerics.series import NEGLIGIBLE, iterate
+from kernels.numerics.special import exp
 
 NODES, NODES_AT_ONCE = 96, 8
 TOLERANCE = 2e-11  # of the highest coefficients; the error of a smooth integral is far smaller
@@ -27,51 +31,75 @@ _RULES = legendre.legvander(_points, NODES - 1).T[[0, -2, -1]] * _weights * (1 +
 _RULES = _RULES.reshape(3, -1, NODES_AT_ONCE).swapaxes(0, 1)[..., None, None]
 
 
-def _ends(integrand: Integrand, peak: Array, width: Array) -> tuple[Array, Array]:
-    """Return the two ends, by [side, lane], and the log weight at the peak.
+class Support(NamedTuple):
+    """Where a weight matters. None of this has a derivative."""
+
+    low: Array
+    peak: Array
+    high: Array
+    log_scale: Array  # the log weight at the peak
+
+
+def support_of(log_weight: Callable[[Array], Array], peak: Array, width: Array) -> Support:
+    """``width`` is a distance over which the weight changes little.
 
     The drop grows about as the distance or its square, so a root of the shortfall corrects it.
     """
-    sides, top = np.array([[-1.0], [1.0]]), computed_once(integrand(peak[None])[0][0])
+    sides = np.array([[-1.0], [0.0], [1.0]])
 
-    def moved(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def moved(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         distance = state[1]
-        drop = computed_once(top - integrand(jnp.maximum(peak + sides * distance, 0))[0])
-        enough = (drop > LEAST_DROP) | (peak + sides * distance <= 0)
+        level = computed_once(log_weight(jnp.maximum(peak + sides * distance, 0)))
+        drop = level[1] - level
+        enough = (drop > LEAST_DROP) | (peak + sides * distance <= 0) | (sides == 0)
         factor = jnp.sqrt((LEAST_DROP + MOST_DROP) / 2 / jnp.maximum(drop, 1))
-        return distance, jnp.where(enough & (drop < MOST_DROP), distance, factor * distance)
+        return distance, jnp.where(enough & (drop < MOST_DROP), distance, factor * distance), level
 
-    first = jnp.stack([8 * width] * 2)
-    (_, distance), _ = iterate(moved, (0 * first, first), lambda x: x[0] != x[1], MOST_TRIES)
-    return lax.stop_gradient((jnp.maximum(peak + sides * distance, 0), top))
+    def search() -> Support:
+        first = jnp.stack([8 * width] * len(sides))
+        start = (0 * first, first, 0 * first)
+        (_, distance, level), _ = iterate(moved, start, lambda x: x[0] != x[1], MOST_TRIES)
+        return Support(jnp.maximum(peak - distance[0], 0), peak, peak + distance[2], level[1])
+
+    return undifferentiated(search)
+
+
+def _sums(integrand: Integrand, support: Support, bend: Array | None, payoffs: int) -> Array:
+    """Apply the rule on either side of the bend. The result is by [sum, payoff, lane]."""
+    low, _, high, log_scale = support
+    middle = low if bend is None else jnp.where((bend > low) & (bend < high), bend, low)
+
+    def add_nodes(number: Array, sums: Array) -> Array:
+        part = number % len(_NODES)
+        start, end = (jnp.where(number < len(_NODES), *x) for x in ((low, middle), (middle, high)))
+        start, length = computed_once((start, end - start))
+        log_weight, payoffs = integrand(start + length * jnp.asarray(_NODES)[part])
+        weight = exp(log_weight - log_scale)
+        terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
+        rules = jnp.asarray(_RULES)[part]
+        return sums + length * sum(rules[:, i] * terms[:, i] for i in range(NODES_AT_ONCE))
+
+    first = len(_NODES) if bend is None else jnp.where((middle > low).any(), 0, len(_NODES))
+    return lax.fori_loop(first, 2 * len(_NODES), add_nodes, jnp.zeros((3, payoffs, len(low))))
+
+
+def integrate_part(integrand: Integrand, support: Support, bend: Array) -> Array:
+    """Integrate one payoff that is cut off at ``bend``, and whose whole has passed the checks."""
+    return _sums(integrand, support, bend, 1)[0, 0]
 
 
 def integrate_once(
-    integrand: Integrand, peak: Array, width: Array, bend: Array | None, wanted: Array
+    integrand: Integrand, support: Support, bend: Array | None, wanted: Array
 ) -> Integrals:
     """Integrate over all x ≥ 0. The integrand is smooth, except at 0 and at ``bend``.
 
     As in `quadrature.integrate`, each integral must reach its own relative accuracy. A payoff that
     is 0 both near 0 and far away is taken to be 0 throughout.
     """
-    (low, high), log_scale = _ends(integrand, *lax.stop_gradient((peak, width)))
-    # The ends, and then two points that show whether a payoff is 0 throughout.
-    probes = jnp.stack([low, high, 1e-30 * width, 1e30 * width])
-    level, payoffs = lax.stop_gradient(integrand(probes))
-    middle = low if bend is None else jnp.where((bend > low) & (bend < high), bend, low)
-
-    def add_nodes(number: Array, sums: Array) -> Array:
-        part = number % len(_NODES)
-        start, end = (jnp.where(number < len(_NODES), *x) for x in ((low, middle), (middle, high)))
-        log_weight, payoffs = integrand(start + (end - start) * jnp.asarray(_NODES)[part])
-        weight = computed_once(jnp.exp(log_weight - log_scale))
-        terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
-        rules = jnp.asarray(_RULES)[part]
-        return sums + (end - start) * sum(rules[:, i] * terms[:, i] for i in range(NODES_AT_ONCE))
-
-    first = len(_NODES) if bend is None else jnp.where((middle > low).any(), 0, len(_NODES))
-    nothing = jnp.zeros((3, len(payoffs), len(peak)))
-    areas, *highest = lax.fori_loop(first, 2 * len(_NODES), add_nodes, nothing)
+    low, peak, high, log_scale = support
+    probes = jnp.stack([low, high, 1e-30 * high, 1e30 * high])
+    level, payoffs = undifferentiated(lambda: integrand(probes))
+    areas, *highest = _sums(integrand, support, bend, len(payoffs))
 
     # Beyond an end, the weight falls at least as fast as it has on average since the peak.
     reach = jnp.stack([jnp.where(low > 0, peak - low, 0), high - peak]) / LEAST_DROP
@@ -82,5 +110,5 @@ def integrate_once(
         & ((areas[i] > 0) | (payoff[2] + payoff[3] == 0))
         for i, payoff in enumerate(payoffs)
     )
-    failed = wanted & ~functools.reduce(jnp.logical_and, accurate)
+    failed = computed_once(1.0 * (wanted & ~functools.reduce(jnp.logical_and, accurate))) > 0
     return Integrals(jnp.where(wanted, areas, 0), jnp.where(wanted, log_scale, 0), failed)

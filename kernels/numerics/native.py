@@ -4,6 +4,7 @@ One is an experimental switch that emits a whole loop as one native function. Wi
 dispatches each operation of each step, which costs more than a small step does.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -41,7 +42,7 @@ _LIBRARY_CALLS = (
     "random",
 )
 _LONG_REDUCTION = 4096  # values, from which it does the same with a least or a greatest
-
+MOST_EQUATIONS = 5000  # LLVM takes twice as long over one larger function as over its parts
 
 _for_cpu = ContextVar("for_cpu", default=True)
 
@@ -60,13 +61,16 @@ def for_cpu() -> bool:
     return _for_cpu.get()
 
 
-def _calls_a_library(jaxpr: Any) -> bool:
-    def calls(equation: Any) -> bool:
-        if equation.primitive.name in ("reduce_max", "reduce_min"):
-            return bool(equation.invars[0].aval.size >= _LONG_REDUCTION)
-        return bool(equation.primitive.name.startswith(_LIBRARY_CALLS))
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from _equations(inner)
 
-    return any(map(calls, jaxpr.eqns)) or any(map(_calls_a_library, subjaxprs(jaxpr)))
+
+def _calls_a_library(equation: JaxprEqn) -> bool:
+    if equation.primitive.name in ("reduce_max", "reduce_min"):
+        return bool(equation.invars[0].aval.size >= _LONG_REDUCTION)  # type: ignore[attr-defined]
+    return bool(equation.primitive.name.startswith(_LIBRARY_CALLS))
 
 
 def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[..., Any]:
@@ -82,7 +86,8 @@ def as_one_function(function: Callable[..., Any], enabled: bool) -> Callable[...
 
     def tagged(*arguments: Any) -> Any:
         results = reading_all(*arguments)
-        if _calls_a_library(reading_all.trace(*arguments).jaxpr.jaxpr):
+        equations = list(_equations(reading_all.trace(*arguments).jaxpr.jaxpr))
+        if len(equations) > MOST_EQUATIONS or any(map(_calls_a_library, equations)):
             return results[0]
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(results)[0]
@@ -99,9 +104,30 @@ def in_a_pass_of_its_own(compute: Callable[[], Result]) -> Result:
     return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, forms))
 
 
-def computed_once(x: Any) -> jax.Array:
-    """``x``, kept in memory. XLA repeats cheap operations in every consumer, but not a division."""
-    return _kept(x) if for_cpu() else x
+def traced_once(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Trace and differentiate a function once for each form of its arrays, and not at each call.
+
+    Its arguments by keyword are static.
+    """
+
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def traced(cpu: bool, options: tuple[tuple[str, Any], ...], *arrays: Any) -> Result:
+        with tuned_for(cpu):
+            return function(*arrays, **dict(options))
+
+    @functools.wraps(function)
+    def call(*arrays: Any, **options: Any) -> Result:
+        return traced(for_cpu(), tuple(options.items()), *arrays)
+
+    return call
+
+
+def computed_once(arrays: Result) -> Result:
+    """Keep some arrays in memory. XLA repeats cheap operations in every consumer, but no division.
+
+    That saves time in a loop, and elsewhere it saves compiling.
+    """
+    return jax.tree.map(_kept, arrays) if for_cpu() else arrays
 
 
 @jax.custom_jvp

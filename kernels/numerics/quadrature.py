@@ -10,9 +10,10 @@ from jax import Array
 from jax.lax import stop_gradient
 from numpy.polynomial import legendre
 
-from kernels.cells import select
+from kernels.cells import select, undifferentiated
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import UNDERFLOW, iterate
+from kernels.numerics.special import exp
 
 # Maps x to the log of the weight and to the payoffs whose integrals are wanted.
 Integrand = Callable[[Array], tuple[Array, list[Array]]]
@@ -44,19 +45,17 @@ class _March(NamedTuple):
 def find_peak(log_weight: Callable[[Array], Array], beyond: Array) -> Array:
     """A point of [0, beyond] where a concave function is within 1 of its maximum."""
 
-    def slope(x: Array) -> Array:
-        return computed_once(stop_gradient(jax.jvp(log_weight, (x,), (jnp.ones_like(x),))[1]))
-
-    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, rise = bracket
-        middle = (low + high) / 2
-        at_middle = slope(middle)
-        return select(at_middle > 0, (middle, high, at_middle), (low, middle, rise))
+        trial = jnp.where(jnp.isinf(rise), 0, (low + high) / 2)  # the first is at 0
+        slope = computed_once(jax.jvp(log_weight, (trial,), (jnp.ones_like(trial),))[1])
+        return select(slope > 0, (trial, high, slope), (low, trial, rise))
 
-    zero = jnp.zeros_like(beyond)
-    start: tuple[Array, ...] = (zero, stop_gradient(beyond), slope(zero))
-    (low, _, _), _ = iterate(halve, start, lambda b: (b[1] - b[0]) * b[2] > 1, 200)
-    return low
+    def search() -> Array:
+        start: tuple[Array, ...] = (jnp.zeros_like(beyond), beyond, jnp.full_like(beyond, jnp.inf))
+        return iterate(narrow, start, lambda b: (b[1] - b[0]) * b[2] > 1, 200)[0][0]
+
+    return undifferentiated(search)
 
 
 def _first_least(rows: Array) -> Array:
@@ -79,7 +78,7 @@ def integrate(
     width = stop_gradient(jnp.minimum(width, end))
     # Starting away from zero lets the totals grow before a singularity there is met.
     start = stop_gradient(jnp.minimum(jnp.maximum(peak, width / 3), end) * (1 - 2**-44))
-    log_weight, payoffs = stop_gradient(integrand(start[None]))
+    log_weight, payoffs = undifferentiated(lambda: integrand(start[None]))
     log_scale = log_weight[0]
     breaks = jnp.broadcast_to(breaks, (len(breaks), *end.shape))
     # The ends come first, so that a break that falls on one does not move it.
@@ -94,7 +93,7 @@ def integrate(
         half = direction * (far - edge) / 2
         x = (edge + far) / 2 + direction * half * _POINTS[:, None]
         log_weight, payoffs = integrand(x)
-        weight = computed_once(jnp.exp(log_weight - log_scale) * (half / width))
+        weight = exp(log_weight - log_scale) * (half / width)
         # Written out, because XLA does not vectorise a reduction over this many rows.
         terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
         area, *highest = (sum(w * terms[:, i] for i, w in enumerate(row)) for row in _RULES)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.cells import select
+from kernels.cells import select, undifferentiated
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import iterate
 
@@ -39,7 +39,7 @@ def falling_root(residual: Function, low: Array, high: Array) -> tuple[Array, Ar
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, last_move, _ = state
-        value, slope = lax.stop_gradient(with_slope(residual, x))
+        value, slope = computed_once(with_slope(residual, x))
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / slope
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= last_move / 2)
@@ -49,7 +49,7 @@ def falling_root(residual: Function, low: Array, high: Array) -> tuple[Array, Ar
 
     low, high = lax.stop_gradient((low, high))
     start: tuple[Array, ...] = ((low + high) / 2, low, high, high - low, jnp.zeros_like(low, bool))
-    (root, *_), failed = iterate(step, start, lambda state: ~state[4], MAX_STEPS)
+    (root, *_), failed = undifferentiated(lambda: iterate(step, start, lambda x: ~x[4], MAX_STEPS))
     return at_root(residual, root), failed
 
 
@@ -75,7 +75,7 @@ def polish(objective: Function, x: Array, wanted: Array) -> tuple[Array, Array]:
     """Newton's method from next to a peak, and whether it ended on one that is smooth."""
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, slope, curvature = lax.stop_gradient(_taylor(objective, state[0]))
+        _, slope, curvature = undifferentiated(lambda: _taylor(objective, state[0]))
         move = jnp.where(curvature < 0, -slope / curvature, jnp.inf)
         return jnp.where(wanted & (jnp.abs(move) <= reach), state[0] + move, state[0]), move
 
@@ -88,7 +88,7 @@ def polish(objective: Function, x: Array, wanted: Array) -> tuple[Array, Array]:
 
 def crosses_smoothly(residual: Function, root: Array) -> Array:
     """Whether a change of sign that was found by bisection is a root, and not a jump."""
-    value, slope = lax.stop_gradient(with_slope(residual, root))
+    value, slope = undifferentiated(lambda: with_slope(residual, root))
     return jnp.abs(value) <= 1e-7 * jnp.abs(slope) * (jnp.abs(root) + 1e-9)
 
 
@@ -129,7 +129,7 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
 
     def step(now: _Ascent) -> _Ascent:
         x = now.x
-        value, slope, curvature = map(computed_once, lax.stop_gradient(_taylor(objective, x)))
+        value, slope, curvature = computed_once(_taylor(objective, x))
         newton = computed_once(_uphill(x, value, slope, curvature))
 
         # A point that is clearly worse may lie on a plateau, where the slope says nothing.
@@ -158,7 +158,9 @@ def maximize(objective: Function, start: Array, low: Array, high: Array) -> Maxi
     start, low, high = lax.stop_gradient(jnp.broadcast_arrays(start, low, high))
     far = jnp.full_like(start, jnp.inf)
     first = _Ascent(start, start, -far, -far, far, jnp.full_like(start, _SEARCHING))
-    last, cut_off = iterate(step, first, lambda now: now.verdict == _SEARCHING, MAX_STEPS)
+    last, cut_off = undifferentiated(
+        lambda: iterate(step, first, lambda now: now.verdict == _SEARCHING, MAX_STEPS)
+    )
     pinned = last.verdict == _AT_BOUND
     location = at_root(lambda x: jnp.where(pinned, x - last.x, slope_of(objective)(x)), last.x)
     return Maximum(location, pinned, cut_off | (last.verdict == _FLAT))
@@ -170,7 +172,7 @@ def best_on_grid(objective: Function, low: Array, high: Array, points: int = 33)
     def consider(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = i / (points - 1)
         x = jnp.where(low > 0, low * (high / low) ** share, low + (high - low) * share**2)
-        value = lax.stop_gradient(objective(jnp.clip(x, low, high)))
+        value = undifferentiated(lambda: objective(jnp.clip(x, low, high)))
         return select(value > state[1], (jnp.clip(x, low, high), value), state)
 
     return lax.fori_loop(0, points, consider, (low, jnp.full_like(low, -jnp.inf)))[0]

@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from kernels.cells import TINY, at_most
-from kernels.numerics.native import computed_once
+from kernels.numerics.native import computed_once, traced_once
 from kernels.numerics.series import NEGLIGIBLE, iterate
 
 NEAR_ZERO = 0.3
+LOG_2 = (0.693145751953125, 1.4286068203094173e-06)  # a whole multiple of the first is exact
+ROOT_OF_A_HALF = 0x3FE6A09E667F3BCD  # as the bits of a float64
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """Use Estrin's scheme, whose products need not wait for one another."""
     terms: list[Array | float] = [*coefficients] or [0.0]
     while len(terms) > 1:
@@ -26,11 +28,11 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(terms[0], x.dtype), x.shape)
 
 
-@_polynomial.defjvp
+@polynomial.defjvp
 def _slope(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Another polynomial, which costs a fraction of differentiating each step."""
     derived = tuple(n * coefficient for n, coefficient in enumerate(coefficients))[1:]
-    return _polynomial(coefficients, *primals), _polynomial(derived, *primals) * tangents[0]
+    return polynomial(coefficients, *primals), polynomial(derived, *primals) * tangents[0]
 
 
 @jax.custom_jvp
@@ -63,15 +65,33 @@ def sqrt(x: Array) -> Array:
 sqrt.defjvps(lambda change, root, _: change * reciprocal(root) / 2)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def whole_power(x: Array, count: Array, bits: int) -> Array:
+    """Raise to a whole power that has so many bits, by squaring."""
+    whole, power = count.astype(jnp.int32), jnp.ones_like(x)
+    for bit in range(bits):
+        power, x = jnp.where(whole & 2**bit, power * x, power), x * x
+    return computed_once(power)
+
+
+@whole_power.defjvp
+def _slope_of_power(bits: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, count = primals
+    slope = count * whole_power(x, jnp.maximum(count - 1, 0), bits)
+    return whole_power(x, count, bits), slope * tangents[0]
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """log(m·2ᵉ) = 2 atanh((m − 1)/(m + 1)) + e log 2. JAX 0.10 does not vectorise its own."""
-    mantissa, exponent = jnp.frexp(x)
-    low = mantissa < math.sqrt(0.5)
-    mantissa = jnp.where(low, 2 * mantissa, mantissa)
+    x = computed_once(x)
+    tiny = x < 1e-300  # a subnormal number has no exponent to read
+    bits = lax.bitcast_convert_type(jnp.where(tiny, x * 2.0**64, x), jnp.int64)
+    exponent = (bits - ROOT_OF_A_HALF) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series = s * _polynomial(tuple(2 / (2 * n + 1) for n in range(10)), s * s)
-    value = (exponent.astype(x.dtype) - low) * math.log(2) + series
+    series = s * polynomial(tuple(2 / (2 * n + 1) for n in range(10)), s * s)
+    value = (exponent.astype(jnp.int32) - jnp.where(tiny, 64.0, 0)) * math.log(2) + series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return computed_once(jnp.where((x > 0) & (x < jnp.inf), value, edge))
 
@@ -79,8 +99,21 @@ def log(x: Array) -> Array:
 log.defjvps(lambda change, _, x: change * reciprocal(x))
 
 
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """2ⁿ·eʳ, kept in memory. XLA's own is slower, since each of its steps waits for the last."""
+    n = jnp.floor(x / math.log(2) + 0.5)
+    rest = x - n * LOG_2[0] - n * LOG_2[1]
+    bits = lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64) << 52
+    value = (1 + rest * exprel_near_zero(rest)) * lax.bitcast_convert_type(bits, jnp.float64)
+    return computed_once(jnp.where(x < -708, 0, jnp.where(x > 709, jnp.inf, value)))
+
+
+exp.defjvps(lambda change, value, _: change * value)
+
+
 def exprel_near_zero(x: Array, order: int = 1) -> Array:
-    return _polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
+    return polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
 
 
 def exprel(x: Array, order: int = 1) -> Array:
@@ -94,39 +127,29 @@ def exprel(x: Array, order: int = 1) -> Array:
 def logrel(x: Array) -> tuple[Array, Array]:
     """log(1 + x)/x and (x − log(1 + x))/x²."""
     small = jnp.abs(x) < 0.05
-    series = _polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), x)
+    series = polynomial(tuple((-1) ** n / (n + 2) for n in range(14)), x)
     direct = jnp.log1p(x) / x
     return jnp.where(small, 1 - x * series, direct), jnp.where(small, series, (1 - direct) / x)
 
 
-def poisson_at(count: int, mean: Array) -> Array:
-    """P(N = count), for a Poisson N."""
-    mean = at_most(mean, 1e4)
-    return jnp.exp(-mean) * mean**count / math.factorial(count)
+def few_poisson(count: int, mean: Array) -> tuple[Array, Array, Array]:
+    """Return P(N < count), P(N = count) and P(N > count)/mean, for a count of ten or less.
 
-
-def poisson_below(count: int, mean: Array) -> Array:
-    """P(N < count), for a Poisson N."""
-    mean = at_most(mean, 1e4)
-    return jnp.exp(-mean) * _polynomial(tuple(1 / math.factorial(n) for n in range(count)), mean)
-
-
-def poisson_tail(count: int, mean: Array, power: int = 0) -> Array:
-    """P(N ≥ count)/meanᵖᵒʷᵉʳ, for a Poisson N and a count of ten or less.
-
-    One less the other tail would lose digits at a small mean, so there the terms are summed.
+    One less the first two would lose digits at a small mean, so there the terms are summed.
     """
-    reach = count / 2
-    terms = [1 / math.factorial(count + n) for n in range(40)]
-    felt = [x for n, x in enumerate(terms) if x * reach**n > NEGLIGIBLE * terms[0]]
-    small = at_most(mean, reach)
-    summed = (
-        jnp.exp(-at_most(mean, 1e4)) * small ** (count - power) * _polynomial(tuple(felt), small)
-    )
-    rest = (1 - poisson_below(count, mean)) * reciprocal(jnp.where(mean < reach, 1, mean)) ** power
-    return jnp.where(mean < reach, summed, rest)
+    reach, bounded = (count + 1) / 2, at_most(mean, 1e4)
+    terms = [1 / math.factorial(n) for n in range(count + 40)]
+    later = [
+        x for n, x in enumerate(terms[count + 1 :]) if x * reach**n > NEGLIGIBLE * terms[count]
+    ]
+    fading = exp(-bounded)
+    below, power = fading * polynomial(tuple(terms[:count]), bounded), fading * bounded**count
+    summed = power * polynomial(tuple(later), at_most(mean, reach))
+    beyond = jnp.where(mean < reach, summed, 1 - below - power * terms[count])
+    return below, power * terms[count], quotient(beyond, jnp.where(mean < reach, 1, mean))
 
 
+@traced_once
 def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     """The regularised P(a, x) and Q(a, x), and P(a + 1, x)/x.
 
@@ -140,11 +163,11 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
 
     def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
         n, term, total, inverse = state
-        for _ in range(4):
+        for _ in range(2):
             n = n + 1
             numerator, base = n * (shape - n), x + 2 * n + 1 - shape
             previous = inverse
-            inverse = 1 / jnp.where(below, shape + n + 1, base + numerator * previous)
+            inverse = reciprocal(jnp.where(below, shape + n + 1, base + numerator * previous))
             term = term * inverse * jnp.where(below, x, -numerator * previous)
             total = total + term
         return n, term, total, inverse
@@ -158,8 +181,9 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     start: tuple[Array, ...] = (jnp.zeros_like(x), first, first, first)
     (_, _, total, _), _ = iterate(add_terms, start, unfinished, cheap=True)
     lower, upper = poisson_term * (1 + x * total), poisson_term * shape * total
-    return (
+    sides = (
         jnp.where(below, lower, 1 - upper),
         jnp.where(below, 1 - lower, upper),
         jnp.where(below, poisson_term * total, (1 - upper - poisson_term) / x),
     )
+    return computed_once(sides)

@@ -11,9 +11,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kernels.cells import TINY, Metrics, flag, given, select, without_derivative_in
+from kernels.cells import (
+    TINY,
+    Metrics,
+    flag,
+    given,
+    select,
+    undifferentiated,
+    without_derivative_in,
+)
 from kernels.distributions import TIE, Distribution, FewPhases
-from kernels.numerics.fixed_rule import integrate_once
+from kernels.numerics.fixed_rule import Support, integrate_once, integrate_part, support_of
+from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, Integrand, find_peak, integrate
 from kernels.numerics.roots import falling_root
 from kernels.outcomes import Fates, probability, queue_metrics, swamped
@@ -22,6 +31,7 @@ from kernels.queue.erlang_b import erlang_b
 from kernels.queue.offered_wait import ROUNDING, panel_edges
 
 NO_SERVICE = 1e-15  # against the patience: the rate of service that stands for no server
+WIDTH = 16  # units of time, over which the weight changes little
 
 
 class _Line(NamedTuple):
@@ -43,28 +53,12 @@ class _Line(NamedTuple):
     def log_weight(self, x: Array) -> Array:
         return poisson.cut_off(self.ahead(x), self.places).log_sum - self.departures * x
 
-    def peak(self) -> Array:
+    def weight(self) -> "_Weight":
         beyond = jnp.where(self.arrivals > self.departures, self.arrivals / self.rate, 0)
         beyond = beyond if self.places is None else jnp.minimum(beyond, self.places)
-        return find_peak(self.log_weight, jnp.where(self.wanted, beyond / self.departures, 0))
+        return _Weight.of(self, self.log_weight, beyond / self.departures)
 
-    def integrals(self, integrand: Integrand, peak: Array, bend: Array | None = None) -> Integrals:
-        width = jnp.full_like(peak, 16)
-        if self.quick:
-            return integrate_once(integrand, peak, width, bend, self.wanted)
-        breaks = panel_edges(self.patience, self.rate, bend)
-        size = lax.stop_gradient(self.ahead(peak) + self.departures * peak)
-        size = (
-            size
-            if self.places is None
-            else 10 * jnp.minimum(size, self.places + peak * self.departures)
-        )
-        end = jnp.where(self.wanted, jnp.inf, 0)
-        return integrate(integrand, peak, width, breaks, end, ROUNDING * size)
-
-    def over_waits(
-        self, payoffs: Callable[..., list[Array]], peak: Array, bend: Array | None
-    ) -> Integrals:
+    def over_waits(self, payoffs: Callable[..., list[Array]]) -> Integrand:
         """``payoffs`` takes the offered wait, λH, and the chances to be refused and admitted."""
 
         def integrand(x: Array) -> tuple[Array, list[Array]]:
@@ -72,20 +66,47 @@ class _Line(NamedTuple):
             log_sum, refused, admitted = poisson.cut_off(y, self.places)
             return log_sum - self.departures * x, payoffs(x, y, refused, admitted)
 
-        return self.integrals(integrand, peak, bend)
+        return integrand
 
 
-def _quantile(
-    line: _Line, peak: Array, scale: Array, tail: Array, bound: Array
-) -> tuple[Array, Array]:
+class _Weight(NamedTuple):
+    """A weight over the offered wait, and what several integrals against it can share."""
+
+    line: _Line
+    peak: Array
+    support: Support | None  # of the fixed rule, if that is to be used
+
+    @classmethod
+    def of(cls, line: _Line, log_weight: Callable[[Array], Array], beyond: Array) -> "_Weight":
+        peak = find_peak(log_weight, jnp.where(line.wanted, beyond, 0))
+        width = jnp.full_like(peak, WIDTH)
+        return cls(line, peak, support_of(log_weight, peak, width) if line.quick else None)
+
+    def integrals(self, integrand: Integrand, bend: Array | None, wanted: Array) -> Integrals:
+        line, peak = self.line, self.peak
+        if self.support is not None:
+            return integrate_once(integrand, self.support, bend, wanted)
+        size = undifferentiated(lambda: line.ahead(peak) + line.departures * peak)
+        if line.places is not None:
+            size = 10 * jnp.minimum(size, line.places + peak * line.departures)
+        breaks, end = panel_edges(line.patience, line.rate, bend), jnp.where(wanted, jnp.inf, 0)
+        return integrate(integrand, peak, jnp.full_like(peak, WIDTH), breaks, end, ROUNDING * size)
+
+    def admitted_beyond(self, t: Array, wanted: Array) -> Array:
+        integrand = self.line.over_waits(lambda x, y, refused, admitted: [admitted * (x > t)])
+        if self.support is not None:
+            return integrate_part(integrand, self.support, t)
+        return self.integrals(integrand, t, wanted).values[0]
+
+
+def _quantile(weight: _Weight, scale: Array, tail: Array, bound: Array) -> tuple[Array, Array]:
     """Where P(W > t) = Ḡ(t)·∫_t^∞ v falls to ``tail``; ``bound`` is 0 where it starts below."""
-    waits = line.wanted & (bound > 0)
-    line, bound = line._replace(wanted=waits), lax.stop_gradient(jnp.where(waits, bound, 1))
+    line, waits = weight.line, weight.line.wanted & (bound > 0)
+    bound = lax.stop_gradient(jnp.where(waits, bound, 1))
 
     def excess(u: Array) -> Array:
         t = bound * jnp.exp(u)
-        later = line.over_waits(lambda x, y, refused, admitted: [admitted * (x > t)], peak, t)
-        beyond = scale * later.values[0] * line.patience.split(line.rate * t).above
+        beyond = scale * weight.admitted_beyond(t, waits) * line.patience.split(line.rate * t).above
         return jnp.where(waits, jnp.log((beyond + 1e-300) / tail), -1 - u)
 
     u, failed = falling_root(excess, jnp.full_like(bound, -60), jnp.zeros_like(bound))
@@ -100,7 +121,7 @@ def _quantile(
 def _numbers(line: _Line, servers: Array, log_scale: Array, count: int) -> tuple[Array, Array]:
     """The weights of 0 to ``count`` − 1 present, where every server is then busy."""
 
-    def weight(number: Array) -> tuple[Array, Array]:
+    def weight_of(number: Array) -> tuple[Array, Array]:
         j = jnp.maximum(number - servers, 0)
         wanted = (
             line.wanted & (number >= servers) & (True if line.places is None else j <= line.places)
@@ -109,15 +130,12 @@ def _numbers(line: _Line, servers: Array, log_scale: Array, count: int) -> tuple
         def integrand(x: Array) -> tuple[Array, list[Array]]:
             return poisson.log_term(line.ahead(x), j) - line.departures * x, [jnp.ones_like(x)]
 
-        peak = find_peak(
-            lambda x: integrand(x + 1e-9)[0], jnp.where(wanted, j / line.departures, 0)
-        )
-        values, own_scale, failed = line._replace(wanted=wanted, places=j).integrals(
-            integrand, peak
-        )
+        own = line._replace(wanted=wanted, places=j)
+        weight = _Weight.of(own, lambda x: integrand(x + 1e-9)[0], j / line.departures)
+        values, own_scale, failed = weight.integrals(integrand, None, wanted)
         return jnp.where(wanted, values[0] * jnp.exp(own_scale - log_scale), 0), failed
 
-    weights, failed = lax.map(weight, jnp.arange(count * 1.0))
+    weights, failed = lax.map(weight_of, jnp.arange(count * 1.0))
     return weights, failed.any(0)
 
 
@@ -176,7 +194,8 @@ def queue(
         ~(unstable | invalid),
         quick,
     )
-    target, peak = target_wait / unit, line.peak()
+    target, weight = target_wait / unit, line.weight()
+    about_the_short = bool({"p_abandon_within", "service_level_no_short"} & set(metrics))
 
     def payoffs(x: Array, y: Array, refused: Array, admitted: Array) -> dict[str, Array]:
         gone, stays, reach = patience.split(line.rate * x)
@@ -188,21 +207,24 @@ def queue(
             "served": starts * x,
             "left": queues * reach * x,
         }
+        if about_the_short:
+            by_then = patience.split(line.rate * (target + TINY))
+            found["early"] = queues * jnp.where(x > target, by_then.below, gone)
+            found["later"] = queues * jnp.where(x > target, by_then.above, stays)
         if "var_wait" in metrics:
             found["square"] = queues * x * x * (stays + patience.square_reach(line.rate * x))
         if "p_number" in metrics:
             found["tail"] = poisson.at_least(y, max_number - servers, room)
         return found
 
-    names = list(payoffs(*[peak] * 4))
-    values, log_scale, failed = line.over_waits(
-        lambda *at: list(payoffs(*at).values()), peak, target
-    )
-    full, free = erlang_b(load, servers, whole_servers)
+    names = list(payoffs(*[weight.peak] * 4))
+    integrand = line.over_waits(lambda *at: list(payoffs(*at).values()))
+    values, log_scale, failed = weight.integrals(integrand, target, line.wanted)
+    full, free = erlang_b(load, servers, whole_servers=whole_servers)
     atom, density = free * jnp.exp(-log_scale), full * line.departures
     norm = 1 / (atom + density * (values[0] + values[1]))
     at_once, scale = atom * norm, density * norm
-    mean = dict(zip(names, scale * values, strict=True))
+    mean = dict(zip(names, computed_once(scale * values), strict=True))
 
     balked = p_balk * mean["wait"]
     lingers = joins * patience.split(lax.stop_gradient(line.rate) * TINY).above * (places > 0)
@@ -226,14 +248,8 @@ def queue(
         select(unstable, swamped(given(servers, load), service_time), fates), arrival_rate, servers
     )
     mean_wait, more = mean["served"] + mean["left"], {}
-    if {"p_abandon_within", "service_level_no_short"} & set(metrics):
-
-        def soon(x: Array, y: Array, refused: Array, admitted: Array) -> list[Array]:
-            gone, stays, _ = patience.split(line.rate * jnp.where(x > target, target + TINY, x))
-            return [admitted * gone, admitted * stays]
-
-        values, _, lost = line.over_waits(soon, peak, target)
-        (early, later), failed = scale * joins * values, failed | lost
+    if about_the_short:
+        early, later = mean["early"], mean["later"]
         early, later = jnp.stack([early, later]) + _on_an_atom(
             patience, patience_rate * target_wait
         )
@@ -243,9 +259,7 @@ def queue(
         more["var_wait"] = jnp.maximum(mean["square"] - mean_wait**2, 0) * unit**2
     if "wait_quantile" in metrics:
         bound = jnp.where(mean["wait"] * lingers > 1 - quantile, 2 * mean_wait / (1 - quantile), 0)
-        t, lost = _quantile(
-            line, peak, scale * joins, 1 - quantile, bound
-        )  # by Markov's inequality
+        t, lost = _quantile(weight, scale * joins, 1 - quantile, bound)  # by Markov's inequality
         more["wait_quantile"], failed = t * unit, failed | lost
     if "p_number" in metrics:
         weights, lost = _numbers(line, servers, log_scale, max_number)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.cells import TINY, select
+from kernels.numerics.native import computed_once
 from kernels.numerics.series import (
     MAX_TERMS,
     NEGLIGIBLE,
@@ -156,7 +157,8 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
     rest = jnp.where(room > 0, (1 - own * total) * reciprocal(other), 0)
     sums = select(of_moment, (rest, total), (total, rest))
     chain = Chain(length, zero + 1, jnp.where(room > 0, zero, 1), *sums)
-    return select(saturated, Chain.saturated(room), _scaled(chain, _norm(chain, rates.arrival)))
+    chain = _scaled(chain, reciprocal(1 + rates.arrival * computed_once(chain.mass)))
+    return computed_once(select(saturated, Chain.saturated(room), chain))
 
 
 @jax.custom_jvp

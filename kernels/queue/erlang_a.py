@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given, if_any, select, without_derivative_in
 from kernels.distributions import Exponential
-from kernels.numerics.native import for_cpu
+from kernels.numerics.native import computed_once, for_cpu
 from kernels.numerics.roots import with_slope
 from kernels.numerics.series import MAX_TERMS
 from kernels.numerics.special import log
@@ -177,7 +177,7 @@ def queue(
     One of ``patience_rate`` and ``capacity`` may be a column of ascending values, which gives the
     metrics a leading axis. Patience rates share Erlang B, and capacities share one series.
     """
-    shared_loss = erlang_b(arrival_rate * service_time, servers, whole_servers)
+    shared_loss = erlang_b(arrival_rate * service_time, servers, whole_servers=whole_servers)
     stride = 2 if capacity.ndim == 2 else 4  # the next capacity of a column is seldom far
 
     def solve(chain: Chain, patience_rate: Array, capacity: Array) -> tuple[Chain, Metrics]:
@@ -185,7 +185,7 @@ def queue(
         held, loss = service_time, shared_loss
         if deadline == "sojourn":
             held = service_time * (survives + TINY)
-            loss = erlang_b(arrival_rate * held, servers, whole_servers)
+            loss = erlang_b(arrival_rate * held, servers, whole_servers=whole_servers)
 
         places = capacity - servers if limited else jnp.full_like(servers, jnp.inf)
         invalid = (places < 0) | (jnp.abs(places - jnp.round(places)) > 1e-9)
@@ -201,6 +201,7 @@ def queue(
         fates = select(unstable, swamped(given(servers, arrival_rate * held), held), fates)
         if deadline != "wait":
             fates = fates._replace(success=fates.start * survives)
+        fates = computed_once(fates) if len(metrics) > 2 else fates
         results = queue_metrics(fates, arrival_rate, servers)
         if not whole_servers:  # these jump, or are not continued, at the first sliver of a server
             refusal = without_derivative_in(jnp.where(servers == 0, servers, 0))

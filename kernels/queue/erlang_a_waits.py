@@ -8,16 +8,28 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial import legendre
+from numpy.polynomial.polynomial import polyfromroots
 
 from kernels.numerics.native import computed_once
 from kernels.numerics.series import iterate
-from kernels.numerics.special import NEAR_ZERO, exprel, exprel_near_zero, log
+from kernels.numerics.special import (
+    NEAR_ZERO,
+    exp,
+    exprel,
+    exprel_near_zero,
+    log,
+    polynomial,
+    reciprocal,
+    sqrt,
+)
 from kernels.queue.birth_death import Rates
 
 SHIFT = 12  # after which five terms of Stirling's series are exact in float64
 LARGEST_ORDER = 1e6  # cμ/θ, beyond which the logarithm of a Poisson term loses digits
 PANEL_REACH = 16  # the change in an exponent that one panel can follow
 MOST_PANELS = 32
+_RISING = tuple(polyfromroots(range(-SHIFT, 0)).tolist())  # (a + 1)···(a + SHIFT)
+_STIRLING = (0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188)
 _POINTS, _WEIGHTS = legendre.leggauss(12)
 
 
@@ -26,13 +38,13 @@ def log_empty_at_overload(rates: Rates) -> Array:
 
     Here y = λ/θ and a = cμ/θ.
     """
-    y, a = rates.arrival / rates.patience, rates.service / rates.patience + SHIFT
-    per_y, per_a = 1 / y, 1 / a
-    shifted = math.prod((a - i) * per_y for i in range(SHIFT))
-    stirling = jnp.zeros_like(a)
-    for coefficient in (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
-        stirling = stirling * per_a * per_a + coefficient
-    return a - y + a * log(y * per_a) - stirling * per_a + log(shifted * lax.rsqrt(2 * math.pi * a))
+    y, order = computed_once((rates.arrival / rates.patience, rates.service / rates.patience))
+    a = order + SHIFT
+    per_y, per_a = reciprocal(y), reciprocal(a)
+    shifted = computed_once(polynomial(_RISING, order)) * computed_once(per_y**SHIFT)
+    stirling = computed_once(polynomial(_STIRLING, per_a))
+    rest = log(shifted * sqrt(computed_once(per_a / (2 * math.pi))))
+    return computed_once(a - y + a * log(y * per_a) - stirling + rest)
 
 
 def started_within(
@@ -56,7 +68,7 @@ def started_within(
             log_scale + rates.arrival * lingering - leaving * middle,
             rates.arrival * (1 - rates.patience * lingering),
         )
-        density = jnp.exp(level + x * (arrival * exprel_near_zero(-rates.patience * x) - leaving))
+        density = exp(level + x * (arrival * exprel_near_zero(-rates.patience * x) - leaving))
         return state[0] + 1, state[1] + sum(
             w * row for w, row in zip(_WEIGHTS, density, strict=True)
         )

@@ -8,8 +8,9 @@ from jax.lax import stop_gradient
 
 from kernels.cells import TINY, Metrics, flag
 from kernels.distributions import Exponential
-from kernels.numerics.native import computed_once
+from kernels.numerics.native import computed_once, traced_once
 from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, horner, iterate, steps_from
+from kernels.numerics.special import whole_power
 from kernels.outcomes import Fates, queue_metrics
 
 STATES_PER_PASS = 16
@@ -28,15 +29,8 @@ class _Descent(NamedTuple):
     free: Array
 
 
-def _power(x: Array, count: Array) -> Array:
-    """Raise to a whole power of 31 at most, by squaring."""
-    bits, power = jnp.minimum(stop_gradient(count), 31).astype(jnp.int32), jnp.ones_like(x)
-    for bit in range(5):
-        power, x = jnp.where(bits & 2**bit, power * x, power), x * x
-    return power
-
-
-def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
+@traced_once
+def erlang_b(load: Array, servers: Array, *, whole_servers: bool = True) -> Loss:
     """Erlang's loss formula, summed from the full state downwards with one division a pass.
 
     A fraction f of a server continues it by 1/B(f, r) = E(1 + X/r)^f, X exponential.
@@ -67,16 +61,15 @@ def erlang_b(load: Array, servers: Array, whole_servers: bool = True) -> Loss:
         )
 
     (fraction, full, lowest, free), _ = iterate(
-        descend, _Descent(servers, one, one, 0 * one), unfinished, cheap=True
+        descend, _Descent(servers * one, one, one, 0 * one), unfinished, cheap=True
     )
-    full *= _power(
-        jnp.where(load < least, load / least, 1), servers - fraction * (not whole_servers)
-    )
+    whole = jnp.minimum(jnp.floor(stop_gradient(servers)), 31)
+    full *= whole_power(jnp.where(load < least, load / least, 1) * one, whole * one, 5)
     if not whole_servers:
         points, weights = Exponential().nodes()
         powers = fraction[..., None] * jnp.log1p(points / (load + TINY)[..., None])
         free = free + jnp.where(fraction < 1, lowest * (weights * jnp.expm1(powers)).sum(-1), 0)
-    return Loss(full / (full + free), free / (full + free))
+    return computed_once(Loss(full / (full + free), free / (full + free)))
 
 
 def queue(

@@ -8,9 +8,10 @@ from jax import Array
 
 from kernels.cells import TINY, Metrics, flag, select, without_derivative_in
 from kernels.distributions import Distribution, FewPhases
-from kernels.numerics.fixed_rule import integrate_once
+from kernels.numerics.fixed_rule import integrate_once, support_of
+from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, find_peak, integrate
-from kernels.numerics.special import exprel, log
+from kernels.numerics.special import exprel, log, reciprocal
 from kernels.outcomes import LEVELS, Fates, queue_metrics, swamped
 from kernels.queue.erlang_b import Loss, erlang_b
 
@@ -24,7 +25,8 @@ def _means(integrals: Integrals, loss: Loss) -> tuple[Array, Array]:
     The wait has an atom ``loss.free`` at 0, against a density ``loss.full`` times the weight.
     """
     atom, values = loss.free * jnp.exp(-integrals.log_scale), loss.full * integrals.values
-    return atom / (atom + values[0]), values / (atom + values[0])
+    norm = reciprocal(atom + values[0])
+    return computed_once((atom * norm, values * norm))
 
 
 def panel_edges(patience: Distribution, rate: Array, bend: Array | None) -> Array:
@@ -67,7 +69,8 @@ def reneging(
     beyond = jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0)
     peak, width = find_peak(lambda x: integrand(x)[0], beyond), jnp.full_like(unit, 16)
     if quick:
-        integrals = integrate_once(integrand, peak, width, target if needs_prompt else None, wanted)
+        support = support_of(lambda x: integrand(x)[0], peak, width)
+        integrals = integrate_once(integrand, support, target if needs_prompt else None, wanted)
     else:
         breaks = panel_edges(patience, rate, target if needs_prompt else None)
         end = jnp.where(wanted, jnp.inf, 0)
@@ -102,7 +105,7 @@ def any_patience(
     """M/M/c+G with a deadline on the wait (Bocquet, sections 2 and 7)."""
     patience = FewPhases(patience_phases) if patience_phases else patience
     load = arrival_rate * service_time
-    loss = erlang_b(load, servers, whole_servers)
+    loss = erlang_b(load, servers, whole_servers=whole_servers)
     unstable = (patience_rate == 0) & (load >= servers)
     nobody_waits, no_server = jnp.isinf(patience_rate), servers == 0
     wanted = ~(unstable | nobody_waits | no_server)

@@ -7,6 +7,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from kernels.cells import TINY
+from kernels.numerics.native import computed_once
 from kernels.numerics.series import NEGLIGIBLE
 from kernels.numerics.special import incomplete_gamma, log
 from kernels.queue.erlang_b import erlang_b
@@ -19,13 +20,13 @@ class CutOff(NamedTuple):
 
 
 def log_term(y: Array, j: Array) -> Array:
-    return j * log(y + TINY) - gammaln(j + 1)
+    return j * log(y + TINY) - computed_once(gammaln(j + 1))
 
 
 def cut_off(y: Array, most: Array | None) -> CutOff:
     if most is None:
         return CutOff(y, jnp.zeros_like(y), jnp.ones_like(y))
-    y, endless, most = jnp.broadcast_arrays(y, jnp.isinf(most), jnp.where(jnp.isinf(most), 0, most))
+    endless, most = jnp.isinf(most), jnp.where(jnp.isinf(most), 0, most)
     full, free = erlang_b(y + TINY, most)
     log_sum = jnp.where(endless | (full < NEGLIGIBLE), y, log_term(y, most) - log(full))
     return CutOff(log_sum, jnp.where(endless, 0, full), jnp.where(endless, 1, free))

@@ -1,11 +1,12 @@
 """Optima, roots and derivatives, wrapped around any kernel."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from kernels.cells import Metrics, flag
 from kernels.numerics import roots
@@ -86,26 +87,53 @@ def elasticity(slope: Any, parameter: Any, value: Any, xp: Any) -> Any:
     return xp.where(lost, xp.nan, xp.where(flat, 0, slope * parameter / value))
 
 
-def _differentiate(
-    function: Callable[[Any], tuple[Any, Any]], names: tuple[str, ...]
-) -> Callable[[Any], tuple[Any, Any]]:
-    """Pair the output with its derivatives, on a new first axis, computing the value once."""
+Differentiable = Callable[[dict[str, Array]], tuple[Any, Array]]  # some values, and their status
 
-    def with_derivatives(values: dict[str, Array]) -> tuple[Any, Any]:
-        def along(direction: Array) -> tuple[Any, Any, Any]:
-            tangents = {
-                name: jnp.full_like(values[name], step)
-                for name, step in zip(names, direction, strict=True)
-            }
-            moving = {name: values[name] for name in names}
-            return jax.jvp(
-                lambda moved: function(values | moved), (moving,), (tangents,), has_aux=True
-            )
 
-        value, derivatives, status = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(names)))
-        return (value, derivatives), status
+def _along(function: Differentiable, names: tuple[str, ...], direction: Array) -> Differentiable:
+    """Pair the output with its derivative in a direction, which has an entry for each name."""
 
-    return with_derivatives
+    def with_derivative(values: dict[str, Array]) -> tuple[Any, Array]:
+        moving = {name: values[name] for name in names}
+        tangents = {name: jnp.full_like(moving[name], direction[i]) for i, name in enumerate(names)}
+        value, slope, status = jax.jvp(
+            lambda moved: function(values | moved), (moving,), (tangents,), has_aux=True
+        )
+        return (value, slope), status
+
+    return with_derivative
+
+
+class _Derivatives(NamedTuple):
+    values: Metrics
+    slopes: Metrics  # by [name, ...]
+    curvatures: Metrics  # by [pair, ...]
+    status: Array
+
+
+def _derivatives(
+    function: Differentiable, request: Request, values: dict[str, Array]
+) -> _Derivatives:
+    """All slopes come from one pass. Each curvature takes its own, which is faster to compile."""
+    names, directions = request.gradients, jnp.eye(len(request.gradients))
+    if not request.hessians:
+        (results, slopes), status = jax.vmap(
+            lambda direction: _along(function, names, direction)(values), out_axes=((None, 0), None)
+        )(directions)
+        return _Derivatives(results, slopes, {}, status)
+
+    def of_pair(pair: Array) -> tuple[Any, Array]:
+        return _along(_along(function, names, pair[0]), names, pair[1])(values)
+
+    pairs = np.array([[names.index(x) for x in pair] for pair in request.pairs])
+    ((results, slopes), (_, curvatures)), status = lax.map(of_pair, directions[pairs])
+    own = [request.pairs.index((name, name)) for name in names]
+    return _Derivatives(
+        {name: x[0] for name, x in results.items()},
+        {name: jnp.stack([x[i] for i in own]) for name, x in slopes.items()},
+        curvatures,
+        status[0],
+    )
 
 
 def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunction:
@@ -120,11 +148,7 @@ def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunc
         return results, results.pop("status")
 
     def cell_function(values: dict[str, Array]) -> Metrics:
-        first = _differentiate(with_status, names)
-        if request.hessians:
-            ((results, slopes), (_, curvatures)), status = _differentiate(first, names)(values)
-        else:
-            (results, slopes), status = first(values)
+        results, slopes, curvatures, status = _derivatives(with_status, request, values)
         searched = {goal.search.name: results[goal.answer()]} if goal else {}
         levels = request.links.with_parameters(values | searched, jnp)
         for metric in request.differentiated:
@@ -134,10 +158,8 @@ def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunc
                     results[f"elasticity_{metric}_{name}"] = elasticity(
                         slope, levels[name], results[metric], jnp
                     )
-            for a, b in request.pairs:
-                results[f"d2_{metric}_d_{a}_d_{b}"] = curvatures[metric][
-                    names.index(a), names.index(b)
-                ]
+            for i, (a, b) in enumerate(request.pairs):
+                results[f"d2_{metric}_d_{a}_d_{b}"] = curvatures[metric][i]
         return results | {"status": status}
 
     return cell_function

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from kernels.cells import Metrics, flag
-from kernels.numerics.native import as_one_function, for_cpu
+from kernels.numerics.native import as_one_function, computed_once, for_cpu
 from kernels.status import Status
 from sim_gpu.accelerator import launch_width
 from sweep.engine.binding import CellFunction
@@ -27,6 +27,8 @@ ACCELERATOR_WIDENING = 2048
 
 def _no_nan_is_ok(results: Metrics) -> Metrics:
     status = results.pop("status")
+    if len(results) > 2:  # each would work the status out anew
+        status = computed_once(status.astype(jnp.float32)).astype(jnp.int8)
     rank = max(status.ndim, 1)
     undefined = jnp.zeros((), bool)
     for values in results.values():

@@ -98,7 +98,9 @@ class Interval:
         values = (
             self.low * (top / self.low) ** unit if self.log else self.low + (top - self.low) * unit
         )
-        return np.clip(np.floor(values) if self.whole else values, self.low, self.high)
+        if self.whole:
+            np.floor(values, out=values)
+        return values.clip(self.low, self.high, out=values)
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,8 @@ def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
     )
     supply = servers / time
     gap, spread = supply - demand, 80 * patience * np.maximum(demand, supply)
-    gap = np.where(gap * gap > spread, np.abs(gap), gap)  # far into overload it stops early
     terms = np.fmin(spread / (16 * patience * (np.sqrt(gap * gap + spread) + gap)), 62)
+    terms *= (gap > 0) | (gap * gap < spread)  # far into overload there is nothing to sum
     return np.uint8(4) * terms.astype(np.uint8) + np.fmin(servers / 32, 3).astype(np.uint8)
 
 
