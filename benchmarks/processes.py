@@ -34,6 +34,8 @@ def _command(folder: str, study: dict[str, Any]) -> list[str]:
 
 
 def _finish(command: list[str], **variables: str) -> None:
+    """Python keeps its bytecode, as it does in any installation."""
+    variables["PYTHONDONTWRITEBYTECODE"] = ""
     subprocess.run(command, stdout=subprocess.DEVNULL, env=os.environ | variables, check=True)
 
 

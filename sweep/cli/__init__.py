@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that help is instant."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -44,6 +46,8 @@ def _version(version: Annotated[bool, option("Show the version.", "--version")] 
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # the imports make many objects, and none of them is garbage
+    atexit.register(gc.freeze)  # nor need they be searched as the process ends
     for stream in (sys.stdout, sys.stderr):  # Windows would redirect in a code page that has no λ
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")

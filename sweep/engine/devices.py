@@ -18,6 +18,7 @@ from kernels.numerics.native import CPU_OPTIONS, tuned_for
 from sweep.engine.compile_cache import cache_folder, compile_or_load
 from sweep.engine.fingerprints import fingerprint
 from sweep.errors import StudyError
+from sweep.garbage import collecting_no_garbage
 
 KEPT_IN_MEMORY = 128
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -125,7 +126,7 @@ class Runtime:
             return found
 
         def lower() -> Lowered:
-            with tuned_for(cpu=self.on_cpu):
+            with tuned_for(cpu=self.on_cpu), collecting_no_garbage():
                 return jax.jit(build()).lower(*jax.device_put(arguments, self.device))
 
         with _bookkeeping:
