@@ -1,6 +1,7 @@
 """Errors that say where, what, and what to do."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -19,6 +20,11 @@ def listed(names: Iterable[object], last: str = "and") -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(argument: object) -> str:
+    """Write an argument of a command so that the shells of Unix and of Windows keep it whole."""
+    return str(argument) if re.fullmatch(r"[\w./:~=+@\\-]+", str(argument)) else f'"{argument}"'
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

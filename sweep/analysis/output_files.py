@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
@@ -104,6 +105,8 @@ def _uploading(url: str, storage_options: Mapping[str, Any], overwrite: bool) ->
 @contextmanager
 def _renaming(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     target = Path(os.fspath(out).removeprefix("file://")).expanduser()
+    if target.is_symlink():  # the link stays, and its file is replaced
+        target = target.resolve()
 
     def require_room() -> None:
         kind = "directory" if target.is_dir() else "file" if target.exists() else None
@@ -115,4 +118,6 @@ def _renaming(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
         with draft.open("rb+") as written:  # or a power cut could leave an empty file in its place
             os.fsync(written.fileno())
         require_room()
+        with suppress(OSError):  # there may be no old file
+            shutil.copymode(target, draft)
         draft.replace(target)

@@ -34,16 +34,14 @@ class Stored:
         self.attributes, listed = root["attributes"], root["consolidated_metadata"]["metadata"]
         group = zarr.open_group(folder.store(mode == "r"), mode=mode, use_consolidated=True)
         record = folder.read_json(metadata.RECORD)
-        ours = record.get("arrays")  # the user may have added others
+        ours = metadata.written_by_runs(folder, listed)  # the user may have added others
         self.release = record.get(
             "begun_again_by", json.loads(self.attributes["versions"])[CREATOR]
         )
         self.arrays = {
-            name: array.with_config(ALWAYS_STORE)
-            for name, array in group.arrays()
-            if not ours or name in ours
+            name: array.with_config(ALWAYS_STORE) for name, array in group.arrays() if name in ours
         }
-        if lost := sorted({*(ours or ()), "status"} - self.arrays.keys()):
+        if lost := sorted({*ours, "status"} - self.arrays.keys()):
             raise metadata.damage(folder, f"the array {lost[0]} is missing")
         # Another tool that saves a cube again leaves out the chunks that are all fill value.
         self.complete_arrays = {x for x in self.arrays if metadata.has_our_keys(listed[x])}

@@ -100,3 +100,35 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
     arrays |= {name: _create_output(folder, study, plan, name) for name in study.outputs}
     folder.put_json(RECORD, {"attributes": attributes, "arrays": names})
     metadata.consolidate(folder, attributes, arrays)
+
+
+def _stored_plan(study: Study, arrays: dict[str, Metadata], otherwise: Plan) -> Plan:
+    """Return the chunks that the cube was laid out with, if any output is left to show them."""
+    for name in study.outputs.keys() & arrays.keys():
+        lengths = arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
+        return Plan(otherwise.sizes, dict(zip(otherwise.sizes, lengths, strict=False)), None)
+    return otherwise
+
+
+def restore_layout(folder: Folder, study: Study, plan: Plan) -> None:
+    """Lay out again those arrays that the cube has lost, and list all in its root.
+
+    Every other array stays as it is, whether a run or the user wrote it.
+    """
+    root, needed = metadata.root_of(folder) or {}, study.outputs.keys() | study.coordinates.keys()
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    # An earlier release may have had fewer arrays, so the record says which are due.
+    due = set(folder.read_json(RECORD).get("arrays", ["status"])) & needed
+    if due <= listed.keys():
+        return
+    arrays = listed | metadata.arrays_in(folder)
+    plan = _stored_plan(study, arrays, plan)
+    for name in sorted(due - arrays.keys()):
+        folder.require_token()
+        folder.remove(name)
+        arrays[name] = (
+            _create_output(folder, study, plan, name)
+            if name in study.outputs
+            else write_coordinate(folder, study, name)
+        )
+    metadata.consolidate(folder, root["attributes"], arrays)

@@ -109,9 +109,11 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
                     f"at: {dim} has no value {wanted}. The nearest is {labels[index]:.6g}."
                 )
         else:
-            names = [str(label).lower() for label in labels]
-            require_known("at", str(wanted).lower(), names, f"a value of {dim}")
-            index = names.index(str(wanted).lower())
+            names, label = list(map(str, labels)), str(wanted)
+            if label not in names:
+                names, label = [name.lower() for name in names], label.lower()
+            require_known("at", label, names, f"a value of {dim}")
+            index = names.index(label)
         dataset = dataset.isel({dim: index})
     return dataset
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sweep.errors import StudyError
+from sweep.errors import StudyError, quoted
 from sweep.storage.attributes import CREATOR, FORMAT_VERSION
 from sweep.storage.folder import WRITER, Folder
 from sweep.tables.places import explained, kind_of
@@ -68,8 +68,8 @@ def require_known_format(folder: Folder, root: Metadata) -> None:
 def damage(folder: Folder, what: str) -> StudyError:
     return StudyError(
         f"{folder.name} is damaged: {what}. If it is a copy, copy it again. Or repair it with "
-        f"sweep run STUDY -o {folder.name}, with the options that made it, which computes only "
-        "what is lacking."
+        f"sweep run STUDY -o {quoted(folder.name)}, with the options that made it, which "
+        "computes only what is lacking."
     )
 
 
@@ -77,7 +77,8 @@ def readable_root(folder: Folder) -> Metadata:
     root = root_of(folder)
     if root is None:
         raise StudyError(
-            f"There is no cube at {folder.name}. Make one with sweep run STUDY -o {folder.name}."
+            f"There is no cube at {folder.name}. "
+            f"Make one with sweep run STUDY -o {quoted(folder.name)}."
         )
     require_known_format(folder, root)
     if root.get("consolidated_metadata"):
@@ -97,13 +98,17 @@ def arrays_in(folder: Folder) -> dict[str, Metadata]:
     return {name: each for name, each in found.items() if each.get("node_type") == "array"}
 
 
+def written_by_runs(folder: Folder, arrays: dict[str, Metadata]) -> list[str]:
+    """Name our arrays. The first release kept no record of them, and a copy may lack it."""
+    if recorded := folder.read_json(RECORD).get("arrays"):
+        return list(recorded)
+    saved_again = not has_our_keys(arrays.get("status", {}))
+    return [name for name, each in arrays.items() if saved_again or has_our_keys(each)]
+
+
 def added_by_the_user(folder: Folder) -> list[str]:
-    """Return the arrays that no run wrote. The first release kept no record, so ask their names."""
     arrays = arrays_in(folder)
-    ours = folder.read_json(RECORD).get("arrays") or [
-        name for name, each in arrays.items() if has_our_keys(each)
-    ]
-    return [name for name in arrays if name not in ours]
+    return sorted(arrays.keys() - set(written_by_runs(folder, arrays)))
 
 
 def has_our_keys(array: Metadata) -> bool:

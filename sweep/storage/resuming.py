@@ -11,7 +11,7 @@ from sweep.release import __version__
 from sweep.storage import metadata
 from sweep.storage.attributes import first_difference, resolved_study
 from sweep.storage.chunks import Stored
-from sweep.storage.creation import create
+from sweep.storage.creation import create, restore_layout
 from sweep.storage.folder import Folder
 from sweep.storage.metadata import RECORD
 from sweep.storage.releases import redefined_since, warn_of_another_release
@@ -48,24 +48,14 @@ def warn_of_added_arrays(folder: Folder) -> None:
         )
 
 
-def _restore_the_root(folder: Folder, study: Study) -> bool:
-    """List the arrays again if the root has lost them. Say whether all of them are there."""
-    root, needed = metadata.root_of(folder) or {}, study.outputs.keys() | study.coordinates.keys()
-    recorded = set(folder.read_json(RECORD).get("arrays", ["status"])) & needed
-    if recorded <= (root.get("consolidated_metadata") or {}).get("metadata", {}).keys():
-        return True
-    if complete := recorded <= (arrays := metadata.arrays_in(folder)).keys():
-        metadata.consolidate(folder, root["attributes"], arrays)
-    return complete
-
-
 def prepare(
     folder: Folder, study: Study, plan: Plan, device: str, overwrite: bool
 ) -> tuple[Stored, list[int], np.ndarray]:
     """Return the cube, the chunks that it lacks, and the statuses of the others. Own it first."""
-    if not (require_writable(folder, study, overwrite) and _restore_the_root(folder, study)):
+    if not require_writable(folder, study, overwrite):
         create(folder, study, plan, device)
         return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)
+    restore_layout(folder, study, plan)
     stored = Stored(folder, "r+")
     inspection = stored.inspect()
     unfinished = bool(inspection.pending or inspection.damaged)

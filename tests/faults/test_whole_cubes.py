@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import tomli_w
 import xarray as xr
@@ -170,3 +171,42 @@ def test_a_lone_parameter_explains_all_the_variance():
         model="queue", metrics="p_wait", parameters={"θ": 1}, axes={"box": box}
     )
     assert (found["first_order"].item(), found["total_order"].item()) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("lost", "chunks"),
+    [
+        (["zarr.json", "servers"], 0),
+        (["zarr.json", "p_abandon"], 3),
+        (["zarr.json", "p_abandon/zarr.json"], 3),
+        (["status/cube.json"], 0),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_repair_keeps_all_that_is_sound(lost, chunks, computed):
+    whole = sweep.run(IN_CHUNKS).compute()
+    mine = xr.Dataset({"mine": ("arrival_rate", [7.0, 8, 9])}, attrs=whole.attrs)
+    mine.to_zarr("cube.zarr", mode="a")
+    for path in (Path("cube.zarr", key) for key in lost):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    computed.clear()
+    repaired = sweep.run(STUDY, out="cube.zarr")
+    assert len(computed) == chunks
+    assert repaired["mine"].values.tolist() == [7, 8, 9]
+    assert_same(repaired.drop_vars("mine"), whole)
+
+
+def test_labels_that_differ_only_in_case_are_told_apart():
+    plans = {"plan": {"label": ["a", "A"], "servers": [2, 9]}}
+    cube = sweep.run(STUDY, parameters={"λ": 1, "θ": 1}, axes=plans)
+    sweep.export(cube, "one.csv", at={"plan": "A"})
+    assert pd.read_csv("one.csv")["servers"].tolist() == [9]
+
+
+def test_an_export_keeps_the_link_and_the_mode_of_the_file_that_it_replaces():
+    Path("real.csv").touch(0o600)
+    Path("link.csv").symlink_to("real.csv")
+    sweep.export(sweep.run(STUDY), "link.csv", overwrite=True)
+    assert Path("link.csv").is_symlink()
+    assert (len(pd.read_csv("real.csv")), Path("real.csv").stat().st_mode & 0o777) == (6, 0o600)
