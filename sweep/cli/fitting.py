@@ -14,6 +14,7 @@ from sweep.cli.flags import (
     split,
     storage,
 )
+from sweep.errors import quoted
 
 
 def fit(
@@ -88,4 +89,4 @@ def fit(
         "storage_options": storage(storage_options),
     }
     print(sweep.fit(**given(**keywords)))
-    print(f"The study is in {keywords['out']}. Next: sweep run {keywords['out']}")
+    print(f"The study is in {keywords['out']}. Next: sweep run {quoted(keywords['out'])}")

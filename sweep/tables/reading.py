@@ -219,6 +219,9 @@ def _body(table: Table, start: _Start) -> Table:
     kept, blanks = table.rows > start.row, [""] * start.width
     opening = _holds(columns[0], lambda x: pc.or_(pc.equal(x, ""), pc.starts_with(x, "#")))
     kept &= ~all_of(blanks, kept & opening, 1) & ~all_of(header, kept & start.headed)
+    if (kept & opening).any():  # a row that was commented out, unless every label starts so
+        commented = _holds(columns[0], lambda x: pc.starts_with(x, "# "))
+        kept &= ~commented if (kept & ~commented).any() else True
     overflowing = kept & ~all_of(blanks, kept, len(start.header))
     table.ragged = sorted([*table.ragged, *table.rows[overflowing].tolist()])
     table.columns = [x for x, cell in zip(columns, header, strict=False) if cell]
@@ -250,12 +253,13 @@ def table_of(
         ways = [(x, functools.partial(_split, head, x, name)) for x in "\t;,|"]
     readings = [(_start(rows(), expected, may_lack_header), label, rows) for label, rows in ways]
     if not readings:
-        raise StudyError(f"{name} has no visible sheet. Name one with sheet.")
+        raise StudyError(f"{name} has no visible sheet. Name one with --sheet (sheet=).")
     start, label, rows = max(readings, key=lambda reading: reading[0].score)
     rivals = [other for found, other, _ in readings if found.score[0] == start.score[0] > 0]
     if is_workbook and len(rivals) > 1:
         raise StudyError(
-            f"{name} has such a table on the sheets {', '.join(rivals)}. Name one with sheet."
+            f"{name} has such a table on the sheets {', '.join(rivals)}. "
+            "Name one with --sheet (sheet=)."
         )
     if not start.width:
         raise StudyError(f"{name} cannot be used: it has no rows below a header.")

@@ -264,3 +264,36 @@ def test_times_of_day_in_utc_keep_their_distances(zone):
     rows = [(at(0).date(), *(at(t + x).time() for x in (0, 10, 210))) for t in MINUTES]
     fit = fitted("Date,Time (UTC),Answer (UTC),End (UTC)", rows, timezone=zone)
     assert (fit.mean_wait, fit.mean_service) == (10, 200)
+
+
+def test_periods_that_a_log_does_not_cover_are_named():
+    monday, tuesday = range(7 * 3600 + 3000, 8 * 3600, 30), range(0, 3 * 3600, 30)
+    rows = [(at(t), 300) for t in monday] + [(at(t, 1), 300) for t in tuesday]
+    fit = fitted("arrival,talk_time", rows, period=60)
+    assert "does not cover 4 periods, first at 12:00" in str(fit)
+
+
+def test_a_log_that_starts_minutes_before_closing():
+    monday, tuesday = range(2 * 3600 + 3000, 3 * 3600, 30), range(0, 2 * 3600, 30)
+    rows = [(at(t), 300) for t in monday] + [(at(t, 1), 300) for t in tuesday]
+    assert hourly(fitted("arrival,talk_time", rows, period=60)) == pytest.approx([120] * 3, rel=0.1)
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("wrap", 300), ("hold", 250)])
+def test_null_is_a_missing_wrap_up_but_no_hold(name, seconds):
+    rows = [(at(t), 5, 200, "NULL" if t % 120 else 100) for t in MINUTES]
+    fit = fitted(f"arrival,wait,talk,{name}", rows)
+    assert fit.mean_service == seconds
+    assert "30 rows, first" in str(fit)
+
+
+def test_rows_that_were_pasted_twice_are_named():
+    rows = [(t, at(t), 300) for t in MINUTES]
+    assert "copy" not in str(fitted("call_id,arrival,talk_time", rows))
+    assert "Row 62 has the 'call_id'" in str(fitted("call_id,arrival,talk_time", rows + rows[:9]))
+
+
+def test_a_blank_outcome_says_nothing_of_patience():
+    outcomes = ["answered", "abandoned", ""]
+    rows = [(at(t), 20, 300, outcomes[t // 60 % 3]) for t in MINUTES]
+    assert fitted("arrival,wait,talk_time,outcome", rows).mean_patience == 40

@@ -322,3 +322,104 @@ def test_a_timetable_whose_times_are_numbers():
     for times in ({0: 1, 30: 2, 90: 3}, {"09:00-09:30": 1, "09:30-11:00": 2}):
         with pytest.raises(sweep.StudyError, match="step"):
             day_from(times, 30)
+
+
+@pytest.mark.parametrize(
+    "name", ["Max Wait", "Max Answer Time", "Min Wait (s)", "Abandon Threshold", "Max Abandon Time"]
+)
+def test_an_extreme_or_a_cut_off_is_no_target(name):
+    fit = fitted(f"Interval,Offered,AHT,{name}", ["9:00,60,300,40", "9:30,90,300,70"])
+    assert fit.unused == (name,)
+    assert plan(fit) == [erlang_c_agents(calls, 300) for calls in (120, 180)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "seconds", "note"),
+    [("NULL", 300, "is missing"), ("N/A", 300, "is missing"), ("", 250, "counts as 0")],
+)
+def test_a_missing_part_of_a_handle_time_is_named(cell, seconds, note):
+    fit = fitted("Interval,Calls,Avg Talk,Avg ACW", ["9:00,60,200,100", f"9:30,60,200,{cell}"])
+    assert fit.mean_service == seconds
+    assert note in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Answered,Sum of Handle Time", "4,1200"),
+        ("Offered,Abandoned,Total Handle Time", "60,30,9000"),
+        ("Answered,Total Talk Time,Avg ACW", "10,2400,60"),
+    ],
+)
+def test_a_total_time_is_shared_among_those_who_were_served(header, cells):
+    assert fitted(f"Interval,{header}", [f"9:00,{cells}", f"9:30,{cells}"]).mean_service == 300
+
+
+def test_a_time_beside_a_total_must_say_what_it_is():
+    with pytest.raises(sweep.StudyError, match="'Hold Time' could be totals or averages"):
+        fitted("Interval,Answered,Total Talk Time,Hold Time", ["9:00,10,2000,400", "9:30,9,900,90"])
+
+
+def test_a_column_in_percent_is_read_one_way():
+    fit = fitted("Interval,Calls,AHT,Shrinkage (%)", ["9:00,60,300,0.5", "9:30,60,300,25"])
+    assert sweep.run(fit.study)["scheduled"].values.tolist() == [15, 19]  # of 14 on duty
+
+    def balking(*cells):
+        Path("cases.csv").write_text("\n".join(["p_balk (%)", *cells]))
+        study = {"axes": {"case": {"file": "cases.csv"}}, "parameters": {"λ": 0.5, "θ": 1}}
+        return sweep.run(study, model="queue", metrics=["p_wait"])["p_balk"].values.tolist()
+
+    assert balking("1", "0.5", "20%") == [0.01, 0.005, 0.2]
+    with pytest.warns(UserWarning, match=r"0\.1 in .* is read as 10%"):
+        assert balking("0.1", "0.5") == [0.1, 0.5]
+
+
+QUEUES = ["sales,9:00,60,300", "sales,9:30,90,300", "help,9:00,40,300", "help,9:30,30,300"]
+
+
+@pytest.mark.parametrize("options", [{"by": "Queue"}, {"where": "Queue!=spam"}])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*QUEUES, "All queues,9:00,100,300", "All queues,9:30,120,300"],
+        [*QUEUES[:2], ",Subtotal,150,300", *QUEUES[2:], ",Subtotal,70,300"],
+        ["sales,9:00,60,300", ",9:30,90,300", "help,9:00,40,300", ",9:30,30,300"],
+        [*QUEUES[:2], "# sales,10:00,70,300", *QUEUES[2:]],
+    ],
+    ids=["rolled up", "subtotals", "merged cells", "commented out"],
+)
+def test_rows_for_the_eye_are_no_demand(rows, options):
+    fit = fitted("Queue,Interval,Calls,AHT", rows, **options)
+    assert hourly(fit) == [200, 240]
+    assert list(fit.queues) == ["sales", "help"] * ("by" in options)
+
+
+def test_a_date_may_stand_only_in_its_first_row():
+    rows = ["2025-03-03,9:00,60,300", ",9:30,90,300", "2025-03-04,9:00,10,300", ",9:30,30,300"]
+    assert hourly(fitted("Date,Interval,Calls,AHT", rows, days="tue")) == [20, 60]
+
+
+@pytest.mark.parametrize(
+    ("where", "calls"), [("Queue=Sales, EU,help", 220), ("Queue!=", 220), ("Queue=", 3)]
+)
+def test_a_queue_may_have_a_comma_in_its_name_or_no_name(where, calls):
+    rows = [x.replace("sales", '"Sales, EU"') for x in QUEUES] + [",9:00,1,300", ",9:30,2,300"]
+    assert fitted("Queue,Interval,Calls,AHT", rows, where=where).calls == calls
+
+
+def test_the_advice_for_an_hour_that_comes_twice_works():
+    stamps = ["01:00+02:00", "02:00+02:00", "02:00+01:00", "03:00+01:00"]
+    rows = [(f"2025-10-26T{x}", 10 * (i + 1), 300) for i, x in enumerate(stamps)]
+    with pytest.raises(sweep.StudyError, match="--timezone UTC"):
+        fitted("Timestamp,Calls,AHT", rows)
+    assert hourly(fitted("Timestamp,Calls,AHT", rows, timezone="UTC")) == [10, 20, 30, 40]
+
+
+def test_a_volume_in_thousands():
+    assert fitted("Interval,Calls (000s),AHT", ["9:00,1.2,300", "9:30,1.5,300"]).calls == 2700
+
+
+def test_a_study_never_replaces_its_own_source():
+    with pytest.raises(sweep.StudyError, match="which it is made from"):
+        fitted("Queue,Interval,Calls,AHT", QUEUES[:2], out="./demand.csv", overwrite=True)
+    assert Path("demand.csv").read_text().startswith("Queue")

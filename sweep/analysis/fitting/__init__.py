@@ -5,6 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,12 @@ from sweep.analysis.fitting.estimates import Demand, Fit
 from sweep.analysis.fitting.wishes import wishes_of
 from sweep.analysis.output_files import replacing
 from sweep.errors import StudyError, require_known
-from sweep.tables import notation
 from sweep.tables.dates import ORDERS
 from sweep.tables.demand import asterisk
 from sweep.tables.demand.calls import read_calls
 from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.filters import Filters
-from sweep.tables.demand.intervals import read_intervals
+from sweep.tables.demand.intervals import read_intervals, rows_of_totals
 from sweep.tables.demand.opening import open_demand
 from sweep.tables.demand.outcomes import ABANDONED, SERVED
 from sweep.tables.demand.sums import UNITS
@@ -43,7 +43,7 @@ Estimate = Callable[[Columns, Filters], tuple[Fit, Demand]]
 def _queue_names(columns: Columns, column: str, filters: Filters) -> list[str]:
     """Return the values of a column that the filters keep, in the order of the file."""
     table, failed = columns.table, filters.failed_conditions(columns.afresh())
-    table = table.only(~np.any([table.where(column, notation.is_total), *failed.values()], 0))
+    table = table.only(~np.any([rows_of_totals(table, [column]), *failed.values()], 0))
     names = list({x.casefold(): x for x in table.column(column).unique().to_pylist()}.values())
     limits.require_within(
         f"by: {column!r}", len(names), limits.FITTED_QUEUES, "values", "Keep fewer with --where."
@@ -137,6 +137,10 @@ def fit(
         require_known(place, given or known[0], known, f"a valid {place}")
     if not (period is None or (isinstance(period, int) and 1 <= period <= 1440)):
         raise StudyError("period must be whole minutes from 1 to 1440.")
+    if out is not None and Path(out).expanduser().resolve() == Path(log).expanduser().resolve():
+        raise StudyError(
+            f"out: the study would replace {log}, which it is made from. Choose another name."
+        )
     wishes = wishes_of(
         service_level=service_level,
         max_abandon=max_abandon,

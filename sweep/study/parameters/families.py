@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep import limits
 from sweep.catalogue.declaration import NOT_NEGATIVE, POSITIVE, Domain, Family
-from sweep.errors import StudyError, listed, require_known
+from sweep.errors import StudyError, counted, listed, require_known
 from sweep.study.parameters.ranges import numbers_of, require_in_domain
 from sweep.tables import notation
 from sweep.tables.places import Surroundings
@@ -100,6 +100,14 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
     )
     for position in np.flatnonzero((values < 0) | np.isinf(values)):
         raise table.error(position, column, f"{values[position]:g} is no duration. Correct it.")
+    if (
+        missing := table.where(column, lambda x: notation.is_blank(x) and x not in notation.EMPTY)
+    ).any():
+        warnings.warn(
+            f"{table.name}: {counted(missing.sum(), 'missing value')} left out, the first in row "
+            f"{table.rows[missing.argmax()]}.",
+            stacklevel=2,
+        )
     if around.time_unit and (unit or spelt):
         values *= (1 if spelt else unit or 1) / SECONDS_IN[around.time_unit]
     # A log has a zero where nobody was served. But two customers may well arrive together.

@@ -35,6 +35,23 @@ INTERVALS = (
 SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "β"}
 
 
+def _as_shares(table: "Table", header: str, values: np.ndarray) -> np.ndarray:
+    """A workbook keeps 5% as 0.05, and some files that are saved from one do too."""
+    bare = ~table.where(header, lambda cell: cell.endswith("%"))
+    if not (re.search("(?i)%|percent|pct", header) and (values[bare] > 0).any()):
+        return values
+    if (values[bare] >= 1).any():
+        return np.where(bare, values / 100, values)
+    if table.delimiter:
+        first = values[bare & (values > 0)][0]
+        warnings.warn(
+            f"{table.name}: {first:g} in {header!r} is read as {100 * first:g}%, since every value "
+            f"is under 1. Write {first:g}% if that is meant.",
+            stacklevel=2,
+        )
+    return values
+
+
 def _numbers(table: "Table", header: str, declared: Number, around: Surroundings) -> np.ndarray:
     """In the study's unit of time, if the column has one of its own. A blank is NaN."""
     written = header_of(header)
@@ -54,7 +71,8 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
         header, blanks=True, unit=unit if spelt else 1, clock="mm:ss" if unit == 60 else None
     )
     if not power:
-        return values
+        is_a_share = declared.domain.low >= 0 and declared.domain.high <= 1
+        return _as_shares(table, header, values) if is_a_share else values
     unit = 1.0 if spelt else unit
     if around.time_unit:
         return values * (unit / SECONDS_IN[around.time_unit]) ** power

@@ -1,5 +1,6 @@
 """A log with one row for each customer: when each came, waited, and was served or left."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,12 @@ from sweep.tables.demand.durations import Durations
 from sweep.tables.demand.filters import Filters, sift
 from sweep.tables.demand.observation import Observation, filtered_stretches, observe, resolution
 from sweep.tables.demand.outcomes import ABANDONED, SERVED, Fates, by_content, read_fates
+from sweep.tables.notation import normal
 from sweep.tables.stamps import DAY, Stamps
 
 OUTLIER_TIMES_MEDIAN, OUTLIER_SHARE = 30, 0.05  # an outlier passes both; the share is of the total
+ROWS_SEARCHED_FOR_REPEATS = 50_000
+_CALL_ID = "(call|contact|ticket|interaction|conversation|chat)?id"
 
 
 class Calls(NamedTuple):
@@ -130,6 +134,22 @@ def _note_doubtful_rows(
             )
 
 
+def _note_repeated_rows(columns: Columns, kept: np.ndarray, arrivals: np.ndarray) -> None:
+    """They may be a paste made twice, or the legs of one call, so they are not left out."""
+    table, first = columns.table, np.flatnonzero(kept[:ROWS_SEARCHED_FOR_REPEATS])
+    for column in (x for x in table.headers if re.fullmatch(_CALL_ID, normal(x))):
+        ids = table.column(column).take(first).to_pylist()
+        seen: set[tuple[str, float]] = set()
+        for position, key in zip(first, zip(ids, arrivals[first], strict=True), strict=True):
+            if key in seen and key[0]:
+                columns.notes.append(
+                    f"Row {table.rows[position]} has the {column!r} and the arrival of an earlier "
+                    "row. Every such row counts as a call, so remove any that is a copy."
+                )
+                return
+            seen.add(key)
+
+
 def read_calls(
     columns: Columns, served: Sequence[str], abandoned: Sequence[str], filters: Filters, period: int
 ) -> Calls:
@@ -181,6 +201,9 @@ def read_calls(
         )
     durations.seconds.question_unit(durations.service_terms, service[timed].mean(), strict=False)
     _note_doubtful_rows(columns, kept, fates, wait, service)
+    _note_repeated_rows(columns, kept, arrivals.seconds)
+    if "(blank)" in fates.others and (outcome := columns.find("outcome")):
+        wait[table.where(outcome, lambda cell: not cell)] = np.nan  # it tells nothing of patience
     table.columns.clear()
 
     real = ~np.any([unknown, *unreal.values()], 0)

@@ -92,7 +92,7 @@ class Durations:
         self.service_terms = Sum((self.events["end"][1],))
         stay, reading = self._until("end")
         if wrap := self.columns.find("wrap"):
-            more, how = self.seconds.of_extra(wrap)
+            more, how = self.seconds.of_extra(wrap, stay > (0 if wait is None else wait))
             stay, reading = stay + more, f"{reading} + {how}"
         if wait is None:
             return stay, reading

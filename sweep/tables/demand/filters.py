@@ -34,6 +34,22 @@ def _matches(table: Table, column: str, value: str) -> np.ndarray:
     return exact if exact.any() else among(table, column, [value])
 
 
+def _rejoined(table: Table, column: str, parts: Sequence[str]) -> list[str]:
+    """Put together the parts of a value that has commas of its own, such as "Sales, EU"."""
+    if len(parts) < 2:
+        return list(parts)
+    cells = table.distinct(column, table.where(column, lambda cell: "," in cell))
+    known, values = {x.casefold() for x in cells}, []
+    while parts:
+        joined = (
+            n for n in range(len(parts), 1, -1) if ",".join(parts[:n]).strip().casefold() in known
+        )
+        count = next(joined, 1)
+        values.append(",".join(parts[:count]))
+        parts = parts[count:]
+    return values
+
+
 class Condition(NamedTuple):
     text: str
     column: str
@@ -42,8 +58,8 @@ class Condition(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.+)", text.strip())
-        if not found:
+        found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)", text.strip())
+        if not found or (found[2] in _COMPARISONS and not found[3]):
             raise StudyError(
                 f"where: {text!r} is no condition. Write it as type=PS,NW or type!=TT or "
                 "priority>0."
@@ -83,10 +99,11 @@ class Condition(NamedTuple):
 
     def passes(self, columns: Columns) -> np.ndarray:
         column = columns.table.header(self.column)
+        values = _rejoined(columns.table, column, self.values)
         try:
             if self.sign in _COMPARISONS:
                 return _COMPARISONS[self.sign](*self._sides(columns, column))
-            matches = [_matches(columns.table, column, value) for value in self.values]
+            matches = [_matches(columns.table, column, value) for value in values]
             equal = np.any(matches, 0)
             if not equal.any() and all(re.fullmatch(r"\d{4}-\d\d-\d\d", x) for x in self.values):
                 days = [_moment(x) // DAY for x in self.values]
@@ -95,7 +112,7 @@ class Condition(NamedTuple):
             raise
         except ValueError as error:
             raise StudyError(f"where: {error}") from None
-        for value, rows in zip(self.values, matches, strict=True):
+        for value, rows in zip(values, matches, strict=True):
             if not rows.any() and not re.fullmatch(_MOMENT, value):
                 columns.notes.append(f"No row has {value!r} in {column!r}.")
         return equal != (self.sign == "!=")

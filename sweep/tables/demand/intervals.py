@@ -33,6 +33,15 @@ class Intervals(NamedTuple):
     left_out: dict[str, int]
 
 
+def _handled(columns: Columns, counts: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the calls among which a total time is shared, and words that say which they are."""
+    if served := columns.find("served"):
+        return volumes.counts_in(columns, served), f" in {served!r}"
+    if abandoned := columns.find("abandoned"):
+        return counts - volumes.counts_in(columns, abandoned), f" that is not in {abandoned!r}"
+    return counts, ""
+
+
 def _handle_times(seconds: Seconds, counts: np.ndarray) -> tuple[np.ndarray, Sum]:
     """An interval that has none takes the mean of the others."""
     columns, table = seconds.columns, seconds.table
@@ -44,10 +53,10 @@ def _handle_times(seconds: Seconds, counts: np.ndarray) -> tuple[np.ndarray, Sum
         terms = seconds.with_after_work(usual, hold=True)
     else:
         raise columns.missing("service", "the handle time", ", or give one for all, as 300")
-    served = columns.find("served") if any(map(names.is_total_time, terms.columns)) else None
-    handled = volumes.counts_in(columns, served) if served else counts
+    has_totals = any(map(names.is_total_time, terms.columns))
+    handled, which = _handled(columns, counts) if has_totals else (counts, "")
     times, reading = seconds.of_sum(terms, handled)
-    columns.used["service"] = reading + f" in {served!r}" * bool(served)
+    columns.used["service"] = reading + which
     bare = seconds.of_sum(terms._replace(constants=()))[0] if terms.columns else times
     for position in np.flatnonzero((times < 0) | np.isinf(times)):
         cause = f"{times[position]:g} is no handle time. Correct it."
@@ -67,7 +76,30 @@ def _keys(table: Table, starts: np.ndarray, columns: list[str]) -> list[tuple[ob
     return list(zip(starts, *map(table.texts, columns), strict=True))
 
 
-def _require_each_once(columns: Columns, starts: np.ndarray, pooled: list[str]) -> None:
+def rows_of_totals(table: Table, queues: list[str]) -> np.ndarray:
+    """Return the rows that add up others. ``queues`` are the columns whose values are pooled."""
+    marked = [table.where(x, notation.is_total) for x in table.headers[:3]]
+    rolled_up = (table.where(x, names.is_all_queues) for x in queues)
+    return np.any([*marked, *(x for x in rolled_up if not x.all())], 0)
+
+
+def _how_to_tell_apart(columns: Columns, starts: np.ndarray, pooled: list[str]) -> str | None:
+    table = columns.table
+    for column in (x for x in reversed(columns.unused()) if x not in pooled):
+        if len(set(_keys(table, starts, [*pooled, column]))) < len(starts):
+            continue
+        if names.plain_name(column) in ("minute", "min", "minutes"):
+            return f"Write the hour and {column!r} in one column, as 09:30."
+        if not columns.holds_numbers(column):
+            queues = (x for x in table.texts(column) if not names.is_all_queues(x))
+            some = ",".join(list(dict.fromkeys(queues))[:8])
+            return f'Plan each with --by "{column}", or pool them with --where "{column}={some}".'
+    return None
+
+
+def _require_each_once(
+    columns: Columns, starts: np.ndarray, pooled: list[str], clock_changes: bool
+) -> None:
     """An interval may come again only for another of the queues that the user has pooled."""
     table, seen = columns.table, set()
     for position, key in enumerate(_keys(table, starts, pooled)):
@@ -75,19 +107,14 @@ def _require_each_once(columns: Columns, starts: np.ndarray, pooled: list[str]) 
             seen.add(key)
             continue
         remedy = "Name the column of dates with --date, or remove the row."
-        if starts[position] > 2 * DAY:
+        if clock_changes:
+            remedy = "If the clocks went back then, plan in UTC with --timezone UTC."
+        elif starts[position] > 2 * DAY:
             remedy = "Remove one of its rows, or add them up."
-        for column in (x for x in columns.unused() if x not in pooled):
-            apart = len(set(_keys(table, starts, [*pooled, column]))) == len(starts)
-            if apart and not columns.holds_numbers(column):
-                queues = (x for x in table.texts(column) if not re.match(r"(?i)(over)?all\b", x))
-                some = ",".join(list(dict.fromkeys(queues))[:8])
-                remedy = (
-                    f'Plan each with --by "{column}", or pool them with --where "{column}={some}".'
-                )
         raise StudyError(
             f"{table.name}, row {table.rows[position]}: the interval "
-            f"{clock_label(starts[position])} comes twice. {remedy}"
+            f"{clock_label(starts[position])} comes twice. "
+            f"{_how_to_tell_apart(columns, starts, pooled) or remedy}"
         )
 
 
@@ -153,10 +180,12 @@ def read_intervals(
             f"{table.name}, row {table.ragged[0]}: its cells do not match the header. Correct or "
             "remove the row."
         )
-    totals = np.any([table.where(x, notation.is_total) for x in table.headers[:3]], 0)
+    totals = rows_of_totals(table, filters.pooled_columns(table))
     columns.table = table = table.only(~totals)
     if (time := periods.time_column(columns)) is None:
         raise columns.missing("time", "the start of each interval")
+    if re.search("end(ing|time)?$", names.plain_name(time)):
+        columns.notes.append(f"{time!r} is taken as the start of each interval, not as its end.")
     found, failed = (
         periods.read_periods(columns, time, filters.hours),
         filters.failed_conditions(columns),
@@ -169,7 +198,8 @@ def read_intervals(
     starts = starts if found.starts.dated else periods.past_midnight(starts, filters.hours)
     columns.table = table = table.only(kept)
     pooled = filters.pooled_columns(table)
-    _require_each_once(columns, starts, pooled)
+    offsets = found.starts.offsets
+    _require_each_once(columns, starts, pooled, offsets is not None and np.ptp(offsets[kept]) > 0)
     lengths = _lengths(table, found, passing, filters, period)[kept]
     if found.lengths is None and len(set(starts)) < len(starts):
         _require_alike(table, starts, pooled, lengths[0])

@@ -98,9 +98,19 @@ def is_share(header: str) -> bool:
     return bool(re.search(r"(?i)%|percent|pct|(abandon\w*|answer\w*)[ _]?rat(e|io)", header))
 
 
+def is_average(header: str) -> bool:
+    return bool(re.search("(?i)aht|avg|average|mean|per", header))
+
+
 def is_total_time(header: str) -> bool:
     """Tell whether a time is that of all calls together. A ``Total AHT`` is still an average."""
-    return "total" in header.lower() and not re.search("(?i)aht|avg|average|mean|per", header)
+    return bool(re.search("(?i)total|(?<![a-z])sum(?![a-z])", header)) and not is_average(header)
+
+
+def is_all_queues(cell: str) -> bool:
+    """Tell whether the name of a queue stands for the sum of the others."""
+    kinds = "queue|skill|team|group|channel|site|line|call"
+    return bool(re.fullmatch(rf"(?i)\W*((over)?all|total)([ _]({kinds})s)?\W*", cell))
 
 
 def share_name(header: str) -> str:

@@ -53,6 +53,14 @@ class Observation(NamedTuple):
             "are spread over all of it."
             for start in self.edges[:-1][self.glimpsed & (counts > 0)]
         ]
+        busy = np.flatnonzero(counts)
+        unseen = busy[0] + np.flatnonzero(self.seconds[busy[0] : busy[-1]] == 0)
+        if unseen.size:
+            found.append(
+                f"The log does not cover {counted(unseen.size, 'period')}, first at "
+                f"{clock_label(self.edges[unseen[0]])}. The study gives them no demand, so add "
+                "theirs if you are open then."
+            )
         if self.stray_days:
             found.append(
                 f"The rates leave out {counted(self.stray_days, 'day')} with hardly any arrivals."
@@ -110,7 +118,9 @@ def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np
 def _observed_beyond(inwards: np.ndarray, room: float, grain: float) -> float:
     """Return how much of an empty ``room`` was observed, from the arrivals beside it."""
     away = np.abs(inwards[:100_000] - inwards[0])
-    count, span = len(away[:NEIGHBOURS]) - 1, away[:NEIGHBOURS][-1] + grain
+    near = away[:NEIGHBOURS]
+    near = np.split(near, np.flatnonzero(np.diff(near) > OUTAGE_SECONDS) + 1)[0]  # not past a night
+    count, span = len(near) - 1, near[-1] + grain
     unlikely = count >= 8 and (span / (span + room)) ** count < UNLIKELY
     # Between groups of arrivals, long gaps are usual.
     unusual = np.diff(away[away <= OUTAGE_SECONDS]).max(initial=0) < room

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from sweep import limits
-from sweep.tables.demand import across, asterisk, names
+from sweep.tables.demand import asterisk, layouts, names
 from sweep.tables.places import Surroundings
 from sweep.tables.reading import table_of
 from sweep.tables.table import Table
@@ -25,4 +25,4 @@ def open_demand(file: Any, around: Surroundings, named: Iterable[str], sheet: st
     table = table_of(data, name, expected, sheet, may_lack_header=True)
     if not table.headed:
         asterisk.name_call_records(table)
-    return across.as_rows(table)
+    return layouts.as_rows(layouts.filled_down(table))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweep.errors import StudyError, listed
+from sweep.errors import StudyError, counted, listed
 from sweep.tables import notation
 from sweep.tables.demand import names
 from sweep.tables.demand.columns import Columns
@@ -116,26 +116,48 @@ class Seconds:
                 "or write 300, 5min or 0:05:00."
             ) from None
 
-    def of_extra(self, column: str) -> tuple[np.ndarray, str]:
-        """Read a time that not everyone has. A blank counts as 0, but a spoilt cell never does."""
+    def of_extra(self, column: str, needed: np.ndarray) -> tuple[np.ndarray, str]:
+        """Read a time that not everyone has, so that an empty cell counts as 0.
+
+        So does NULL, unless the column writes its zeros out, or is of wrap-up, which all have.
+        """
         values, how = self.of_column(column)
-        if not (values >= 0).all():
-            values[values < 0] = np.nan
-            values[self.table.where(column, notation.is_blank_on_purpose)] = 0
-        return values, how
+        if (values >= 0).all():
+            return values, how
+        is_wrap_up = names.plain_name(column) in names.USUAL_NAMES["wrap"]
+        strict = is_wrap_up or (values == 0).any()
+        none = self.table.where(
+            column, notation.is_empty_or_dash if strict else notation.is_blank_on_purpose
+        )
+        if (assumed := none & needed).any():
+            self.columns.notes.append(
+                f"{column!r} is blank in {counted(assumed.sum(), 'row')}, first in row "
+                f"{self.table.rows[assumed.argmax()]}. That counts as 0."
+            )
+        return np.where(none, 0, np.where(values < 0, np.nan, values)), how
+
+    def _require_alike(self, terms: Sum) -> None:
+        totals = [x for x in terms.columns if names.is_total_time(x)]
+        unclear = [x for x in terms.columns if x not in totals and not names.is_average(x)]
+        if totals and unclear:
+            raise StudyError(
+                f"{self.table.name}: {totals[0]!r} is a total, and {listed(map(repr, unclear))} "
+                "could be totals or averages. Put Total or Avg in each header."
+            )
 
     def of_sum(self, terms: Sum, handled: np.ndarray | None = None) -> tuple[np.ndarray, str]:
         """A column of totals is shared among those who were ``handled``, if they are given."""
         total, readings = np.zeros(len(self.table.rows)), []
+        if handled is not None:
+            self._require_alike(terms)
         for i, column in enumerate(terms.columns):
-            values, how = self.of_extra(column) if i else self.of_column(column)
+            adds = i < len(terms.added)
+            values, how = self.of_extra(column, adds & (total > 0)) if i else self.of_column(column)
             if handled is not None and names.is_total_time(column):
-                values, how = (
-                    values / np.where(handled > 0, handled, np.nan),
-                    f"{how} for each call",
-                )
-            total += values if i < len(terms.added) else -values
-            readings.append(f"{'+' if i < len(terms.added) else '-'} {how}")
+                values = values / np.where(handled > 0, handled, np.nan)
+                how = f"{how} for each call"
+            total += values if adds else -values
+            readings.append(f"{'+' if adds else '-'} {how}")
         for text in terms.constants:
             seconds = self._of_constant(text[1:])
             total += seconds if text[0] == "+" else -seconds

@@ -13,23 +13,41 @@ from sweep.tables.demand.sums import Seconds
 from sweep.tables.units import header_of
 
 # A column named only "Service level" or "Occupancy" reports what was reached, and is no target.
-_AIM = "(target|goal|threshold|objective|max|maximum|min|minimum|limit|required)"
-_SUBJECTS = {
-    "max_abandon": "abandon(ed|ment)?(rate)?",
-    "max_occupancy": "(occupancy|utili[sz]ation)",
-    "max_mean_wait": "(asa|(mean|avg|average)wait(time)?|(avg|average)speedofanswer)",
-    "service_level": "(servicelevel|sla?)(time)?|answertime|wait(time)?|time",
-}
+_AIM = "(target|goal|threshold|objective|limit|required)"
+_BOUND = f"({_AIM}|max|maximum|min|minimum)"
+
+
+def _named_by(words: str, subject: str) -> str:
+    return f"{words}({subject})|({subject}){words}(time)?"
+
+
 _PATTERNS = {
     "patience": "(mean|avg|average)?(caller)?patience(time)?",
     "shrinkage": "(total|planned)?shrinkage",
-    **{name: f"{_AIM}({x})|({x}){_AIM}(time)?" for name, x in _SUBJECTS.items()},
+    "max_abandon": _named_by(_BOUND, "abandon(ed|ment)?(rate)?"),
+    "max_occupancy": _named_by(_BOUND, "occupancy|utili[sz]ation"),
+    "max_mean_wait": _named_by(
+        _BOUND, "asa|(mean|avg|average)wait(time)?|(avg|average)speedofanswer"
+    ),
+    # "Max wait" is the longest wait that was seen.
+    "service_level": _named_by(_BOUND, "(servicelevel|sla?)(time)?")
+    + f"|{_named_by(_AIM, 'answertime|wait(time)?|time')}",
 }
 DURATIONS = ("patience", "max_mean_wait", "target_wait")
 
 
 def _name(header: str) -> str:
     return re.sub("percent(age)?|pct", "", header_of(header).name)
+
+
+def _gives(columns: Columns, column: str, name: str) -> bool:
+    """An "Abandon threshold" is the wait under which a report does not count an abandonment."""
+    if not (re.fullmatch(_PATTERNS[name], _name(column)) and columns.table.sample(column)):
+        return False
+    if name != "max_abandon" or columns.holds_shares(column):
+        return True
+    header = header_of(column)
+    return not (header.seconds or header.clock or re.search("threshold|time", header.name))
 
 
 def _level_and_wait(columns: Columns, found: list[str]) -> dict[str, str]:
@@ -65,6 +83,8 @@ def _shares(columns: Columns, name: str, column: str) -> np.ndarray:
     if name == "max_abandon" and (is_share(column) or (values >= 1).any()):
         # A workbook keeps 5% as 0.05.
         in_percent |= bool(table.delimiter) or not (values <= 0.2).any()
+    if name == "shrinkage" and is_share(column):
+        in_percent |= (values >= 1).any()
     return np.where(in_percent & ~signed, values / 100, values)
 
 
@@ -95,8 +115,8 @@ def read_targets(
     columns, table = seconds.columns, seconds.table
     chosen: dict[str, str] = {}
     values: dict[str, np.ndarray] = {}
-    for name, pattern in _PATTERNS.items():
-        found = [x for x in columns.unused() if re.fullmatch(pattern, _name(x)) and table.sample(x)]
+    for name in _PATTERNS:
+        found = [x for x in columns.unused() if _gives(columns, x, name)]
         if not found or name in overruled:
             continue
         if name != "service_level" and len(found) > 1:

@@ -98,10 +98,13 @@ def _require_no_holes(
         busy = starts[(days == days[position]) & (counts > 0)]
         if timed[position] or (len(busy) and busy.min() <= starts[position] <= busy.max()):
             raise table.error(position, column, "the volume is missing. Fill it in, or write 0.")
-    if empty.any():
+
+
+def _note_empty_cells(columns: Columns, column: str) -> None:
+    if (empty := columns.table.where(column, lambda x: x == "")).any():
         columns.notes.append(
             f"{column!r} is empty in {counted(empty.sum(), 'interval')}, first in row "
-            f"{table.rows[empty.argmax()]}. That counts as no demand."
+            f"{columns.table.rows[empty.argmax()]}. That counts as 0."
         )
 
 
@@ -134,11 +137,14 @@ def read_volumes(columns: Columns, starts: np.ndarray, lengths: np.ndarray) -> n
     for column in terms.columns:
         header, values = header_of(column), counts_in(columns, column)
         values = values * lengths / header.seconds if header.per and header.seconds else values
+        values = values * (1000 if re.search(r"(?i)[(\[]'?000'?s?[)\]]|thousands", column) else 1)
         counts += values if column in terms.added else -values
     for position in np.flatnonzero(counts < 0):
         raise columns.table.error(position, str(terms), "the volume is negative. Correct it.")
-    for column in (x for x in terms.added if x != columns.find("abandoned")):
-        _require_no_holes(columns, column, starts, counts)
+    for column in terms.added:
+        if column != columns.find("abandoned"):
+            _require_no_holes(columns, column, starts, counts)
+        _note_empty_cells(columns, column)
     return counts
 
 

@@ -1,4 +1,4 @@
-"""A forecast laid out as a grid, with intervals or days across its top."""
+"""Reports that are laid out for the eye: as a grid, or with each label only in its first row."""
 
 import re
 from dataclasses import replace
@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sweep.tables.dates import is_date
 from sweep.tables.demand.names import is_usual
+from sweep.tables.notation import is_total
 from sweep.tables.table import Table
 
 _CLOCK = r"\d\d?:\d\d(:00)?( ?[ap]m)?"
@@ -19,6 +20,20 @@ def _is_interval(cell: str) -> bool:
 
 def _is_day(cell: str) -> bool:
     return not re.fullmatch(r"[\d.,]{,7}", cell) and is_date(cell.removesuffix(" 00:00:00"))
+
+
+def filled_down(table: Table) -> Table:
+    """Repeat the labels left of the intervals, if they stand only where the intervals restart."""
+    tops = [x[0].as_py() for x in table.columns]
+    clock = next((i for i, cell in enumerate(tops) if _is_interval(cell)), 0)
+    columns = list(table.columns)
+    for i, header in enumerate(table.headers[:clock]):
+        if not tops[i] or (labelled := table.where(header, bool)).all():
+            continue
+        restarts = table.where(table.headers[clock], tops[clock].__eq__)
+        if labelled.sum() > 1 and (restarts | table.where(header, is_total))[labelled].all():
+            columns[i] = columns[i].take(np.maximum.accumulate(labelled * np.arange(len(labelled))))
+    return replace(table, columns=columns)
 
 
 def as_rows(table: Table) -> Table:
