@@ -19,9 +19,9 @@ from kernels.numerics.series import (
     product_of_steps,
     steps_from,
 )
-from kernels.numerics.special import exprel, quotient, reciprocal
+from kernels.numerics.special import exp, exprel, log, quotient, reciprocal
 
-ENDLESS_PASS = 16  # states
+ENDLESS_PASS, WAITS_PASS = 16, 4  # states
 SATURATED = 1e-18  # below this chance of an empty queue, the flow balance is exact in float64
 
 
@@ -153,6 +153,7 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
     start = _Series(zero, jnp.where(saturated | (room == 0), zero, 1), zero)
     limit = MAX_TERMS // ENDLESS_PASS
     (length, _, total), _ = iterate(add_states, start, unfinished, limit, cheap=True, freeze=False)
+    total = jnp.where(room > 0, total, 0)  # with no room, all rates but λ may be 0
     own, other = select(of_moment, (patience, spare), (spare, patience))
     rest = jnp.where(room > 0, (1 - own * total) * reciprocal(other), 0)
     sums = select(of_moment, (rest, total), (total, rest))
@@ -226,7 +227,7 @@ class _Waits(NamedTuple):
     overstay: Array  # Σ iθ/(cμ + iθ)
     log_chance: Array  # that exactly `length` places are gained within the target
     beyond: Array  # that at least `length` are
-    sums: Array  # Σ t(j), then weighted by each of `beyond`, `harmonic` and `overstay`
+    sums: tuple[Array, ...]  # Σ t(j), then weighted by each of `beyond`, `harmonic` and `overstay`
 
 
 def wait_weights(rates: Rates, room: Array, target: Array) -> Array:
@@ -238,23 +239,32 @@ def wait_weights(rates: Rates, room: Array, target: Array) -> Array:
     target = jnp.minimum(target, 1e30) + TINY
     exposure = target * exprel(-rates.patience * target)
 
-    def add_state(state: _Waits) -> _Waits:
-        j = state.length + 1
-        down = rates.service + j * rates.patience
-        harmonic, overstay = state.harmonic + 1 / down, state.overstay + j * rates.patience / down
-        beyond = state.beyond - jnp.exp(state.log_chance)
-        weights = jnp.stack([jnp.ones_like(j), beyond, harmonic, overstay])
-        sums = state.sums * down + state.last * weights
-        log_chance = state.log_chance + jnp.log(down * exposure / j)
-        last = state.last * rates.arrival / sums[0]
-        return _Waits(j, last, harmonic, overstay, log_chance, beyond, sums / sums[0])
+    def add_states(state: _Waits) -> _Waits:
+        j, last, harmonic, overstay, log_chance, beyond, sums = state
+        chance, gain = exp(log_chance), jnp.ones_like(j)
+        totals = list(sums)
+        for _ in range(WAITS_PASS):
+            j = j + 1
+            down = rates.service + j * rates.patience
+            per_down = computed_once(reciprocal(down))
+            harmonic, overstay = harmonic + per_down, overstay + j * rates.patience * per_down
+            beyond, gain = beyond - chance * gain, gain * quotient(down * exposure, j)
+            grown = [
+                x * down + last * y
+                for x, y in zip(totals, (1, beyond, harmonic, overstay), strict=True)
+            ]
+            totals, last = select(j <= room, grown, totals), last * rates.arrival
+        norm, log_chance = computed_once(reciprocal(totals[0])), log_chance + log(gain + UNDERFLOW)
+        return _Waits(
+            j, last * norm, harmonic, overstay, log_chance, beyond, tuple(x * norm for x in totals)
+        )
 
     def unfinished(state: _Waits) -> Array:
         converged = _has_converged(rates, state.length, state.last, state.sums[0])
-        # A few terms always run: at λ = 0 they are zero, but their derivatives are not.
-        return (state.length < room) & ~(converged & (state.length > 3))
+        # One pass always runs: at λ = 0 its terms are zero, but their derivatives are not.
+        return (state.length < room) & ~converged
 
     zero = jnp.zeros_like(rates.arrival)
     stay_put = -(rates.service + rates.patience) * target
-    start = _Waits(zero, zero + 1, zero, zero, stay_put, zero + 1, jnp.zeros((4, len(zero))))
-    return iterate(add_state, start, unfinished, cheap=True)[0].sums[1:]
+    start = _Waits(zero, zero + 1, zero, zero, stay_put, zero + 1, (zero,) * 4)
+    return jnp.stack(iterate(add_states, start, unfinished, cheap=True)[0].sums[1:])

@@ -32,7 +32,7 @@ REFUSALS = {"p_block", "p_never_served"}
 
 
 class _System(NamedTuple):
-    arrival_rate: Array
+    arrival_rate: Array  # of those who would not balk
     patience_rate: Array  # 0 where nobody waits, since the room is then 0 instead
     held: Array  # the mean time for which a customer holds a server
     servers: Array
@@ -129,6 +129,24 @@ def _by_series(system: _System, fates: Fates, mass: Array) -> Fates:
     return select((system.servers > 0) & (room > 0), summed, fates)
 
 
+def _with_balking(system: _System, chain: Chain, joined: Fates, p_balk: Array) -> Fates:
+    """Mix in the fates of one who would balk: it starts at once, is refused, or abandons."""
+    loss, zero = system.loss, jnp.zeros_like(p_balk)
+    free = loss.free * chain.empty / (loss.full + loss.free * chain.empty)
+    balked = Fates(
+        start=free,
+        abandon=joined.wait,
+        block=joined.block,
+        success=free,
+        wait=joined.wait,
+        prompt=free,
+        wait_served=zero,
+        wait_abandoned=zero,
+        work=free * system.held,
+    )
+    return Fates(*((1 - p_balk) * x + p_balk * y for x, y in zip(joined, balked, strict=True)))
+
+
 def _solved(
     system: _System, shorter: Chain | None, metrics: Collection[str], stride: int, quick: bool
 ) -> tuple[Chain, Fates, Array]:
@@ -164,10 +182,12 @@ def queue(
     servers: Array,
     capacity: Array,
     target_wait: Array,
+    p_balk: Array,
     deadline: str,
     metrics: Collection[str],
     whole_servers: bool,
     limited: bool,
+    balking: bool = False,
     quick: bool = False,
     **_: Any,
 ) -> Metrics:
@@ -179,6 +199,7 @@ def queue(
     """
     shared_loss = erlang_b(arrival_rate * service_time, servers, whole_servers=whole_servers)
     stride = 2 if capacity.ndim == 2 else 4  # the next capacity of a column is seldom far
+    joining = arrival_rate * (1 - p_balk) if balking else arrival_rate
 
     def solve(chain: Chain, patience_rate: Array, capacity: Array) -> tuple[Chain, Metrics]:
         survives = 1 / (1 + patience_rate * service_time)
@@ -189,12 +210,16 @@ def queue(
 
         places = capacity - servers if limited else jnp.full_like(servers, jnp.inf)
         invalid = (places < 0) | (jnp.abs(places - jnp.round(places)) > 1e-9)
-        unstable = jnp.isinf(places) & (patience_rate == 0) & (arrival_rate * held >= servers)
+        unstable = jnp.isinf(places) & (patience_rate == 0) & (joining * held >= servers)
         nobody_waits = jnp.isinf(patience_rate)
+        if balking:  # a chain with no rate above 0 cannot be scaled
+            nobody_waits |= (p_balk == 1) & (servers + patience_rate == 0)
+            unstable &= ~nobody_waits
         room = jnp.where(nobody_waits | unstable | invalid, 0, jnp.round(places))
         finite_rate = jnp.where(nobody_waits, 0, patience_rate)
-        system = _System(arrival_rate, finite_rate, held, servers, target_wait, room, loss)
+        system = _System(joining, finite_rate, held, servers, target_wait, room, loss)
         chain, fates, status = _solved(system, chain if limited else None, metrics, stride, quick)
+        fates = _with_balking(system, chain, fates, p_balk) if balking else fates
 
         at_once = fates._replace(abandon=fates.block, wait=fates.block, block=jnp.zeros_like(room))
         fates = select(nobody_waits & (places > 0), at_once, fates)

@@ -32,6 +32,7 @@ SHOP = {
 # For each exact kernel: its model, its numbers, its choices, and a metric that is smooth there.
 SYSTEMS = {
     "erlang-a": ("queue", MANY | {"capacity": 7}, {"deadline": "sojourn"}, "mean_queue"),
+    "erlang-a-quantile": ("queue", MANY | {"p_balk": 0.2}, {}, "wait_quantile"),
     "erlang-b": ("queue", MANY | {"patience_rate": np.inf}, {"service": LOGNORMAL}, "goodput"),
     "any-patience": (
         "queue",
@@ -97,9 +98,9 @@ SYSTEMS = {
 }
 
 
-def formula_of(model, numbers, choices, _):
+def formula_of(model, numbers, choices, metric):
     study = {"model": model, "method": "exact", "parameters": numbers | choices}
-    return load(study, {})[0].cases[0].formula
+    return load(study, {"metrics": [metric]})[0].cases[0].formula
 
 
 KERNELS = {name: (system[0], formula_of(*system), *system[1:3]) for name, system in SYSTEMS.items()}
@@ -114,7 +115,11 @@ def test_every_exact_kernel_has_a_system():
 def power_of_time(name):
     if name.endswith(("_rate", "goodput", "value")):
         return -1
-    return int(name.endswith(("_time", "need_scale", "target_wait")) or "mean_wait" in name)
+    return int(name.endswith(("_time", "need_scale", "target_wait", "quantile")) or "mean_wait" in name)
+
+
+def metrics_of(key):
+    return list(dict.fromkeys([*KERNELS[key][1].metrics, SYSTEMS[key][-1]]))
 
 
 @functools.cache
@@ -128,7 +133,7 @@ def exact(key):
     return sweep.run(
         model=model,
         method="exact",
-        metrics=KERNELS[key][1].metrics,
+        metrics=metrics_of(key),
         parameters=choices,
         axes={"cell": cells},
     )
@@ -142,7 +147,7 @@ def test_values(key):
     assert_ok(cube)
     plain, rescaled, empty = (cube.isel(cell=i) for i in range(3))
 
-    for name in set(formula.metrics) - {"boundary_mass"}:
+    for name in set(metrics_of(key)) - {"boundary_mass"}:
         np.testing.assert_allclose(
             rescaled[name],
             plain[name] * 60.0 ** power_of_time(name),
@@ -168,7 +173,7 @@ def test_values(key):
         np.testing.assert_allclose(empty[name], 0, atol=1e-12, err_msg=name)
 
     if any(each.simulates for each in MODELS[model].formulas):
-        metrics = [name for name in formula.metrics if name != "boundary_mass"]
+        metrics = [name for name in metrics_of(key) if name != "boundary_mass"]
         simulated = sweep.run(
             model=model, method="simulate", metrics=metrics, parameters=choices | numbers
         )

@@ -49,6 +49,10 @@ def _servers_and_room(system: System) -> dict[str, Any]:
     }
 
 
+def _erlang_a(system: System) -> dict[str, Any]:
+    return _servers_and_room(system) | {"balking": not NO_BALKING.holds(system)}
+
+
 def _waits_in_detail(metrics: Collection[str]) -> bool:
     return any(name.startswith(("service_level", "mean_wait_")) for name in metrics)
 
@@ -107,20 +111,32 @@ def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost
     )
 
 
-_CLASSICAL = (
-    Formula(
-        method="exact",
-        home="kernels.queue.erlang_a:queue",
-        about="Erlang A: the birth-death chain of M/M/c/k+M",
-        conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
-        metrics=ALL,
-        cost=1e-7,
-        surcharge=lambda _, metrics: 3e-7 * _waits_in_detail(metrics),
-        has_quick_form=lambda _, metrics: _waits_in_detail(metrics),
-        shares=("capacity", "patience_rate"),
-        order=_by_effort,
-        options=_servers_and_room,
-    ),
+_ERLANG_A = Formula(
+    method="exact",
+    home="kernels.queue.erlang_a:queue",
+    about="Erlang A: the birth-death chain of M/M/c/k+M",
+    conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
+    metrics=ALL,
+    cost=1e-7,
+    surcharge=lambda _, metrics: 3e-7 * _waits_in_detail(metrics),
+    has_quick_form=lambda _, metrics: _waits_in_detail(metrics),
+    shares=("capacity", "patience_rate"),
+    order=_by_effort,
+    options=_erlang_a,
+)
+_ERLANG_A_QUANTILE = Formula(
+    method="exact",
+    home="kernels.queue.erlang_a_quantile:queue",
+    about="Erlang A, with a quantile of the wait from the same chain",
+    conditions=(*CLASSIC, MARKOV_SERVICE, MARKOV_PATIENCE, ON_THE_WAIT),
+    metrics=ALL,
+    on_request=("wait_quantile",),
+    cost=1e-6,
+    has_quick_form=lambda _, metrics: True,
+    order=_by_effort,
+    options=lambda system: _erlang_a(system) | _whole_distribution(system),
+)
+_WITHOUT_BALKING = (
     Formula(
         method="exact",
         home="kernels.queue.erlang_b:queue",
@@ -307,12 +323,15 @@ def _with_retries(formula: Formula) -> Formula:
     )
 
 
-_EXACT = (*(_completed(each, NO_BALKING) for each in _CLASSICAL), _completed(_GENERAL))
-EXACT = tuple(dataclasses.replace(x, conditions=(*x.conditions, NO_RETRIES)) for x in _EXACT)
+_FOR_MEANS = (_completed(_ERLANG_A), *(_completed(each, NO_BALKING) for each in _WITHOUT_BALKING))
+EXACT = (
+    *(dataclasses.replace(x, conditions=(*x.conditions, NO_RETRIES)) for x in _FOR_MEANS),
+    *(_completed(each, NO_RETRIES) for each in (_ERLANG_A_QUANTILE, _GENERAL)),
+)
 APPROXIMATIONS = (
     *(
         dataclasses.replace(x, conditions=(*x.conditions, NO_BALKING, NO_RETRIES))
         for x in _APPROXIMATIONS
     ),
-    *map(_with_retries, _EXACT),
+    *map(_with_retries, (*_FOR_MEANS, _completed(_GENERAL))),
 )
