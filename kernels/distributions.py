@@ -12,9 +12,20 @@ from jax import Array
 from jax.scipy.special import erfc, gammaln
 from jax.tree_util import register_dataclass
 
-from kernels.cells import TINY
+from kernels.cells import TINY, at_most
 from kernels.numerics.native import computed_once
-from kernels.numerics.special import exprel, few_poisson, incomplete_gamma, log, logrel, quotient
+from kernels.numerics.special import (
+    NEAR_ZERO,
+    exp,
+    exprel,
+    exprel_near_zero,
+    few_poisson,
+    incomplete_gamma,
+    log,
+    logrel,
+    power,
+    quotient,
+)
 
 NODES = 256
 TIE = 1e-12  # a point this close below an atom is the atom, but for rounding
@@ -85,9 +96,7 @@ def _point_transforms(point: Array | float, s: Array) -> Transforms:
 @dataclass(frozen=True)
 class Exponential(Distribution):
     def split(self, x: Array) -> Split:
-        above = jnp.exp(-x)
-        reach = jnp.where(x < 1, x * above * exprel(x, 2), exprel(-x) - above)
-        return Split(x * exprel(-x), above, reach)
+        return FewPhases(1).split(x)
 
     def square_reach(self, x: Array) -> Array:
         above = jnp.exp(-x)
@@ -194,10 +203,13 @@ class Weibull(Distribution):
         return computed_once(jnp.exp(-gammaln(1 + 1 / self.shape)))
 
     def split(self, x: Array) -> Split:
-        hazard = jnp.minimum(((x + TINY) / self.scale) ** self.shape, 1e15)
+        x = x + TINY
+        hazard = at_most(power(x / self.scale, self.shape), 1e15)
         partial_mean, _, _ = incomplete_gamma(1 + 1 / self.shape, hazard)
-        reach = jnp.where(hazard < 1e-30, hazard / (1 + 1 / self.shape), partial_mean / x)
-        return Split(-jnp.expm1(-hazard), jnp.exp(-hazard), reach)
+        reach = jnp.where(hazard < 1e-30, hazard / (1 + 1 / self.shape), quotient(partial_mean, x))
+        above = exp(-hazard)
+        below = jnp.where(hazard < NEAR_ZERO, hazard * exprel_near_zero(-hazard), 1 - above)
+        return Split(below, above, reach)
 
     def square_reach(self, x: Array) -> Array:
         x, order = x + TINY, 1 + 2 / self.shape

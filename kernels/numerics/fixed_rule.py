@@ -83,9 +83,10 @@ def _sums(integrand: Integrand, support: Support, bend: Array | None, payoffs: i
     return lax.fori_loop(first, 2 * len(_NODES), add_nodes, jnp.zeros((3, payoffs, len(low))))
 
 
-def integrate_part(integrand: Integrand, support: Support, bend: Array) -> Array:
-    """Integrate one payoff that is cut off at ``bend``, and whose whole has passed the checks."""
-    return _sums(integrand, support, bend, 1)[0, 0]
+def integrate_beyond(integrand: Integrand, support: Support, start: Array) -> Array:
+    """Integrate one payoff from ``start`` on. Its whole must have passed the checks."""
+    low = jnp.where(start > support.low, start, support.low)
+    return _sums(integrand, support._replace(low=jnp.minimum(low, support.high)), None, 1)[0, 0]
 
 
 def integrate_once(

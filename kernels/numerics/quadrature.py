@@ -102,6 +102,9 @@ def integrate(
         error = functools.reduce(jnp.maximum, computed_once(errors))
         # Past a cliff, every node of a wide panel may underflow and look smooth.
         error = jnp.where(log_weight[0] < level - 30, jnp.inf, error)
+        grown = jnp.where(
+            jnp.isnan(error), jnp.nan, grown
+        )  # a march that is cut short has no value
         length = stop_gradient(2 * half)
         accepted = (error <= 1) | (length < 1e-14 * edge)
         factor = jnp.clip(0.8 / jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))), 0.25, 4)

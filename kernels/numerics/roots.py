@@ -34,7 +34,9 @@ def at_root(residual: Function, root: Array) -> Array:
     )
 
 
-def falling_root(residual: Function, low: Array, high: Array) -> tuple[Array, Array]:
+def falling_root(
+    residual: Function, low: Array, high: Array, guess: Array | None = None
+) -> tuple[Array, Array]:
     """Where a residual that is positive at ``low`` crosses zero, and whether the search failed."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -48,7 +50,8 @@ def falling_root(residual: Function, low: Array, high: Array) -> tuple[Array, Ar
         return moved, low, high, jnp.abs(moved - x), settled
 
     low, high = lax.stop_gradient((low, high))
-    start: tuple[Array, ...] = ((low + high) / 2, low, high, high - low, jnp.zeros_like(low, bool))
+    first = (low + high) / 2 if guess is None else lax.stop_gradient(guess)
+    start: tuple[Array, ...] = (first, low, high, high - low, jnp.zeros_like(low, bool))
     (root, *_), failed = undifferentiated(lambda: iterate(step, start, lambda x: ~x[4], MAX_STEPS))
     return at_root(residual, root), failed
 

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
 from kernels.cells import TINY, at_most
 from kernels.numerics.native import computed_once, traced_once
-from kernels.numerics.series import NEGLIGIBLE, iterate
+from kernels.numerics.series import NEGLIGIBLE, UNDERFLOW, iterate
 
 NEAR_ZERO = 0.3
 LOG_2 = (0.693145751953125, 1.4286068203094173e-06)  # a whole multiple of the first is exact
@@ -68,10 +69,10 @@ sqrt.defjvps(lambda change, root, _: change * reciprocal(root) / 2)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def whole_power(x: Array, count: Array, bits: int) -> Array:
     """Raise to a whole power that has so many bits, by squaring."""
-    whole, power = count.astype(jnp.int32), jnp.ones_like(x)
+    whole, product = count.astype(jnp.int32), jnp.ones_like(x)
     for bit in range(bits):
-        power, x = jnp.where(whole & 2**bit, power * x, power), x * x
-    return computed_once(power)
+        product, x = jnp.where(whole & 2**bit, product * x, product), x * x
+    return computed_once(product)
 
 
 @whole_power.defjvp
@@ -112,6 +113,24 @@ def exp(x: Array) -> Array:
 exp.defjvps(lambda change, value, _: change * value)
 
 
+@jax.custom_jvp
+def power(x: Array, exponent: Array) -> Array:
+    """Raise a positive x to a power. XLA would call the C library for each value."""
+    return exp(exponent * log(x))
+
+
+@functools.partial(power.defjvp, symbolic_zeros=True)
+def _slope_of_real_power(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Lowering the exponent keeps the digits of higher derivatives near x = 0."""
+    x, exponent = primals
+    value = power(x, exponent)
+    slopes = (lambda: exponent * power(x, exponent - 1), lambda: value * log(x + UNDERFLOW))
+    moving = [not isinstance(change, SymbolicZero) for change in tangents]
+    return value, sum(
+        f() * dx for f, dx, moves in zip(slopes, tangents, moving, strict=True) if moves
+    )
+
+
 def exprel_near_zero(x: Array, order: int = 1) -> Array:
     return polynomial(tuple(1 / math.factorial(n + order) for n in range(13)), x)
 
@@ -143,10 +162,10 @@ def few_poisson(count: int, mean: Array) -> tuple[Array, Array, Array]:
         x for n, x in enumerate(terms[count + 1 :]) if x * reach**n > NEGLIGIBLE * terms[count]
     ]
     fading = exp(-bounded)
-    below, power = fading * polynomial(tuple(terms[:count]), bounded), fading * bounded**count
-    summed = power * polynomial(tuple(later), at_most(mean, reach))
-    beyond = jnp.where(mean < reach, summed, 1 - below - power * terms[count])
-    return below, power * terms[count], quotient(beyond, jnp.where(mean < reach, 1, mean))
+    below, leading = fading * polynomial(tuple(terms[:count]), bounded), fading * bounded**count
+    summed = leading * polynomial(tuple(later), at_most(mean, reach))
+    beyond = jnp.where(mean < reach, summed, 1 - below - leading * terms[count])
+    return below, leading * terms[count], quotient(beyond, jnp.where(mean < reach, 1, mean))
 
 
 @traced_once
@@ -157,9 +176,13 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     it Legendre's continued fraction (DLMF 8.7.1 and 8.9.2).
     """
     log_factorial = computed_once(gammaln(shape + 1))  # and not again for each x
-    shape, x = jnp.broadcast_arrays(shape, jnp.minimum(x, 1e15) + TINY)
+    shape, unbounded = jnp.broadcast_arrays(shape, x + TINY)
+    x = at_most(unbounded, 1e15)
     below = x < shape + 1
-    poisson_term = computed_once((x * jnp.exp(-(x + log_factorial) / shape)) ** shape)
+    # The power takes as much of the decay as it can without underflow in its base.
+    decay = x + log_factorial
+    inside = at_most(decay / shape, 400)
+    poisson_term = computed_once(power(x * exp(-inside), shape) * exp(shape * inside - decay))
 
     def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
         n, term, total, inverse = state
@@ -184,6 +207,6 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     sides = (
         jnp.where(below, lower, 1 - upper),
         jnp.where(below, 1 - lower, upper),
-        jnp.where(below, poisson_term * total, (1 - upper - poisson_term) / x),
+        jnp.where(below, poisson_term * total, quotient(1 - upper - poisson_term, unbounded)),
     )
     return computed_once(sides)

@@ -20,11 +20,12 @@ from kernels.cells import (
     undifferentiated,
     without_derivative_in,
 )
-from kernels.distributions import TIE, Distribution, FewPhases
-from kernels.numerics.fixed_rule import Support, integrate_once, integrate_part, support_of
+from kernels.distributions import TIE, Distribution, FewPhases, Split
+from kernels.numerics.fixed_rule import Support, integrate_beyond, integrate_once, support_of
 from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, Integrand, find_peak, integrate
 from kernels.numerics.roots import falling_root
+from kernels.numerics.special import log
 from kernels.outcomes import Fates, probability, queue_metrics, swamped
 from kernels.queue import poisson
 from kernels.queue.erlang_b import erlang_b
@@ -32,6 +33,18 @@ from kernels.queue.offered_wait import ROUNDING, panel_edges
 
 NO_SERVICE = 1e-15  # against the patience: the rate of service that stands for no server
 WIDTH = 16  # units of time, over which the weight changes little
+LEAST_DROP = 1e-9  # in the logarithm of the wait's tail; a smaller one may be rounding
+
+
+class _Offer(NamedTuple):
+    """What an arrival finds, at one offered wait."""
+
+    wait: Array
+    patience: Split
+    ahead: Array  # λH
+    log_weight: Array
+    refused: Array
+    admitted: Array
 
 
 class _Line(NamedTuple):
@@ -45,26 +58,24 @@ class _Line(NamedTuple):
     wanted: Array
     quick: bool
 
-    def ahead(self, x: Array) -> Array:
-        """λH(x)."""
-        _, stays, reach = self.patience.split(self.rate * x)
-        return x * self.arrivals * (reach + stays)
+    def offer(self, x: Array) -> _Offer:
+        split = self.patience.split(self.rate * x)
+        ahead = x * self.arrivals * (split.reach + split.above)
+        log_sum, refused, admitted = poisson.cut_off(ahead, self.places)
+        return _Offer(x, split, ahead, log_sum - self.departures * x, refused, admitted)
 
-    def log_weight(self, x: Array) -> Array:
-        return poisson.cut_off(self.ahead(x), self.places).log_sum - self.departures * x
+    def ahead(self, x: Array) -> Array:
+        return self._replace(places=None).offer(x).ahead
 
     def weight(self) -> "_Weight":
         beyond = jnp.where(self.arrivals > self.departures, self.arrivals / self.rate, 0)
         beyond = beyond if self.places is None else jnp.minimum(beyond, self.places)
-        return _Weight.of(self, self.log_weight, beyond / self.departures)
+        return _Weight.of(self, lambda x: self.offer(x).log_weight, beyond / self.departures)
 
-    def over_waits(self, payoffs: Callable[..., list[Array]]) -> Integrand:
-        """``payoffs`` takes the offered wait, λH, and the chances to be refused and admitted."""
-
+    def over_waits(self, payoffs: Callable[[_Offer], list[Array]]) -> Integrand:
         def integrand(x: Array) -> tuple[Array, list[Array]]:
-            y = self.ahead(x)
-            log_sum, refused, admitted = poisson.cut_off(y, self.places)
-            return log_sum - self.departures * x, payoffs(x, y, refused, admitted)
+            offer = self.offer(x)
+            return offer.log_weight, payoffs(offer)
 
         return integrand
 
@@ -93,28 +104,39 @@ class _Weight(NamedTuple):
         return integrate(integrand, peak, jnp.full_like(peak, WIDTH), breaks, end, ROUNDING * size)
 
     def admitted_beyond(self, t: Array, wanted: Array) -> Array:
-        integrand = self.line.over_waits(lambda x, y, refused, admitted: [admitted * (x > t)])
         if self.support is not None:
-            return integrate_part(integrand, self.support, t)
+            return integrate_beyond(self.line.over_waits(lambda at: [at.admitted]), self.support, t)
+        integrand = self.line.over_waits(lambda at: [at.admitted * (at.wait > t)])
         return self.integrals(integrand, t, wanted).values[0]
 
 
-def _quantile(weight: _Weight, scale: Array, tail: Array, bound: Array) -> tuple[Array, Array]:
-    """Where P(W > t) = Ḡ(t)·∫_t^∞ v falls to ``tail``; ``bound`` is 0 where it starts below."""
-    line, waits = weight.line, weight.line.wanted & (bound > 0)
-    bound = lax.stop_gradient(jnp.where(waits, bound, 1))
+def _quantile(
+    weight: _Weight, scale: Array, lingers: Array, mean_wait: Array, tail: Array
+) -> tuple[Array, Array]:
+    """Find where P(W > t) = Ḡ(t)·∫_t^∞ v falls to ``tail``, from the share that ``lingers``.
+
+    The logarithm of the drop in its logarithm is nearly straight in log t, which suits Newton.
+    """
+    line, waits = weight.line, weight.line.wanted & (lingers > tail) & (mean_wait > 0)
+    bound = lax.stop_gradient(jnp.where(waits, 2 * mean_wait / tail, 1))  # by Markov's inequality
+
+    def drop_to(share: Array) -> Array:
+        drop = log(lax.stop_gradient(lingers) / (share + 1e-300))
+        return jnp.where(drop > 0, drop, 0) + LEAST_DROP
 
     def excess(u: Array) -> Array:
         t = bound * jnp.exp(u)
         beyond = scale * weight.admitted_beyond(t, waits) * line.patience.split(line.rate * t).above
-        return jnp.where(waits, jnp.log((beyond + 1e-300) / tail), -1 - u)
+        return jnp.where(waits, log(drop_to(tail) / drop_to(beyond)), -1 - u)
 
-    u, failed = falling_root(excess, jnp.full_like(bound, -60), jnp.zeros_like(bound))
+    drop = drop_to(tail)
+    guess = jnp.where(waits, log(jnp.minimum(drop, jnp.sqrt(drop)) / 2) - drop, -1)
+    u, failed = falling_root(excess, jnp.full_like(bound, -60), jnp.zeros_like(bound), guess)
     t = bound * jnp.exp(u)
     if len(breaks := line.patience.breaks()):  # an atom of patience holds the quantile in place
         breaks = jnp.broadcast_to(breaks / line.rate, (len(breaks), len(t)))
         nearest = jnp.take_along_axis(breaks, jnp.abs(breaks - t).argmin(0)[None], 0)[0]
-        t = jnp.where(jnp.abs(nearest - t) < 1e-12 * t, nearest, t)
+        t = jnp.where(jnp.abs(nearest - t) < 10 * TIE * t, nearest, t)
     return jnp.where(waits, t, 0), failed
 
 
@@ -197,8 +219,8 @@ def queue(
     target, weight = target_wait / unit, line.weight()
     about_the_short = bool({"p_abandon_within", "service_level_no_short"} & set(metrics))
 
-    def payoffs(x: Array, y: Array, refused: Array, admitted: Array) -> dict[str, Array]:
-        gone, stays, reach = patience.split(line.rate * x)
+    def payoffs(offer: _Offer) -> dict[str, Array]:
+        x, (gone, stays, reach), y, _, refused, admitted = offer
         queues = admitted * joins
         starts = queues * stays * (servers > 0)
         found = {"wait": admitted, "block": refused, "start": starts, "abandon": queues * gone}
@@ -217,8 +239,8 @@ def queue(
             found["tail"] = poisson.at_least(y, max_number - servers, room)
         return found
 
-    names = list(payoffs(*[weight.peak] * 4))
-    integrand = line.over_waits(lambda *at: list(payoffs(*at).values()))
+    names = list(payoffs(line.offer(weight.peak)))
+    integrand = line.over_waits(lambda offer: list(payoffs(offer).values()))
     values, log_scale, failed = weight.integrals(integrand, target, line.wanted)
     full, free = erlang_b(load, servers, whole_servers=whole_servers)
     atom, density = free * jnp.exp(-log_scale), full * line.departures
@@ -258,8 +280,7 @@ def queue(
     if "var_wait" in metrics:
         more["var_wait"] = jnp.maximum(mean["square"] - mean_wait**2, 0) * unit**2
     if "wait_quantile" in metrics:
-        bound = jnp.where(mean["wait"] * lingers > 1 - quantile, 2 * mean_wait / (1 - quantile), 0)
-        t, lost = _quantile(weight, scale * joins, 1 - quantile, bound)  # by Markov's inequality
+        t, lost = _quantile(weight, scale * joins, mean["wait"] * lingers, mean_wait, 1 - quantile)
         more["wait_quantile"], failed = t * unit, failed | lost
     if "p_number" in metrics:
         weights, lost = _numbers(line, servers, log_scale, max_number)

@@ -129,12 +129,18 @@ def _indices(
     }
 
 
+def _spread(flat: np.ndarray) -> np.ndarray:
+    """Return the deviation of each row, even where the squares of its values would underflow."""
+    size = np.abs(flat).max(1, keepdims=True)
+    return (flat / np.where(size > 0, size, 1)).std(1) * size[:, 0]
+
+
 def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) -> np.ndarray:
     """Say which outputs vary by no more than rounding, or than the last step of a search."""
     noise = max(1e-11, 8 * np.finfo(values[metric].dtype).eps) * np.abs(flat).mean(1)
     if (errors := values.get(f"{metric}_se")) is not None:
         noise = np.maximum(noise, errors.mean(dim).values.ravel() / 10)
-    return flat.std(1) <= noise
+    return _spread(flat) <= noise
 
 
 def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: Any) -> xr.Dataset:
@@ -189,9 +195,8 @@ def sensitivity(study: Source = None, /, *, confidence: float = 0.95, **keys: An
                 "mean_square_derivative": (scaled**2).mean(-1),
                 "mean_abs_derivative": np.abs(scaled).mean(-1),
             }
-            measures["total_order_bound"] = measures["mean_square_derivative"] / (
-                np.pi**2 * flat.var(1, keepdims=True)
-            )
+            relative = scaled / _spread(flat)[:, None, None]
+            measures["total_order_bound"] = (relative**2).mean(-1) / np.pi**2
         # The derivatives miss a jump, whether the study shows it or only the indices do.
         missed = measures["total_order_bound"] < measures["total_order_low"] / 2
         measures["total_order_bound"][missed | np.isin(names, box.jumps_of(metric))] = np.nan

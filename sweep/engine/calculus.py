@@ -83,7 +83,7 @@ def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> Cell
 
 def elasticity(slope: Any, parameter: Any, value: Any, xp: Any) -> Any:
     flat = (slope == 0) | (parameter == 0) & (value != 0)
-    lost = (value != 0) & (xp.abs(value) < UNDERFLOW)
+    lost = (xp.abs(value) < UNDERFLOW) & ((value != 0) | ~flat)
     return xp.where(lost, xp.nan, xp.where(flat, 0, slope * parameter / value))
 
 

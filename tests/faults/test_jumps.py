@@ -155,3 +155,22 @@ def test_a_value_that_underflowed_does_no_harm_in_a_sum():
 def test_an_event_that_was_never_seen_has_no_known_elasticity():
     cube = queue(["p_abandon"], "simulate", BY_DEMAND | {"elasticities": True}, λ=10, c=35, θ=1)
     assert statuses(cube) == ["not_converged"]
+
+
+def test_a_quantile_on_an_atom_moves_with_the_atom_alone():
+    study = {"gradients": ["patience_rate", "arrival_rate"]}
+    system = {"λ": np.linspace(9, 14, 51), "c": 10, "θ": 2, "patience": "deterministic"}
+    cube = queue(["wait_quantile"], study=study, quantile=0.97, **system)
+    assert_ok(cube)
+    np.testing.assert_allclose(cube["d_wait_quantile_d_patience_rate"], -0.25)
+    np.testing.assert_allclose(cube["d_wait_quantile_d_arrival_rate"], 0, atol=1e-12)
+
+
+def test_indices_of_a_metric_whose_squares_underflow():
+    bounds = {"a": {"low": 1, "high": 2}, "b": {"low": 1, "high": 2}}
+    table = sweep.sensitivity(
+        model=lambda a, b: {"y": 1e-200 * (2 * a + b)},
+        axes={"point": {"sample": "sobol", "num": 1024, "bounds": bounds}},
+    )
+    np.testing.assert_allclose(table["total_order"][0], [0.8, 0.2], atol=0.01)
+    np.testing.assert_allclose(table["total_order_bound"][0], [0.973, 0.243], atol=0.01)

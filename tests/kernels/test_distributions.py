@@ -9,6 +9,9 @@ import pytest
 
 import sweep
 from kernels.distributions import FewPhases
+from sweep.catalogue.declaration import Family
+from sweep.engine.binding import distribution_of
+from sweep.study.parameters.families import SWEPT_FIELDS
 from tests.support import along_one_axis, assert_ok, assert_within_errors, queue, rows_of, statuses
 
 REFERENCE = {
@@ -243,3 +246,64 @@ def test_the_closed_form_of_few_phases_keeps_its_digits(phases, x64):
             moments = [mp.gammainc(k + n, 0, y) / mp.gamma(k) / y**n for n in range(3)]
             expected = [moments[0], mp.gammainc(k, y, regularized=True), *moments[1:]]
             np.testing.assert_allclose(values, np.array(expected, float), rtol=1e-13)
+
+
+@pytest.mark.parametrize("family", SWEPT_FIELDS)
+def test_every_law_splits_at_the_ends_of_its_range(family, x64):
+    domain = SWEPT_FIELDS[family][1]
+    x = jnp.array([0, 1e-90, 1e-20, 1e-3, 1, 30, 1e20])[:, None]
+    law = distribution_of(Family(family), jnp.array([domain.low or 1e-6, domain.high]))
+    below, above, reach = np.array(law.split(x))
+    np.testing.assert_allclose(below + above, 1, rtol=1e-12)
+    assert ((reach >= 0) & (reach <= below * (1 + 1e-12))).all()
+    np.testing.assert_allclose(x[-1] * (reach + above)[-1], 1, rtol=1e-9)
+
+
+@pytest.mark.long
+@mp.workdps(20)
+def test_patience_with_the_heaviest_tail():
+    shape, rate, theta = mp.mpf(0.2), 3, 0.1
+    scale = 1 / mp.gamma(1 + 1 / shape) / theta
+
+    def density(x):
+        held = mp.gammainc(1 / shape, 0, (x / scale) ** shape, regularized=True) / theta
+        return rate * mp.exp(0.9 * rate * held - x)
+
+    waits = mp.quad(density, [0, 1e-6, 0.1, 1, 10, 80])
+    patience = {"family": "weibull", "shape": 0.2}
+    cube = queue(["p_wait"], λ=rate, θ=theta, p_balk=0.1, patience=patience)
+    assert_ok(cube)
+    assert cube["p_wait"] == pytest.approx(float(waits / (1 + waits)), rel=1e-8)
+
+
+@mp.workdps(30)
+def test_a_quantile_of_erlang_a_with_balking_against_its_stages():
+    """One who finds j waiting is offered a server after stages of rates c, c + θ, ..., c + jθ."""
+    cells = {
+        "arrival_rate": [0.5, 9, 30, 60],
+        "patience_rate": [2, 0.5, 0.3, 0.5],
+        "servers": [1, 8, 30, 12],
+        "p_balk": [0, 0.2, 0.1, 0.3],
+        "quantile": [0.9, 0.95, 0.999, 0.5],
+    }
+    cube = along_one_axis("queue", ["wait_quantile", "p_abandon"], cells)
+    assert_ok(cube)
+    for i, (rate, theta, servers, balk, level) in enumerate(zip(*cells.values(), strict=True)):
+        weights = [mp.mpf(rate) ** n / mp.factorial(n) for n in range(servers + 1)]
+        for j in range(1, 300):
+            weights.append(weights[-1] * rate * (1 - balk) / (servers + j * theta))
+        law = [x / mp.fsum(weights) for x in weights[servers:]]
+        kept = mp.exp(-theta * cube["wait_quantile"][i].item())
+        beyond = (mp.betainc(servers / theta, j + 1, 0, kept, regularized=True) for j in range(300))
+        assert (1 - balk) * kept * mp.fdot(law, beyond) == pytest.approx(1 - level, rel=1e-8)
+        lost = balk * mp.fsum(law) + theta * mp.fdot(law, range(300)) / rate
+        assert cube["p_abandon"][i] == pytest.approx(float(lost), rel=1e-8)
+
+
+@pytest.mark.parametrize("deadline", ["sojourn", "unseen"])
+def test_balking_under_the_other_deadlines(deadline):
+    metrics = ["p_success", "p_abandon", "p_block", "mean_wait", "utilization"]
+    system = {"λ": 5, "c": 3, "k": 7, "θ": 0.6, "p_balk": 0.3, "deadline": deadline}
+    exact, simulated = (queue(metrics, method, **system) for method in ("exact", "simulate"))
+    for name in metrics:
+        assert_within_errors(simulated, exact, name)
