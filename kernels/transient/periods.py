@@ -139,12 +139,15 @@ def _busy(schedule: Schedule, rates: np.ndarray, times: np.ndarray, initial: flo
     return through_the_day(initial)[0]
 
 
-def offered_load(*, schedule: Schedule, classes: tuple[str, ...] = (), **values: Any) -> np.ndarray:
-    """By [step, cell]: how many of endless servers would be busy, and a margin."""
+def offered_load(
+    *, schedule: Schedule | None = None, classes: tuple[str, ...] = (), **values: Any
+) -> np.ndarray:
+    """Return how many of endless servers would be busy, and a margin; over time by [step, cell]."""
     prefixes = [f"{name}_" for name in classes] or [""]
-    backlog = 0 if schedule.initial == "periodic" else int(schedule.initial) / len(prefixes)
-    busy = sum(
-        _busy(schedule, values[f"{x}arrival_rate"], values[f"{x}service_time"], backlog)
-        for x in prefixes
-    )
+    demands = [(values[f"{x}arrival_rate"], values[f"{x}service_time"]) for x in prefixes]
+    if schedule is None:
+        busy = sum(rate * time for rate, time in demands)
+    else:
+        backlog = 0 if schedule.periodic else int(schedule.initial) / len(prefixes)
+        busy = sum(_busy(schedule, rate, time, backlog) for rate, time in demands)
     return busy + np.sqrt(busy) / 2

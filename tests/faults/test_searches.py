@@ -70,3 +70,12 @@ def test_a_target_too_rare_to_simulate():
 def test_underflow_makes_no_optimum():
     goal = {"optimize": {"minimize": "p_abandon", "over": "servers", "bounds": [1, 300]}}
     assert statuses(queue(["p_abandon"], study=goal, λ=1, θ=1)) == ["at_bound"]
+
+
+def test_staffing_from_a_guess_finds_what_trying_every_value_does():
+    system = {"λ": [0.1, 3, 40, 170], "θ": [0.01, 1, 50]}
+    limits = [1e-6, 0.05, 0.5, 0.97]
+    every = queue(["p_wait"], c=np.arange(1, 300), **system)["p_wait"]
+    found = solved("servers", {"p_wait": {"at_most": limits}}, **system)["required_servers"]
+    fewest = [(every <= limit).idxmax("servers") for limit in limits]
+    np.testing.assert_array_equal(found.transpose(..., "arrival_rate", "patience_rate"), fewest)

@@ -11,7 +11,7 @@ import numpy as np
 
 MOST_STEPS = 300
 SETTLED = 1e-10  # a step in the unit cube
-MET = 0.03
+MERGED = 0.03  # the distance at which two starts count as one
 INSIDE = 1e-11  # how far within its constraints an answer is put
 FIRST_PENALTY, LAST_PENALTY = 30.0, 1e13
 
@@ -83,7 +83,7 @@ def minimize(
             met = (
                 (problem[cells] == problem[other])
                 & (other < cells)
-                & (np.abs(x[cells] - x[other]).max(1) < MET)
+                & (np.abs(x[cells] - x[other]).max(1) < MERGED)
             )
             now.values[cells[met], 0], cells = np.inf, cells[~met]
         here = Taylor(*(z[cells] for z in now))

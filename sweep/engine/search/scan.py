@@ -118,7 +118,7 @@ class Scan:
             )
 
     def best(self) -> tuple[Found, np.ndarray]:
-        """And where it lies next to a point that is ruled out."""
+        """Return the best point, and say where it lies next to a point that is ruled out."""
         y, last = self.known, self.x.shape[1] - 1
         top, index = y.max(1), y.argmax(1)
         ties = y >= (top - ROUNDING * np.abs(top) - UNDERFLOW)[:, None]

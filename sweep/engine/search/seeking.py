@@ -64,20 +64,34 @@ class _Seeker:
         total = sum(self.given[name] for name in demands) + np.zeros(self.count)
         return (total == 0) & fixed & (self.goal.search.idle is not None)
 
-    def aim(self, margin_only: bool) -> Score:
+    def aim(self, margin_only: bool, counted: np.ndarray | None = None) -> Score:
+        """``counted`` says by [target, cell] which targets hold the margin; by default all."""
+
         def score(which: np.ndarray, trial: np.ndarray) -> np.ndarray:
-            here = take(self.cells, which) | {self.name: trial}
-            results = self.evaluate(self.scoring, here)
-            values = named_values(self.request, here, results)
-            aim = self.goal.margin(values) + np.zeros(len(which))
-            if not margin_only:
-                aim = np.where(aim >= 0, self.goal.score(values), -np.inf)
-            elif self.evaluate.options.warmup is None:
+            values, status = self.tried(which, trial)
+            if counted is None:
+                margin = self.goal.margin(values) + np.zeros(len(which))
+            else:
+                each = zip(counted, self.margins(values), strict=True)
+                margin = np.min(
+                    np.broadcast_arrays(*(np.where(c[which], x, 1) for c, x in each)), 0
+                )
+            aim = margin if margin_only else np.where(margin >= 0, self.goal.score(values), -np.inf)
+            if self.goal.targets and self.evaluate.options.warmup is None:
                 # A queue that is still filling flatters the system.
-                aim = np.where((results["status"] == Status.NOT_STEADY) & (aim >= 0), np.nan, aim)
-            return usable(aim, results["status"]).T
+                aim = np.where((status == Status.NOT_STEADY) & (margin >= 0), np.nan, aim)
+            return usable(aim, status).T
 
         return score
+
+    def tried(self, which: np.ndarray, trial: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """Return all that the goal can name at a trial value of some cells, and their status."""
+        here = take(self.cells, which) | {self.name: trial}
+        results = self.evaluate(self.scoring, here)
+        return named_values(self.request, here, results), results["status"]
+
+    def margins(self, values: Cells) -> list[np.ndarray]:
+        return [self.goal._replace(targets=(x,)).margin(values) for x in self.goal.targets]
 
     def at(self, value: np.ndarray, kind: np.ndarray) -> Results:
         here = self.cells | {self.name: np.where(np.isnan(value), self.low, value)}
@@ -154,8 +168,12 @@ class _Seeker:
         values[self.name] = np.array(self.goal.search.idle)
         return idle & (self.goal._replace(targets=tuple(others)).margin(values) >= 0)
 
+    def guess(self) -> np.ndarray:
+        first_plan = load(self.request.model.first_plans[self.name])
+        return np.asarray(first_plan(**dict(self.evaluate.case.choices) | self.given))
+
     def solve(self) -> Results:
-        idle = self.needing_none()
+        idle, guessable = self.needing_none(), self.name in self.request.model.first_plans
         value, status = meet_targets(
             self.aim(True),
             self.low,
@@ -165,6 +183,7 @@ class _Seeker:
             monotone=self.goal.monotone,
             effort=self.effort,
             tolerance=1e-4 if self.evaluate.simulates else 1e-14,
+            guess=np.nan_to_num(self.guess()) + np.zeros(self.count) if guessable else None,
         )
         value = np.where(idle, np.maximum(self.low, 1), value)
         status = np.where(idle, Status.OK, status).astype(np.int8)
@@ -199,25 +218,44 @@ class _Seeker:
             results, np.where(at_edge & (status == Status.OK), Status.AT_BOUND, status)
         )
 
+    def margins_of_plans(self, plans: np.ndarray) -> np.ndarray:
+        """Return the margin of each target, by [target, cell, step]."""
+        values, _ = self.tried(np.arange(self.count), plans)
+        return np.stack([np.broadcast_to(x, plans.shape[::-1]).T for x in self.margins(values)])
+
     def plan(self, schedule: Schedule) -> Results:
+        """The least plan for the targets that more would help is the best for the others too."""
         shape, idle = (self.count, schedule.steps), self.without_demand()
         idle = np.broadcast_to(idle, shape[::-1]).T
         low = np.where(idle, self.goal.search.idle or 0, self.low[:, None])
         high = np.maximum(np.broadcast_to(self.high, shape[::-1]).T, low)
-        guess = load(self.request.model.first_plans[self.name])(
-            **dict(self.evaluate.case.choices) | self.given
+        guess = np.broadcast_to(self.guess(), shape[::-1]).T
+        scant, ample = (
+            self.margins_of_plans(np.clip(np.ceil(x), low, high))
+            for x in (guess, guess + np.sqrt(guess) + 1)
         )
+        hurt = np.nan_to_num(np.sign(ample - scant) * ~idle).sum(2) < 0  # by [target, cell]
 
         def margins(which: np.ndarray, plans: np.ndarray) -> np.ndarray:
-            found = self.aim(True)(which, plans)
+            found = self.aim(True, ~hurt)(which, plans)
             return np.where(idle[which] & (found > -np.inf), np.inf, found)
 
         day = np.stack([x[0] for _, x in sorted(self.cells.items()) if x.ndim == 2], 1)
         start = usual_start(day) if schedule.periodic else None
-        value, status = plan_steps(margins, np.broadcast_to(guess, shape[::-1]).T, low, high, start)
-        here = self.cells | {self.name: np.where(np.isnan(value), high.clip(max=1), value)}
-        results = self.evaluate(self.request._replace(goal=None), here)
-        results = self.with_errors(results, here[self.name], low, np.where(idle, low, high))
+        value, status = plan_steps(margins, guess, low, high, start)
+        plans = np.where(np.isnan(value), high.clip(max=1), value)
+        if hurt.any():
+            # Another least plan may have one fewer in a step, so only a wider miss rules all out.
+            missed, widely = (
+                (hurt[..., None] & ~idle & ~(self.margins_of_plans(x) >= 0)).any((0, 2))
+                for x in (plans, np.maximum(plans - 1, low))
+            )
+            verdict = np.where(widely, Status.INFEASIBLE, Status.NOT_CONVERGED)
+            status = np.where(missed & (status != Status.INFEASIBLE), verdict, status).astype(
+                np.int8
+            )
+        results = self.evaluate(self.request._replace(goal=None), self.cells | {self.name: plans})
+        results = self.with_errors(results, plans, low, np.where(idle, low, high))
         return concluded(results | {self.goal.answer(): value}, status)
 
 

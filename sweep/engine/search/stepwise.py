@@ -142,7 +142,7 @@ class _Planner:
         return found | self._holds_alone(cells, steps)
 
     def spare_none(self, cells: np.ndarray) -> None:
-        """Taking from one step helps no other, so a step that cannot spare one never will."""
+        """More never hurts a target here, so a step that cannot spare one never will."""
         steps = np.ones((len(cells), self.plan.shape[1]), bool)
         while (steps := steps & (self.plan[cells] > self.low[cells])).any():
             cells, steps = cells[steps.any(1)], steps[steps.any(1)]

@@ -40,6 +40,18 @@ class _Bracket:
             trial, stride = np.minimum(leap, high[cells]), 2 * stride
             cells = cells[~self.narrow(cells, trial) & (trial < high[cells])]
 
+    def surround(self, cells: np.ndarray, high: np.ndarray, guess: np.ndarray) -> None:
+        """Step away from a guess at a whole number, towards the change, in doubling strides."""
+        trial = np.clip(np.round(guess[cells]), self.low[cells] + 1, high[cells])
+        stride = np.ceil(np.sqrt(trial) / 3)
+        while cells.size:
+            self.narrow(cells, trial)
+            left, right = self.left[cells], self.right[cells]
+            upward = np.isnan(right)
+            trial = np.where(upward, np.minimum(left + stride, high[cells]), right - stride)
+            goes_on = (trial > left) & (upward | (left == self.low[cells]))
+            cells, trial, stride = cells[goes_on], trial[goes_on], 2 * stride[goes_on]
+
     def close(self, tolerance: float) -> None:
         for _ in range(200):
             limit = (
@@ -92,11 +104,19 @@ def meet_targets(
     monotone: bool,
     effort: Effort,
     tolerance: float,
+    guess: np.ndarray | None = None,
 ) -> Found:
-    """Find where the verdict first changes from ``low`` up, on the side that meets the targets."""
+    """Find where the verdict first changes from ``low`` up, on the side that meets the targets.
+
+    A ``guess`` saves trials, where a whole number is sought and the targets are monotone.
+    """
     bracket = _Bracket(margin, low, whole)
     met_at_low = bracket.met_at_low
-    bracket.grow(np.flatnonzero((low < high) & ~(met_at_low & fewest_is_best)), high)
+    undecided = np.flatnonzero((low < high) & ~(met_at_low & fewest_is_best))
+    if guess is not None and whole and monotone:
+        bracket.surround(undecided, high, guess)
+    else:
+        bracket.grow(undecided, high)
     # Even monotone targets may hold together only between two leaps.
     thorough = Effort(min(effort.points, FEW_POINTS), 3 * effort.rounds, effort.splits)
     bracket.look_back(np.isnan(bracket.right) & ~met_at_low, thorough)
