@@ -7,6 +7,10 @@ DISCIPLINES = ("fcfs", "lcfs", "random", "edf")
 POLICIES = ("myopic", "smart_fcfs")
 
 
+# In steps. A service that ends this near to the edge of a step ends on it, but for rounding.
+AT_THE_EDGE = 1e-5
+
+
 class Schedule(NamedTuple):
     """A day of equal steps, and what happens at its edges."""
 

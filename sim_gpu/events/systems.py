@@ -111,7 +111,7 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     """Decide which moments matter, since the kernel has events for those alone."""
     network, options = plan.network, blank(Options, len(cells))
     options["deadline"] = records.DEADLINES.index(network.deadline)
-    options["discipline"] = records.ORDERS.index(network.discipline)
+    options["discipline"] = records.DISCIPLINES.index(network.discipline)
     options["preemption"] = records.PREEMPTIONS.index(network.preemption)
     options["classes"], options["lines"] = network.classes, lines_of(network)
     options["first_stage"] = timeline.first_stage[cells]

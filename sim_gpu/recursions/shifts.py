@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
+from sim_gpu.options import AT_THE_EDGE
 from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
 from sim_gpu.recursions.customers import (
     Clock,
@@ -67,8 +68,10 @@ def _through_step(
     held = jnp.minimum(service, limit - offered) if rules.deadline == "sojourn" else service
     wait = jnp.minimum(offered, limit)
     gone = jnp.where(there, wait + jnp.where(served, held, 0), 0)
-    stays, leaves = gone > left, there & (gone <= left)
-    starts = there & served & (offered < left)
+    before_the_edge = served & (offered < jnp.where(offered > 0, left - AT_THE_EDGE, left))
+    stays = gone > jnp.where(before_the_edge, left + AT_THE_EDGE, left)
+    leaves = there & ~stays
+    starts = there & (before_the_edge | served & leaves)
     queued = jnp.where(there, jnp.minimum(wait, left), 0)
     worked = jnp.where(starts, jnp.minimum(held, left - offered), 0)
     in_time, abandons = who.waited + wait <= step.target, leaves & ~served

@@ -8,7 +8,6 @@ import xarray as xr
 
 import sweep
 from sim_gpu.laws.keys import branch
-from sim_gpu.recursions import streams
 from tests.support import assert_ok, statuses
 
 QUEUE = {"model": "queue", "metrics": ["p_abandon"], "parameters": {"θ": 1, "c": 5}}
@@ -106,6 +105,4 @@ def test_the_draws_are_those_of_splitmix64(x64):
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]
     key = np.array([1234567], np.uint64)
     assert branch(key, np.arange(3, dtype=np.uint64)).tolist() == published
-    words = [x % 2**32 for x in published] + [x >> 32 for x in published]
-    drawn = streams.uniform(jnp.asarray(key), 6)[:, 0]
-    np.testing.assert_allclose(drawn, np.array(words) / 2**32, atol=2**-23)
+    assert branch(jnp.asarray(key), jnp.arange(3, dtype=jnp.uint64)).tolist() == published

@@ -214,3 +214,15 @@ def test_a_users_model_runs_on_two_processes_and_resumes():
     np.testing.assert_allclose(whole["gain"], [x * np.exp(-x) for x in (1, 2, 3)])
     Path("cube.zarr/status/c.1").unlink()
     assert_same(sweep.run(study, out="cube.zarr"), whole)
+
+
+def test_the_event_engine_reports_its_progress_from_a_worker(monkeypatch):
+    monkeypatch.setattr(cluster, "REPORT_SECONDS", 0)
+    system = {"λ": 3, "c": 2, "θ": 1, "discipline": "lcfs"}
+    study = {"model": "queue", "metrics": ["p_abandon"], "parameters": system}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp://", **LOOPBACK) as one,
+        Client(one),
+    ):
+        there = sweep.run(study)
+    assert_same(there, sweep.run(study))

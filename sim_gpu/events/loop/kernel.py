@@ -10,6 +10,7 @@ from sim_gpu.events.loop.records import (
     FULL,
     NEW,
     RUNNING,
+    TIE,
     Customer,
     Lanes,
     Run,
@@ -101,7 +102,8 @@ def next_event(run: wp.ref[Run]) -> bool:
     timer = run.entries[TIMERS, 0]
     end = run.entries[ENDS, 0]
     outside = earlier(run.progress.next_arrival, run.progress.stage_end)
-    takes = not all_busy and run.progress.in_lines > 0 and run.progress.now < run.progress.stage_end
+    last_start = run.progress.stage_end - TIE
+    takes = not all_busy and run.progress.in_lines > 0 and run.progress.now < last_start
     if not takes and watches_ends and end.key <= earlier(timer.key, outside):
         if stores.cancelled(run, end):
             stores.pop(run, ENDS)
@@ -109,7 +111,7 @@ def next_event(run: wp.ref[Run]) -> bool:
         run.progress.now = later(run.progress.now, end.key)
         release(run, end.seat)
         takes = run.progress.busy < run.step.servers and run.progress.in_lines > 0
-        if not takes or run.progress.now >= run.progress.stage_end:
+        if not takes or run.progress.now >= last_start:
             return True
 
     who = Customer()

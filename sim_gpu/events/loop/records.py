@@ -1,4 +1,10 @@
-"""What the kernel reads and writes. Times are in the plan's unit, and the clock has 64 bits."""
+"""What the kernel reads and writes. Times are in the plan's unit, and the clock has 64 bits.
+
+A lane is one replication of one cell. It passes through stages, in each of which nothing changes:
+the parts of a steady run, or the steps of a day. A stage lasts for one of its cell's spans, and
+counts into one row of the tallies. Each customer has a seat, and the stores (heaps and lines) hold
+entries that point to seats. A customer's kind is the number of its class.
+"""
 
 from typing import Any
 
@@ -6,14 +12,17 @@ import numpy as np
 import warp as wp
 from warp import float64, uint64
 
+from sim_gpu.options import AT_THE_EDGE
+
 NEVER = float64(1e100)  # a time that does not come; a finite one can be rescaled and subtracted
 ENDLESS = float64(1e200)  # later than any event
 ZERO = float64(0.0)
+TIE = float64(AT_THE_EDGE)
 
-# The options of a system, in the order of their names.
+# The options of a system, in the order of their names. `tuning` needs the common ones first.
 DEADLINES = ("wait", "sojourn", "unseen", "admit", "late")
 WAIT, SOJOURN, UNSEEN, ADMIT, LATE = range(5)
-ORDERS = ("fcfs", "lcfs", "random", "edf", "myopic", "smart_fcfs")
+DISCIPLINES = ("fcfs", "lcfs", "random", "edf", "myopic", "smart_fcfs")
 FCFS, LCFS, RANDOM, EDF, MYOPIC, SMART_FCFS = range(6)
 PREEMPTIONS = ("none", "resume", "oldest", "shortest", "conditional")
 NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
@@ -227,7 +236,7 @@ class Lanes:
     census: wp.array2d[Census]
     tallies: wp.array4d[float64]  # by [lane, row, class, tally]
     numbers: wp.array4d[float64]  # by [lane, row, class, number present]: the time spent so
-    within: wp.array4d[float64]  # by [lane, row, class, probe]: the waits that did not pass it
+    within: wp.array4d[float64]  # by [lane, row, class, probe]: the waits since the probe before
     levels: wp.array4d[float64]  # by [lane, moment, class, level]
 
 
@@ -267,10 +276,10 @@ class Run:
 @wp.func
 def leaves_the_queue(options: Options) -> bool:
     """Say whether one whose patience runs out in the queue leaves it."""
-    return options.deadline < ADMIT
+    return options.deadline != ADMIT and options.deadline != LATE
 
 
 @wp.func
 def allots(options: Options) -> bool:
     """Say whether the discipline also chooses for how long to serve."""
-    return options.discipline >= MYOPIC
+    return options.discipline == MYOPIC or options.discipline == SMART_FCFS

@@ -17,6 +17,7 @@ from sim_gpu.events.loop.records import (
     NO_PREEMPTION,
     NUMBER_WAITING,
     RUNNING,
+    TIE,
     WAITED_SO_FAR,
     WAITING,
     WORK_LEFT,
@@ -117,7 +118,7 @@ def close_stage(run: wp.ref[Run]) -> int:
         who = run.customers[seat]
         if who.place == IN_SERVICE:
             held = rules.time_to_hold(run, who)
-            if who.since + held <= now:
+            if who.since + held <= now + wp.where(run.stage.by_customers, ZERO, TIE):
                 rules.finish(run, who, held)
             elif who.since < now:  # a start that is foreseen may lie ahead
                 tallies.serve(run, who, now - who.since)

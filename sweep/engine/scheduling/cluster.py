@@ -49,7 +49,7 @@ def _run_on_worker(job: Job, part: Sequence[int], run: str, peers: Sequence[str]
         nonlocal unreported, reported_at
         unreported += seconds
         if time.monotonic() > reported_at + REPORT_SECONDS:
-            worker.log_event(run, (chunk, unreported))
+            worker.log_event(run, (chunk, float(unreported)))  # NumPy's floats cannot be sent
             unreported, reported_at = 0.0, time.monotonic()
 
     devices = _own_devices(job.device, peers, worker.address)
