@@ -10,10 +10,6 @@ from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import Host, Job, Outcome, Runner, Width
 
 
-def _only(job: Job, cells: np.ndarray) -> Job:
-    return job._replace(spans=job.spans * cells[:, None])
-
-
 class WithFallback(NamedTuple):
     """Each cell decides for itself, so its result does not depend on its neighbours."""
 
@@ -29,7 +25,7 @@ class WithFallback(NamedTuple):
         suits = self._suits(plan)
         if not suits.any():
             return self.engine.run(plan, job, host)
-        first = self.recursion.run(plan, _only(job, suits), host)
+        first = self.recursion.run(plan, job.only(suits), host)
         rest = ~suits | first.truncated
         if not rest.any():
             return first
@@ -37,13 +33,16 @@ class WithFallback(NamedTuple):
         def merged(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
             return np.where(rest.reshape(-1, *[1] * (ours.ndim - 1)), theirs, ours)
 
-        return jax.tree.map(merged, first, self.engine.run(plan, _only(job, rest), host))
+        return jax.tree.map(merged, first, self.engine.run(plan, job.only(rest), host))
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         each = (runner.seconds(plan, job, sharing) for runner in (self.recursion, self.engine))
         return np.where(self._suits(plan), *each)
 
+    def probes(self, plan: Plan) -> int:
+        return self.recursion.probes(plan)
+
     def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
         suits = self._suits(plan)
-        yield from self.recursion.widths(plan, _only(job, suits))
-        yield from self.engine.widths(plan, _only(job, ~suits))
+        yield from self.recursion.widths(plan, job.only(suits))
+        yield from self.engine.widths(plan, job.only(~suits))

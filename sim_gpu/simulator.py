@@ -31,19 +31,23 @@ class Inputs(NamedTuple):
 class Job(NamedTuple):
     """One run of every cell of a plan."""
 
-    # By [cell, 3]: the warm-up and the two counted parts, in customers, time or days. A cell with
-    # nothing to count is left out.
+    # By [cell, 3]: the warm-up and two counted parts, in customers, time or days. The state at the
+    # end of each shows whether the run drifts. A cell with nothing to count is left out.
     spans: np.ndarray
     totals: tuple[str, ...]
     replications: int
     seed: int
     streams: np.ndarray  # cells of one stream see the same customers
-    probes: np.ndarray | None = None  # by [cell, time, class, probe]: waits at which to count
+    probes: np.ndarray | None = None  # ascending waits to count at, by [cell, time, class, probe]
 
     @property
     def cells(self) -> np.ndarray:
         """Those that are to run."""
         return np.flatnonzero(self.spans[:, 1:].any(1))
+
+    def only(self, cells: np.ndarray) -> "Job":
+        """Leave out every cell that the mask does not hold."""
+        return self._replace(spans=self.spans * cells[:, None])
 
 
 class Evidence(NamedTuple):
@@ -101,7 +105,8 @@ class Host(Protocol):
         build: Callable[[], Callable[..., Any]],
         arguments: Any,
         cpu_options: dict[str, Any] | None = None,
-    ) -> Any: ...
+    ) -> Any:
+        """Return the program under this key, which ``build`` gives if it is not compiled yet."""
 
 
 class Width(NamedTuple):
@@ -117,7 +122,11 @@ class Runner(Protocol):
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         """Roughly what a customer of each cell costs one core, if so many cells share draws."""
 
-    def widths(self, plan: Plan, job: Job) -> Iterator[Width]: ...
+    def probes(self, plan: Plan) -> int:
+        """Return at how many probes a run can count the waits for little more time."""
+
+    def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
+        """Yield the launches that the job would take on an accelerator."""
 
 
 class Simulator(NamedTuple):

@@ -99,7 +99,9 @@ class Launches:
                 parts = tallies.TOTALS[name].items()
                 values = np.sum([weight * counted[..., [tally]] for tally, weight in parts], 0)
             else:
-                values = {"number": lanes.numbers, "within": lanes.within}[name].numpy()
+                values = (
+                    lanes.numbers.numpy() if name == "number" else lanes.within.numpy().cumsum(-1)
+                )
             total[cells, ..., replications] = values[:, :, : total.shape[2]]
 
     def _run_cells(self, cells: np.ndarray, pool: ThreadPoolExecutor) -> None:

@@ -8,6 +8,8 @@ from sim_gpu.events.sizes import CELLS_AT_ONCE, CUSTOMER_SECONDS, first_seats, l
 from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import Host, Job, Outcome, Width
 
+FEWEST_PROBES, MOST_PROBES = 16, 512
+
 
 class EventEngine:
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
@@ -20,6 +22,10 @@ class EventEngine:
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         return np.full(plan.cells, CUSTOMER_SECONDS)
+
+    def probes(self, plan: Plan) -> int:
+        """A customer's bin is found by bisection, so the limit is the memory for the bins."""
+        return max(MOST_PROBES // plan.network.steps, FEWEST_PROBES)
 
     def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
         for first in range(0, len(job.cells), CELLS_AT_ONCE):

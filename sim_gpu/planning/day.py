@@ -85,6 +85,11 @@ class Day(Plan):
     def controls(self) -> tuple[str, ...]:
         return ()
 
+    def wait_scale(self) -> np.ndarray:
+        network = self.network
+        usual = network.service_time.max(2) / np.sqrt(network.servers + 1)
+        return np.broadcast_to(usual[..., None], network.service_time.shape)
+
     def _wait_if_stranded(self) -> np.ndarray:
         """Return, in steps, how long an arrival waits if a closure that is near catches it."""
         network, step = self.network, self.schedule.step
@@ -107,7 +112,7 @@ class Day(Plan):
         arrivals = network.arrival_rate.sum(2) * self.schedule.step
         random = not (self.clockwork and isinstance(self.laws.patience[0], Deterministic))
         burst = np.minimum(1 + network.servers / 3, 1 + arrivals) * random
-        wait = network.service_time.max(2) / np.sqrt(network.servers + 1) / self.schedule.step
+        wait = self.wait_scale()[..., 0] / self.schedule.step
         possible = {name: x > 0 for name, x in Line(network, self.settings).bursts().items()}
         for name in ("blocked", "lost", "failed", "tardy"):
             possible[name] |= np.isfinite(network.capacity).any(1)
@@ -123,7 +128,8 @@ class Day(Plan):
         sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
         before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog
         someone_came = before + arrivals.cumsum(1) > 0
-        return {name: size * (arrivals > 0) for name, size in sizes.items()} | {
+        comes = (arrivals > 0) | someone_came & network.p_retry.any((1, 2))[:, None]
+        return {name: size * comes for name, size in sizes.items()} | {
             name: sizes[like] * someone_came for name, like in _IN_THE_STEP.items()
         }
 

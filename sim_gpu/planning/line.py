@@ -80,7 +80,7 @@ class Line(Plan):
         insistent = self.p_retry == 1
         load, exact = (self.loads * self.staying).sum(1), self.clockwork & ~insistent.any(1)
         swamped = np.where(exact, load > self.servers * (1 + 1e-12), load >= self.servers)
-        return (insistent | self.queueing).any(1) & swamped
+        return (insistent | self.queueing & (self.p_balk < 1)).any(1) & swamped
 
     @functools.cached_property
     def overtaken(self) -> np.ndarray:
@@ -197,6 +197,11 @@ class Line(Plan):
         crowding = np.where(self.slack < 1, self.noise / self.slack**2, 0)
         slow_parts = orbit + self.starvation() + crowding
         return self.rate * (self.memory() + self.wait.relaxation + slow_parts)
+
+    def wait_scale(self) -> np.ndarray:
+        usual = self.wait.mean + self.pace
+        usual = np.where(np.isfinite(usual) & (usual > 0), usual, self.time_unit)
+        return np.broadcast_to(usual[:, None, None], (self.cells, 1, self.network.classes))
 
     def bursts(self) -> dict[str, np.ndarray]:
         deadline, target = self.network.deadline, self.network.target

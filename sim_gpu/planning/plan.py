@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from kernels.distributions import Deterministic
+from kernels.distributions import Deterministic, Empirical
 from sim_gpu.laws import tails
 from sim_gpu.measures import Measure, Totals
 from sim_gpu.network import Network
@@ -55,6 +55,10 @@ class Plan:
         It sets the error of a run that saw few such bursts, or none.
         """
         return {}
+
+    def wait_scale(self) -> np.ndarray:
+        """Return a rough size of the waits, above 0, by [cell, time, class]."""
+        raise NotImplementedError
 
     def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
         """Return the share of a metric that is due to draws too rare for so many to meet."""
@@ -128,6 +132,11 @@ class Plan:
         """Whether arrivals and services are as regular as a clock."""
         laws = (self.laws.arrivals, *self.laws.service)
         return self.network.classes == 1 and all(isinstance(x, Deterministic) for x in laws)
+
+    @property
+    def on_a_lattice(self) -> bool:
+        """Whether the gaps have atoms, so that the waits may have many."""
+        return isinstance(self.laws.arrivals, Deterministic | Empirical)
 
     def variability(self) -> np.ndarray:
         """Return the squared coefficient of variation of the service of a customer of any class."""

@@ -23,6 +23,8 @@ from sim_gpu.recursions.lockstep import BLOCK, Run, Tiles
 from sim_gpu.recursions.machine import Machine, Phase
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
+PROBES = 16  # each is a tally of its own, to which every customer is compared
+
 _tally_rows: dict[Any, dict[str, int]] = {}
 
 
@@ -219,6 +221,9 @@ class Lockstep(NamedTuple):
         sizes, kind = np.unique(machine.size(0), axis=0, return_inverse=True)
         steps = [machine.seconds(machine.rules(*size)) for size in sizes.tolist()]
         return np.array(steps)[kind.ravel()] + 6e-9 / sharing
+
+    def probes(self, plan: Plan) -> int:
+        return PROBES
 
     def widths(self, plan: Plan, job: Job) -> Iterator[Width]:
         for launch in launches(self.machine(plan, job), job.cells, 0, on_cpu=False):

@@ -129,3 +129,52 @@ def test_the_error_of_a_wait_allows_for_a_rare_one_whom_the_closing_strands():
     truth = first_step("exact")["mean_wait"]
     runs = [first_step("simulate", simulate={"seed": seed}) for seed in range(20)]
     assert sum(abs(x["mean_wait"] - truth) <= 2 * x["mean_wait_se"] for x in runs) >= 17
+
+
+@SIMULATORS
+@pytest.mark.parametrize("shift_end", ["requeue", "finish"])
+def test_a_service_that_ends_at_the_edge_is_over_however_it_rounds(way, shift_end):
+    counts = np.array([3, 7, 10, 11, 25])
+    steps = {"λ": [0, 0, 0], "c": [1, 0, 1], "initial": 25, "shift_end": shift_end}
+    few = {"simulate": {"replications": 2}}
+    cube = day(
+        way, ["goodput", "mean_queue"], steps, few, τ=1 / counts, θ=0, service="deterministic"
+    )
+    np.testing.assert_allclose(cube["goodput"][:, :2].T, [counts, 0 * counts], atol=1e-4)
+    np.testing.assert_allclose(cube["mean_queue"][:, 1], 25 - counts, atol=1e-3)
+
+
+@pytest.mark.parametrize(("rate", "level"), [(0.2, 0.95), (2, 0.99), (2, 0.999), (20, 0.95)])
+def test_the_error_of_a_quantile_allows_for_a_tail_that_few_have_met(rate, level):
+    """With no server, a wait is the patience. Each of 200 steps is a sample of its own."""
+    steps, usual = {"λ": [rate] * 200, "c": [0] * 200}, {"simulate": {}}
+    cube = day("engine", ["wait_quantile"], steps, usual, θ=1, quantile=level)
+    misses, errors = cube["wait_quantile"] + np.log(1 - level), cube["wait_quantile_se"]
+    assert (abs(misses) < 2 * errors).mean() > 0.9
+    assert errors.median() < 2.5 * np.sqrt((misses**2).mean())
+
+
+def test_a_step_with_only_retries_has_an_error():
+    steps, usual = {"λ": [2] + [0] * 5, "c": [1] * 6}, {"simulate": {}}
+    cube = day("engine", ["p_wait"], steps, usual, θ=2, p_retry=0.5, retry_time=1)
+    assert (cube["p_wait_se"] > 0).all()
+
+
+def test_a_gradient_in_what_raises_one_step_and_lowers_another():
+    study = {"variables": {"swing": 2}, "gradients": ["swing"]}
+    system = {"λ": "10 + swing * wave", "c": 10, "θ": 1}
+    exact, cube = (
+        day(x, ["p_abandon"], {"wave": [1, -1]}, study, **system) for x in ("chain", "recursion")
+    )
+    assert_within_errors(cube, exact, "d_p_abandon_d_swing")
+    assert (cube["d_p_abandon_d_swing_se"] < 0.002).all()
+
+
+def test_a_plan_under_a_target_that_more_servers_hurt():
+    busy = {"at_least": [0.6, 0.99]}
+    targets = {"p_abandon": {"at_most": 0.4}, "utilization": busy}
+    study = {"solve": {"over": "servers", "targets": targets}}
+    cube = day("chain", ["p_abandon", "utilization"], {"λ": [6, 12, 6]}, study, θ=1)
+    assert statuses(cube) == ["ok", "infeasible"]
+    assert (cube["p_abandon"][0] <= 0.4).all()
+    assert (cube["utilization"][0] >= 0.6).all()

@@ -149,3 +149,8 @@ def test_a_flat_day_that_repeats_is_the_steady_state_of_a_class_that_is_nearly_c
     steady = classes(table, ["mean_queue"], a_arrival_rate=1)
     assert_ok(day)
     assert_within_errors(day, steady, "mean_queue", 3.5)
+
+
+def test_no_queue_grows_where_everyone_balks():
+    cube = queue(["p_abandon"], "simulate", λ=0.7, c=0, θ=0, p_balk=1, discipline="lcfs")
+    assert (statuses(cube), cube["p_abandon"]) == (["ok"], 1)

@@ -145,9 +145,16 @@ def add_wait(run: wp.ref[Run], who: wp.ref[Customer], tally: int) -> None:
     """Enter the whole wait of one who leaves."""
     add(run, who.row, who.kind, tally, who.waited)
     add(run, who.row, who.kind, WAIT_SQUARED, who.waited * who.waited)
-    for probe in range(run.options.probes):
-        inside = float64(float(who.waited) <= run.probes[who.row, who.kind, probe])
-        run.within[who.row, who.kind, probe] = run.within[who.row, who.kind, probe] + inside
+    if run.options.probes > 0:
+        first = int(0)
+        left = int(run.options.probes)
+        while left > 1:
+            half = left >> 1
+            passed = float(who.waited) > run.probes[who.row, who.kind, first + half - 1]
+            first += wp.where(passed, half, 0)
+            left -= half
+        inside = float64(float(who.waited) <= run.probes[who.row, who.kind, first])
+        run.within[who.row, who.kind, first] = run.within[who.row, who.kind, first] + inside
 
 
 @wp.func

@@ -35,12 +35,10 @@ def pack(run: wp.ref[Run]) -> None:
 def is_plain(run: wp.ref[Run]) -> bool:
     """Say whether a run does without the rarer rules and tallies, as most steady ones do."""
     own = run.options
-    usual_rules = own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN
-    return (
-        usual_rules
-        and own.probes == 0
-        and not (own.by_stage or own.by_arrival or own.counts_present)
+    usual_rules = (
+        own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN and own.discipline <= EDF
     )
+    return usual_rules and not (own.by_stage or own.by_arrival or own.counts_present)
 
 
 @wp.func
@@ -50,7 +48,6 @@ def restate_plain(run: wp.ref[Run]) -> None:
     run.options.deadline = wp.min(run.options.deadline, UNSEEN)
     run.options.discipline = wp.min(run.options.discipline, EDF)
     run.options.lines = run.options.classes
-    run.options.probes = 0
     run.options.by_stage = False
     run.options.by_arrival = False
     run.options.counts_present = False

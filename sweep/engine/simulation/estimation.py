@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kernels.status import Status
-from sim_gpu.measures import Quantile
 from sim_gpu.simulator import Evidence
 from sweep.engine.devices import Runtime
 from sweep.engine.simulation import propagation, steadiness, stencils
 from sweep.engine.simulation.estimators import Estimate
 from sweep.engine.simulation.measuring import measure
-from sweep.engine.simulation.quantiles import PROBES
 from sweep.engine.simulation.setup import Setup, Simulation
 from sweep.study.grid import Cells, Results, count_of, repeat, take
 
@@ -66,20 +64,20 @@ def _with_gradients(
 
 
 def _run(
-    setup: Setup, cells: Cells, effort: _Spending, runtime: Runtime, keep_errors: bool
+    setup: Setup, cells: Cells, spending: _Spending, runtime: Runtime, keep_errors: bool
 ) -> tuple[Results, _Verdict]:
     request, options, count = setup.request, setup.options, count_of(cells)
     simulation = setup.simulation(cells)
     plan = simulation.plan
     invalid, hopeless = ~simulation.valid | plan.invalid(), plan.unstable()
     steps = {
-        name: stencils.step_in(setup, cells, name) * effort.shrink for name in request.gradients
+        name: stencils.step_in(setup, cells, name) * spending.shrink for name in request.gradients
     }
     wide = stencils.with_neighbours(cells, steps)
-    width, replications = count_of(wide) // count, int(effort.replications[0])
+    width, replications = count_of(wide) // count, int(spending.replications[0])
     # The work of a day grows with its queue, so a whole run of one that runs away could take hours.
-    on_trial = effort.untried & plan.may_run_away()
-    spans = steadiness.spans_of(plan, options, np.where(on_trial, TRIAL_STRETCH, effort.stretch))
+    on_trial = spending.untried & plan.may_run_away()
+    spans = steadiness.spans_of(plan, options, np.where(on_trial, TRIAL_STRETCH, spending.stretch))
     spans[invalid | hopeless] = 0
 
     around = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
@@ -120,10 +118,10 @@ def _run(
         if name in plan.endless and values.ndim == 1:
             values[hopeless & ~invalid] = np.inf
     results["status"] = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
-    results["replications"] = effort.replications.copy()
+    results["replications"] = spending.replications.copy()
     if keep_errors:
         results |= {f"{name}_errors": estimates[name].errors for name in request.values}
-    longer = steadiness.spans_of(plan, options, 4 * effort.stretch)
+    longer = steadiness.spans_of(plan, options, 4 * spending.stretch)
     may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
     goes_on = ~(unusable | swamped.any(1))
     passed, goes_on = goes_on & on_trial, goes_on & ~on_trial
@@ -132,16 +130,16 @@ def _run(
     )
 
 
-def _more(effort: _Spending, verdict: _Verdict, most: int) -> _Spending:
-    drifting = verdict.drifting & (effort.stretch < LONGEST_STRETCH)
-    rough = verdict.rough & (effort.shrink > SMALLEST_SHRINK)
+def _more(spending: _Spending, verdict: _Verdict, most: int) -> _Spending:
+    drifting = verdict.drifting & (spending.stretch < LONGEST_STRETCH)
+    rough = verdict.rough & (spending.shrink > SMALLEST_SHRINK)
     doublings = np.ceil(np.log2(np.clip(verdict.excess**2, 2, 16)))
     wanted = np.where((verdict.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
     return _Spending(
-        np.minimum(effort.replications * wanted, most).astype(int),
-        np.where(drifting, 4, 1) * effort.stretch,
-        np.where(rough, 0.25, 1) * effort.shrink,
-        effort.untried & ~verdict.passed_trial,
+        np.minimum(spending.replications * wanted, most).astype(int),
+        np.where(drifting, 4, 1) * spending.stretch,
+        np.where(rough, 0.25, 1) * spending.shrink,
+        spending.untried & ~verdict.passed_trial,
     )
 
 
@@ -149,12 +147,10 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
     """How many cells run together, so that their tallies fit in memory."""
     request = setup.request
     plan = setup.simulation(take(cells, slice(1))).plan
-    network, entries = plan.network, 1
+    network, entries = plan.network, max(setup.probes(plan), 1)
     for name in request.computed_metrics:
         if request.model.metrics[name].along:
             entries = max(entries, network.features.max_number + 1)
-        if isinstance(plan.measures()[name], Quantile):
-            entries = max(entries, PROBES)
     rows = (3 if plan.steady else 8 * network.steps) * network.classes * entries
     width = 1 + len(stencils.SHIFTS) * len(request.gradients)
     return max(1, TALLY_VALUES // (max(replications, 64) * width * rows))
@@ -163,16 +159,16 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
 def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
     """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
     count, options = count_of(cells), setup.options
-    effort = _Spending(
+    spending = _Spending(
         np.full(count, options.replications), np.ones(count), np.ones(count), np.ones(count, bool)
     )
     pending = np.ones(count, bool)
     results: Results = {}
     while pending.any():
-        replications = effort.replications[pending].min()
-        which = np.flatnonzero(pending & (effort.replications == replications))
+        replications = spending.replications[pending].min()
+        which = np.flatnonzero(pending & (spending.replications == replications))
         which = which[: batch_length(setup, cells, replications)]
-        spent = _Spending(*(x[which] for x in effort))
+        spent = _Spending(*(x[which] for x in spending))
         latest, verdict = _run(setup, take(cells, which), spent, runtime, keep_errors)
         for name, values in latest.items():
             if name not in results:
@@ -180,6 +176,6 @@ def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = F
             results[name][which] = values
         more = _more(spent, verdict, options.most_replications)
         pending[which] = np.any([new != old for new, old in zip(more, spent, strict=True)], 0)
-        for whole, part in zip(effort, more, strict=True):
+        for whole, part in zip(spending, more, strict=True):
             whole[which] = part
     return results

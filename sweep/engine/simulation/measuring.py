@@ -9,7 +9,7 @@ from sim_gpu.simulator import Outcome
 from sweep.engine.devices import Runtime
 from sweep.engine.simulation import steadiness
 from sweep.engine.simulation.estimators import Estimate, Weighing, aligned, ratio_estimate
-from sweep.engine.simulation.quantiles import quantile
+from sweep.engine.simulation.quantiles import Counts, quantile
 from sweep.engine.simulation.setup import Setup, Simulation
 
 TOLERATED_UNSEEN = 0.05
@@ -43,13 +43,30 @@ def measure(
     def of(ratio: Ratio) -> Estimate:
         return ratio_estimate(ratio, totals, weighing, factors, bursts)
 
-    def of_quantile(measure: Quantile) -> Estimate:
-        def count_at(probes: np.ndarray) -> Estimate:
-            replay = job._replace(totals=setup.totals_behind(plan, [measure.share]), probes=probes)
-            totals.update(setup.runner.run(plan, replay, runtime).totals)
-            return of(measure.share)
+    def counts_of(share: Ratio, probes: np.ndarray, within: np.ndarray) -> Counts:
+        def estimate_at(probe: np.ndarray) -> Estimate:
+            at_probe = {share.above: np.take_along_axis(within, probe[..., None], -2)}
+            return ratio_estimate(share, totals | at_probe, weighing, factors, bursts)
 
-        return quantile(count_at, of(measure.mean), simulation.level(measure.level))
+        every = totals[share.below]
+        shares = weighing.mean(within) / weighing.mean(every)
+        return Counts(probes, shares, every.sum(-1), estimate_at)
+
+    def of_quantile(measure: Quantile) -> Estimate:
+        share, probes = measure.share, job.probes
+        assert probes is not None
+
+        def count_again(probes: np.ndarray, cells: np.ndarray) -> Counts:
+            replay = job.only(cells)._replace(probes=probes)
+            return counts_of(
+                share, probes, setup.runner.run(plan, replay, runtime).totals[share.above]
+            )
+
+        first, level = (
+            counts_of(share, probes, totals[share.above]),
+            simulation.level(measure.level),
+        )
+        return quantile(first, count_again, of(measure.mean), level, plan.on_a_lattice)
 
     found, heavy = {}, np.zeros(plan.cells, bool)
     customers = replications * spans[:, 1:].sum(1) * (plan.rate if setup.options.horizon else 1)

@@ -9,6 +9,7 @@ from sim_gpu.planning.plan import Plan, Settings
 from sim_gpu.simulator import Inputs, Job, Runner, Simulator
 from sweep.catalogue.declaration import load
 from sweep.engine.binding import distributions_of, linked
+from sweep.engine.simulation.quantiles import first_probes
 from sweep.study.cases import Case
 from sweep.study.grid import STREAM, Cells, cells_last, count_of
 from sweep.study.resolved import Request
@@ -18,7 +19,7 @@ from sweep.study.schema import Simulate
 def _ratios(measure: Measure) -> list[Ratio]:
     if isinstance(measure, Ratio):
         return [measure]
-    return [measure.mean] if isinstance(measure, Quantile) else list(measure)
+    return [measure.share, measure.mean] if isinstance(measure, Quantile) else list(measure)
 
 
 class Simulation(NamedTuple):
@@ -72,13 +73,23 @@ class Setup(NamedTuple):
     def controls(self, plan: Plan) -> tuple[str, ...]:
         return plan.controls() if self.options.control_variates else ()
 
-    def totals_behind(self, plan: Plan, ratios: list[Ratio]) -> tuple[str, ...]:
-        names = {name for ratio in ratios for name in (ratio.above, ratio.below)}
-        return tuple(sorted(names | set(self.controls(plan))))
+    def probes(self, plan: Plan) -> int:
+        """Return at how many waits a run counts its customers: none, unless for a quantile."""
+        measures = plan.measures()
+        wanted = any(isinstance(measures[x], Quantile) for x in self.request.computed_metrics)
+        return self.runner.probes(plan) if wanted else 0
 
     def job(self, simulation: Simulation, spans: np.ndarray, replications: int) -> Job:
         plan, measures = simulation.plan, simulation.plan.measures()
         ratios = [x for name in self.request.computed_metrics for x in _ratios(measures[name])]
+        totals = {name for ratio in ratios for name in (ratio.above, ratio.below)}
         streams = np.broadcast_to(simulation.parameters.get(STREAM, -1), plan.cells)
-        totals = self.totals_behind(plan, ratios)
-        return Job(spans, totals, replications, self.options.seed, streams.astype(np.int64) + 1)
+        count = self.probes(plan)
+        return Job(
+            spans,
+            tuple(sorted(totals | set(self.controls(plan)))),
+            replications,
+            self.options.seed,
+            streams.astype(np.int64) + 1,
+            first_probes(plan.wait_scale(), count) if count else None,
+        )

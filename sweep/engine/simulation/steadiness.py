@@ -13,7 +13,7 @@ from sim_gpu.simulator import Evidence
 from sweep.study.schema import Simulate
 
 WARMUP_RELAXATIONS = 10
-LONGEST_GUESS = 2**20  # customers of a first warm-up; no later one passes four times this
+LONGEST_GUESS = 2**20  # customers of a first warm-up, unless ten times those counted are more
 TOLERATED_BIAS = 0.005
 FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
 

@@ -13,6 +13,9 @@ FOURTH_DIFFERENCE = np.array([1, -4, -4, 1])  # of changes from the centre
 CLEARANCE = 4  # steps, between a cell and the edge of its domain or of stability
 MOST_HALVINGS = 12
 TOLERATED_BIAS = 0.02
+LONGEST_STEP = 0.1001  # of a value; just over a parameter's own tenth, so that the two never tie
+SHARED_DOUBT = 0.2  # of a value's doubt, which its neighbours mostly share, is left in a difference
+BIAS_OF_A_BEND = 0.6  # the most that a jump or a kink moves the slope, over the fourth difference
 
 
 def _sound(setup: Setup, cells: Cells) -> np.ndarray:
@@ -30,11 +33,13 @@ def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
     there = setup.simulation(cells | {name: cells[name] + nudge})
     step = np.full(count, np.inf)
     for parameter in domains_of(*setup[:2]).keys() & here.parameters.keys():
-        change = np.abs(there.level(parameter) - here.level(parameter))
+        # Over time, a change may raise some steps and lower others.
+        change = np.abs(there.parameters[parameter] - here.parameters[parameter])
+        change = change.mean(1) if change.ndim == 2 else change
         smooth = here.plan.smooth_share(parameter) * np.abs(here.level(parameter))
         step = np.where(change > 0, np.minimum(step, smooth * nudge / change), step)
     step = np.nan_to_num(np.where(np.isinf(step), 100 * nudge, step), posinf=0)
-    step = np.where(level > 0, np.minimum(step, 0.1001 * level), step)
+    step = np.where(level > 0, np.minimum(step, LONGEST_STEP * level), step)
     for _ in range(MOST_HALVINGS):
         ends = (cells | {name: cells[name] + side * CLEARANCE * step} for side in (-1, 1))
         unsound = ~np.all([_sound(setup, end) for end in ends], 0) & (step > 0)
@@ -68,11 +73,11 @@ def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate,
         value, errors = (
             np.tensordot(x[:, stencil] - x[:, :1], weights, (1, 0)) for x in points[:2]
         )
-        return Estimate(value, errors, 0.2 * points.doubt[:, 0]).times(per_step)
+        return Estimate(value, errors, SHARED_DOUBT * points.doubt[:, 0]).times(per_step)
 
     slope, bend = combined(SLOPE), combined(FOURTH_DIFFERENCE)
     rounding = 1e-5 * np.abs(points.value[:, 0]) * aligned(per_step, slope.value)  # of float32
-    bias = 0.6 * np.maximum(np.abs(bend.value) - 3 * bend.standard_error - rounding, 0)
+    bias = BIAS_OF_A_BEND * np.maximum(np.abs(bend.value) - 3 * bend.standard_error - rounding, 0)
     rough = bias > np.maximum(2 * slope.standard_error, TOLERATED_BIAS * np.abs(slope.value))
     slope = slope._replace(doubt=np.hypot(slope.doubt, bias))
     return slope, rough.reshape(len(step), -1).any(1)
