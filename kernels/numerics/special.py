@@ -122,13 +122,13 @@ def power(x: Array, exponent: Array) -> Array:
 @functools.partial(power.defjvp, symbolic_zeros=True)
 def _slope_of_real_power(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Lowering the exponent keeps the digits of higher derivatives near x = 0."""
-    x, exponent = primals
-    value = power(x, exponent)
-    slopes = (lambda: exponent * power(x, exponent - 1), lambda: value * log(x + UNDERFLOW))
-    moving = [not isinstance(change, SymbolicZero) for change in tangents]
-    return value, sum(
-        f() * dx for f, dx, moves in zip(slopes, tangents, moving, strict=True) if moves
-    )
+    (x, exponent), (of_x, of_exponent) = primals, tangents
+    value, change = power(x, exponent), jnp.zeros(())
+    if not isinstance(of_x, SymbolicZero):
+        change += exponent * power(x, exponent - 1) * of_x
+    if not isinstance(of_exponent, SymbolicZero):
+        change += value * log(x + UNDERFLOW) * of_exponent
+    return value, change
 
 
 def exprel_near_zero(x: Array, order: int = 1) -> Array:

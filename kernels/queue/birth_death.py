@@ -249,10 +249,8 @@ def wait_weights(rates: Rates, room: Array, target: Array) -> Array:
             per_down = computed_once(reciprocal(down))
             harmonic, overstay = harmonic + per_down, overstay + j * rates.patience * per_down
             beyond, gain = beyond - chance * gain, gain * quotient(down * exposure, j)
-            grown = [
-                x * down + last * y
-                for x, y in zip(totals, (1, beyond, harmonic, overstay), strict=True)
-            ]
+            terms = (last, last * beyond, last * harmonic, last * overstay)
+            grown = [x * down + term for x, term in zip(totals, terms, strict=True)]
             totals, last = select(j <= room, grown, totals), last * rates.arrival
         norm, log_chance = computed_once(reciprocal(totals[0])), log_chance + log(gain + UNDERFLOW)
         return _Waits(

@@ -148,6 +148,6 @@ def offered_load(
     if schedule is None:
         busy = sum(rate * time for rate, time in demands)
     else:
-        backlog = 0 if schedule.periodic else int(schedule.initial) / len(prefixes)
+        backlog = 0 if schedule.initial == "periodic" else int(schedule.initial) / len(prefixes)
         busy = sum(_busy(schedule, rate, time, backlog) for rate, time in demands)
     return busy + np.sqrt(busy) / 2

@@ -128,7 +128,7 @@ class Day(Plan):
         sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
         before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog
         someone_came = before + arrivals.cumsum(1) > 0
-        comes = (arrivals > 0) | someone_came & network.p_retry.any((1, 2))[:, None]
+        comes = (arrivals > 0) | someone_came & (network.p_retry.max((1, 2))[:, None] > 0)
         return {name: size * comes for name, size in sizes.items()} | {
             name: sizes[like] * someone_came for name, like in _IN_THE_STEP.items()
         }

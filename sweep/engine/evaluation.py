@@ -9,7 +9,8 @@ from sweep.engine.binding import field_names
 from sweep.engine.devices import Runtime
 from sweep.engine.evaluator import Evaluator, named_values
 from sweep.engine.search.scan import best_position, usable
-from sweep.engine.search.seeking import concluded, seek
+from sweep.engine.search.seeker import concluded
+from sweep.engine.search.seeking import seek
 from sweep.engine.search.sureness import Candidates, with_answer_errors
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan

@@ -178,3 +178,7 @@ def test_a_plan_under_a_target_that_more_servers_hurt():
     assert statuses(cube) == ["ok", "infeasible"]
     assert (cube["p_abandon"][0] <= 0.4).all()
     assert (cube["utilization"][0] >= 0.6).all()
+
+    study["solve"]["targets"] = {"utilization": {"at_least": 0.6}}
+    alone = day("chain", ["utilization"], {"λ": [6, 12, 6]}, study, θ=1)
+    assert alone["required_servers"].values.tolist() == [1, 1, 1]

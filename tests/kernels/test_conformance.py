@@ -115,7 +115,9 @@ def test_every_exact_kernel_has_a_system():
 def power_of_time(name):
     if name.endswith(("_rate", "goodput", "value")):
         return -1
-    return int(name.endswith(("_time", "need_scale", "target_wait", "quantile")) or "mean_wait" in name)
+    return int(
+        name.endswith(("_time", "need_scale", "target_wait", "quantile")) or "mean_wait" in name
+    )
 
 
 def metrics_of(key):

@@ -58,14 +58,11 @@ def measure(
 
         def count_again(probes: np.ndarray, cells: np.ndarray) -> Counts:
             replay = job.only(cells)._replace(probes=probes)
-            return counts_of(
-                share, probes, setup.runner.run(plan, replay, runtime).totals[share.above]
-            )
+            within = setup.runner.run(plan, replay, runtime).totals[share.above]
+            return counts_of(share, probes, within)
 
-        first, level = (
-            counts_of(share, probes, totals[share.above]),
-            simulation.level(measure.level),
-        )
+        first = counts_of(share, probes, totals[share.above])
+        level = simulation.level(measure.level)
         return quantile(first, count_again, of(measure.mean), level, plan.on_a_lattice)
 
     found, heavy = {}, np.zeros(plan.cells, bool)

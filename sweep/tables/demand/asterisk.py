@@ -109,7 +109,8 @@ def merge_records(
 
 
 def is_queue_log(text: str) -> bool:
-    return bool(re.match(r"\s*\d[^|\n]{8,30}\|[^|\n]*\|[^|\n]*\|[^|\n]*\|[A-Z]{4,}\|", text))
+    """The first line may be cut off, as in the end of a longer log."""
+    return bool(re.match(r"\s*(.*\n)?\d[^|\n]{8,30}\|[^|\n]*\|[^|\n]*\|[^|\n]*\|[A-Z]{4,}\|", text))
 
 
 @dataclass(slots=True)
