@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 from kernels.cells import Metrics, given
 
 LEVELS = {"service_level", "service_level_answered"}
+REFUSALS = {"p_block", "p_never_served"}
 WAIT_DETAILS = LEVELS | {"mean_wait_served", "mean_wait_abandoned"}
 
 

@@ -21,6 +21,7 @@ from kernels.numerics.special import exp
 NODES, NODES_AT_ONCE = 96, 8
 TOLERANCE = 2e-11  # of the highest coefficients; the error of a smooth integral is far smaller
 LEAST_DROP, MOST_DROP = 47, 58  # of the log weight, from its peak to either end of the rule
+CROWDING_DROP = 12  # from the peak to the low end, beyond which a singularity there does no harm
 MOST_TRIES = 12  # to find an end
 
 _points, _weights = legendre.leggauss(NODES)
@@ -38,6 +39,7 @@ class Support(NamedTuple):
     peak: Array
     high: Array
     log_scale: Array  # the log weight at the peak
+    crowded: Array  # the low end weighs much, so the nodes are squared once more
 
 
 def support_of(log_weight: Callable[[Array], Array], peak: Array, width: Array) -> Support:
@@ -59,22 +61,24 @@ def support_of(log_weight: Callable[[Array], Array], peak: Array, width: Array) 
         first = jnp.stack([8 * width] * len(sides))
         start = (0 * first, first, 0 * first)
         (_, distance, level), _ = iterate(moved, start, lambda x: x[0] != x[1], MOST_TRIES)
-        return Support(jnp.maximum(peak - distance[0], 0), peak, peak + distance[2], level[1])
+        low, high = jnp.maximum(peak - distance[0], 0), peak + distance[2]
+        return Support(low, peak, high, level[1], level[1] - level[0] < CROWDING_DROP)
 
     return undifferentiated(search)
 
 
 def _sums(integrand: Integrand, support: Support, bend: Array | None, payoffs: int) -> Array:
     """Apply the rule on either side of the bend. The result is by [sum, payoff, lane]."""
-    low, _, high, log_scale = support
+    low, _, high, log_scale, crowded = support
     middle = low if bend is None else jnp.where((bend > low) & (bend < high), bend, low)
 
     def add_nodes(number: Array, sums: Array) -> Array:
         part = number % len(_NODES)
         start, end = (jnp.where(number < len(_NODES), *x) for x in ((low, middle), (middle, high)))
         start, length = computed_once((start, end - start))
-        log_weight, payoffs = integrand(start + length * jnp.asarray(_NODES)[part])
-        weight = exp(log_weight - log_scale)
+        nodes = jnp.asarray(_NODES)[part]
+        log_weight, payoffs = integrand(start + length * nodes * jnp.where(crowded, nodes, 1))
+        weight = exp(log_weight - log_scale) * jnp.where(crowded, 2 * nodes, 1)
         terms = jnp.stack([computed_once(weight * payoff) for payoff in payoffs])
         rules = jnp.asarray(_RULES)[part]
         return sums + length * sum(rules[:, i] * terms[:, i] for i in range(NODES_AT_ONCE))
@@ -97,7 +101,7 @@ def integrate_once(
     As in `quadrature.integrate`, each integral must reach its own relative accuracy. A payoff that
     is 0 both near 0 and far away is taken to be 0 throughout.
     """
-    low, peak, high, log_scale = support
+    low, peak, high, log_scale, _ = support
     probes = jnp.stack([low, high, 1e-30 * high, 1e30 * high])
     level, payoffs = undifferentiated(lambda: integrand(probes))
     areas, *highest = _sums(integrand, support, bend, len(payoffs))

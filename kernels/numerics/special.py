@@ -172,13 +172,13 @@ def few_poisson(count: int, mean: Array) -> tuple[Array, Array, Array]:
 def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array, Array]:
     """The regularised P(a, x) and Q(a, x), and P(a + 1, x)/x.
 
-    JAX's own has no second derivative in a. Below x = a + 1 this sums the power series, and above
-    it Legendre's continued fraction (DLMF 8.7.1 and 8.9.2).
+    JAX's own has no second derivative in a. Below x = a + 2.5 this sums the power series, and
+    above it Legendre's continued fraction (DLMF 8.7.1 and 8.9.2), which is then the shorter.
     """
     log_factorial = computed_once(gammaln(shape + 1))  # and not again for each x
     shape, unbounded = jnp.broadcast_arrays(shape, x + TINY)
     x = at_most(unbounded, 1e15)
-    below = x < shape + 1
+    below = x < shape + 2.5
     # The power takes as much of the decay as it can without underflow in its base.
     decay = x + log_factorial
     inside = at_most(decay / shape, 400)

@@ -26,7 +26,7 @@ from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, Integrand, find_peak, integrate
 from kernels.numerics.roots import falling_root
 from kernels.numerics.special import log
-from kernels.outcomes import Fates, probability, queue_metrics, swamped
+from kernels.outcomes import LEVELS, REFUSALS, Fates, probability, queue_metrics, swamped
 from kernels.queue import poisson
 from kernels.queue.erlang_b import erlang_b
 from kernels.queue.offered_wait import ROUNDING, panel_edges
@@ -218,17 +218,22 @@ def queue(
     )
     target, weight = target_wait / unit, line.weight()
     about_the_short = bool({"p_abandon_within", "service_level_no_short"} & set(metrics))
+    about_the_target = about_the_short or bool(LEVELS & set(metrics))
 
     def payoffs(offer: _Offer) -> dict[str, Array]:
+        """Each must reach a relative accuracy, so one that no metric needs is left out."""
         x, (gone, stays, reach), y, _, refused, admitted = offer
         queues = admitted * joins
         starts = queues * stays * (servers > 0)
-        found = {"wait": admitted, "block": refused, "start": starts, "abandon": queues * gone}
-        found |= {
-            "prompt": starts * (x <= target),
-            "served": starts * x,
-            "left": queues * reach * x,
-        }
+        found = {"wait": admitted, "start": starts, "abandon": queues * gone}
+        if limited:
+            found["all busy"] = jnp.ones_like(x)
+        if limited and (REFUSALS | {"service_level_no_short"}) & set(metrics):
+            found["block"] = refused
+        if about_the_target:
+            found["prompt"] = starts * (x <= target)
+        if any(name.startswith(("mean_", "var_", "wait_")) for name in metrics):
+            found |= {"served": starts * x, "left": queues * reach * x}
         if about_the_short:
             by_then = patience.split(line.rate * (target + TINY))
             found["early"] = queues * jnp.where(x > target, by_then.below, gone)
@@ -241,12 +246,15 @@ def queue(
 
     names = list(payoffs(line.offer(weight.peak)))
     integrand = line.over_waits(lambda offer: list(payoffs(offer).values()))
-    values, log_scale, failed = weight.integrals(integrand, target, line.wanted)
+    bend = target if about_the_target else None
+    values, log_scale, failed = weight.integrals(integrand, bend, line.wanted)
+    sums = dict(zip(names, values, strict=True))
     full, free = erlang_b(load, servers, whole_servers=whole_servers)
     atom, density = free * jnp.exp(-log_scale), full * line.departures
-    norm = 1 / (atom + density * (values[0] + values[1]))
+    norm = 1 / (atom + density * sums.get("all busy", sums["wait"]))
     at_once, scale = atom * norm, density * norm
-    mean = dict(zip(names, computed_once(scale * values), strict=True))
+    mean = dict.fromkeys(("block", "prompt", "served", "left"), jnp.zeros_like(scale))
+    mean |= dict(zip(names, computed_once(scale * values), strict=True))
 
     balked = p_balk * mean["wait"]
     lingers = joins * patience.split(lax.stop_gradient(line.rate) * TINY).above * (places > 0)

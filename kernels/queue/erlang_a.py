@@ -12,7 +12,7 @@ from kernels.numerics.native import computed_once, for_cpu
 from kernels.numerics.roots import with_slope
 from kernels.numerics.series import MAX_TERMS
 from kernels.numerics.special import log
-from kernels.outcomes import LEVELS, WAIT_DETAILS, Fates, queue_metrics, swamped
+from kernels.outcomes import LEVELS, REFUSALS, WAIT_DETAILS, Fates, queue_metrics, swamped
 from kernels.queue import erlang_a_waits as waits
 from kernels.queue.birth_death import (
     SATURATED,
@@ -28,7 +28,6 @@ from kernels.queue.offered_wait import reneging
 
 FEW = 2e-4
 OF_THE_SERVED = WAIT_DETAILS | {"utilization"}
-REFUSALS = {"p_block", "p_never_served"}
 
 
 class _System(NamedTuple):

@@ -31,7 +31,10 @@ class Effort(NamedTuple):
 
 
 def usable(score: np.ndarray, status: np.ndarray) -> np.ndarray:
-    score = np.where(np.isin(status, RULED_OUT) | np.isnan(score), -np.inf, score)
+    score = np.fmax(score, -np.inf)
+    if (status == np.int8(Status.OK)).all() and score.shape == status.shape:
+        return score
+    score = np.where(np.isin(status, RULED_OUT), -np.inf, score)
     return np.where(np.isin(status, DOUBTFUL), np.nan, score)
 
 

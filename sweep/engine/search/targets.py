@@ -20,11 +20,12 @@ class _Bracket:
     def narrow(self, cells: np.ndarray, trial: np.ndarray) -> np.ndarray:
         """Try a point in each of these cells, and say where the verdict changed."""
         margin = self.margin(cells, trial)
-        changed = (margin >= 0) != self.met_at_low[cells]
-        failed = ~(margin >= 0)
+        met = margin >= 0
+        changed = met != self.met_at_low[cells]
         # Only the nearest point that fails has a bearing on the answer.
-        self.doubtful[cells[failed]] = np.isnan(margin[failed])
-        self.right[cells[changed]], self.left[cells[~changed]] = trial[changed], trial[~changed]
+        self.doubtful[cells] = np.isnan(margin) | met & self.doubtful[cells]
+        self.right[cells] = np.where(changed, trial, self.right[cells])
+        self.left[cells] = np.where(changed, self.left[cells], trial)
         return changed
 
     def grow(self, cells: np.ndarray, high: np.ndarray) -> None:
