@@ -14,7 +14,7 @@ def pytest_configure(config):
     if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it
         cache = tempfile.TemporaryDirectory()
         config.add_cleanup(cache.cleanup)
-        os.environ["SWEEP_CACHE"] = cache.name
+        os.environ["SWEEP_CACHE"] = os.environ.get("SWEEP_TEST_CACHE", cache.name)
 
 
 @pytest.fixture(autouse=True)

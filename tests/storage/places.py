@@ -38,6 +38,10 @@ class Place(NamedTuple):
         options = self.options and self.options | {"use_listings_cache": False}
         return fsspec.core.url_to_fs(self.root, **options or {})[0]
 
+    def remove(self, cube):
+        """The mock of S3 passes over every key that it holds for each listing."""
+        self.fs.rm(cube, recursive=True)
+
 
 class Writes:
     """Fails write number ``doomed``; and all after it too if ``for_good``, as a kill does."""

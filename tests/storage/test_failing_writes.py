@@ -55,6 +55,7 @@ def look_at(cube, place):
 @pytest.mark.long
 @pytest.mark.parametrize("overwrite", [False, True], ids=["run", "overwrite"])
 def test_each_write_of_a_run_fails_in_turn(place, overwrite, quick_heart):
+    whole = sweep.run(NEW)
     for doomed in itertools.count():
         cube = place / f"{doomed}.zarr"
         if overwrite:
@@ -67,8 +68,9 @@ def test_each_write_of_a_run_fails_in_turn(place, overwrite, quick_heart):
                 resumable = "To resume" in str(getattr(error, "__notes__", ""))
         look_at(cube, place)
         again = run(NEW, cube, place, overwrite=overwrite and not resumable)
-        assert_same(again, sweep.run(NEW))
+        assert_same(again, whole)
         assert not [x for x in place.fs.find(cube) if "writer." in x or "partial" in x]
+        place.remove(cube)
         if not writes.failed:
             break
     assert doomed > 20 * (1 + overwrite)
@@ -134,6 +136,7 @@ def test_of_two_studies_that_start_together_one_wins_whole(place, monkeypatch):
             assert_same(
                 sweep.open(cube, storage_options=place.options), sweep.run((OLD, NEW)[won[1]])
             )
+            place.remove(cube)
 
 
 def test_a_disk_that_locks_out_no_other_host_is_guarded_too(monkeypatch, quick_heart):
