@@ -53,6 +53,11 @@ class Distribution:
         """The squared coefficient of variation."""
         return 2 * self.transforms(jnp.zeros(())).second_tail - 1
 
+    @property
+    def steepness(self) -> Array | float:
+        """Roughly the mean, over the width of the stretch in which most of the law lies."""
+        return 1.0
+
     def split(self, x: Array) -> Split:
         raise NotImplementedError
 
@@ -144,6 +149,10 @@ class Deterministic(Distribution):
 class Gamma(Distribution):
     shape: Array
 
+    @property
+    def steepness(self) -> Array | float:
+        return jnp.sqrt(self.shape)
+
     def split(self, x: Array) -> Split:
         below, above, next_below = incomplete_gamma(self.shape, self.shape * x)
         return Split(below, above, self.shape * next_below)
@@ -183,6 +192,10 @@ class FewPhases(Distribution):
 
     phases: int = field(metadata={"static": True})
 
+    @property
+    def steepness(self) -> Array | float:
+        return self.phases**0.5
+
     def split(self, x: Array) -> Split:
         y = self.phases * x
         above, last, beyond = few_poisson(self.phases, y)
@@ -201,6 +214,10 @@ class Weibull(Distribution):
     @property
     def scale(self) -> Array:
         return computed_once(jnp.exp(-gammaln(1 + 1 / self.shape)))
+
+    @property
+    def steepness(self) -> Array | float:
+        return 1.3 * self.shape
 
     def split(self, x: Array) -> Split:
         x = x + TINY
@@ -230,6 +247,10 @@ class Lognormal(Distribution):
     @property
     def sigma(self) -> Array:
         return jnp.sqrt(jnp.log1p(self.scv))
+
+    @property
+    def steepness(self) -> Array | float:
+        return 1 / self.sigma
 
     def split(self, x: Array) -> Split:
         x = x + TINY

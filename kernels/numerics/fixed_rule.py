@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from kernels.cells import undifferentiated
+from kernels.cells import select, undifferentiated
 from kernels.numerics.native import computed_once
 from kernels.numerics.quadrature import Integrals, Integrand
 from kernels.numerics.series import NEGLIGIBLE, iterate
@@ -22,6 +22,8 @@ NODES, NODES_AT_ONCE = 96, 8
 TOLERANCE = 2e-11  # of the highest coefficients; the error of a smooth integral is far smaller
 LEAST_DROP, MOST_DROP = 47, 58  # of the log weight, from its peak to either end of the rule
 CROWDING_DROP = 12  # from the peak to the low end, beyond which a singularity there does no harm
+FLAT, STEEP = 1.7, 2.8  # for a law, as `Distribution.steepness` gives it
+CLIFF_WIDTHS = 8  # beyond its mean, by when a steep law has all but ended
 MOST_TRIES = 12  # to find an end
 
 _points, _weights = legendre.leggauss(NODES)
@@ -39,11 +41,21 @@ class Support(NamedTuple):
     peak: Array
     high: Array
     log_scale: Array  # the log weight at the peak
-    crowded: Array  # the low end weighs much, so the nodes are squared once more
+    crowded: Array  # the low end is sharp and weighs much, so the nodes are squared once more
+    cliff: Array  # the foot of a steep law, where the rule starts anew; otherwise 0
 
 
-def support_of(log_weight: Callable[[Array], Array], peak: Array, width: Array) -> Support:
+def support_of(
+    log_weight: Callable[[Array], Array],
+    peak: Array,
+    width: Array,
+    mean: Array,
+    steepness: Array | float,
+) -> Support:
     """``width`` is a distance over which the weight changes little.
+
+    The payoffs follow a law with this ``mean`` and ``steepness``. A flat one changes fastest at 0,
+    and a steep one at its mean.
 
     The drop grows about as the distance or its square, so a root of the shortfall corrects it.
     """
@@ -62,20 +74,24 @@ def support_of(log_weight: Callable[[Array], Array], peak: Array, width: Array) 
         start = (0 * first, first, 0 * first)
         (_, distance, level), _ = iterate(moved, start, lambda x: x[0] != x[1], MOST_TRIES)
         low, high = jnp.maximum(peak - distance[0], 0), peak + distance[2]
-        return Support(low, peak, high, level[1], level[1] - level[0] < CROWDING_DROP)
+        crowded = (steepness < FLAT) & (level[1] - level[0] < CROWDING_DROP)
+        cliff = jnp.where(steepness > STEEP, mean * (1 + CLIFF_WIDTHS / steepness), 0)
+        return Support(low, peak, high, level[1], crowded, cliff)
 
     return undifferentiated(search)
 
 
 def _sums(integrand: Integrand, support: Support, bend: Array | None, payoffs: int) -> Array:
-    """Apply the rule on either side of the bend. The result is by [sum, payoff, lane]."""
-    low, _, high, log_scale, crowded = support
-    middle = low if bend is None else jnp.where((bend > low) & (bend < high), bend, low)
+    """Apply the rule between the bend, the cliff and the ends, and sum by [sum, payoff, lane]."""
+    low, _, high, log_scale, crowded, cliff = support
+    # A point that lies outside moves to the low end, so the pieces that are empty come first.
+    inner = [jnp.where((x > low) & (x < high), x, low) for x in (cliff, bend) if x is not None]
+    inner = select(inner[0] <= inner[-1], inner, inner[::-1])
+    edges = computed_once(jnp.stack([low, *inner, high]))
 
     def add_nodes(number: Array, sums: Array) -> Array:
-        part = number % len(_NODES)
-        start, end = (jnp.where(number < len(_NODES), *x) for x in ((low, middle), (middle, high)))
-        start, length = computed_once((start, end - start))
+        piece, part = jnp.divmod(number, len(_NODES))
+        start, length = computed_once((edges[piece], edges[piece + 1] - edges[piece]))
         nodes = jnp.asarray(_NODES)[part]
         log_weight, payoffs = integrand(start + length * nodes * jnp.where(crowded, nodes, 1))
         weight = exp(log_weight - log_scale) * jnp.where(crowded, 2 * nodes, 1)
@@ -83,8 +99,9 @@ def _sums(integrand: Integrand, support: Support, bend: Array | None, payoffs: i
         rules = jnp.asarray(_RULES)[part]
         return sums + length * sum(rules[:, i] * terms[:, i] for i in range(NODES_AT_ONCE))
 
-    first = len(_NODES) if bend is None else jnp.where((middle > low).any(), 0, len(_NODES))
-    return lax.fori_loop(first, 2 * len(_NODES), add_nodes, jnp.zeros((3, payoffs, len(low))))
+    first = len(_NODES) * sum(jnp.where((x > low).any(), 0, 1) for x in inner)
+    empty = jnp.zeros((3, payoffs, len(low)))
+    return lax.fori_loop(first, (len(inner) + 1) * len(_NODES), add_nodes, empty)
 
 
 def integrate_beyond(integrand: Integrand, support: Support, start: Array) -> Array:
@@ -101,7 +118,7 @@ def integrate_once(
     As in `quadrature.integrate`, each integral must reach its own relative accuracy. A payoff that
     is 0 both near 0 and far away is taken to be 0 throughout.
     """
-    low, peak, high, log_scale, _ = support
+    low, peak, high, log_scale, *_ = support
     probes = jnp.stack([low, high, 1e-30 * high, 1e30 * high])
     level, payoffs = undifferentiated(lambda: integrand(probes))
     areas, *highest = _sums(integrand, support, bend, len(payoffs))

@@ -90,8 +90,10 @@ class _Weight(NamedTuple):
     @classmethod
     def of(cls, line: _Line, log_weight: Callable[[Array], Array], beyond: Array) -> "_Weight":
         peak = find_peak(log_weight, jnp.where(line.wanted, beyond, 0))
-        width = jnp.full_like(peak, WIDTH)
-        return cls(line, peak, support_of(log_weight, peak, width) if line.quick else None)
+        if not line.quick:
+            return cls(line, peak, None)
+        width, law = jnp.full_like(peak, WIDTH), (1 / line.rate, line.patience.steepness)
+        return cls(line, peak, support_of(log_weight, peak, width, *law))
 
     def integrals(self, integrand: Integrand, bend: Array | None, wanted: Array) -> Integrals:
         line, peak = self.line, self.peak

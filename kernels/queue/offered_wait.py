@@ -69,7 +69,7 @@ def reneging(
     beyond = jnp.where(wanted & (arrivals > departures), arrivals / departures / rate, 0)
     peak, width = find_peak(lambda x: integrand(x)[0], beyond), jnp.full_like(unit, 16)
     if quick:
-        support = support_of(lambda x: integrand(x)[0], peak, width)
+        support = support_of(lambda x: integrand(x)[0], peak, width, 1 / rate, patience.steepness)
         integrals = integrate_once(integrand, support, target if needs_prompt else None, wanted)
     else:
         breaks = panel_edges(patience, rate, target if needs_prompt else None)
