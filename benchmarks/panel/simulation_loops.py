@@ -13,7 +13,6 @@ from benchmarks.numba_queues import replace_first
 from benchmarks.panel.laws import Law, compiled, draw, inlined, law_of
 
 METRICS = ("p_abandon", "mean_wait", "service_level", "wait_quantile")
-COLUMNS = ("arrival_rate", "patience_rate", "servers", "arrivals", "service", "patience")
 DISCIPLINES = ("fcfs", "lcfs", "random", "edf")
 FCFS, LCFS, RANDOM, EDF = range(4)
 TARGET_WAIT, QUANTILE, RETRY_TIME = 0.1, 0.95, 2.0

@@ -9,6 +9,7 @@ import xarray as xr
 from benchmarks.panel import formula_loops, simulation_loops
 from benchmarks.panel.laws import FAMILIES
 from benchmarks.timing import require_agreement
+from kernels.status import Status
 
 # For each family that has a field: its name, and the range from which it is drawn.
 FIELDS = {
@@ -133,6 +134,7 @@ def of_formulas(seed: int) -> Contest:
 
     def check(cube: xr.Dataset, theirs: np.ndarray) -> None:
         """A cell on the very edge of a target, or of a kink, may fall on either side."""
+        require_agreement(cube["status"].values, Status.OK, 0)
         names = [
             *loops.METRICS,
             *(f"d_{x}_d_arrival_rate" for x in loops.METRICS),

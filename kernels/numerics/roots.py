@@ -45,6 +45,7 @@ def falling_root(
         low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
         newton = x - value / slope
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= last_move / 2)
+        trusted &= jnp.isfinite(slope)  # or a step of 0 would pass for a root
         moved = jnp.where(trusted, newton, (low + high) / 2)
         settled = jnp.abs(moved - x) <= jnp.where(trusted, 1e-9 * jnp.abs(x) + 1e-11, 1e-15)
         return moved, low, high, jnp.abs(moved - x), settled

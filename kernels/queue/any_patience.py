@@ -123,7 +123,7 @@ def _quantile(
     bound = lax.stop_gradient(jnp.where(waits, 2 * mean_wait / tail, 1))  # by Markov's inequality
 
     def drop_to(share: Array) -> Array:
-        drop = log(lax.stop_gradient(lingers) / (share + 1e-300))
+        drop = log(lax.stop_gradient(lingers)) - log(share + 1e-300)  # a quotient's slope overflows
         return jnp.where(drop > 0, drop, 0) + LEAST_DROP
 
     def excess(u: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A quantile of the wait in Erlang A with an endless room, without quadrature.
+"""A quantile of the wait in Erlang A with an endless room, whose quick form needs no quadrature.
 
 The offered wait forgets: beyond t its density is that of the whole, with only those arrivals whose
 patience has outlasted t. So its tail is the chain's own sum, at the arrival rate λe^(−θt).

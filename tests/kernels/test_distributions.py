@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy.special import gammainc
 
 import sweep
 from kernels.distributions import FewPhases
@@ -307,3 +308,14 @@ def test_balking_under_the_other_deadlines(deadline):
     exact, simulated = (queue(metrics, method, **system) for method in ("exact", "simulate"))
     for name in metrics:
         assert_within_errors(simulated, exact, name)
+
+
+@pytest.mark.parametrize("more", [[], pytest.param(["var_wait"], marks=pytest.mark.long)], ids=str)
+def test_a_quantile_far_into_overload(more):
+    """The offered wait then has a tail that underflows just beyond its peak."""
+    system = {"λ": [30, 50, 400], "c": 20, "θ": [0.001, 0.01, 0.03], "quantile": [0.8, 0.999]}
+    cube = queue(["wait_quantile", *more], **system)
+    assert_ok(cube)
+    theta, kept = cube["patience_rate"], np.exp(-cube["patience_rate"] * cube["wait_quantile"])
+    beyond = kept * gammainc(20 / theta, cube["arrival_rate"] / theta * kept)
+    assert abs(beyond / (1 - cube["quantile"]) - 1).max() < 1e-5

@@ -16,6 +16,7 @@ FIRST_REACH = 32  # of the first probes, either way from the usual wait
 LOWEST_PROBE = 1e-4  # of the highest, in a bracket that starts at 0
 NARROWEST = 1e-4  # bracket, as a share of its upper end
 LONGEST_WAITS = 8  # that give the scale of a tail
+SPREAD_OF_THE_LONGEST = 1.3  # in scales of an exponential tail: Gumbel's π/√6
 
 
 class Counts(NamedTuple):
@@ -64,7 +65,10 @@ def _inverse(probes: np.ndarray, shares: np.ndarray, level: np.ndarray) -> np.nd
 
 
 def _bracket(counts: Counts, level: np.ndarray, bound: np.ndarray, on_a_lattice: bool) -> _Bracket:
-    """An atom or a bend shows as a bracket that holds more or less than its neighbours do."""
+    """An atom or a bend shows as a bracket that holds more or less than its neighbours do.
+
+    Waits ``on_a_lattice`` may have an atom in every bracket, which would look smooth.
+    """
     lower, upper = _around(counts.shares, level)
     low, high = _at(counts.probes, lower), _at(counts.probes, upper)
     share = counts.estimate_at(upper)
@@ -103,7 +107,9 @@ def _doubt_of_a_thin_tail(
     scale = (wait_at(1 - 0.5 / count) - wait_at(1 - longest / count)) / np.log(2 * longest)
     scale = np.fmax(scale, mean.doubt * count / 2)
     shortfall = np.log(np.maximum(1 / beyond, 1))
-    return scale * np.hypot(1.3 / np.sqrt(np.maximum(beyond, 1)), shortfall) * np.exp(-beyond / 8)
+    spread = SPREAD_OF_THE_LONGEST / np.sqrt(np.maximum(beyond, 1))
+    # As more customers lie beyond the quantile, Woodruff's error takes over.
+    return scale * np.hypot(spread, shortfall) * np.exp(-beyond / LONGEST_WAITS)
 
 
 def quantile(
@@ -131,7 +137,7 @@ def quantile(
         # Where the bracket was good enough, copies of the probe at 0 fill the new places.
         probes = np.concatenate([probes, np.where(rough, finer, 0)], -1)
         shares = np.concatenate([shares, np.where(rough, counts.shares, first.shares[..., :1])], -1)
-    probes, shares = np.sort(probes), np.sort(shares)
+    probes, shares = np.sort(probes), np.sort(shares)  # the one rises with the other
 
     def wait_at(share: np.ndarray) -> np.ndarray:
         return _inverse(probes, shares, np.minimum(share, shares[..., -1:]))
