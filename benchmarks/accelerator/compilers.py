@@ -93,10 +93,12 @@ class Program(NamedTuple):
 
             return plain(tested, body, start)
 
+        jax.clear_caches()  # a function that is traced once would keep its loops uncounted
         with jax.enable_x64(True), tuned_for(cpu=False):
             with mock.patch.object(jax.lax, "while_loop", counting):
                 jax.block_until_ready(jax.jit(self.build())(*self.arguments))
             jax.effects_barrier()
+        jax.clear_caches()  # or it would keep the counting
         return len(tests)
 
 
