@@ -34,9 +34,7 @@ def survival(distribution: Any, x: np.ndarray) -> np.ndarray:
         case family.Empirical(values, weights):
             above = np.append(np.cumsum(weights[::-1])[::-1], 0)
             return above[np.searchsorted(values, x, side="right")]
-        case family.Deterministic():
-            return 1.0 * (x < 1)
-    raise NotImplementedError(f"the tail of {type(distribution).__name__}")
+    return 1.0 * (x < 1)  # a fixed time, or the need of a task, which is bounded by its allotment
 
 
 def _beyond(distribution: Any, power: int) -> np.ndarray:
