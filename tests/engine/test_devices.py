@@ -176,7 +176,8 @@ def study_for(formula):
     for model, kernel, numbers, choices in KERNELS.values():
         retries = formula.method == "fixed_point" and formula.home[1] == kernel.home
         if kernel is formula or (retries and formula.conditions == kernel.conditions[:-1]):
-            return {"model": model, "method": formula.method, "parameters": numbers | choices}
+            study = {"model": model, "method": formula.method, "parameters": numbers | choices}
+            return study | ({"metrics": ["wait_quantile"]} if "quantile" in formula.about else {})
     model = next(
         x for x in MODELS.values() if any(formula is y for y in (*x.formulas, *x.transient))
     )
