@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sweep.analysis.exporting import export
     from sweep.analysis.fitting import fit
     from sweep.analysis.kernel_functions import kernel
+    from sweep.analysis.laws import law
     from sweep.analysis.plotting import plot
     from sweep.analysis.sobol import sensitivity
     from sweep.analysis.training import training_data
@@ -25,6 +26,7 @@ __all__ = [
     "export",
     "fit",
     "kernel",
+    "law",
     "open",
     "plot",
     "run",
@@ -36,6 +38,7 @@ _HOMES = {
     "export": "analysis.exporting",
     "fit": "analysis.fitting",
     "kernel": "analysis.kernel_functions",
+    "law": "analysis.laws",
     "open": "storage.datasets",
     "plot": "analysis.plotting",
     "run": "running",

@@ -27,11 +27,14 @@ def quoted(argument: object) -> str:
     return str(argument) if re.fullmatch(r"[\w./:~=+@\\-]+", str(argument)) else f'"{argument}"'
 
 
+def close_to(name: object, options: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(name).lower(), list(options), n=1, cutoff=0.7)
+    return f"Did you mean {close[0]}?" if close else ""
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     options = [str(option) for option in known]
-    close = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.7)
-    choices = f"Choose from {listed(options, 'or')}."
-    return f"Did you mean {close[0]}? {choices}" if close else choices
+    return f"{close_to(name, options)} Choose from {listed(options, 'or')}.".lstrip()
 
 
 def require_known(place: str, name: object, known: Iterable[object], what: str) -> None:

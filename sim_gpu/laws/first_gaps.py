@@ -3,7 +3,8 @@
 import numpy as np
 
 from kernels.distributions import Distribution, Empirical
-from sim_gpu.laws.keys import FIRST_GAP, branch
+from kernels.numerics.bits import branch
+from sim_gpu.laws.keys import FIRST_GAP
 from sim_gpu.laws.quantiles import distinct
 from sim_gpu.laws.tables import KNOTS, TAIL, knots_of
 from sim_gpu.network import Law

@@ -5,15 +5,9 @@ that stage. A key is also a random word, and with its halves swapped it is a sec
 a customer's key picks its class, and the swapped word gives the gap before it.
 """
 
-from typing import TypeVar
-
 import numpy as np
-from jax import Array
 
-Key = TypeVar("Key", np.ndarray, Array)
-
-# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
-STRIDE, FIRST_FACTOR, SECOND_FACTOR = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+from kernels.numerics.bits import branch
 
 # What a customer's key branches into. Of two things, the first takes the swapped word.
 SERVICE_AND_PATIENCE, BALK_AND_RETURN, DELAY, NEXT_VISIT, CHOICES = range(5)
@@ -21,16 +15,6 @@ FIRST_GAP = 2**62  # a branch of a replication's key that no stage takes
 # A warm-up numbers its customers from a negative multiple of this, and any other stage from 0. So
 # warm-ups whose lengths are such multiples all end on the same customers.
 WARMUP_GRAIN = 256
-
-
-def branch(key: Key, *path: Key | np.uint64) -> Key:
-    """Return the key at the end of a path of numbers. It takes NumPy's and JAX's arrays alike."""
-    for step in path:
-        key = key + (step + np.uint64(1)) * np.uint64(STRIDE)
-        key = (key ^ (key >> 30)) * np.uint64(FIRST_FACTOR)
-        key = (key ^ (key >> 27)) * np.uint64(SECOND_FACTOR)
-        key = key ^ (key >> 31)
-    return key
 
 
 def replication_keys(seed: int, streams: np.ndarray, replications: np.ndarray) -> np.ndarray:

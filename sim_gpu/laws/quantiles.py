@@ -1,6 +1,7 @@
 """The quantiles of each family, for many values of its field at once."""
 
 import functools
+import operator
 from dataclasses import dataclass
 
 import jax
@@ -9,6 +10,8 @@ from scipy import special
 
 from kernels import distributions as family
 from kernels.distributions import Distribution
+from kernels.numerics.piecewise import Curve
+from sim_gpu.laws import mixtures
 from sim_gpu.network import Law
 
 SHAPES_IN_AN_OCTAVE = 4  # at which a gamma law is inverted exactly
@@ -82,6 +85,17 @@ def _of_mixture(weights: np.ndarray, means: np.ndarray, hazard: np.ndarray) -> n
     return x
 
 
+@functools.lru_cache(maxsize=64)
+def _of_curve(curve: Curve, chances: Chances) -> np.ndarray:
+    """Bisect on the logarithm, since a tail may span hundreds of octaves."""
+    low, high = (np.full(len(chances.below), np.log(x + 1e-35)) for x in curve.edges[[0, -1]])
+    for _ in range(40):
+        below, above = curve.sides(np.exp(middle := (low + high) / 2))
+        short = np.where(chances.lower, below < chances.below, above > chances.above)
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.exp(high)
+
+
 def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
     """Return float32 by [law, chance]. Each field of ``laws`` has a value for each law."""
     match laws:
@@ -103,8 +117,13 @@ def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
             half = np.asarray(spread)[:, None]
             values = (1 - half) + 2 * half * chances.below
         case family.Hyperexponential(weights, means):
-            mixtures = zip(np.transpose(weights), np.transpose(means), strict=True)
-            values = np.stack([_of_mixture(*each, chances.exponential) for each in mixtures])
+            branches = zip(np.transpose(weights), np.transpose(means), strict=True)
+            values = np.stack([_of_mixture(*x, chances.exponential) for x in branches])
+        case family.ErlangMixture():
+            each = (jax.tree.map(operator.itemgetter(n), laws) for n in range(len(laws.means[0])))
+            values = np.stack([mixtures.quantiles(law, chances.normal) for law in each])
+        case family.Tabulated(curve):
+            values = _of_curve(curve, chances)[None]
         case family.Empirical(atoms, weights):
             rank = np.searchsorted(np.cumsum(weights), chances.below)
             values = np.array(atoms)[None, rank.clip(max=len(atoms) - 1)]

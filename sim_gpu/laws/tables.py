@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernels.distributions import Distribution, Empirical
-from sim_gpu.laws.quantiles import Chances, quantiles
+from kernels.distributions import Distribution, Empirical, ErlangMixture, Tabulated
+from sim_gpu.laws.quantiles import Chances, distinct, quantiles
 
 # Each tail has its own knots, at chances from 2⁻⁴¹ to 1/2. They are evenly spaced within each power
 # of two, so the exponent and the first digits of a chance, as a float, are the number of its knot.
@@ -20,6 +20,7 @@ BETWEEN = 23 - DIGITS  # the bits of a float32 that say where it lies between tw
 _octave, _digits = np.divmod(np.arange(KNOTS), 2**DIGITS)
 TAIL = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)
 AT_THE_KNOTS = Chances(np.append(TAIL, 1 - TAIL), np.append(1 - TAIL, TAIL))
+_SHARES = np.tile(np.convolve(np.diff(TAIL), [0.5, 0.5]), 2)  # of the draws, for each knot
 
 # No value is quite 0, since a rate of 0 must stretch every time to one that never ends.
 LEAST, GREATEST = 1e-30, 1e30
@@ -28,6 +29,10 @@ LEAST, GREATEST = 1e-30, 1e30
 def knots_of(laws: Distribution) -> np.ndarray:
     """Return the quantiles by [law, knot]: the lower tail and then the upper, each from its end."""
     values = quantiles(laws, AT_THE_KNOTS)
+    if isinstance(laws, ErlangMixture | Tabulated):
+        # A straight line across the gap between two peaks moves the mean, and so the load.
+        means = (values * _SHARES).sum(1, keepdims=True)
+        values /= np.where(np.abs(means - 1) < 0.02, means, 1)
     return values.clip(LEAST, GREATEST, out=values)
 
 
@@ -58,4 +63,16 @@ def atoms_of(law: Empirical) -> Atoms:
         np.pad(starts, beyond, constant_values=2**64 - 1),
         guide.astype(np.int32),
         strides.astype(np.int32),
+    )
+
+
+def variates(law: Distribution, words: np.ndarray) -> np.ndarray:
+    """Read one law's table in NumPy, as the simulators do on their devices."""
+    if isinstance(law, Empirical):
+        starts = atoms_of(law).starts[: len(law.values)]
+        return np.array(law.values)[np.searchsorted(starts, words, "right") - 1]
+    lower, upper = np.split(knots_of(distinct(law, np.zeros(1, int))[0])[0], 2)
+    chances = np.minimum(words, ~words) / 2.0**64
+    return np.where(
+        words < ~words, np.interp(chances, TAIL, lower), np.interp(chances, TAIL, upper)
     )

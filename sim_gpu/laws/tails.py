@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from kernels import distributions as family
+from sim_gpu.laws import mixtures
 
 EDGES = np.geomspace(1e-4, 1e9, 261)
 _POINTS, _WIDTHS = np.sqrt(EDGES[1:] * EDGES[:-1]), np.diff(EDGES)
@@ -31,6 +32,10 @@ def survival(distribution: Any, x: np.ndarray) -> np.ndarray:
             return np.clip(0.5 + (1 - x) / (2 * column(spread)), 0, 1)
         case family.Hyperexponential():
             return np.sum([column(w) * np.exp(-x / column(m)) for w, m in distribution.branches], 0)
+        case family.ErlangMixture():
+            return mixtures.survival(distribution, x)
+        case family.Tabulated(curve):
+            return curve.sides(x)[1]
         case family.Empirical(values, weights):
             above = np.append(np.cumsum(weights[::-1])[::-1], 0)
             return above[np.searchsorted(values, x, side="right")]

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from kernels.distributions import Deterministic, Empirical
+from kernels.numerics.bits import branch
 from kernels.numerics.native import in_a_pass_of_its_own
 from kernels.tasking import Need
-from sim_gpu.laws.keys import BALK_AND_RETURN, SERVICE_AND_PATIENCE, branch
+from sim_gpu.laws.keys import BALK_AND_RETURN, SERVICE_AND_PATIENCE
 from sim_gpu.laws.quantiles import distinct, varies
 from sim_gpu.laws.tables import BETWEEN, KNOTS, OCTAVES, Atoms, atoms_of, knots_of
 from sim_gpu.network import Law, Laws

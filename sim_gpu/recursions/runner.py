@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from kernels.numerics.bits import branch
 from kernels.numerics.native import FAST_MIN_MAX
 from sim_gpu.laws.first_gaps import first_gaps
-from sim_gpu.laws.keys import branch, replication_keys
+from sim_gpu.laws.keys import replication_keys
 from sim_gpu.network import Law, Laws
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions import lockstep

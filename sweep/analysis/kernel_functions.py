@@ -16,12 +16,12 @@ from kernels.status import Status
 from sweep import limits
 from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import ANYTHING, Domain, Formula, Number, Span, System
-from sweep.engine.binding import bind, field_names
+from sweep.engine.binding import bind
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.cases import Case, choose
 from sweep.study.grid import span_of
+from sweep.study.laws.families import fields_among
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.families import swept_field
 from sweep.study.parameters.ranges import require_in_domain
 from sweep.study.resolved import Request
 from sweep.tables.places import Surroundings
@@ -162,10 +162,11 @@ def _of_one_metric(
     along = declared.metrics[metric].along if metric in declared.metrics else None
     if along and along[1] not in defaults:
         raise StudyError(f"{metric} needs {along[1]}. Pass it to sweep.kernel.")
-    for name, field in field_names(fixed).items():
-        if found := swept_field(fixed[name]):
-            phases = (Span(1.0, TRACED_PHASES, True),) * found[1].whole
-            numbers[field] = Number(field, found[1], special=phases)
+    for field, domain in fields_among(fixed).items():
+        most = TRACED_PHASES if field.endswith("shape") else domain.high
+        numbers[field] = Number(
+            field, domain, special=(Span(domain.low, most, True),) * domain.whole
+        )
     if truncation is not None:
         require_in_domain(
             "truncation",
@@ -199,9 +200,7 @@ def _of_one_metric(
 
         shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
         values = {name: jnp.asarray(value, float) for name, value in given.items()}
-        scalar = {
-            name for name in field_names(fixed).values() if name in known and not values[name].ndim
-        }
+        scalar = {name for name in fields_among(fixed) if name in known and not values[name].ndim}
         values = {
             name: x if name in scalar else jnp.broadcast_to(x, shape).ravel()
             for name, x in values.items()

@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sweep.errors import listed
+
+if TYPE_CHECKING:
+    from kernels.numerics.piecewise import Curve
 
 
 class Domain(NamedTuple):
@@ -88,6 +91,7 @@ class Family(NamedTuple):
     name: str
     values: tuple[float, ...] = ()  # the means of a mixture's branches, or the observed values
     weights: tuple[float, ...] = ()
+    curve: "Curve | None" = None  # of a law that is known by its distribution function
 
 
 class System(NamedTuple):

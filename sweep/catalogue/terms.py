@@ -36,7 +36,7 @@ POISSON = where("arrivals", "exponential")
 MARKOV_SERVICE = where("service", "exponential")
 MARKOV_PATIENCE = where("patience", "exponential")
 COUNTABLE_PATIENCE = where(
-    "patience", "exponential", "deterministic", "erlang", "gamma", "hyperexponential"
+    "patience", "exponential", "deterministic", "erlang", "gamma", "hyperexponential", "random"
 )
 RENEGING = where("deadline", "wait", "sojourn", "unseen")
 

@@ -4,16 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from kernels import distributions
 from kernels.cells import Metrics, flag, without_derivative_in
+from kernels.distributions import Distribution
 from kernels.status import Status
 from sweep.catalogue.declaration import Domain, Family, load
 from sweep.study.cases import Case
 from sweep.study.expressions.arithmetic import JUMPS, Refusal
-from sweep.study.parameters.families import swept_field
+from sweep.study.laws.families import fields_among, swept_fields
+from sweep.study.laws.moments import distribution_of
 from sweep.study.resolved import Request
 
 CellFunction = Callable[[dict[str, Array]], Metrics]
@@ -22,34 +22,13 @@ UNDERFLOW = 1e-250  # kernels stop short of smaller values, which then have no r
 LEAST = 1e-300
 
 
-def field_names(choices: Mapping[str, Any]) -> dict[str, str]:
-    """For each distribution that has a numeric field, the parameter that holds it."""
-    fields = {
-        name: swept_field(value) for name, value in choices.items() if isinstance(value, Family)
-    }
-    return {name: f"{name}_{field[0]}" for name, field in fields.items() if field}
-
-
-def distribution_of(family: Family, field: Any = None) -> distributions.Distribution:
-    if family.name == "empirical":
-        return distributions.Empirical(family.values, family.weights)
-    if family.name == "hyperexponential":
-        if field is not None:
-            return distributions.Hyperexponential.balanced(field)
-        branches: Any = (tuple(map(np.float64, x)) for x in (family.weights, family.values))
-        return distributions.Hyperexponential(*branches)
-    kind = getattr(distributions, family.name.capitalize())
-    return kind() if field is None else kind(field)
-
-
 def distributions_of(
     choices: Mapping[str, Any], values: Mapping[str, Any]
-) -> dict[str, distributions.Distribution]:
-    fields = field_names(choices)
-    families = {name: value for name, value in choices.items() if isinstance(value, Family)}
+) -> dict[str, Distribution]:
     return {
-        name: distribution_of(family, values[fields[name]] if name in fields else None)
-        for name, family in families.items()
+        name: distribution_of(family, *(values[f"{name}_{x}"] for x in swept_fields(family)))
+        for name, family in choices.items()
+        if isinstance(family, Family)
     }
 
 
@@ -65,12 +44,8 @@ def by_class(request: Request, results: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def domains_of(case: Case, request: Request) -> dict[str, Domain]:
-    choices = dict(case.choices)
     found = {name: each.domain for name, each in request.model.numbers(request.classes).items()}
-    return found | {
-        field: swept_field(choices[name])[1]  # type: ignore[index]
-        for name, field in field_names(choices).items()
-    }
+    return found | fields_among(dict(case.choices))
 
 
 def within_domains(
@@ -133,7 +108,7 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
     At least one of those has lanes.
     """
     kernel, choices = load(case.formula.home), dict(case.choices)
-    fields, metrics = set(field_names(choices).values()), request.computed_metrics
+    fields, metrics = fields_among(choices), request.computed_metrics
     refusal = without_derivative_in if request.gradients and not request.searching else None
 
     def cell_function(values: dict[str, Array]) -> Metrics:

@@ -5,7 +5,6 @@ import math
 import jax
 import numpy as np
 
-from sweep.engine.binding import field_names
 from sweep.engine.devices import Runtime
 from sweep.engine.evaluator import Evaluator, named_values
 from sweep.engine.search.scan import best_position, usable
@@ -16,6 +15,7 @@ from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan
 from sweep.study.goals import Goal
 from sweep.study.grid import STREAM, Box, Cells, Results, count_of, narrowed, shape_of, take
+from sweep.study.laws.families import fields_among
 from sweep.study.resolved import Request, Study
 from sweep.study.schema import Simulate
 
@@ -43,7 +43,9 @@ def cells_of(study: Study, box: Box) -> Cells:
 
 def own_cells(study: Study, number: int, cells: Cells) -> Cells:
     """Without the fields of the distributions that a case does not have."""
-    unused = study.fields - set(field_names(dict(study.cases[number].choices)).values())
+    links = study.request.links
+    unused = study.fields - fields_among(dict(study.cases[number].choices)).keys()
+    unused -= {name for _, each in (*links.parameters, *links.derived) for name in each.names}
     return {name: values for name, values in cells.items() if name not in unused}
 
 

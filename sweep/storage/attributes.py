@@ -25,6 +25,12 @@ NOT_ALWAYS_RECORDED = ("callbacks", "rules")  # an earlier release left them out
 
 def plain(value: Any) -> Any:
     """As strict JSON, which has no infinity or NaN."""
+    if isinstance(value, Family) and value.curve:
+        return {
+            "family": value.name,
+            "law": value.curve.name,
+            "moments": plain(value.curve.moments[2:11]),
+        }
     if isinstance(value, Family):
         return (
             {
@@ -115,6 +121,8 @@ def resolved_study(study: Study) -> dict[str, Any]:
 
 def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
+        if "moments" in old and old.get("law") == new.get("law"):
+            return None  # they follow from the law, but another machine may round them otherwise
         found = (
             first_difference(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
             for key in old | new

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep import limits
-from sweep.catalogue.declaration import Family, Formula, Span, System
+from sweep.catalogue.declaration import Formula, Span, System
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.grid import Grid, Variable, span_of
-from sweep.study.parameters.families import swept_field
+from sweep.study.laws.families import fields_among
 from sweep.study.parameters.ranges import require_in_domain
 
 AUTOMATIC = ("exact", "simulate")
@@ -84,14 +84,12 @@ def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) 
 
 
 def require_valid_fields(choices: Mapping[str, Any], spans: Mapping[str, Span]) -> None:
-    for name, family in choices.items():
-        if isinstance(family, Family) and (field := swept_field(family)):
-            place, span = f"parameters.{name}.{field[0]}", spans[f"{name}_{field[0]}"]
-            require_in_domain(place, [span.low, span.high], field[1])
-            if field[1].whole and not span.whole:
-                raise StudyError(
-                    f"{place} must be {field[1].text}. The family gamma takes any shape."
-                )
+    for name, domain in fields_among(choices).items():
+        place, span = "parameters.{}.{}".format(*name.rsplit("_", 1)), spans[name]
+        require_in_domain(place, [span.low, span.high], domain)
+        if domain.whole and not span.whole:
+            remedy = " The family gamma takes any shape." * name.endswith("shape")
+            raise StudyError(f"{place} must be {domain.text}.{remedy}")
 
 
 def systems_of(

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import sweep
-from sim_gpu.laws.keys import branch
+from kernels.numerics.bits import branch
 from tests.support import assert_ok, statuses
 
 QUEUE = {"model": "queue", "metrics": ["p_abandon"], "parameters": {"θ": 1, "c": 5}}

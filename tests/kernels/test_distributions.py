@@ -11,8 +11,8 @@ from scipy.special import gammainc
 import sweep
 from kernels.distributions import FewPhases
 from sweep.catalogue.declaration import Family
-from sweep.engine.binding import distribution_of
-from sweep.study.parameters.families import SWEPT_FIELDS
+from sweep.study.laws.families import SWEPT_FIELDS
+from sweep.study.laws.moments import distribution_of
 from tests.support import along_one_axis, assert_ok, assert_within_errors, queue, rows_of, statuses
 
 REFERENCE = {
@@ -249,9 +249,9 @@ def test_the_closed_form_of_few_phases_keeps_its_digits(phases, x64):
             np.testing.assert_allclose(values, np.array(expected, float), rtol=1e-13)
 
 
-@pytest.mark.parametrize("family", SWEPT_FIELDS)
+@pytest.mark.parametrize("family", [x for x in SWEPT_FIELDS if x != "random"])
 def test_every_law_splits_at_the_ends_of_its_range(family, x64):
-    domain = SWEPT_FIELDS[family][1]
+    domain = next(iter(SWEPT_FIELDS[family].values()))
     x = jnp.array([0, 1e-90, 1e-20, 1e-3, 1, 30, 1e20])[:, None]
     law = distribution_of(Family(family), jnp.array([domain.low or 1e-6, domain.high]))
     below, above, reach = np.array(law.split(x))

@@ -17,7 +17,7 @@ from sim_gpu.laws.quantiles import distinct
 from sim_gpu.laws.tables import knots_of
 from sim_gpu.recursions import draws as recursion
 from sweep.engine.devices import Runtime
-from sweep.study.parameters.families import SWEPT_FIELDS
+from sweep.study.laws.families import SWEPT_FIELDS
 from tests.support import assert_within_errors, queue, statuses
 
 # The midpoint rule over the logarithm of the chance in each tail, with steps that meet no knot.
@@ -104,10 +104,10 @@ def test_the_exponential_law():
     assert_same_law(family.Exponential(), stats.expon())
 
 
-@pytest.mark.parametrize("name", SWEPT_FIELDS)
+@pytest.mark.parametrize("name", [x for x in SWEPT_FIELDS if x != "random"])
 @given(st.sampled_from([0, 1]) | st.floats(0, 1))
 def test_moments_and_tails_over_the_whole_range_of_a_field(name, share):
-    domain = SWEPT_FIELDS[name][1]
+    domain = next(iter(SWEPT_FIELDS[name].values()))
     low = domain.low or {"lognormal": 1e-6, "uniform": 1e-3}[name]
     field = low * (domain.high / low) ** share
     assert_same_law(*pair(name, field), heavy=name == "lognormal" and field > 20)

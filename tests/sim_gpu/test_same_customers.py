@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from kernels.distributions import Exponential
+from kernels.numerics.bits import branch
 from sim_gpu.laws import tables
 from sim_gpu.laws.first_gaps import first_gaps
-from sim_gpu.laws.keys import branch, replication_keys
+from sim_gpu.laws.keys import replication_keys
 from sim_gpu.laws.quantiles import distinct
 from sim_gpu.recursions import day_machines, priority, steady_machines
 from sim_gpu.recursions.draws import Draws

@@ -3,12 +3,13 @@
 import warp as wp
 from warp import uint64
 
+from kernels.numerics import bits
 from sim_gpu.events.loop.records import LawTable, Tables
 from sim_gpu.laws import keys
 from sim_gpu.laws.tables import BETWEEN, KNOTS, OCTAVES
 
 STRIDE, FIRST_FACTOR, SECOND_FACTOR = map(
-    uint64, (keys.STRIDE, keys.FIRST_FACTOR, keys.SECOND_FACTOR)
+    uint64, (bits.STRIDE, bits.FIRST_FACTOR, bits.SECOND_FACTOR)
 )
 SERVICE_AND_PATIENCE = wp.int64(keys.SERVICE_AND_PATIENCE)
 BALK_AND_RETURN = wp.int64(keys.BALK_AND_RETURN)
@@ -20,7 +21,7 @@ FIRST_KNOT = (127 + 63 - OCTAVES) << 23  # as the bits of a float
 
 @wp.func
 def branch(key: uint64, step: wp.int64) -> uint64:
-    """Do what `laws.keys.branch` does."""
+    """Do what `bits.branch` does."""
     x = key + (uint64(step) + uint64(1)) * STRIDE
     x = (x ^ (x >> uint64(30))) * FIRST_FACTOR
     x = (x ^ (x >> uint64(27))) * SECOND_FACTOR
@@ -60,8 +61,8 @@ def variate(tables: Tables, law: LawTable, word: uint64) -> float:
     if law.guides > 0:
         return atom(tables, law, word)
     upper = wp.int64(word) >> wp.int64(63)
-    bits = wp.cast(float(wp.int64(word) ^ upper), wp.int32)
-    place = wp.clamp(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1)
+    pattern = wp.cast(float(wp.int64(word) ^ upper), wp.int32)
+    place = wp.clamp(pattern - FIRST_KNOT, 0, (OCTAVES << 23) - 1)
     knot = law.first_knot + (KNOTS & int(upper)) + (place >> BETWEEN)
     share = float(place & ((1 << BETWEEN) - 1)) / float(1 << BETWEEN)
     return tables.knots[knot] + (tables.knots[knot + 1] - tables.knots[knot]) * share

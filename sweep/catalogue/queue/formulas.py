@@ -58,7 +58,14 @@ def _waits_in_detail(metrics: Collection[str]) -> bool:
 
 
 def _smooth_patience(choices: Mapping[str, Any], metrics: Collection[str]) -> bool:
-    return choices["patience"].name not in ("deterministic", "uniform", "empirical")
+    return choices["patience"].name in (
+        "exponential",
+        "erlang",
+        "gamma",
+        "weibull",
+        "lognormal",
+        "hyperexponential",
+    )
 
 
 def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
@@ -255,12 +262,31 @@ _WITHOUT_BALKING = (
     ),
 )
 _APPROXIMATIONS = (
-    _approximation("fluid", "The fluid equation", (), 2e-8),
+    _approximation(
+        "fluid", "A fluid equation that pools the servers into one fast server", (), 2e-8
+    ),
     _approximation("thinning", "Self-thinning of all arrivals", (ONE_SERVER,), 2e-8),
     _approximation(
         "thinning_busy", "Self-thinning of arrivals that must wait", (ONE_SERVER,), 2e-8
     ),
     _approximation("fast_server", "Busy servers as one fast server", (WHOLE_SERVERS,), 1e-6),
+    Formula(
+        method="many_server_fluid",
+        home="kernels.queue.many_servers:fluid",
+        about="Whitt's fluid model of many servers, for any laws",
+        conditions=(FCFS, UNLIMITED, ON_THE_WAIT),
+        metrics=ALL,
+        on_request=("mean_number",),
+        cost=2e-6,
+    ),
+    Formula(
+        method="diffusion",
+        home="kernels.queue.many_servers:diffusion",
+        about="Garnett, Mandelbaum and Reiman's limit of Erlang A",
+        conditions=(*CLASSIC, MARKOV_SERVICE, MARKOV_PATIENCE, ON_THE_WAIT),
+        metrics=(*LOSSES, "p_wait", "mean_wait", "mean_queue"),
+        on_request=("mean_number",),
+    ),
     Formula(
         method="two_moment",
         home="kernels.queue.approximations:two_moment",

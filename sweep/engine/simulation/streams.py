@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 
-from sim_gpu.laws.keys import branch
+from kernels.numerics.bits import branch
 from sweep.study.grid import Box, shape_of
 from sweep.study.resolved import Study
 
@@ -30,7 +30,8 @@ def streams_of(study: Study, box: Box) -> np.ndarray:
         np.add(streams, part * ((values != nothing) & ~np.isnan(values)), out=streams)
 
     for name, each in study.grid.numbers.items():
-        add(name, each.within(box), getattr(study.numbers.get(name), "default", None))
+        if not name.startswith("family of "):  # the family itself is among the choices
+            add(name, each.within(box), getattr(study.numbers.get(name), "default", None))
     for name, each in study.grid.choices.items():
         if name != "method":
             add(name, np.vectorize(_checksum, otypes=[float])(each.within(box)))

@@ -73,6 +73,8 @@ def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
     if not isinstance(tree, tuple):
         return spans[tree] if isinstance(tree, str) else Span(tree, tree, tree.is_integer())
     operation, operands = tree[0], [_span(each, spans) for each in tree[1:]]
+    if callable(operation):  # a moment
+        return Span(0.0, math.inf, False)
     if operation in ("sqrt", "log"):
         operands = [Span(max(x.low, 0), max(x.high, 0), x.whole) for x in operands]
     whole = operation in JUMPS or (

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from sweep.errors import StudyError, require_known, suggestion
 from sweep.study.expressions.arithmetic import Expression
 from sweep.study.expressions.arithmetic import parse as parse_expression
 from sweep.study.grid import Grid, Variable
+from sweep.study.laws.families import family_of, fields_among, label_of
 from sweep.study.parameters.classes import flatten_classes
-from sweep.study.parameters.families import family_of, label_of, swept_field
 from sweep.study.parameters.intervals import interval_of
 from sweep.study.parameters.ranges import (
     is_expression,
@@ -24,7 +25,8 @@ from sweep.study.parameters.ranges import (
     require_in_domain,
 )
 from sweep.study.parameters.scenarios import read_scenarios
-from sweep.study.parameters.vocabulary import Vocabulary
+from sweep.study.parameters.shapes import link_moments, require_fields
+from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
 from sweep.study.samples import Design, SampledValues
 from sweep.study.schema import Sample, parse
 from sweep.tables.places import Surroundings
@@ -61,7 +63,10 @@ class GridBuilder:
     def add_derived(self, table: Mapping[str, Any]) -> None:
         results = [*self.vocabulary.results, *table]
         for name, text in table.items():
-            place, known = f"derived.{name}", (*self.vocabulary.declared, *self.vocabulary.fields)
+            place, known = (
+                f"derived.{name}",
+                (*self.vocabulary.declared, *filterfalse(is_a_variant, self.vocabulary.fields)),
+            )
             if not NAME.fullmatch(name) or name in (*known, *self.vocabulary.results):
                 raise StudyError(f"{place}: a derived value needs a name of its own. Rename it.")
             meant = self.vocabulary.symbols.get(name)
@@ -257,9 +262,9 @@ class GridBuilder:
         declared = self.vocabulary[name]
         if not isinstance(declared, Number):
             raise StudyError(f"{place}: {name} is not a number. Name a numeric parameter.")
-        shape = self.grid.choices.get(self.vocabulary.fields.get(name, ""))
-        fields = [swept_field(family) for family in shape.values.flat] if shape else []
-        domains = [field[1] for field in fields if field and name.endswith(field[0])]
+        shape = self.vocabulary.fields.get(name, "")
+        families = self.grid.choices[shape].values.flat if shape in self.grid.choices else ()
+        domains = filter(None, (fields_among({shape: family}).get(name) for family in families))
         return max(domains, key=lambda domain: domain.whole, default=declared.domain)
 
     def add_defaults(self) -> None:
@@ -277,6 +282,9 @@ class GridBuilder:
 
     def finish(self) -> Grid:
         self.add_defaults()
+        require_fields(self.vocabulary, self.grid, self.places)
+        for table in (self.expressions, self.derived):
+            table |= link_moments(table, self.vocabulary, self.grid, self.places)
         for name, place in self.vocabulary.variables.items():
             if name not in self.places:
                 known = [x for x in (*self.places, *self.vocabulary.results) if x != name]
@@ -292,26 +300,6 @@ class GridBuilder:
                     del self.grid.coordinates[name]
             elif name not in self.places:
                 raise StudyError(f"parameters.{name} is missing. Add it ({declared.meaning}).")
-        for name, shape in self.vocabulary.fields.items():
-            fields = [swept_field(family) for family in self.grid.choices[shape].values.flat]
-            needed = any(field and f"{shape}_{field[0]}" == name for field in fields)
-            if needed and name not in self.places:
-                raise StudyError(
-                    f"{self.places[shape]} needs its {name.removeprefix(shape + '_')}. "
-                    "Add it to the table of the distribution."
-                )
-            everywhere = all(field and f"{shape}_{field[0]}" == name for field in fields)
-            for user, expression in (self.expressions | self.derived).items():
-                if name in expression.names and not everywhere:
-                    raise StudyError(
-                        f"{self.places[user]} uses {name}, but not every {shape} distribution of "
-                        "this study has that field. Choose a family that has it."
-                    )
-            if name in self.places and not needed:
-                raise StudyError(
-                    f"{self.places[name]}: the {shape} distribution has no such field. "
-                    "Choose a family that has it."
-                )
         for dim in self.grid.sizes:
             variable = self.grid.coordinates.get(dim)
             if variable is not None and variable.dims != (dim,):

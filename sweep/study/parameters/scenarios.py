@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep.catalogue.declaration import Choice, Number
 from sweep.errors import StudyError, require_known, suggestion
-from sweep.study.parameters.families import FIELD_SETS
+from sweep.study.laws.families import FIELD_SETS
 from sweep.study.parameters.vocabulary import VARIABLE, Vocabulary
 from sweep.tables import notation
 from sweep.tables.notation import normal

@@ -4,10 +4,18 @@ from collections.abc import Iterable
 
 from sweep.catalogue.declaration import FINITE, Metric, Model, Number, Parameter, Shape
 from sweep.errors import StudyError, suggestion
-from sweep.study.parameters.families import SWEPT_FIELDS
+from sweep.study.laws.families import SWEPT_FIELDS
+from sweep.study.laws.moments import moment_named
 
-FIELD = Number("A field of a distribution", SWEPT_FIELDS["lognormal"][1]._replace(text="positive"))
+FIELD = Number(
+    "A field of a distribution", SWEPT_FIELDS["lognormal"]["scv"]._replace(text="positive")
+)
 VARIABLE = Number("A variable", FINITE._replace(infinite=True))
+
+
+def is_a_variant(name: str) -> bool:
+    """Unless its law is `random`, such a name may be a variable, as it could before that family."""
+    return name.endswith("_variant")
 
 
 class Vocabulary:
@@ -20,9 +28,12 @@ class Vocabulary:
             self.declared |= {
                 f"{prefix}_{name}": each for name, each in model.class_parameters.items()
             }
-        shapes = [name for name, each in self.declared.items() if isinstance(each, Shape)]
+        self.shapes = [name for name, each in self.declared.items() if isinstance(each, Shape)]
         self.fields = {
-            f"{name}_{field}": name for name in shapes for field, _ in SWEPT_FIELDS.values()
+            f"{name}_{field}": name
+            for name in self.shapes
+            for fields in SWEPT_FIELDS.values()
+            for field in fields
         }
         self.symbols = {
             each.symbol: name
@@ -51,10 +62,19 @@ class Vocabulary:
     def note_use(self, place: str, names: Iterable[str]) -> None:
         """Any name in an expression that means nothing else is a variable."""
         for name in names:
-            if name not in self.declared and name not in self.fields:
+            if name not in self.declared and (name not in self.fields or is_a_variant(name)):
                 self.declared[name], self.variables[name] = VARIABLE, place
             elif not isinstance(self[name], Number):
                 raise StudyError(f"{place}: {name} is not a number. Use numeric parameters only.")
+
+    def moment_behind(self, name: str) -> tuple[str, int] | None:
+        """Return the distribution and the order, if the name is that of a moment."""
+        found = moment_named(name)
+        return found if found and found[0] in self.shapes else None
+
+    def forget_variable(self, name: str) -> None:
+        if self.variables.pop(name, None):
+            del self.declared[name]
 
     def resolve(self, place: str, given: str) -> str:
         name = self.symbols.get(given, given)
@@ -70,4 +90,4 @@ class Vocabulary:
         return isinstance(declared, Number) and declared.counts
 
     def __getitem__(self, name: str) -> Parameter:
-        return self.declared.get(name, FIELD)
+        return self.declared.get(name, VARIABLE if is_a_variant(name) else FIELD)

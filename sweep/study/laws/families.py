@@ -9,27 +9,33 @@ import numpy as np
 from sweep import limits
 from sweep.catalogue.declaration import NOT_NEGATIVE, POSITIVE, Domain, Family
 from sweep.errors import StudyError, counted, listed, require_known
+from sweep.study.laws import curves, from_scipy
 from sweep.study.parameters.ranges import numbers_of, require_in_domain
 from sweep.tables import notation
 from sweep.tables.places import Surroundings
 from sweep.tables.units import SECONDS_IN, header_of
 
-# For each family: the field that can be swept, and its domain.
+# For each family: the fields that can be swept, and their domains.
 SWEPT_FIELDS = {
-    "erlang": (
-        "shape",
-        Domain(f"a whole number from 1 to {limits.PHASES:,}", 1, limits.PHASES, whole=True),
-    ),
-    "gamma": ("shape", Domain("from 0.05 to 10,000", 0.05, 1e4)),
-    "weibull": ("shape", Domain("from 0.2 to 30", 0.2, 30)),
-    "lognormal": ("scv", Domain("above 0 and at most 10,000", high=1e4, open_low=True)),
-    "uniform": ("spread", Domain("above 0 and at most 1", high=1, open_low=True)),
-    "hyperexponential": ("scv", Domain("from 1 to 10,000", 1, 1e4)),
+    "erlang": {
+        "shape": Domain(f"a whole number from 1 to {limits.PHASES:,}", 1, limits.PHASES, whole=True)
+    },
+    "gamma": {"shape": Domain("from 0.05 to 10,000", 0.05, 1e4)},
+    "weibull": {"shape": Domain("from 0.2 to 30", 0.2, 30)},
+    "lognormal": {"scv": Domain("above 0 and at most 10,000", high=1e4, open_low=True)},
+    "uniform": {"spread": Domain("above 0 and at most 1", high=1, open_low=True)},
+    "hyperexponential": {"scv": Domain("from 1 to 10,000", 1, 1e4)},
+    "random": {
+        "scv": Domain("from 0.01 to 1,000", 0.01, 1000),
+        "variant": Domain("a whole number from 0 to 10¹⁵", high=1e15, whole=True),
+    },
 }
 FIELD_SETS: dict[str, list[set[str]]] = {
     "exponential": [set()],
     "deterministic": [set()],
-    **{family: [{field}] for family, (field, _) in SWEPT_FIELDS.items()},
+    **{family: [set(fields)] for family, fields in SWEPT_FIELDS.items()},
+    "phase_type": [{"initial", "rates"}],
+    "scipy": [{"name", "args"}, {"name"}],
     "hyperexponential": [{"scv"}, {"weights", "means"}],
     "empirical": [
         {"values"},
@@ -124,8 +130,30 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
     return kept
 
 
+def _of_scipy(place: str, law: Any) -> Family:
+    name, (low, high) = from_scipy.name_of(law), law.support()
+    if low < 0:
+        raise StudyError(
+            f"{place}: {name} can be negative, which no time can. Choose a law that starts at 0 "
+            "or above, such as truncnorm."
+        )
+    with from_scipy.quietly():
+        if not from_scipy.is_discrete(law):
+            return Family("scipy", curve=curves.of_scipy(place, name, law))
+        values = getattr(law.dist, "xk", np.arange(limits.DISTINCT_VALUES))
+        values = values - values[0] + low
+        chances = law.pmf(values := values[values <= high])
+        if not abs(chances @ values / law.mean() - 1) < 1e-9:
+            raise StudyError(
+                f"{place}: {name} has no mean above 0 within a million values. Choose another law."
+            )
+    return _weighted(place, "empirical", 1.0 * values[chances > 1e-30], chances[chances > 1e-30])
+
+
 def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dict[str, Any]]:
-    """The fixed part of a distribution, and the field that can be swept if the table has it."""
+    """Return the fixed part of a distribution, and the fields of its table that can be swept."""
+    if from_scipy.is_frozen(given):
+        return _of_scipy(place, from_scipy.checked(place, given)), {}
     fields = dict(given) if isinstance(given, Mapping) else {"family": given}
     name = fields.pop("family", None)
     require_known(
@@ -135,14 +163,18 @@ def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dic
         "a distribution family",
     )
     forms = FIELD_SETS[name]
-    # The swept field may come from an axis instead.
-    if set(fields) not in forms and (fields or name not in SWEPT_FIELDS):
+    # A field that can be swept may come from an axis instead.
+    if set(fields) not in forms and not (name in SWEPT_FIELDS and set(fields) < forms[0]):
         wanted = listed(
             (listed(sorted(form)) if form else "no fields" for form in forms[:2]), "or else"
         )
         raise StudyError(
             f"{place}: the family {name} takes {wanted}, but was given {listed(fields)}."
         )
+    if name == "phase_type":
+        return Family(name, curve=curves.of_phases(place, **fields)), {}
+    if name == "scipy":
+        return _of_scipy(place, from_scipy.named(place, fields["name"], fields.get("args", []))), {}
     if name == "empirical":
         values = _observed(place, fields, around)
         weights = _positive(f"{place}.weights", fields.get("weights", np.ones(len(values))))
@@ -155,11 +187,23 @@ def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dic
     return Family(name), fields
 
 
-def swept_field(family: Family) -> tuple[str, Domain] | None:
-    return None if family.values else SWEPT_FIELDS.get(family.name)
+def swept_fields(family: Family) -> dict[str, Domain]:
+    return {} if family.values else SWEPT_FIELDS.get(family.name, {})
+
+
+def fields_among(choices: Mapping[str, Any]) -> dict[str, Domain]:
+    """Return the fields of all distributions among some choices, by names such as `service_scv`."""
+    return {
+        f"{name}_{field}": domain
+        for name, family in choices.items()
+        if isinstance(family, Family)
+        for field, domain in swept_fields(family).items()
+    }
 
 
 def label_of(given: Any) -> str:
+    if from_scipy.is_frozen(given):
+        return from_scipy.name_of(given)
     if not isinstance(given, Mapping):
         return str(given)
     fields = ", ".join(f"{key}={value!s:.40}" for key, value in given.items() if key != "family")

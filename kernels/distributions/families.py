@@ -1,9 +1,7 @@
-"""Distributions with mean 1. A field is a scalar or has one value to a lane."""
+"""The families that have a closed form, and one field at most."""
 
-import functools
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +9,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, gammaln
 from jax.tree_util import register_dataclass
+from scipy import special
 
 from kernels.cells import TINY, at_most
+from kernels.distributions.base import (
+    NODES,
+    TIE,
+    Distribution,
+    Split,
+    Transforms,
+    namespace_of,
+    point_transforms,
+)
 from kernels.numerics.native import computed_once
 from kernels.numerics.special import (
     NEAR_ZERO,
@@ -27,79 +35,13 @@ from kernels.numerics.special import (
     quotient,
 )
 
-NODES = 256
-TIE = 1e-12  # a point this close below an atom is the atom, but for rounding
-
-
-class Transforms(NamedTuple):
-    """Three views of the Laplace transform at s, each computed without cancellation."""
-
-    laplace: Array  # E exp(−sS)
-    tail: Array  # δ(s) = (1 − laplace)/s
-    second_tail: Array  # (1 − δ(s))/s
-
-
-class Split(NamedTuple):
-    """The distribution on either side of x."""
-
-    below: Array  # P(S ≤ x)
-    above: Array  # P(S > x)
-    reach: Array  # E[S/x; S ≤ x]
-
-
-class Distribution:
-    @property
-    def variability(self) -> Array:
-        """The squared coefficient of variation."""
-        return 2 * self.transforms(jnp.zeros(())).second_tail - 1
-
-    @property
-    def steepness(self) -> Array | float:
-        """Roughly the mean, over the width of the stretch in which most of the law lies."""
-        return 1.0
-
-    def split(self, x: Array) -> Split:
-        raise NotImplementedError
-
-    def square_reach(self, x: Array) -> Array:
-        """E[(S/x)²; S ≤ x]."""
-        raise NotImplementedError
-
-    def nodes(self) -> tuple[Array, Array]:
-        """Points and weights, on the last axis, that take the mean of a smooth function."""
-        raise NotImplementedError
-
-    def breaks(self) -> Array:
-        """Where the distribution function jumps or bends, on the first of two axes."""
-        return jnp.zeros((0, 1))
-
-    def transforms(self, s: Array) -> Transforms:
-        points, weights = self.nodes()
-        parts = _point_transforms(points, s[..., None])
-        return Transforms(*((weights * part).sum(-1) for part in parts))
-
-    def excess(self, x: Array) -> Array:
-        """E(S − x)⁺."""
-        _, above, reach = self.split(x)
-        return jnp.maximum(1 - x * (reach + above), 0)
-
-    def count_chance(self, count: Array, gap: Array) -> Array:
-        """The chance that a Poisson stream with this mean gap has ``count`` events during S."""
-        raise NotImplementedError
-
-
-def _total(terms: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
-
-
-def _point_transforms(point: Array | float, s: Array) -> Transforms:
-    x = -s * point
-    return Transforms(jnp.exp(x), point * exprel(x), point**2 * exprel(x, 2))
-
 
 @register_dataclass
 @dataclass(frozen=True)
 class Exponential(Distribution):
+    def moment(self, order: int) -> Array | float:
+        return float(math.factorial(order))
+
     def split(self, x: Array) -> Split:
         return FewPhases(1).split(x)
 
@@ -123,6 +65,9 @@ class Exponential(Distribution):
 @register_dataclass
 @dataclass(frozen=True)
 class Deterministic(Distribution):
+    def moment(self, order: int) -> Array | float:
+        return 1.0
+
     def split(self, x: Array) -> Split:
         below = (x >= 1 - TIE).astype(x.dtype)
         return Split(below, 1 - below, below / jnp.maximum(x, 1))
@@ -137,7 +82,7 @@ class Deterministic(Distribution):
         return jnp.ones((1, 1))
 
     def transforms(self, s: Array) -> Transforms:
-        return _point_transforms(1.0, s)
+        return point_transforms(1.0, s)
 
     def count_chance(self, count: Array, gap: Array) -> Array:
         mean = 1 / (gap + 1e-30)
@@ -152,6 +97,9 @@ class Gamma(Distribution):
     @property
     def steepness(self) -> Array | float:
         return jnp.sqrt(self.shape)
+
+    def moment(self, order: int) -> Array | float:
+        return math.prod(1 + n / self.shape for n in range(order))
 
     def split(self, x: Array) -> Split:
         below, above, next_below = incomplete_gamma(self.shape, self.shape * x)
@@ -170,7 +118,7 @@ class Gamma(Distribution):
 
     def transforms(self, s: Array) -> Transforms:
         ratio, remainder = logrel(s / self.shape)
-        laplace, tail, second_tail = _point_transforms(ratio, s)
+        laplace, tail, second_tail = point_transforms(ratio, s)
         return Transforms(laplace, tail, second_tail + remainder / self.shape)
 
     def count_chance(self, count: Array, gap: Array) -> Array:
@@ -219,6 +167,11 @@ class Weibull(Distribution):
     def steepness(self) -> Array | float:
         return 1.3 * self.shape
 
+    def moment(self, order: int) -> Array | float:
+        xp = namespace_of(self.shape)
+        log_gamma = gammaln if xp is jnp else special.gammaln
+        return xp.exp(log_gamma(1 + order / self.shape) - order * log_gamma(1 + 1 / self.shape))
+
     def split(self, x: Array) -> Split:
         x = x + TINY
         hazard = at_most(power(x / self.scale, self.shape), 1e15)
@@ -252,6 +205,9 @@ class Lognormal(Distribution):
     def steepness(self) -> Array | float:
         return 1 / self.sigma
 
+    def moment(self, order: int) -> Array | float:
+        return (1 + self.scv) ** math.comb(order, 2)
+
     def split(self, x: Array) -> Split:
         x = x + TINY
         sigma = computed_once(self.sigma)
@@ -276,6 +232,9 @@ class Lognormal(Distribution):
 class Uniform(Distribution):
     spread: Array
 
+    def moment(self, order: int) -> Array | float:
+        return sum(math.comb(order, n) * self.spread**n / (n + 1) for n in range(0, order + 1, 2))
+
     def split(self, x: Array) -> Split:
         low, high = 1 - self.spread, 1 + self.spread
         inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
@@ -295,83 +254,10 @@ class Uniform(Distribution):
         return 1 + jnp.array([[-1.0], [1.0]]) * self.spread
 
     def transforms(self, s: Array) -> Transforms:
-        shift, width = _point_transforms(1 - self.spread, s), 2 * self.spread
+        shift, width = point_transforms(1 - self.spread, s), 2 * self.spread
         tail = width * exprel(-s * width, 2)
         return Transforms(
             shift.laplace * exprel(-s * width),
             shift.tail + shift.laplace * tail,
             shift.second_tail + shift.tail * tail + width**2 * exprel(-s * width, 3),
         )
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class Hyperexponential(Distribution):
-    weights: tuple[Array, ...]
-    means: tuple[Array, ...]
-
-    @classmethod
-    def balanced(cls, scv: Array) -> "Hyperexponential":
-        """Two branches that each carry half of the mean."""
-        common = (1 + ((scv - 1) / (scv + 1)) ** 0.5) / 2
-        weights = (common, 1 / (2 * (scv + 1) * common))
-        return cls(weights, tuple(1 / (2 * weight) for weight in weights))
-
-    @property
-    def branches(self) -> list[tuple[Array, Array]]:
-        return list(zip(self.weights, self.means, strict=True))
-
-    def split(self, x: Array) -> Split:
-        parts = [w * jnp.stack(Exponential().split(x / mean)) for w, mean in self.branches]
-        return Split(*_total(parts))
-
-    def square_reach(self, x: Array) -> Array:
-        return _total(w * Exponential().square_reach(x / mean) for w, mean in self.branches)
-
-    def nodes(self) -> tuple[Array, Array]:
-        points, weights = Exponential().nodes()
-        return (
-            jnp.concatenate([jnp.expand_dims(mean, -1) * points for mean in self.means], -1),
-            jnp.concatenate([jnp.expand_dims(x, -1) * weights for x in self.weights], -1),
-        )
-
-    def transforms(self, s: Array) -> Transforms:
-        def moment(n: int) -> Array:
-            return _total(w * mean**n / (1 + s * mean) for w, mean in self.branches)
-
-        return Transforms(moment(0), moment(1), moment(2))
-
-    def count_chance(self, count: Array, gap: Array) -> Array:
-        return _total(
-            w * Exponential().count_chance(count, gap / mean) for w, mean in self.branches
-        )
-
-
-@register_dataclass
-@dataclass(frozen=True)
-class Empirical(Distribution):
-    values: tuple[float, ...] = field(metadata={"static": True})  # distinct and ascending
-    weights: tuple[float, ...] = field(metadata={"static": True})
-
-    def _rank(self, x: Array) -> Array:
-        """A rate of 0 makes every x 0, and then not even an atom at 0 has been reached."""
-        return jnp.searchsorted(np.array(self.values) * (1 - TIE), x, side="left")
-
-    def split(self, x: Array) -> Split:
-        values, weights = np.array(self.values), np.array(self.weights)
-        rank = self._rank(x)
-        below = jnp.asarray(np.append(0, weights.cumsum()))[rank]
-        above = jnp.asarray(np.append(weights[::-1].cumsum()[::-1], 0))[rank]
-        partial_mean = jnp.asarray(np.append(0, (weights * values).cumsum()))[rank]
-        return Split(below, above, partial_mean / (x + TINY))
-
-    def square_reach(self, x: Array) -> Array:
-        values = np.array(self.values)
-        moments = jnp.asarray(np.append(0, (self.weights * values**2).cumsum()))
-        return moments[self._rank(x)] / (x + TINY) / (x + TINY)
-
-    def nodes(self) -> tuple[Array, Array]:
-        return jnp.asarray(np.array(self.values)), jnp.asarray(np.array(self.weights))
-
-    def breaks(self) -> Array:
-        return self.nodes()[0][:, None]

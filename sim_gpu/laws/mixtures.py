@@ -1,0 +1,57 @@
+"""The two sides of a mixture of Erlang laws, for many laws at once."""
+
+import functools
+
+import numpy as np
+from scipy import special
+
+from kernels.distributions import ErlangMixture
+
+SCORES = np.linspace(-9, 9, 2305)  # normal scores, at which each Erlang law is inverted
+COARSE = slice(160, -160, 12)  # those of each branch at which a mixture is evaluated
+
+
+@functools.lru_cache(maxsize=4096)
+def _log_quantiles(phases: int) -> np.ndarray:
+    """Return them at each score, for phases of mean 1."""
+    chances = special.ndtr(-np.abs(SCORES))
+    lower, upper = np.split(chances, [len(SCORES) // 2])
+    return np.log(
+        np.append(special.gammaincinv(phases, lower), special.gammainccinv(phases, upper))
+    )
+
+
+def survival(laws: ErlangMixture, x: np.ndarray) -> np.ndarray:
+    """Return P(S > x) to two digits, for ``x`` by [cell, point]. It serves to plan a run.
+
+    Each branch takes Wilson and Hilferty's cube root, which costs a tenth of the true function.
+    """
+    found = np.zeros(())
+    for branch in zip(laws.weights, laws.means, laws.phases, strict=True):
+        weight, mean, phases = (np.reshape(field, (-1, 1)) for field in branch)
+        score = 3 * np.sqrt(phases) * (np.cbrt(x / mean) - 1 + 1 / (9 * phases))
+        found = found + weight * special.ndtr(-score)
+    return found
+
+
+def sides(law: ErlangMixture, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return P(S ≤ x) and P(S > x) of one law."""
+    below = above = np.zeros(())
+    for weight, phases, mean in law.parts():
+        below = below + weight * special.gammainc(phases, x * phases / mean)
+        above = above + weight * special.gammaincc(phases, x * phases / mean)
+    return below, above
+
+
+def quantiles(law: ErlangMixture, scores: np.ndarray) -> np.ndarray:
+    """Return those of one law at some normal scores, in which the logarithm is nearly straight."""
+    parts = [(weight, _log_quantiles(int(n)) + np.log(mean / n)) for weight, n, mean in law.parts()]
+    logs = np.sort(np.concatenate([own[COARSE] for _, own in parts[::2]]))
+    below = above = np.zeros(())
+    for weight, own in parts:
+        score = np.interp(logs, own, SCORES)
+        small = special.ndtr(-np.abs(score))
+        below = below + weight * np.where(score < 0, small, 1 - small)
+        above = above + weight * np.where(score < 0, 1 - small, small)
+    reached = np.sign(below - above) * -special.ndtri(np.minimum(below, above))
+    return np.exp(np.interp(scores, reached, logs))
