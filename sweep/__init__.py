@@ -11,18 +11,20 @@ from sweep.errors import StudyError
 from sweep.release import __version__ as __version__
 
 if TYPE_CHECKING:
+    from sweep.analysis.calibration import calibrate
     from sweep.analysis.exporting import export
     from sweep.analysis.fitting import fit
     from sweep.analysis.kernel_functions import kernel
     from sweep.analysis.laws import law
     from sweep.analysis.plotting import plot
-    from sweep.analysis.sobol import sensitivity
+    from sweep.analysis.sensitivity import sensitivity
     from sweep.analysis.training import training_data
     from sweep.running import run
     from sweep.storage.datasets import open
 
 __all__ = [
     "StudyError",
+    "calibrate",
     "export",
     "fit",
     "kernel",
@@ -35,6 +37,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "calibrate": "analysis.calibration",
     "export": "analysis.exporting",
     "fit": "analysis.fitting",
     "kernel": "analysis.kernel_functions",
@@ -42,7 +45,7 @@ _HOMES = {
     "open": "storage.datasets",
     "plot": "analysis.plotting",
     "run": "running",
-    "sensitivity": "analysis.sobol",
+    "sensitivity": "analysis.sensitivity",
     "training_data": "analysis.training",
 }
 

@@ -1,6 +1,7 @@
 """Errors that say where, what, and what to do."""
 
 import difflib
+import numbers
 import re
 from collections.abc import Iterable
 
@@ -41,3 +42,8 @@ def require_known(place: str, name: object, known: Iterable[object], what: str) 
     options = list(known)
     if name not in options:
         raise StudyError(f"{place}: {name!r} is not {what}. {suggestion(name, options)}")
+
+
+def require_confidence(confidence: object) -> None:
+    if not (isinstance(confidence, numbers.Real) and 0 < float(confidence) < 1):
+        raise StudyError(f"confidence cannot be {confidence!r}. Give a share between 0 and 1.")

@@ -36,6 +36,7 @@ from sweep.tables.places import Surroundings
 if TYPE_CHECKING:
     import xarray as xr
 
+    from sweep.engine.scheduling import Scheduler
     from sweep.engine.scheduling.job import Finished
 
 
@@ -67,10 +68,7 @@ def _allocate(study: Study) -> Results:
         "Give out (-o) to write it to disk.",
     )
     return {
-        name: np.empty(
-            (*study.sizes.values(), *(study.extra_sizes[dim] for dim in each.extra)),
-            each.dtype or study.dtype,
-        )
+        name: np.empty(tuple(study.sizes_of(name).values()), each.dtype or study.dtype)
         for name, each in study.outputs.items()
     }
 
@@ -79,8 +77,14 @@ class _Collector:
     """Takes in what the chunks report, from any thread."""
 
     def __init__(
-        self, results: Results, plan: Plan, seconds: float, advance: Callable[[float], None]
+        self,
+        study: Study,
+        results: Results,
+        plan: Plan,
+        seconds: float,
+        advance: Callable[[float], None],
     ) -> None:
+        self.outputs = study.outputs
         self.results, self.plan, self.seconds, self.advance = results, plan, seconds, advance
         self.counts, self.copied = np.zeros(len(Status), np.int64), 0
         self.begun: dict[int, float] = {}  # the cells' worth of work in each unfinished chunk
@@ -95,8 +99,10 @@ class _Collector:
             self.advance(self.counts.sum() + sum(self.begun.values()))
 
     def finished(self, finished: "Finished") -> None:
+        box = self.plan.box(finished.chunk)
         for name, values in (finished.results or {}).items():
-            self.results[name][index_of(self.plan.box(finished.chunk))] = values
+            own = {dim: part for dim, part in box.items() if dim not in self.outputs[name].lacks}
+            self.results[name][index_of(own)] = values
         with self.adding:
             self.begun.pop(finished.chunk, None)
             self.counts += finished.counts
@@ -135,11 +141,15 @@ def consequences(how: schema.Execution) -> dict[str, str]:
 
 
 def execute(
-    study: Study, how: schema.Execution, laid_out: threading.Event | None = None
+    study: Study,
+    how: schema.Execution,
+    laid_out: threading.Event | None = None,
+    scheduler: "Scheduler | None" = None,
 ) -> tuple[Results, progress.Summary]:
     """Compute what is pending. The results are empty if they went to ``how.out``.
 
     ``laid_out`` is set once ``how.out`` holds this run's cube, which a later run could resume.
+    A caller that runs many studies passes one open ``scheduler`` for all.
     """
     folder, old = _places(study, how)
     results = {} if folder else _allocate(study)
@@ -150,7 +160,7 @@ def execute(
 
     began = time.perf_counter()
     with ExitStack() as stack:
-        scheduler = stack.enter_context(scheduler_for(how))
+        scheduler = scheduler or stack.enter_context(scheduler_for(how))
         machine = Machine(
             scheduler.width, not scheduler.device.endswith("cpu"), forecast.seconds_per_cell(study)
         )
@@ -166,7 +176,7 @@ def execute(
             warnings.warn(risk, stacklevel=3)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
         advance = stack.enter_context(progress.progress_bar(cells, how.progress))
-        collector = _Collector(results, plan, machine.seconds, advance)
+        collector = _Collector(study, results, plan, machine.seconds, advance)
         scheduler.run(Job(study, plan, folder, old, how.device, how.cache), chunks, collector)
         if folder and stored.unwritten():
             raise OSError(
@@ -180,6 +190,30 @@ def execute(
         seconds=time.perf_counter() - began,
         method=", ".join(dict.fromkeys(case.formula.method for case in study.cases)),
         device=scheduler.device,
+    )
+
+
+def cube_of(
+    study: Study, how: schema.Execution, scheduler: "Scheduler | None" = None
+) -> "xr.Dataset":
+    from sweep.storage import datasets
+
+    laid_out = threading.Event()
+    try:
+        results, summary = execute(study, how, laid_out, scheduler)
+    except (KeyboardInterrupt, OSError) as error:
+        if laid_out.is_set():
+            error.add_note(
+                f"Finished chunks are kept. To resume, run the same study with "
+                f"out={str(how.out)!r}{' and overwrite=False' * how.overwrite}."
+            )
+        raise
+    if how.progress or (how.reuse is not None and how.progress is None):
+        print(summary, file=sys.stderr)
+    return (
+        datasets.in_memory(study, results, summary.device)
+        if how.out is None
+        else datasets.open(how.out, storage_options=how.storage_options)
     )
 
 
@@ -198,7 +232,9 @@ def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
     - ``set``: single parameters to change, where ``parameters`` replaces them all.
     - ``variables``: names for expressions, which are swept like parameters.
     - ``axes``: parameters that vary together, from lists, a file, or a Sobol sample.
-    - ``derived``: expressions of metrics and parameters, stored beside the metrics.
+    - ``derived``: expressions of metrics and parameters, stored beside the metrics. They
+      may reduce along a dimension, as in ``"mean(cost, demand)"``.
+    - ``compare``: a baseline, such as ``{"discipline": "fcfs"}``, from which to take differences.
     - ``gradients``: names to differentiate by; ``hessians`` and ``elasticities`` add those.
     - ``optimize``: ``maximize`` or ``minimize``, ``over``, ``bounds`` and ``subject_to``.
     - ``solve``: ``over`` and ``targets``, such as the servers for a service level.
@@ -221,26 +257,8 @@ def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
 
     Raises ``StudyError``, before any work, if the study cannot run.
     """
-    from sweep.storage import datasets
-
     checked, how = load(study, keys)
     for key, consequence in consequences(how).items():
         if how.progress or (key not in keys and not isinstance(study, Mapping)):
             print(consequence, file=sys.stderr)  # the caller may not know what the file asks for
-    laid_out = threading.Event()
-    try:
-        results, summary = execute(checked, how, laid_out)
-    except (KeyboardInterrupt, OSError) as error:
-        if laid_out.is_set():
-            error.add_note(
-                f"Finished chunks are kept. To resume, run the same study with "
-                f"out={str(how.out)!r}{' and overwrite=False' * how.overwrite}."
-            )
-        raise
-    if how.progress or (how.reuse is not None and how.progress is None):
-        print(summary, file=sys.stderr)
-    return (
-        datasets.in_memory(checked, results, summary.device)
-        if how.out is None
-        else datasets.open(how.out, storage_options=how.storage_options)
-    )
+    return cube_of(checked, how)

@@ -19,7 +19,9 @@ from sweep.study import schema
 from sweep.study.sources import bundled
 from tests.support import DATA
 
-RELEASES = {x: json.loads((DATA / f"release-{x}.json").read_text()) for x in ("0.1.0", "0.2.0")}
+RELEASES = {
+    x: json.loads((DATA / f"release-{x}.json").read_text()) for x in ("0.1.0", "0.2.0", "0.3.0")
+}
 
 
 def offered(kind):
@@ -124,6 +126,20 @@ def test_a_cube_of_the_second_release_opens_whole_and_resumes_with_the_same_answ
     assert_same_answers(resumed, whole)
 
 
+@pytest.mark.parametrize("name", ["classes", "names", "listed", "joint"])
+def test_a_cube_of_the_third_release_opens_whole_and_resumes_with_the_same_answers(name):
+    """The first two studies use names of their own that later releases have given a meaning."""
+    shutil.unpack_archive(DATA / "release-0.3.0.zip")
+    whole = xr.open_zarr(f"{name}.zarr").compute()
+    xr.testing.assert_identical(sweep.open(f"{name}.zarr").compute(), whole)
+
+    Path(f"{name}.zarr/status/c.1").unlink()
+    with pytest.warns(UserWarning, match=r"begun by release 0\.3\.0"):
+        assert_same_answers(sweep.run(f"{name}.toml", out=f"{name}.zarr").compute(), whole)
+    fresh = sweep.run(f"{name}.toml").drop_vars("optimal_plan_label", errors="ignore")
+    assert_same_answers(fresh, whole)
+
+
 def test_a_cube_is_never_resumed_with_two_definitions_of_a_metric():
     shutil.unpack_archive(DATA / "release-0.1.0-waits.zip")
     old, fresh = xr.open_zarr("waits.zarr").compute(), sweep.run("waits.toml")
@@ -136,7 +152,7 @@ def test_a_cube_is_never_resumed_with_two_definitions_of_a_metric():
 
 
 @pytest.mark.filterwarnings("ignore:.*Seconds are assumed")
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_the_tables_that_a_release_read_are_read_as_then(release):
     shutil.unpack_archive(DATA / "release-tables.zip")
     files = json.loads(Path(f"read-by-{release}.json").read_text())

@@ -23,7 +23,7 @@ from sweep.study.grid import span_of
 from sweep.study.laws.families import fields_among
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.ranges import require_in_domain
-from sweep.study.resolved import Request
+from sweep.study.request import Request
 from sweep.tables.places import Surroundings
 
 Elementwise = Callable[[dict[str, Array]], Array]

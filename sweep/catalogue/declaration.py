@@ -61,6 +61,7 @@ class Number(NamedTuple):
     special: tuple[Span, ...] = ()  # what formulas may need of it, from the least to the most
     whole_where: "Condition | None" = None  # where it cannot be continued
     optional: bool = False  # left out, or at its default, it adds nothing to the cube
+    gaps: bool = False  # a table may leave it blank
 
     def at_default(self, values: Any) -> bool:
         return getattr(values, "ndim", 1) == 0 and values == self.default
@@ -206,7 +207,7 @@ class Metric(NamedTuple):
     meaning: str
     share: bool = False  # it lies in [0, 1]
     time_power: int = 0
-    overall: bool = False  # it has no dimension for the class
+    by: str | None = "customer_class"  # its dimension where there are classes: that, or "pool"
     along: tuple[str, str] | None = None  # a dimension from 0, and the parameter at which it ends
     # Where it is 0 whatever the staffing, and what a target should name in its place.
     never: tuple[Condition, str] | None = None
@@ -235,6 +236,7 @@ class Model:
     metrics: Mapping[str, Metric] = field(compare=False)
     formulas: tuple[Formula, ...]
     class_parameters: Mapping[str, Parameter] = field(compare=False, default_factory=dict)
+    pools: tuple[str, ...] = ()  # the names that a study has given its pools of servers
     transient: tuple[Formula, ...] = ()
     changing: tuple[str, ...] = ()  # the parameters that can change over time
     ascending: tuple[tuple[str, str], ...] = ()  # pairs of which the first cannot pass the second

@@ -48,8 +48,8 @@ from sweep.catalogue.terms import (
 )
 
 _REWARDS = {
-    "reward_share": Metric("Share of the offered reward that is gained", share=True, overall=True),
-    "reward_rate": Metric("Reward gained per unit of time", time_power=-1, overall=True),
+    "reward_share": Metric("Share of the offered reward that is gained", share=True, by=None),
+    "reward_rate": Metric("Reward gained per unit of time", time_power=-1, by=None),
 }
 _SIMULATED = (*ALL, *_REWARDS)
 _MIXED = (

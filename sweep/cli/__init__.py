@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import sweep
-from sweep.cli import cubes, fitting, studies
+from sweep.cli import analyses, cubes, fitting, studies
 from sweep.cli.flags import option
 from sweep.errors import StudyError
 
@@ -29,7 +29,8 @@ for command in (
     studies.check,
     studies.models,
     studies.example,
-    studies.sensitivity,
+    analyses.sensitivity,
+    analyses.calibrate,
     fitting.fit,
     cubes.show,
     cubes.plot,

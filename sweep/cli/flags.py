@@ -21,6 +21,8 @@ StudyName = Annotated[
 CubeName = Annotated[str, typer.Argument(metavar="CUBE", help="The path or URL of a cube.")]
 At = Annotated[list[str] | None, option("Fix a dimension, as name=value. Repeatable.")]
 Overwrite = Annotated[bool, option("Replace the output if it exists.", "--overwrite")]
+Workers = Annotated[int | None, option("Start this many local worker processes.")]
+Scheduler = Annotated[str | None, option("The address of a Dask scheduler.")]
 Set = Annotated[
     list[str] | None,
     option("Change one parameter, as servers=12 or servers=10,12. Repeatable.", "--set"),

@@ -11,9 +11,11 @@ import typer
 
 import sweep
 from sweep.cli.flags import (
+    Scheduler,
     Set,
     Storage,
     StudyName,
+    Workers,
     changes,
     given,
     option,
@@ -65,8 +67,8 @@ def run(
     changed: Set = None,
     reuse: Annotated[str | None, option("An older cube, whose matching cells are copied.")] = None,
     storage_options: Storage = None,
-    workers: Annotated[int | None, option("Start this many local worker processes.")] = None,
-    scheduler: Annotated[str | None, option("The address of a Dask scheduler.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     device: Annotated[str | None, option("cpu or gpu. [default: what JAX finds]")] = None,
     chunks: Annotated[
         list[str] | None, option("A chunk length, as dimension=length. Repeatable.")
@@ -222,24 +224,3 @@ def check(
     )
     how = _with_defaults(how, target)
     print(reports.study_report(study, how), *consequences(how).values(), sep="\n")
-
-
-def sensitivity(
-    study: StudyName,
-    picture: Annotated[
-        str | None, option("Also draw the indices into this picture.", "--plot")
-    ] = None,
-    changed: Set = None,
-    storage_options: Storage = None,
-) -> None:
-    """Print Sobol indices and derivative-based measures over a study's sampled box."""
-    table = sweep.sensitivity(
-        study, **given(set=changes("--set", changed), storage_options=storage(storage_options))
-    )
-    print(
-        table.to_dataframe(["metric", *(dim for dim in table.dims if dim != "metric")]).to_string(
-            float_format="{:.4f}".format
-        )
-    )
-    if picture:
-        sweep.plot(table, out=picture, storage_options=storage(storage_options))

@@ -14,7 +14,7 @@ from sweep.study.cases import Case
 from sweep.study.expressions.arithmetic import JUMPS, Refusal
 from sweep.study.laws.families import fields_among, swept_fields
 from sweep.study.laws.moments import distribution_of
-from sweep.study.resolved import Request
+from sweep.study.request import Request
 
 CellFunction = Callable[[dict[str, Array]], Metrics]
 

@@ -14,7 +14,7 @@ from sweep.catalogue.declaration import FirstGuess, load
 from sweep.engine.binding import UNDERFLOW, CellFunction, bind, by_class
 from sweep.study.cases import Case
 from sweep.study.goals import Goal
-from sweep.study.resolved import Request
+from sweep.study.request import Request
 
 # A pseudo-parameter, which says what kind of point a search on the host has found.
 FOUND = "kind of answer"

@@ -1,23 +1,34 @@
 """Compute one box of the cube, from the study alone."""
 
 import math
+from dataclasses import replace
 
 import jax
 import numpy as np
 
+from kernels.status import Status
 from sweep.engine.devices import Runtime
-from sweep.engine.evaluator import Evaluator, named_values
-from sweep.engine.search.scan import best_position, usable
-from sweep.engine.search.seeker import concluded
-from sweep.engine.search.seeking import seek
-from sweep.engine.search.sureness import Candidates, with_answer_errors
+from sweep.engine.evaluator import Evaluator
+from sweep.engine.reducing import Reducer
+from sweep.engine.reducing.frame import Frame, gravest
+from sweep.engine.search.deciding import decide
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Plan
-from sweep.study.goals import Goal
-from sweep.study.grid import STREAM, Box, Cells, Results, count_of, narrowed, shape_of, take
-from sweep.study.laws.families import fields_among
-from sweep.study.resolved import Request, Study
-from sweep.study.schema import Simulate
+from sweep.study.expressions.links import is_internal
+from sweep.study.grid import (
+    CASE,
+    STREAM,
+    Box,
+    Cells,
+    Results,
+    count_of,
+    narrowed,
+    put,
+    shape_of,
+    take,
+)
+from sweep.study.outputs import labelled_axes
+from sweep.study.resolved import Study
 
 
 def cells_of(study: Study, box: Box) -> Cells:
@@ -36,47 +47,15 @@ def cells_of(study: Study, box: Box) -> Cells:
         from sweep.engine.simulation.streams import streams_of
 
         cells[STREAM] = streams_of(study, box)
-    if not any(x.ndim == 1 for name, x in cells.items() if name not in study.fields):
+    if len(study.cases) > 1:
+        cells[CASE] = np.broadcast_to(study.case_index.flat(box), math.prod(shape_of(box)))
+    if not any(x.ndim == 1 for name, x in cells.items() if name not in (*study.fields, CASE)):
         cells["each cell"] = np.zeros(math.prod(shape_of(box)))  # something must give their number
     return cells
 
 
-def own_cells(study: Study, number: int, cells: Cells) -> Cells:
-    """Without the fields of the distributions that a case does not have."""
-    links = study.request.links
-    unused = study.fields - fields_among(dict(study.cases[number].choices)).keys()
-    unused -= {name for _, each in (*links.parameters, *links.derived) for name in each.names}
-    return {name: values for name, values in cells.items() if name not in unused}
-
-
-def _by_case(
-    study: Study,
-    request: Request,
-    index: np.ndarray,
-    cells: Cells,
-    runtime: Runtime,
-    options: Simulate | None = None,
-    keep_errors: bool = False,
-) -> Results:
-    def of_case(number: int, cells: Cells) -> Results:
-        evaluate = Evaluator(study.cases[number], options or study.simulate, runtime)
-        cells = own_cells(study, number, cells)
-        if request.goal is None:
-            return evaluate(request, cells, keep_errors)
-        return seek(evaluate, request, request.goal, cells)
-
-    if len(study.cases) == 1:
-        return of_case(0, cells)
-    count = count_of(cells)
-    results: Results = {}
-    for number in np.unique(index):
-        which = np.flatnonzero(np.broadcast_to(index, count) == number)
-        for name, values in of_case(number, take(cells, which)).items():
-            # What a formula does not give is a standard error or a count of replications: 0.
-            results.setdefault(name, np.zeros((count, *values.shape[1:]), values.dtype))[which] = (
-                values
-            )
-    return results
+def _evaluator(study: Study, runtime: Runtime) -> Evaluator:
+    return Evaluator(dict(enumerate(study.cases)), study.fields, study.simulate, runtime)
 
 
 def _with_column(study: Study, plan: Plan, name: str, box: Box, runtime: Runtime) -> Results:
@@ -87,8 +66,9 @@ def _with_column(study: Study, plan: Plan, name: str, box: Box, runtime: Runtime
     values = variable.values[box[dim]]
     ascending = np.argsort(values)
     column = np.pad(values[ascending], (0, plan.chunk[dim] - len(values)), mode="edge")
-    cells = cells_of(study, others) | {name: column[None]}
-    results = _by_case(study, study.request, study.case_index.flat(others), cells, runtime)
+    results = _evaluator(study, runtime)(
+        study.request, cells_of(study, others) | {name: column[None]}
+    )
     unsorted = slice(len(values)) if (np.diff(values) > 0).all() else np.argsort(ascending)
     shape = (*shape_of(others), len(values))
     return {
@@ -97,67 +77,164 @@ def _with_column(study: Study, plan: Plan, name: str, box: Box, runtime: Runtime
     }
 
 
-def _best_along(
-    study: Study, goal: Goal, box: Box, runtime: Runtime, wanted: np.ndarray | None
-) -> Results:
-    request, axis = study.request, goal.search.name
-    options, wide = study.grid.sizes[axis], {**box, axis: slice(0, study.grid.sizes[axis])}
-    cells = cells_of(study, wide)
-    index = np.broadcast_to(study.case_index.flat(wide), count_of(cells))
-    if wanted is not None:
-        cells, index = take(cells, wanted.repeat(options)), index[wanted.repeat(options)]
-    settings = study.simulate.model_copy(update={"target_se": None})
-    listed = [name for name, each in study.grid.numbers.items() if axis in each.dims]
-    followers = request.derived_from(listed) if study.simulates else ()
-    scores = _by_case(
-        study, request.scoring(followers), index, cells, runtime, settings, keep_errors=True
-    )
-    values = named_values(request, cells, scores)
-    score = np.where(goal.margin(values) >= 0, goal.score(values), -np.inf)
-    position, status = best_position(usable(score, scores["status"]).reshape(-1, options))
+def _rows(units: np.ndarray, each: int) -> np.ndarray:
+    return (each * units[:, None] + np.arange(each)).ravel()
 
-    chosen = options * np.arange(len(position)) + position
-    fresh = Evaluator(study.cases[0], study.simulate, runtime).afresh().options
-    results = _by_case(
-        study, request._replace(goal=None), index[chosen], take(cells, chosen), runtime, fresh
+
+def _of_single_cells(study: Study, cells: Cells, evaluate: Evaluator) -> Results:
+    """Answers whose cells have the same cases are sought together, by the search that suits."""
+    request, goal = study.request, study.request.goal
+    if goal is None:
+        return evaluate(request.of_single_cells(), cells, bool(request.links.reduced))
+    options, positions = (
+        math.prod(study.grid.sizes[x] for x in dims) for dims in (goal.axes, goal.shared)
     )
-    results |= {goal.answer(name): x[chosen] for name, x in cells.items() if x.ndim == 1}
-    labels = study.grid.coordinates.get(axis)
-    numeric = labels is not None and labels.values.dtype.kind in "iuf"
-    names = 1.0 * (labels.values if labels and numeric else np.arange(options))
-    results[goal.answer()] = names[position]
-    if study.simulates:
-        among = np.tile(names, (len(position), 1))
-        tried = Candidates(cells, scores, among, position)
-        results = with_answer_errors(results, request, goal, tried, followers)
-    return concluded(results, status)
+    searching = replace(evaluate, cases=dict(enumerate(study.search_cases)))
+    if CASE not in cells:
+        return decide(study, goal, cells, searching, evaluate)
+    kinds, kind = np.unique(
+        cells[CASE].reshape(-1, options * positions), axis=0, return_inverse=True
+    )
+    results: Results = {}
+    for number, cases in enumerate(kinds):
+        which = np.flatnonzero(kind.ravel() == number)
+        own = (replace(x, cases={n: x.cases[n] for n in cases}) for x in (searching, evaluate))
+        part = decide(study, goal, take(cells, _rows(which, options * positions)), *own)
+        put(results, len(kind) * positions, _rows(which, positions), part)
+    return results
+
+
+def _with_reductions(study: Study, frame: Frame, cells: Cells, evaluate: Evaluator) -> Results:
+    """A cell takes on a fault of its baseline, or one that only a reduced value has."""
+    request, results = study.request, _of_single_cells(study, cells, evaluate)
+    if not request.links.reduced:
+        return results
+    if goal := request.goal:  # the parameters that the reported cells have
+        options = math.prod(study.grid.sizes[dim] for dim in goal.axes)
+        served = math.prod(study.sizes[dim] for dim in goal.shared)
+        cells = take(cells, _rows(options * np.arange(len(results["status"]) // served), served))
+        answers = {
+            name: results.get(goal.answer(name)) for name in (*cells, *(x.name for x in goal.free))
+        }
+        cells |= {name: x for name, x in answers.items() if x is not None}
+    visible = [name for name, _ in request.links.reduced if not is_internal(name)]
+    request = request._replace(links=request.links.only([*visible, *request.values]))
+    own = results["status"]
+    results |= Reducer(frame, request, cells, results).reduced()
+    all_ok = (own == Status.OK).reshape(-1, frame.positions).all(1).repeat(frame.positions)
+    for name, expression in request.links.reduced:
+        passes_on = all_ok | (expression.difference is not None and not study.outputs[name].lacks)
+        passes_on &= results["status"] == Status.OK
+        results["status"] = np.where(passes_on, results[f"{name}_status"], results["status"])
+    return results
+
+
+def _to_the_target(study: Study, frame: Frame, cells: Cells, evaluate: Evaluator) -> Results:
+    """Give a group more replications while a reduced value misses the target for its error."""
+    results, options = _with_reductions(study, frame, cells, evaluate), study.simulate
+    names = [
+        x
+        for x, each in study.request.links.reduced
+        if f"{x}_errors" in results and not each.difference
+    ]
+    count = len(results["status"])
+    while options.has_a_target and names:
+        missed = {
+            name: (
+                np.linalg.norm(results[f"{name}_errors"], axis=-1)
+                > options.allowed_error(results[name])
+            )
+            .reshape(count, -1)
+            .any(1)
+            & (results[f"{name}_status"] == Status.OK)
+            for name in names
+        }
+        groups = np.flatnonzero(np.any([*missed.values()], 0).reshape(-1, frame.positions).any(1))
+        if not groups.size or options.replications >= options.most_replications:
+            for name in (x for x in names if f"{x}_status" in study.outputs):
+                results[f"{name}_status"][missed[name]] = Status.NOT_CONVERGED
+            break
+        options = options.model_copy(
+            update={"replications": min(2 * options.replications, options.most_replications)}
+        )
+        part = take(cells, _rows(groups, count_of(cells) * frame.positions // count))
+        more = _with_reductions(study, frame, part, replace(evaluate, options=options))
+        put(results, count, _rows(groups, frame.positions), more)
+    return results
+
+
+def _by_groups(study: Study, box: Box, runtime: Runtime, known: Known | None) -> Results:
+    """Return results in the shape of the box. The cells that belong together adjoin meanwhile."""
+    goal, frame = study.request.goal, Frame.of(study, study.whole_dims)
+    order = {dim: part for dim, part in box.items() if dim not in frame.whole} | study.grid.box(
+        frame.whole
+    )
+    shared = study.grid.box(goal.shared if goal else ())
+    wide = (
+        {x: part for x, part in order.items() if x not in shared}
+        | study.grid.box(study.chosen_axes)
+        | shared
+    )
+    cells, count, evaluate = (
+        cells_of(study, wide),
+        math.prod(shape_of(box)),
+        _evaluator(study, runtime),
+    )
+    if known is None or not known.cells.any():
+        results = _to_the_target(study, frame, cells, evaluate)
+    else:
+        places = (
+            np.arange(count)
+            .reshape(shape_of(box))
+            .transpose([list(box).index(x) for x in order])
+            .ravel()
+        )
+        results = take(known.results, places)
+        groups = np.flatnonzero(~known.cells[places].reshape(-1, frame.positions).all(1))
+        if groups.size:
+            part = take(cells, _rows(groups, count_of(cells) * frame.positions // count))
+            fresh = _to_the_target(study, frame, part, evaluate)
+            rows = _rows(groups, frame.positions)
+            for name, values in results.items():
+                values[rows] = fresh.get(name, 0)
+    for name in study.outputs.keys() - results.keys() if goal else ():
+        if name.endswith("_status"):  # of an answer
+            by_answer = results["status"].reshape(-1, math.prod(shape_of(shared)))
+            results[name] = gravest(by_answer, 1).repeat(by_answer.shape[1])
+    results = _with_labels(study, results)
+    axes = [list(order).index(dim) for dim in box]
+    return {
+        name: x.reshape(*shape_of(order), *x.shape[1:]).transpose(
+            *axes, *range(len(axes), len(axes) + x.ndim - 1)
+        )
+        if x.ndim > 1 or axes
+        else x.reshape(())
+        for name, x in results.items()
+        if name in study.outputs
+    }
+
+
+def _with_labels(study: Study, results: Results) -> Results:
+    for dim in labelled_axes(study):
+        labels = np.array([*map(str, study.grid.coordinates[dim].values), ""], object)
+        positions = np.nan_to_num(results[f"optimal_{dim}"], nan=-1).astype(int)
+        results[f"optimal_{dim}_label"] = labels[positions]
+    return results
 
 
 def evaluate(
     study: Study, plan: Plan, box: Box, runtime: Runtime, known: Known | None = None
 ) -> Results:
-    """Every output of the study, shaped as the box and then its extra dimensions."""
-    goal, wanted = (
-        study.request.goal,
-        None if known is None or not known.cells.any() else ~known.cells,
-    )
+    """Return every output of the study, within the box."""
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
-        if wanted is not None and not wanted.any():
-            results = {}
-        elif plan.column is not None and wanted is None:
+        if plan.column is not None and (known is None or not known.cells.any()):
             results = _with_column(study, plan, plan.column, box, runtime)
-        elif goal is not None and study.chosen_axis:
-            results = _best_along(study, goal, box, runtime, wanted)
         else:
-            cells, index = cells_of(study, box), study.case_index.flat(box)
-            if wanted is not None:
-                cells, index = take(cells, wanted), index[wanted] if index.ndim else index
-            results = _by_case(study, study.request, index, cells, runtime)
-        shaped = {}
-        for name, output in study.outputs.items():
-            shape = (*shape_of(box), *(study.extra_sizes[dim] for dim in output.extra))
-            values = results.get(name, np.zeros(()))
-            if known is not None and wanted is not None:
-                known.results[name][wanted], values = values, known.results[name]
-            shaped[name] = values.reshape(shape) if values.ndim else np.zeros(shape)
+            results = _by_groups(study, box, runtime, known)
+    shaped = {}
+    for name, output in study.outputs.items():
+        shape = (*shape_of(box), *(study.extra_sizes[dim] for dim in output.extra))
+        # What a formula does not give is a standard error, or a count of replications.
+        values = results[name].reshape(shape) if name in results else np.zeros(shape)
+        shaped[name] = values[(*(0 if dim in output.lacks else slice(None) for dim in box), ...)]
     return narrowed(shaped, {name: x.dtype or study.dtype for name, x in study.outputs.items()})

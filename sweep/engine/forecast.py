@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from sweep.engine.evaluation import cells_of, own_cells
+from sweep.engine.evaluation import cells_of
+from sweep.engine.evaluator import own_cells
 from sweep.engine.progress import duration
 from sweep.study import cost
 from sweep.study.chunking import Machine, Plan, plan_chunks
@@ -31,14 +32,16 @@ def _simulated(study: Study, cells: Cells, index: np.ndarray) -> Iterator[tuple[
 
     goal, index = study.request.goal, np.broadcast_to(index, count_of(cells))
     for number in np.unique(index):
-        if study.cases[number].formula.simulates:
-            own = own_cells(study, number, take(cells, index == number))
-            for search in goal.searches if goal and not study.chosen_axis else ():
+        case = study.cases[number]
+        case = case if case.formula.simulates else study.search_cases[number]
+        if case.formula.simulates:
+            own = own_cells(case, study.request, study.fields, take(cells, index == number))
+            for search in goal.free if goal else ():
                 typical = min(math.sqrt(max(search.low, 1e-6) * abs(search.high)), 64)
                 own[search.name] = np.array(
                     math.ceil(typical) if search.kind == "whole" else typical, float
                 )
-            yield Setup(study.cases[number], study.request, study.simulate), own
+            yield Setup(case, study.request, study.simulate), own
 
 
 def _simulation_seconds(study: Study, setup: "Setup", cells: Cells) -> np.ndarray:

@@ -18,7 +18,7 @@ from sweep.engine.calculus import cell_function_of
 from sweep.engine.devices import Runtime, x64_in_every_thread
 from sweep.study.cases import Case
 from sweep.study.grid import Cells, Results, cells_last, count_of, take, varies
-from sweep.study.resolved import Request
+from sweep.study.request import Request
 
 BATCH_CELLS, BATCH_VALUES = 2**15, 2**18  # in one call; a column gives a cell many values
 BATCH_SECONDS = 0.05

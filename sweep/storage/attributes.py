@@ -13,13 +13,17 @@ import numpy as np
 from kernels.status import Status
 from sweep.catalogue.declaration import Family
 from sweep.release import __version__
+from sweep.study.expressions.links import is_internal
 from sweep.study.grid import Variable
+from sweep.study.laws.families import swept_fields
+from sweep.study.outputs import labelled_axes
 from sweep.study.resolved import Study
 from sweep.study.samples import SampledValues
 
 CREATOR = "queue-sweep"
 FORMAT_VERSION = 1
 LONGEST_LIST = 1000  # a longer one is recorded by its hash; the coordinates hold the values
+MOST_LAWS = 100  # that the attributes of a coordinate describe
 NOT_ALWAYS_RECORDED = ("callbacks", "rules")  # an earlier release left them out
 
 
@@ -42,7 +46,7 @@ def plain(value: Any) -> Any:
             else value.name
         )
     if isinstance(value, SampledValues):
-        return vars(value.design) | {"column": value.column} | vars(value.interval)
+        return plain(vars(value.design) | {"column": value.column} | value.interval.record())
     if isinstance(value, np.ndarray):
         if value.size > LONGEST_LIST:
             content = (
@@ -99,6 +103,7 @@ def resolved_study(study: Study) -> dict[str, Any]:
         found[request.goal.table] = request.goal.record()
     if study.simulates:
         unsaid = {"control_variates"} if study.simulate.control_variates else set()
+        unsaid |= set() if study.simulate.target_relative_se else {"target_relative_se"}
         found["simulate"] = study.simulate.model_dump(exclude=unsaid)
     if timetable:
         schedule = timetable.schedule
@@ -112,7 +117,12 @@ def resolved_study(study: Study) -> dict[str, Any]:
     # What a study does not use is left out, so that a cube of an earlier release still matches.
     additions = {
         "expressions": {name: each.text for name, each in links.parameters},
-        "derived": {name: each.text for name, each in links.derived},
+        "derived": {
+            name: each.text
+            for name, each in (*links.derived, *links.reduced)
+            if not is_internal(name)
+        },
+        "pools": request.model.pools,
         **request.model.fingerprints,
         "time_unit": study.time_unit,
     }
@@ -157,6 +167,16 @@ def cube_attributes(study: Study, device: str) -> dict[str, Any]:
     }
 
 
+def _laws(study: Study, name: str) -> dict[str, Any]:
+    """Say what each label of a listed distribution stands for, so that its moments can be found."""
+    grid, found = study.grid, {}
+    for position, family in enumerate(grid.choices[name].values):
+        own = [x for x in swept_fields(family) if f"{name}_{x}" not in grid.coordinates]
+        fields = {x: float(grid.numbers[f"{name}_{x}"].values[position]) for x in own}
+        found[grid.coordinates[name].values[position]] = {"entry": plain(family), "fields": fields}
+    return found if len(found) <= MOST_LAWS else {}
+
+
 def variable_attributes(study: Study, name: str) -> dict[str, Any]:
     if name in study.outputs:
         attributes: dict[str, Any] = {"long_name": study.outputs[name].long_name}
@@ -172,19 +192,19 @@ def variable_attributes(study: Study, name: str) -> dict[str, Any]:
         power = 1 if name == "time" else getattr(study.numbers.get(name), "time_power", 0)
     if study.time_unit and power:
         attributes["units"] = {1: "{}", -1: "1/{}", 2: "{}^2"}[power].format(study.time_unit)
-    if name == "status":
+    if name in study.outputs and study.outputs[name].dtype == "int8":
         attributes |= {
             "flag_values": [int(each) for each in Status],
             "flag_meanings": " ".join(each.name.lower() for each in Status),
         }
-    labels = study.grid.coordinates.get(study.chosen_axis or "")
     if (
-        study.request.goal
-        and name == study.request.goal.answer()
-        and labels
-        and labels.values.dtype == object
+        (listed := study.grid.choices.get(name))
+        and listed.dims
+        and isinstance(listed.values[0], Family)
     ):
-        attributes["labels"] = json.dumps(labels.values.tolist())
+        attributes["laws"] = json.dumps(_laws(study, name))
+    if (dim := name.removeprefix("optimal_")) != name and dim in labelled_axes(study):
+        attributes["labels"] = json.dumps(study.grid.coordinates[dim].values.tolist())
     return attributes
 
 

@@ -81,7 +81,7 @@ class Stored:
         array = self.arrays[name]
         if not encoding.is_ours(array):
             self.folder.require_token()
-            array[index_of(self.plan.box(index))] = values
+            array[self._part(name, index)] = values
             return
         if values.shape != array.chunks:
             missing = [(0, whole - n) for whole, n in zip(array.chunks, values.shape, strict=True)]
@@ -89,9 +89,19 @@ class Stored:
         self.folder.put(self._key(name, index), encoding.encode(values))
 
     def _key(self, name: str, index: int) -> str:
-        position = self.plan.position(index)
-        padding = [0] * (self.arrays[name].ndim - len(position))
-        return f"{name}/{self.arrays[name].metadata.encode_chunk_key((*position, *padding))}"
+        position = dict(zip(self.plan.sizes, self.plan.position(index), strict=True))
+        own = tuple(position.get(dim, 0) for dim in self.dims_of(name))
+        return f"{name}/{self.arrays[name].metadata.encode_chunk_key(own)}"
+
+    def dims_of(self, name: str) -> list[str]:
+        """A chunk holds whole any dimension that an array lacks, and any that the grid lacks."""
+        return list(
+            self.root["consolidated_metadata"]["metadata"][name].get("dimension_names") or []
+        )
+
+    def _part(self, name: str, index: int) -> Any:
+        box = self.plan.box(index)
+        return index_of({dim: box[dim] for dim in self.dims_of(name) if dim in box})
 
     def keys(self, name: str) -> Iterator[str]:
         array = self.arrays[name]
@@ -122,13 +132,12 @@ class Stored:
         files = self.files()
 
         def check(index: int) -> str | np.ndarray | None:
-            part = index_of(self.plan.box(index))
             if self._key("status", index) not in files:
                 return None
             for name in (*self.outputs, "status"):
                 if (
                     self._key(name, index) not in files
-                    or (values := self._read(name, part)) is None
+                    or (values := self._read(name, self._part(name, index))) is None
                 ):
                     return self._key(name, index)
             return (

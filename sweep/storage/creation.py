@@ -68,8 +68,8 @@ def write_coordinate(folder: Folder, study: Study, name: str) -> Metadata:
 
 def _create_output(folder: Folder, study: Study, plan: Plan, name: str) -> Metadata:
     output = study.outputs[name]
-    extra = {dim: study.extra_sizes[dim] for dim in output.extra}
-    own = Plan(plan.sizes | extra, plan.chunk | extra, None)
+    sizes = study.sizes_of(name)
+    own = Plan(sizes, {dim: plan.chunk.get(dim, size) for dim, size in sizes.items()}, None)
     beside = [
         key
         for key, each in study.coordinates.items()
@@ -106,7 +106,10 @@ def _stored_plan(study: Study, arrays: dict[str, Metadata], otherwise: Plan) -> 
     """Return the chunks that the cube was laid out with, if any output is left to show them."""
     for name in study.outputs.keys() & arrays.keys():
         lengths = arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
-        return Plan(otherwise.sizes, dict(zip(otherwise.sizes, lengths, strict=False)), None)
+        stored = dict(zip(study.sizes_of(name), lengths, strict=True))
+        return Plan(
+            otherwise.sizes, {dim: stored.get(dim, n) for dim, n in otherwise.sizes.items()}, None
+        )
     return otherwise
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +16,7 @@ from sweep.storage.attributes import coordinate_values, cube_attributes, variabl
 from sweep.storage.chunks import Stored
 from sweep.storage.folder import Folder
 from sweep.storage.snapshot import Snapshot
-from sweep.study.grid import Results
+from sweep.study.grid import Results, status_name
 from sweep.study.resolved import Study
 from sweep.tables.places import explained
 
@@ -42,8 +43,11 @@ def open(
         )
     dataset = xr.open_zarr(snapshot.store(), zarr_format=3, decode_timedelta=False)
     # As in a cube in memory: parts of xarray, such as `idxmin`, fail on NumPy's own strings.
-    labels = {name: x.astype(object) for name, x in dataset.coords.items() if x.dtype.kind == "T"}
-    return dataset.assign_coords(labels).assign_attrs(stored.attributes)
+    labels, answers = (
+        {name: x.astype(object) for name, x in table.items() if x.dtype.kind == "T"}
+        for table in (dataset.coords, dataset.data_vars)
+    )
+    return dataset.assign(answers).assign_coords(labels).assign_attrs(stored.attributes)
 
 
 def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -58,8 +62,8 @@ def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> 
 
 def in_memory(study: Study, results: Results, device: str) -> xr.Dataset:
     variables = {
-        name: ((*study.sizes, *each.extra), results[name], variable_attributes(study, name))
-        for name, each in study.outputs.items()
+        name: (tuple(study.sizes_of(name)), results[name], variable_attributes(study, name))
+        for name in study.outputs
     }
     coordinates = {
         name: (
@@ -84,9 +88,18 @@ def metrics_of(dataset: xr.Dataset) -> list[str]:
     answers = [
         x
         for x in names
-        if x.startswith(("optimal_", "required_")) and x.removesuffix("_se") not in set(names) - {x}
+        if x.startswith(("optimal_", "required_"))
+        and re.sub("_(se|label|status)$", "", x) not in set(names) - {x}
     ]
     return [name for name in dict.fromkeys([*answers, *values]) if name in names]
+
+
+def statuses_of(dataset: xr.Dataset) -> list[str]:
+    return [str(name) for name, x in dataset.data_vars.items() if "flag_meanings" in x.attrs]
+
+
+def status_of(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    return dataset[status_name(name, statuses_of(dataset))]
 
 
 def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:

@@ -43,16 +43,23 @@ def _texts(values: Any) -> np.ndarray:
 
 
 def _settings(record: dict[str, Any], study: Study) -> dict[str, Any]:
-    """All that must be the same. An axis that a goal chooses from is a setting too."""
-    axis, derived = study.chosen_axis, dict(study.request.links.derived)
+    """All that must be the same. So must an axis that a goal chooses from, or a value spans."""
+    axes, links = {*study.chosen_axes, *study.whole_dims}, study.request.links
+    derived = dict((*links.derived, *links.reduced))
     listed = {
         name: entry
-        for name, entry in record["parameters"].items()
-        if name == axis or (isinstance(entry, dict) and axis in entry.get("dims", ()))
+        for name, entry in (record["parameters"] | {"method": record["method"]}).items()
+        if name in axes or (isinstance(entry, dict) and axes & set(entry.get("dims", ())))
     }
+    along = [name for name, x in study.grid.coordinates.items() if axes & set(x.dims)]
     found = {key: value for key, value in record.items() if key not in GRID}
-    found |= {"parameters": listed, "labels": {axis: record["labels"].get(axis)}}
-    if study.simulates and study.simulate.target_se:  # every value has a say in the replications
+    labels = {
+        name: record["labels"].get(name)
+        for name in (*along, *axes, *(f"{x}_probability" for x in axes))
+    }
+    labels |= {"probability": record["labels"].get("probability")} if study.whole_dims else {}
+    found |= {"parameters": listed, "labels": labels}
+    if study.simulates and study.simulate.has_a_target:  # each value has a say in the replications
         return found | {"metrics": record["metrics"]}
     needed = {name: text for name, text in record.get("derived", {}).items() if name in derived}
     return found | {"derived": needed}
@@ -73,7 +80,9 @@ class OldCube:
         stored = Stored(folder)
         self.stored, self.study = stored, study
         self.record = json.loads(stored.attributes["study"])
-        lacking = [name for name in study.outputs if name not in stored.arrays]
+        # A label follows from its answer, so an earlier release need not have stored it.
+        self.needed = {name: x for name, x in study.outputs.items() if x.dtype != "object"}
+        lacking = [name for name in self.needed if name not in stored.arrays]
         there, here = (_settings(x, study) for x in (self.record, resolved_study(study)))
         difference = first_difference(there, here)
         problems = [
@@ -107,7 +116,7 @@ class OldCube:
         arrays, grid, found = self.arrays, self.study.grid, {}
         entries = self.record["parameters"] | {"method": self.record["method"]}
         for name, new in (grid.numbers | grid.choices).items():
-            if self.study.chosen_axis in new.dims:
+            if set(self.study.chosen_axes) & set(new.dims):
                 continue
             numeric, default = (
                 name in grid.numbers,
@@ -131,7 +140,8 @@ class OldCube:
         sampled = any(
             name in numbers and isinstance(numbers[name].values, SampledValues) for name in along
         )
-        if dim in box and (sampled or not along):  # a longer Sobol sample starts with the shorter
+        # A longer Sobol sample starts with the shorter.
+        if dim in box and (sampled or not along or dim in self.study.whole_dims):
             index = np.arange(box[dim].start, box[dim].stop)
             index = np.where(index < self.stored.plan.sizes[dim], index, -1)
             return index.reshape([-1 if each == dim else 1 for each in box])
@@ -182,11 +192,13 @@ class OldCube:
         # An index that is not wanted may point into a damaged chunk.
         at = {dim: np.where(known, x, np.broadcast_to(x, shape)[known][0]) for dim, x in at.items()}
         results = {}
-        for name, output in self.study.outputs.items():
+        for name, output in self.needed.items():
             extra = [self.study.extra_sizes[dim] for dim in output.extra]
-            array = self.arrays[name]
+            array, own = self.arrays[name], {x: at[x] for x in at if x not in output.lacks}
             values = (
-                gathered(array, at) if self.sound.all() or not at else self._cell_by_cell(array, at)
+                gathered(array, own)
+                if self.sound.all() or not own
+                else self._cell_by_cell(array, own)
             )
             values = np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra)
             if values.dtype == np.float32:  # earlier releases rounded labels, and overflowed, in it

@@ -38,7 +38,8 @@ class Snapshot:
         name, _, chunk = key.partition("/")
         if name not in self.stored.complete_arrays or chunk.split(".")[0] != "c":
             return None
-        position = tuple(map(int, chunk.split(".")[1:]))[: len(self.stored.plan.sizes)]
+        own = dict(zip(self.stored.dims_of(name), map(int, chunk.split(".")[1:]), strict=False))
+        position = tuple(own.get(dim, 0) for dim in self.stored.plan.sizes)
         return name in self.stored.coordinates or position not in self.pending
 
     def require_unchanged(self) -> None:

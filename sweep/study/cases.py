@@ -15,7 +15,11 @@ from sweep.study.laws.families import fields_among
 from sweep.study.parameters.ranges import require_in_domain
 
 AUTOMATIC = ("exact", "simulate")
-ONLY_TO_CHOOSE = ("plain_run", "changing")  # facts of a study on which no kernel's code depends
+ONLY_TO_CHOOSE = (
+    "plain_run",
+    "changing",
+    "search_method",
+)  # facts of a study on which no kernel's code depends
 
 
 class Case(NamedTuple):
@@ -62,10 +66,12 @@ def why_not(
     )
 
 
-def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) -> Formula:
-    method = system.choices["method"]
+def choose(
+    formulas: Sequence[Formula], system: System, metrics: Sequence[str], key: str = "method"
+) -> Formula:
+    method = system.choices[key]
     methods = list(dict.fromkeys(each.method for each in formulas))
-    require_known("method", method, ["auto", *methods], "a method of this model")
+    require_known(key, method, ["auto", *methods], "a method of this model")
     offered = list(dict.fromkeys(name for each in formulas for name in each.gives))
     for name in metrics:
         require_known("metrics", name, offered, "a metric of this study")
@@ -80,7 +86,7 @@ def choose(formulas: Sequence[Formula], system: System, metrics: Sequence[str]) 
     remedy = (
         f"Methods that apply: {listed(others)}." if others else "No other method applies either."
     )
-    raise StudyError(f"method: {' '.join(reasons)} {remedy}")
+    raise StudyError(f"{key}: {' '.join(reasons)} {remedy}")
 
 
 def require_valid_fields(choices: Mapping[str, Any], spans: Mapping[str, Span]) -> None:

@@ -5,6 +5,14 @@ from typing import Any
 
 from sweep.catalogue import MODELS
 from sweep.errors import StudyError
+from sweep.study.schema import columns_of
+
+
+def without(table: Any, name: str, symbols: Mapping[Any, str]) -> Any:
+    """Return a table that lacks a name, however that is spelt."""
+    if not isinstance(table, Mapping):
+        return table
+    return {key: x for key, x in table.items() if symbols.get(key, key) != symbols.get(name, name)}
 
 
 def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,20 +35,12 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
         )
         return {**table, key: changed(table.get(key), path[1:], value) if path[1:] else value}
 
-    def without(table: Any, name: str) -> Any:
-        if not isinstance(table, Mapping):
-            return table
-        return {
-            key: x for key, x in table.items() if symbols.get(key, key) != symbols.get(name, name)
-        }
-
     for name, value in changes.items():
         place = "variables" if name in (keys.get("variables") or {}) else "parameters"
         if isinstance(axes := keys.get("axes"), Mapping):
-            keys["axes"] = {
-                dim: rest for dim, table in axes.items() if (rest := without(table, name))
-            }
-        keys["transient"] = without(keys.get("transient"), name)
+            tables = {dim: without(columns_of(table), name, symbols) for dim, table in axes.items()}
+            keys["axes"] = {dim: rest for dim, rest in tables.items() if rest}
+        keys["transient"] = without(keys.get("transient"), name, symbols)
         keys[place] = changed(
             keys.get(place), _path(str(name), keys.get("parameters") or {}), value
         )

@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from sweep import limits
-from sweep.errors import require_known
-from sweep.study.cost import bytes_per_cell
+from sweep.errors import StudyError, listed, require_known
+from sweep.study.cost import bytes_per_cell, working_bytes
 from sweep.study.grid import Box
 from sweep.study.resolved import Study
 
 CHUNK_VALUES = 2**20  # 8 MiB of a variable
 CHUNK_BYTES = 9 * 2**20  # of all variables together, so that more of them take no more memory
 FEWEST_VALUES = 2**17  # of a variable, to which that may shrink a chunk
+WORKING_BYTES = 2**27  # of all that a chunk holds until its reductions are done
 JOINT_CELLS = 1024  # that share the steps of a search in several parameters
 LONGEST_SECONDS = 5.0  # the work that an interruption may lose
 SHORTEST_SECONDS = 0.01
@@ -61,7 +62,9 @@ def _shared_dimension(study: Study) -> tuple[str, str] | None:
     """A parameter that every kernel here can take as a column, and its dimension."""
     grid, links = study.grid, study.request.links
     linked = links.reach(name for name, _ in links.parameters)
-    for name in study.cases[0].formula.shares if study.request.goal is None else ():
+    for name in (
+        study.cases[0].formula.shares if study.request.goal is None and not links.reduced else ()
+    ):
         if name not in grid.numbers or name in linked:
             continue
         dims = grid.numbers[name].dims
@@ -94,6 +97,7 @@ def _cells_per_chunk(study: Study, machine: Machine) -> float:
     fits = (
         min(CHUNK_VALUES, max(CHUNK_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES)) / hidden
     )
+    fits = min(fits, WORKING_BYTES / (working_bytes(study) * study.grid.cells // cells + 1))
     balanced = max(cells / (2 * machine.threads), SHORTEST_SECONDS / cost)
     wanted = min(balanced, max(LONGEST_SECONDS / cost, 16 if study.simulates else 1))
     if machine.accelerator:
@@ -109,6 +113,17 @@ def _cells_per_chunk(study: Study, machine: Machine) -> float:
     return max(min(fits, wanted), 4 * cells / limits.CHUNKS, 1)
 
 
+def _require_room_for_whole_dims(study: Study) -> None:
+    cells = math.prod(study.grid.sizes[dim] for dim in (*study.whole_dims, *study.chosen_axes))
+    needed = cells * (bytes_per_cell(study) + working_bytes(study))
+    if study.whole_dims and needed > limits.CHUNK_BYTES:
+        raise StudyError(
+            f"A chunk must hold all of {listed(study.whole_dims)}, to reduce or compare along it. "
+            f"That takes {needed / 2**30:,.1f} GiB of memory, and the limit is "
+            f"{limits.CHUNK_BYTES / 2**30:g} GiB. Use fewer positions, metrics or replications."
+        )
+
+
 def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Machine) -> Plan:
     sizes, shared = study.sizes, _shared_dimension(study)
     for dim in given or {}:
@@ -116,6 +131,8 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Machine)
             "chunks", dim, [*study.grid.sizes, *study.extra_sizes], "a dimension of this study"
         )
     chunk = {dim: min(length, sizes[dim]) for dim, length in (given or {}).items() if dim in sizes}
+    chunk |= {dim: sizes[dim] for dim in study.whole_dims}
+    _require_room_for_whole_dims(study)
     room = _cells_per_chunk(study, machine) / math.prod(chunk.values())
     # Whole trailing dimensions keep a chunk contiguous. Choices go last, as each compiles apart.
     order = sorted(sizes, key=lambda dim: dim not in study.case_index.dims)[::-1]

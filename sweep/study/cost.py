@@ -13,10 +13,14 @@ def evaluations(study: Study) -> float:
     if goal is None:
         return 1
     if not goal.weights:
-        return 35 if study.timetable else 45 if goal.moving and not study.simulates else 16
-    tried = math.prod(x.high - x.low + 1 for x in goal.searches if x.kind != "continuous")
-    if study.simulates:
-        return tried + 1 if study.chosen_axis else 30
+        return 35 if goal.by_step else 45 if goal.moving and not study.simulates else 16
+    options = math.prod(study.grid.sizes[dim] for dim in goal.axes)
+    if any(case.formula.simulates for case in study.search_cases):
+        walk = 40 * len(goal.wholes) if len(goal.wholes) > 1 else 30 ** len(goal.wholes)
+        return options * walk * 30 ** len(goal.moving) + 1
+    if study.simulates:  # the search costs next to nothing beside the run at its answer
+        return 1
+    tried = options * math.prod(x.high - x.low + 1 for x in goal.wholes)
     if not goal.moving:
         return tried if goal.joint else min(tried, 1200)
     guided = goal.search.name in request.model.first_guesses and not goal.joint
@@ -31,9 +35,20 @@ def formula_seconds(study: Study, case: Case, system: System) -> float:
 
 
 def bytes_per_cell(study: Study) -> int:
-    widths = {"float64": 8, "float32": 4, "int32": 4, "int8": 1}
+    widths = {"float64": 8, "float32": 4, "int32": 4, "int8": 1, "object": 16}
     extra = study.extra_sizes
     return sum(
         widths[each.dtype or study.dtype] * math.prod(extra[dim] for dim in each.extra)
         for each in study.outputs.values()
     )
+
+
+def working_bytes(study: Study) -> int:
+    """Return what a cell holds beside its outputs, until the values that span cells are known."""
+    request = study.request
+    if not request.links.reduced:
+        return 0
+    values = len(request.values) + len(request.links.reduced)
+    width = 1 + len(request.gradients) + len(request.pairs)
+    terms = 2 * study.simulate.replications if study.simulates else 1
+    return 8 * values * width * terms * math.prod(study.extra_sizes.values())

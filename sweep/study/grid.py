@@ -1,6 +1,7 @@
 """Named dimensions, and the value of each parameter in any box of them."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ Results = dict[str, np.ndarray]  # the first axis is over the cells
 
 # A pseudo-parameter, whose name no study can use: it picks the draws of a cell.
 STREAM = "stream of draws"
+CASE = "number of the case"  # another, for cells that differ in their formula or their choices
 
 
 class Variable(NamedTuple):
@@ -74,6 +76,36 @@ def repeat(cells: Cells, times: int) -> Cells:
     return take(cells, np.repeat(np.arange(count_of(cells)), times))
 
 
+def put(results: Results, count: int, which: Any, part: Results) -> None:
+    """Enter the results of some cells among those of ``count``. What a cell does not give is 0.
+
+    That is a formula's error, or the error in a replication that only other cells have run.
+    """
+    for name, values in part.items():
+        whole = results.setdefault(name, np.zeros((count, *values.shape[1:]), values.dtype))
+        if whole.shape[1:] != values.shape[1:]:
+            terms = max(whole.shape[-1], values.shape[-1])
+            results[name], values = with_terms(whole, terms), with_terms(values, terms)
+        results[name][which] = values
+
+
+def with_terms(errors: np.ndarray, count: int) -> np.ndarray:
+    """Lengthen the last axis with zeros."""
+    return np.pad(errors, [*[(0, 0)] * (errors.ndim - 1), (0, count - errors.shape[-1])])
+
+
+def status_name(name: str, statuses: Iterable[str]) -> str:
+    """Return the status that vouches for a variable: its own, that of its value, or the cell's."""
+    owners = [x.removesuffix("_status") for x in statuses if x != "status"]
+    for owner in sorted(owners, key=lambda x: (x != name, -len(x))):
+        own = re.escape(owner)
+        if re.fullmatch(
+            rf"({own}(_label|_status)?|d2?_{own}_d_.+|elasticity_{own}_.+)(_se)?", name
+        ):
+            return f"{owner}_status"
+    return "status"
+
+
 def narrowed(results: Results, dtypes: Mapping[str, Any]) -> Results:
     """Cast to the types of a cube. A value too large for its type makes its cell invalid."""
     with np.errstate(over="ignore"):
@@ -82,9 +114,10 @@ def narrowed(results: Results, dtypes: Mapping[str, Any]) -> Results:
         if values.dtype == np.float32 and results[name].dtype != np.float32:
             lost = np.isinf(values) & np.isfinite(results[name])
             if lost.any():
-                cells = lost.reshape(*cast["status"].shape, -1).any(-1)
                 cast[name] = np.where(lost, np.nan, values)
-                cast["status"] = np.where(cells, np.int8(Status.INVALID), cast["status"])
+                key = status_name(name, [x for x in cast if cast[x].dtype == np.int8])
+                cells = lost.reshape(*cast[key].shape, -1).any(-1)
+                cast[key] = np.where(cells, np.int8(Status.INVALID), cast[key])
     return cast
 
 
@@ -99,6 +132,7 @@ class Grid:
     numbers: dict[str, Variable] = field(default_factory=dict)
     choices: dict[str, Variable] = field(default_factory=dict)  # arrays of objects
     coordinates: dict[str, Variable] = field(default_factory=dict)
+    weights: dict[str, np.ndarray] = field(default_factory=dict)  # of the positions, by dimension
 
     @property
     def cells(self) -> int:

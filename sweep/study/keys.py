@@ -2,7 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, Protocol, TypedDict
+
+
+class DataFrame(Protocol):
+    """Stands for that of pandas, which is slow to import."""
+
+    @property
+    def columns(self) -> object: ...
+
+    @property
+    def index(self) -> object: ...
 
 
 class Keys(TypedDict, total=False):
@@ -12,8 +22,9 @@ class Keys(TypedDict, total=False):
     parameters: Mapping[str, Any]
     set: Mapping[str, Any] | None
     variables: Mapping[str, Any] | None
-    axes: Mapping[str, Mapping[str, Any]] | None
+    axes: Mapping[str, Mapping[str, Any] | DataFrame] | None
     derived: Mapping[str, str] | None
+    compare: Mapping[str, Any] | None
     time_unit: Literal["s", "min", "h", "day", "week"] | None
     gradients: str | Sequence[str] | None
     hessians: bool

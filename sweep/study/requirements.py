@@ -1,15 +1,27 @@
 """What a study cannot ask for, though each of its keys is sound alone."""
 
+import math
 import warnings
 
 from sweep import limits
 from sweep.errors import Advice, StudyError, listed
-from sweep.study.goals import WIDEST, Goal
+from sweep.study.expressions.links import is_internal
+from sweep.study.goals import Goal
+from sweep.study.goals.reading import WIDEST
+from sweep.study.outputs import baseline_of
 from sweep.study.resolved import Study
 
 
 def _require_own_names(study: Study) -> None:
-    derived = {name for name, _ in study.request.links.derived}
+    links, goal = study.request.links, study.request.goal
+    derived = {name for name, _ in (*links.derived, *links.reduced)}
+    on_an_axis = [
+        x for x, each in study.grid.numbers.items() if set(each.dims) & set(study.chosen_axes)
+    ]
+    answers = (
+        {goal.answer(x) for x in (*on_an_axis, *(x.name for x in goal.searches))} if goal else set()
+    )
+    statuses = {name for name, each in study.outputs.items() if each.dtype == "int8"}
     taken = {"status", "customer_class", "replications", *study.model.metrics, *study.extra_sizes}
     used = study.grid.sizes.keys() | study.grid.coordinates.keys()
     made = {name for name in study.outputs if name not in derived} | {"method"}
@@ -17,24 +29,17 @@ def _require_own_names(study: Study) -> None:
         raise StudyError(
             f"The cube uses the name {listed(sorted(clash))} itself. Choose another name."
         )
-    for name in derived & {f"{x}_se" for x in study.outputs} | derived & study.answers.keys():
+    for name in derived & ({f"{x}_se" for x in study.outputs} | answers | statuses):
         raise StudyError(f"derived.{name}: the cube uses this name itself. Choose another name.")
 
 
 def _require_one_dimension(study: Study) -> None:
     request = study.request
-    for name, expression in request.links.derived:
+    for name, expression in (*request.links.derived, *request.links.reduced):
         for used in set(expression.names) & study.model.metrics.keys():
-            if study.model.metrics[used].along:
-                raise StudyError(
-                    f"derived.{name}: {used} is a whole distribution. Use single numbers."
-                )
-    for name in request.goal.names if request.goal and study.classes else ():
-        if name in study.outputs and "customer_class" in study.outputs[name].extra:
-            raise StudyError(
-                f"derived.{name} has a value for each class, so no goal can weigh it. "
-                f"Build it from single classes, as in {study.classes[0]}_p_success."
-            )
+            if study.model.metrics[used].along and not baseline_of(study, name):
+                place = "derived" if is_internal(name) else f"derived.{name}"
+                raise StudyError(f"{place}: {used} is a whole distribution. Use single numbers.")
 
 
 def _require_derivatives(study: Study) -> None:
@@ -48,11 +53,24 @@ def _require_derivatives(study: Study) -> None:
                 f"{number.whole_where.text.capitalize()} needs whole numbers of {name}, so there "
                 f"is no derivative in {moves.pop()}. Remove one of the two."
             )
-    if goal and goal.joint and goal.moving and request.hessians:
-        raise StudyError(
-            "hessians are not given for an optimum in several parameters or under constraints. "
-            "Remove hessians."
-        )
+    if goal and goal.moving and not (goal.fits_a_kernel and study.cases == study.search_cases):
+        kinds = "in several parameters, under constraints, over scenarios or by another method"
+        if request.hessians:
+            raise StudyError(f"hessians are not given for an answer {kinds}. Remove hessians.")
+        if goal.steps is not None and not study.simulates:
+            raise StudyError(f"optimize.steps does not apply to an optimum {kinds}. Remove it.")
+    for name in request.gradients if request.elasticities and request.links.reduced else ():
+        sources = request.links.reach([name])
+        dims = {
+            dim for x in sources & study.grid.numbers.keys() for dim in study.grid.numbers[x].dims
+        }
+        changes = study.timetable and sources & study.timetable.values.keys()
+        reduces = any(not baseline_of(study, x) for x, _ in request.links.reduced)
+        if (changes and reduces) or (goal and goal.moving and dims & set(goal.shared)):
+            raise StudyError(
+                f"elasticities: {name} varies along a dimension that is reduced. Scale it by a "
+                f'variable, as in "growth * base", and name that variable in gradients.'
+            )
 
 
 def _require_meaningful(goal: Goal, study: Study) -> None:
@@ -64,17 +82,17 @@ def _require_meaningful(goal: Goal, study: Study) -> None:
                 f"{goal.table}: {target.name} is always 0, since {never[0].text}. "
                 f"Set the target on {never[1]}."
             )
-    plannable = goal.search.kind == "whole" and goal.search.name in study.model.first_plans
-    if study.timetable and (goal.weights or not plannable):
-        raise StudyError(
-            f"{goal.table}: the only search over a day is solve, for whole numbers of "
-            f"{listed(study.model.first_plans, 'or')}. List the values to try instead."
+    by_formula = not any(case.formula.simulates for case in study.search_cases)
+    if by_formula and len(goal.free) > 1:
+        tried = math.prod(x.high - x.low + 1 for x in goal.wholes)
+        limits.require_within(
+            "optimize.bounds", tried, limits.COMBINATIONS, "combinations", "Narrow them."
         )
 
 
 def _require_simulable(study: Study) -> None:
     request, goal, options = study.request, study.request.goal, study.simulate
-    searched = {each.name for each in goal.searches if each.kind != "axis"} if goal else set()
+    searched = {each.name for each in goal.free} if goal else set()
     for case, system in zip(study.cases, study.systems, strict=True):
         for name in case.formula.most.keys() & system.spans.keys():
             if not searched & request.links.reach([name]):
@@ -101,13 +119,14 @@ def _require_simulable(study: Study) -> None:
         )
     if goal is None:
         return
-    if goal.weights and goal.moving and goal.search.high >= WIDEST[1]:
-        raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
-    if len(goal.searches) > 1:
-        raise StudyError(
-            "optimize.over: several parameters need a formula, but this study simulates. "
-            "List all but one of them."
-        )
+    if any(case.formula.simulates for case in study.search_cases):
+        if goal.weights and any(x.kind == "continuous" and x.high >= WIDEST[1] for x in goal.free):
+            raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
+        if len(goal.moving) > 1:
+            raise StudyError(
+                "optimize.over: several continuous parameters need a formula, but this study "
+                "simulates. List all but one of them."
+            )
     if goal.moving and (request.gradients or goal.steps is not None):
         raise StudyError(
             f"{goal.table}: Newton steps and the gradients of a continuous answer need a "
@@ -123,7 +142,9 @@ def _warn_of_stranded(study: Study) -> None:
     model, request, goal = study.model, study.request, study.request.goal
     last = {name: x[-1] for name, x in values.items()}
     demands = [last.get(name) for name, each in study.numbers.items() if each.demand]
-    unstaffed = last.get("servers") == 0 or (goal is not None and set(demands) == {0})
+    unstaffed = last.get("servers") == 0 or (
+        goal is not None and goal.by_step and set(demands) == {0}
+    )
     patient = any(
         last.get(name, system.spans[name].low) == 0 or system.choices["deadline"] == "late"
         for system in study.systems
@@ -146,7 +167,7 @@ def require_supported(study: Study) -> None:
     _require_one_dimension(study)
     _require_derivatives(study)
     if study.request.goal:
-        _require_meaningful(study.request.goal, study)
+        _require_meaningful(study.request.goal.stated or study.request.goal, study)
     if options.customers is not None and options.horizon is not None:
         raise StudyError("simulate takes either customers or horizon. Keep one of them.")
     if study.timetable and (options.customers or options.horizon or options.warmup):

@@ -1,24 +1,29 @@
 """From the keys that a user gave to a checked study."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sweep.catalogue import MODELS
-from sweep.catalogue.declaration import Model, Span, System
+from sweep.catalogue.declaration import Formula, Model, Span, System
 from sweep.errors import StudyError, listed, require_known
 from sweep.study import schema
 from sweep.study.cases import Case, choose, systems_of
 from sweep.study.expressions.links import ComputedValues, Links, in_order
-from sweep.study.goals import Goal, goal_of
+from sweep.study.expressions.operations import Reduction
+from sweep.study.goals import Goal
+from sweep.study.goals.reading import add_thresholds, goal_of
 from sweep.study.grid import Grid, Variable, span_of
+from sweep.study.parameters.axes import add_axes
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.classes import flatten_classes
 from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.parameters.timetable import Timetable, add_changing_expressions, timetable_of
+from sweep.study.reductions import stage
+from sweep.study.request import Request
 from sweep.study.requirements import require_supported
-from sweep.study.resolved import Request, Study
-from sweep.study.timetable import Timetable, add_changing_expressions, timetable_of
+from sweep.study.resolved import Study
 from sweep.tables.places import Surroundings
 
 
@@ -72,19 +77,16 @@ def _gradients(
     return names
 
 
-def _methods(document: schema.Document, given: Any, grid: Grid) -> None:
-    names = document.method or ["auto"]
+def _add_methods(key: str, given: str | Sequence[str], grid: Grid) -> None:
+    names, dims = ([given], ()) if isinstance(given, str) else (list(given), (key,))
     if len(set(names)) < len(names):
-        raise StudyError("method repeats a name. Remove the repeat.")
-    if "method" in grid.sizes:
-        raise StudyError("The cube uses the name method itself. Choose another name.")
-    dims = ("method",) if document.method and not isinstance(given, str) else ()
-    grid.choices["method"] = Variable(
-        dims, np.array(names, object).reshape([len(names)] * len(dims))
-    )
+        raise StudyError(f"{key} repeats a name. Remove the repeat.")
+    if key in grid.sizes:
+        raise StudyError(f"The cube uses the name {key} itself. Choose another name.")
+    grid.choices[key] = Variable(dims, np.array(names, object).reshape([len(names)] * len(dims)))
     if dims:
-        grid.sizes = {"method": len(names), **grid.sizes}
-        grid.coordinates["method"] = grid.choices["method"]
+        grid.sizes = {key: len(names), **grid.sizes}
+        grid.coordinates[key] = grid.choices[key]
 
 
 def _add_computed_coordinates(
@@ -115,7 +117,7 @@ def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None)
     """The spans that the numbers of the grid do not show."""
     grid, goal, links = builder.grid, request.goal, request.links
     varied = {name: span_of(x) for name, x in timetable.values.items()} if timetable else {}
-    varied |= {x.name: x.span for x in goal.searches if x.kind != "axis"} if goal else {}
+    varied |= {x.name: x.span for x in goal.free} if goal else {}
 
     def widened(span: Span) -> Span:
         """A derivative looks beside the value, where a formula for that value alone fails."""
@@ -152,9 +154,15 @@ def _require_sizes(request: Request, grid: Grid) -> None:
             )
 
 
-def _read(
-    document: schema.Document, around: Surroundings
-) -> tuple[GridBuilder, Goal | None, Timetable | None]:
+def document_of(given: Mapping[str, Any], around: Surroundings) -> schema.Document:
+    document = schema.parse(
+        schema.Document, given, "", also=(*schema.Execution.model_fields, "set")
+    )
+    around.time_unit = document.time_unit
+    return document
+
+
+def builder_of(document: schema.Document, around: Surroundings) -> GridBuilder:
     """Expressions come first, since the names in them say which variables there are."""
     model = _model(document.model)
     own = {*document.variables, *document.derived, *document.axes}
@@ -163,9 +171,16 @@ def _read(
     if document.transient is not None:
         add_changing_expressions(document.transient, builder)
     builder.add_derived(document.derived)
+    add_thresholds(document, builder)
     builder.add_variables(document.variables)
-    for dim, table in document.axes.items():
-        builder.add_axis(dim, table)
+    add_axes(builder, document.axes)
+    return builder
+
+
+def _read(
+    document: schema.Document, around: Surroundings
+) -> tuple[GridBuilder, Goal | None, Timetable | None]:
+    builder = builder_of(document, around)
     goal = goal_of(document, builder)
     timetable = None if document.transient is None else timetable_of(document.transient, builder)
     builder.finish()
@@ -195,22 +210,56 @@ def _is_monotone(request: Request, goal: Goal, systems: list[System]) -> bool:
         and all(x.holds(s) for x in trend.conditions for s in systems)
         for metric in trend.metrics
     }
-    return all(x == searched or model.metric_named(x, request.classes) in known for x in goal.names)
+    derived = dict(links.derived)
+
+    def moves_one_way(tree: Any) -> bool:
+        if isinstance(tree, tuple):
+            return isinstance(tree[0], Reduction) and moves_one_way(tree[1])
+        if tree in derived:
+            return moves_one_way(derived[tree].tree)
+        return tree == searched or model.metric_named(str(tree), request.classes) in known
+
+    return all(map(moves_one_way, goal.names))
+
+
+def _systems(
+    request: Request, plain_run: bool, builder: GridBuilder, timetable: Timetable | None
+) -> tuple[list[System], Variable]:
+    goal, links = request.goal, request.links
+    fixed: dict[str, Any] = {"plain_run": plain_run}
+    fixed |= {"classes": request.classes} if request.classes else {}
+    if timetable:
+        stepped = {*timetable.values, *([goal.search.name] if goal and goal.by_step else [])}
+        changing = {name for name in builder.vocabulary.changing if links.reach([name]) & stepped}
+        fixed |= {"schedule": timetable.schedule, "changing": changing}
+    systems, case_index = systems_of(builder.grid, fixed, _varied(builder, request, timetable))
+    return [each.without(builder.vocabulary.variables) for each in systems], case_index
+
+
+def _formulas(
+    request: Request, formulas: Sequence[Formula], systems: list[System]
+) -> tuple[list[Formula], list[Formula]]:
+    """Return for each system the formula that gives its metrics, and the one that a goal asks."""
+    weighed = request.scoring().computed_metrics
+    chosen = [choose(formulas, each, (*request.computed_metrics, *weighed)) for each in systems]
+    if "search_method" not in systems[0].choices:
+        return chosen, chosen
+    return chosen, [choose(formulas, each, weighed, "search_method") for each in systems]
 
 
 def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
-    document = schema.parse(
-        schema.Document, given, "", also=(*schema.Execution.model_fields, "set")
-    )
+    document = document_of(given, around)
     options = schema.parse(schema.Simulate, document.simulate, "simulate")
-    around.time_unit = document.time_unit
     builder, goal, timetable = _read(document, around)
     model, classes, grid = builder.vocabulary.model, builder.vocabulary.classes, builder.grid
     links = Links(*(in_order(x, builder.places) for x in (builder.expressions, builder.derived)))
     if timetable:
         _require_steady_elsewhere(builder, links, timetable)
     _add_computed_coordinates(builder, links, timetable)
-    _methods(document, given.get("method"), grid)
+    search_method = (document.optimize or document.solve or {}).get("search_method")
+    if search_method is not None:
+        _add_methods("search_method", search_method, grid)
+    _add_methods("method", "auto" if document.method is None else given["method"], grid)
 
     formulas = model.transient if timetable else model.formulas
     metrics = tuple(
@@ -238,16 +287,11 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     )
     _require_sizes(request, grid)
 
-    fixed: dict[str, Any] = {"plain_run": options.horizon is None and not gradients}
-    fixed |= {"classes": classes} if classes else {}
-    if timetable:
-        stepped = {*timetable.values, *([goal.search.name] if goal else [])}
-        changing = {name for name in builder.vocabulary.changing if links.reach([name]) & stepped}
-        fixed |= {"schedule": timetable.schedule, "changing": changing}
-    systems, case_index = systems_of(grid, fixed, _varied(builder, request, timetable))
-    systems = [each.without(builder.vocabulary.variables) for each in systems]
-    needed = (*request.computed_metrics, *request.scoring().computed_metrics)
-    chosen = [choose(formulas, system, needed) for system in systems]
+    # The default metrics are not known yet, but nothing that a formula depends on needs them.
+    draft = stage(request, {}, builder, timetable).request
+    plain_run = options.horizon is None and not (gradients or document.compare)
+    systems, case_index = _systems(draft, plain_run, builder, timetable)
+    chosen, searching = _formulas(draft, formulas, systems)
     if not document.metrics:
         common = (name for name in model.metrics if all(name in x.metrics for x in chosen))
         request = request._replace(metrics=tuple(common))
@@ -255,11 +299,14 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
         request = request._replace(
             goal=goal._replace(monotone=_is_monotone(request, goal, systems))
         )
+    request, value_dims = stage(request, document.compare, builder, timetable)
     study = Study(
         request=request,
         grid=grid,
         cases=tuple(map(Case.of, chosen, systems)),
+        search_cases=tuple(map(Case.of, searching, systems)),
         case_index=case_index,
+        value_dims=value_dims,
         systems=tuple(systems),
         simulate=options,
         timetable=timetable,

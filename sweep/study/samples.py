@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from sweep.catalogue.declaration import Span
 
 REMEMBERED = 2**20  # points
+OUTERMOST = 2.0**-32  # of the chances at which a law is sampled
+ONE_DEVIATION = 0.8413447460685429  # the share of a normal law below it
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,57 @@ class Interval:
             np.floor(values, out=values)
         return values.clip(self.low, self.high, out=values)
 
+    def record(self) -> dict[str, Any]:
+        return vars(self)
+
+    def stretch(self, values: np.ndarray) -> np.ndarray:
+        """Return how fast the value moves at each point, as the share of the range grows."""
+        return (
+            values * np.log(self.high / self.low) if self.log else 0 * values + self.high - self.low
+        )
+
+    @property
+    def poincare(self) -> float:
+        """The variance of a function is at most this times its mean squared, stretched slope."""
+        return 1 / np.pi**2
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """A law for an input, cut off at ``low`` and ``high``."""
+
+    name: str
+    low: float
+    high: float
+    whole: bool
+    law: Any = field(compare=False)  # a frozen distribution of SciPy
+
+    def at(self, unit: np.ndarray) -> np.ndarray:
+        """Whole numbers are rounded. A cut in the upper tail counts from there, for its digits."""
+        law, unit, slack = self.law, unit.clip(OUTERMOST, 1 - OUTERMOST), 0.5 * self.whole
+        ends = [self.low - slack, self.high + slack]
+        chance, quantile = (law.sf, law.isf) if law.cdf(ends[0]) > 0.5 else (law.cdf, law.ppf)
+        first, last = chance(ends)
+        values = quantile(first + (last - first) * unit)
+        return (values.round() if self.whole else values).clip(self.low, self.high)
+
+    def record(self) -> dict[str, Any]:
+        return {"distribution": self.name, "low": self.low, "high": self.high, "whole": self.whole}
+
+    def stretch(self, values: np.ndarray) -> np.ndarray:
+        """Return the law's deviation, or for a lognormal one the value times that of its log."""
+        if self._is_lognormal:
+            return values * np.log(self.law.ppf(ONE_DEVIATION) / self.law.median())
+        return 0 * values + self.law.std()
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return bool(self.law.dist.name == "lognorm" and self.law.support()[0] == 0)
+
+    @property
+    def poincare(self) -> float:
+        return 1.0 if self.law.dist.name == "norm" or self._is_lognormal else np.nan
+
 
 @dataclass(frozen=True)
 class SampledValues:
@@ -109,7 +162,7 @@ class SampledValues:
 
     design: Design
     column: int
-    interval: Interval
+    interval: Interval | Uncertainty
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         part = index[0]
@@ -128,4 +181,7 @@ class SampledValues:
         return np.full(self.design.points, np.nan)
 
     def span(self) -> Span:
-        return Span(self.interval.low, self.interval.high, self.interval.whole)
+        low, high = self.interval.low, self.interval.high
+        if isinstance(self.interval, Uncertainty):  # its ends may be infinite
+            low, high = self.interval.at(np.array([0.0, 1.0]))
+        return Span(low, high, self.interval.whole)

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -19,6 +20,16 @@ def _not_text(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("Input should be a number")
     return value
+
+
+def columns_of(axis: Any) -> Any:
+    """Let a pandas DataFrame stand for its columns. An index without repeats gives the labels."""
+    if not (hasattr(axis, "columns") and hasattr(axis, "index")):
+        return axis
+    if not axis.columns.is_unique:
+        raise StudyError("axes: the columns of a DataFrame must have different names.")
+    labels = {"label": axis.index.to_numpy()} if axis.index.is_unique else {}
+    return labels | {str(name): column.to_numpy() for name, column in axis.items()}
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
@@ -47,6 +58,17 @@ class SampledRange(Table):
     integer: bool | None = None
 
 
+class SampledLaw(Table):
+    distribution: Any
+    mean: Real | None = None
+    sd: Annotated[Real, Field(gt=0)] | None = None
+    mode: Real | None = None
+    args: Any = None
+    low: Real | None = None
+    high: Real | None = None
+    integer: bool | None = None
+
+
 class Sample(Table):
     sample: Literal["sobol", "latin"]
     num: Annotated[Whole, Field(ge=1)]
@@ -62,6 +84,7 @@ class Optimize(Table):
     bounds: Any = None
     subject_to: dict[str, Any] = {}
     steps: Annotated[Whole, Field(ge=0, le=1000)] | None = None
+    search_method: Annotated[Names, Field(min_length=1)] | None = None
 
 
 class Solve(Table):
@@ -70,7 +93,8 @@ class Solve(Table):
     at_most: Any = None
     at_least: Any = None
     targets: dict[str, Any] = {}
-    bounds: Bounds | None = None
+    bounds: Any = None
+    search_method: Annotated[Names, Field(min_length=1)] | None = None
 
 
 class Limits(Table):
@@ -78,8 +102,14 @@ class Limits(Table):
     at_least: Any = None
 
 
-class Interval(Table):
+class BoundsAsList(Table):
     bounds: Bounds
+
+
+class BoundsAsTable(Table):
+    low: Real
+    high: Real
+    integer: bool | None = None
 
 
 class Day(Table):
@@ -101,6 +131,7 @@ class Simulate(Table):
     warmup: Annotated[Real, Field(ge=0, le=limits.CUSTOMERS)] | None = None
     seed: Seed = 0
     target_se: Annotated[Real, Field(gt=0)] | None = None
+    target_relative_se: Annotated[Real, Field(gt=0)] | None = None
     max_replications: Replications = 4096
     common_random_numbers: bool = True
     control_variates: bool = True
@@ -115,8 +146,20 @@ class Simulate(Table):
         return self.horizon is not None and not self.warmup
 
     @property
+    def has_a_target(self) -> bool:
+        return bool(self.target_se or self.target_relative_se)
+
+    @property
     def most_replications(self) -> int:
-        return max(self.replications, self.max_replications if self.target_se else 0)
+        return max(self.replications, self.max_replications if self.has_a_target else 0)
+
+    def allowed_error(self, values: np.ndarray) -> np.ndarray:
+        """With both targets, a value needs to meet only one, so that one near 0 can be done."""
+        relative = (self.target_relative_se or 0) * np.abs(values)
+        return np.maximum(relative, self.target_se or (0 if self.has_a_target else np.inf))
+
+    def without_targets(self) -> "Simulate":
+        return self.model_copy(update={"target_se": None, "target_relative_se": None})
 
 
 class Document(Table):
@@ -125,8 +168,9 @@ class Document(Table):
     metrics: Annotated[Names, Field(min_length=1)] | None = None
     parameters: dict[str, Any] = {}
     variables: dict[str, Any] = {}
-    axes: dict[str, dict[str, Any]] = {}
+    axes: dict[str, Annotated[dict[str, Any], BeforeValidator(columns_of)]] = {}
     derived: dict[str, Any] = {}
+    compare: dict[str, Any] = {}
     time_unit: Literal["s", "min", "h", "day", "week"] | None = None
     gradients: Names = []
     hessians: bool = False

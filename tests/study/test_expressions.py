@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.study import schema
-from sweep.study.expressions.arithmetic import parse
+from sweep.study.expressions.parsing import parse
 from sweep.study.keys import Keys
 from tests.support import assert_ok, assert_within_errors, queue, statuses
 

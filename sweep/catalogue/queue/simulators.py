@@ -30,7 +30,7 @@ FORESEEABLE = Condition(
 RETRY_TIME = Condition("a retry_time if anyone tries again", _has_retry_times)
 A_SERVER = Condition("a server", lambda system: system.spans["servers"].low >= 1)
 # The recursion for priorities draws each class apart, so neighbouring cells see other customers.
-UNPAIRED = Condition("no horizon and no gradients", lambda s: s.choices["plain_run"])
+UNPAIRED = Condition("no horizon, gradients or compare", lambda s: s.choices["plain_run"])
 
 
 def simulator(

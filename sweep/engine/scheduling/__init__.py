@@ -10,6 +10,8 @@ from sweep.engine.scheduling.threads import Threads
 from sweep.errors import StudyError
 from sweep.study.schema import Execution
 
+Scheduler = Threads | Cluster
+
 
 def _active_client() -> Any:
     try:
@@ -19,7 +21,7 @@ def _active_client() -> Any:
 
 
 @contextmanager
-def scheduler_for(how: Execution) -> Iterator[Threads | Cluster]:
+def scheduler_for(how: Execution) -> Iterator[Scheduler]:
     if how.workers and how.scheduler:
         raise StudyError("workers starts a cluster and scheduler joins one. Give only one of them.")
     if how.workers or how.scheduler:

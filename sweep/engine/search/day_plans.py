@@ -6,34 +6,37 @@ import numpy as np
 
 from kernels.status import Status
 from sim_gpu.options import Schedule
+from sweep.engine.search.problem import Answer, Bounds, Problem
 from sweep.engine.search.scan import Found
-from sweep.engine.search.seeker import Seeker, concluded
 from sweep.engine.search.stepwise import plan_steps, usual_start
-from sweep.study.grid import Results
 
 
 class _Day:
     """The arrays are by [cell, step]."""
 
-    def __init__(self, seeker: Seeker, schedule: Schedule) -> None:
-        def by_step(values: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(values, (schedule.steps, seeker.count)).T
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cells = problem, np.arange(problem.count)
+        self.schedule: Schedule = problem.evaluate.choices["schedule"]
 
-        self.seeker, self.schedule, self.cells = seeker, schedule, np.arange(seeker.count)
-        self.idle, self.guess = by_step(seeker.without_demand()), by_step(seeker.guess())
-        self.low = np.where(self.idle, seeker.goal.search.idle or 0, seeker.low[:, None])
-        self.high = np.maximum(by_step(seeker.high), self.low)
+        def by_step(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, (self.schedule.steps, problem.count)).T
+
+        search = problem.goal.search
+        low, high = map(by_step, problem.bounds(search))
+        self.idle, self.guess = by_step(problem.without_demand()), by_step(problem.guess())
+        self.low = np.where(self.idle, search.idle or 0, low)
+        self.high = np.maximum(high, self.low)
 
     def margins(self, cells: np.ndarray, plans: np.ndarray) -> np.ndarray:
         """A step without demand has no target."""
-        found = self.seeker.aim(True)(cells, plans) + np.zeros_like(plans)
+        found = self.problem.margins(cells, plans) + np.zeros_like(plans)
         return np.where(self.idle[cells] & (found > -np.inf), np.inf, found)
 
     def margins_at(self, plans: np.ndarray) -> np.ndarray:
         return self.margins(self.cells, np.clip(np.ceil(plans), self.low, self.high))
 
     def least_plan(self) -> Found:
-        changing = [x[0] for _, x in sorted(self.seeker.cells.items()) if x.ndim == 2]
+        changing = [x[0] for _, x in sorted(self.problem.scenarios.cells.items()) if x.ndim == 2]
         start = usual_start(np.stack(changing, 1)) if self.schedule.periodic else None
         return plan_steps(self.margins, self.guess, self.low, self.high, start)
 
@@ -43,13 +46,10 @@ class _Day:
         return np.asarray(np.nansum(gains, 1) < 0)
 
 
-def _plan_for_the_helped(
-    seeker: Seeker, schedule: Schedule, cells: np.ndarray, hurt: np.ndarray
-) -> Found:
+def _plan_for_the_helped(problem: Problem, hurt: np.ndarray) -> Found:
     """The least plan for the targets that more would help is the best for the ``hurt`` ones too."""
     helped, others = (
-        _Day(seeker.under(itertools.compress(seeker.goal.targets, x), cells), schedule)
-        for x in (~hurt, hurt)
+        _Day(problem.under(itertools.compress(problem.goal.targets, x))) for x in (~hurt, hurt)
     )
     plans, status = helped.least_plan()
     # Another least plan may have one fewer in a step, so only a wider miss rules them all out.
@@ -60,19 +60,19 @@ def _plan_for_the_helped(
     return Found(plans, np.where(missed, verdict, status))
 
 
-def plan_day(seeker: Seeker, schedule: Schedule) -> Results:
+def bounds_by_step(problem: Problem) -> Bounds:
+    """Return the bounds within which other draws could move each step of a plan."""
+    day = _Day(problem)
+    return Bounds(day.low, np.where(day.idle, day.low, day.high))
+
+
+def plan_day(problem: Problem) -> Answer:
     """Adding until every step holds cannot meet a target that needs few, as on utilization."""
-    day = _Day(seeker, schedule)
-    value, status = day.least_plan()
+    value, status = _Day(problem).least_plan()
     if (failed := np.flatnonzero(status == Status.INFEASIBLE)).size:
-        each = (_Day(seeker.under([x], failed), schedule) for x in seeker.goal.targets)
+        each = (_Day(problem.only(failed).under([x])) for x in problem.goal.targets)
         hurt = np.column_stack([x.is_hurt_by_more() for x in each])
         for targets in np.unique(hurt[hurt.any(1)], axis=0):
             cells = failed[(hurt == targets).all(1)]
-            value[cells], status[cells] = _plan_for_the_helped(seeker, schedule, cells, targets)
-    plans = np.where(np.isnan(value), day.high.clip(max=1), value)
-    results = seeker.evaluate(
-        seeker.request._replace(goal=None), seeker.cells | {seeker.name: plans}
-    )
-    results = seeker.with_errors(results, plans, day.low, np.where(day.idle, day.low, day.high))
-    return concluded(results | {seeker.goal.answer(): value}, status)
+            value[cells], status[cells] = _plan_for_the_helped(problem.only(cells), targets)
+    return Answer.of(problem.goal, {problem.goal.search.name: value}, status)

@@ -1,6 +1,7 @@
 """Simulated values and gradients. A cell runs again while its own evidence asks for more."""
 
 from collections.abc import Iterable
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from sweep.engine.simulation import propagation, steadiness, stencils
 from sweep.engine.simulation.estimators import Estimate
 from sweep.engine.simulation.measuring import measure
 from sweep.engine.simulation.setup import Setup, Simulation
-from sweep.study.grid import Cells, Results, count_of, repeat, take
+from sweep.study.expressions.links import is_internal
+from sweep.study.grid import Cells, Results, count_of, put, repeat, take
 
 TALLY_VALUES = 2**22  # of one tally, held at a time
 TRIAL_STRETCH = 1 / 16
@@ -97,8 +99,10 @@ def _run(
     unknown = anywhere(np.isnan, metrics)
     unstable = hopeless | swamped.any(1) | (anywhere(np.isinf, metrics) & ~unknown)
     drifting = steadiness.shows_its_start(plan, spans, evidence, options)
-    largest = np.max([errors[f"{name}_se"].reshape(count, -1).max(1) for name in request.values], 0)
-    excess = np.nan_to_num(largest / (options.target_se or np.inf))
+    excess = np.zeros(count)
+    for name in filterfalse(is_internal, request.values):
+        ratio = errors[f"{name}_se"] / options.allowed_error(results[name])
+        excess = np.maximum(excess, np.nan_to_num(ratio).reshape(count, -1).max(1))
     imprecise = rough | measured.heavy[::width] | (excess > 1) | anywhere(np.isinf, errors.values())
     faults = [
         (invalid, Status.INVALID),
@@ -120,7 +124,7 @@ def _run(
     results["status"] = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
     results["replications"] = spending.replications.copy()
     if keep_errors:
-        results |= {f"{name}_errors": estimates[name].errors for name in request.values}
+        results |= {f"{name}_errors": each.errors for name, each in estimates.items()}
     longer = steadiness.spans_of(plan, options, 4 * spending.stretch)
     may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
     goes_on = ~(unusable | swamped.any(1))
@@ -133,7 +137,7 @@ def _run(
 def _more(spending: _Spending, verdict: _Verdict, most: int) -> _Spending:
     drifting = verdict.drifting & (spending.stretch < LONGEST_STRETCH)
     rough = verdict.rough & (spending.shrink > SMALLEST_SHRINK)
-    doublings = np.ceil(np.log2(np.clip(verdict.excess**2, 2, 16)))
+    doublings = np.ceil(np.log2(np.clip(verdict.excess, 2**0.5, 4) ** 2 - 1e-9))
     wanted = np.where((verdict.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
     return _Spending(
         np.minimum(spending.replications * wanted, most).astype(int),
@@ -157,7 +161,6 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
 
 
 def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
-    """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
     count, options = count_of(cells), setup.options
     spending = _Spending(
         np.full(count, options.replications), np.ones(count), np.ones(count), np.ones(count, bool)
@@ -170,10 +173,7 @@ def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = F
         which = which[: batch_length(setup, cells, replications)]
         spent = _Spending(*(x[which] for x in spending))
         latest, verdict = _run(setup, take(cells, which), spent, runtime, keep_errors)
-        for name, values in latest.items():
-            if name not in results:
-                results[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            results[name][which] = values
+        put(results, count, which, latest)
         more = _more(spent, verdict, options.most_replications)
         pending[which] = np.any([new != old for new, old in zip(more, spent, strict=True)], 0)
         for whole, part in zip(spending, more, strict=True):

@@ -12,7 +12,7 @@ from sweep.engine.binding import distributions_of, linked
 from sweep.engine.simulation.quantiles import first_probes
 from sweep.study.cases import Case
 from sweep.study.grid import STREAM, Cells, cells_last, count_of
-from sweep.study.resolved import Request
+from sweep.study.request import Request
 from sweep.study.schema import Simulate
 
 

@@ -9,6 +9,7 @@ import zlib
 import numpy as np
 
 from kernels.numerics.bits import branch
+from sweep.study.expressions.links import is_internal
 from sweep.study.grid import Box, shape_of
 from sweep.study.resolved import Study
 
@@ -30,10 +31,10 @@ def streams_of(study: Study, box: Box) -> np.ndarray:
         np.add(streams, part * ((values != nothing) & ~np.isnan(values)), out=streams)
 
     for name, each in study.grid.numbers.items():
-        if not name.startswith("family of "):  # the family itself is among the choices
+        if not is_internal(name):
             add(name, each.within(box), getattr(study.numbers.get(name), "default", None))
     for name, each in study.grid.choices.items():
-        if name != "method":
+        if name not in ("method", "search_method"):
             add(name, np.vectorize(_checksum, otypes=[float])(each.within(box)))
     for name, values in study.timetable.values.items() if study.timetable else ():
         add(name, np.array(zlib.crc32(values.tobytes())))

@@ -1,24 +1,20 @@
-"""One expression. It is parsed, and never executed, so a study file runs no code."""
+"""One expression as a tree, and its value."""
 
-import ast
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweep import limits
 from sweep.catalogue.declaration import ANYTHING, Span
-from sweep.errors import StudyError, listed, require_known
+from sweep.study.expressions.operations import Difference, Reduction
 
 FORGIVEN = 1e-9  # so that ceil(14 / (1 - 0.3)) is 20
 
 Tree = float | str | tuple[Any, ...]  # a number, a name, or an operation and its operands
 
-_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -27,14 +23,18 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "**": operator.pow,
     "negative": operator.neg,
 }
-KINKS, JUMPS = ("abs", "min", "max"), ("ceil", "floor", "round")
-FUNCTIONS = ("sqrt", "exp", "log", *KINKS, *JUMPS)
+KINKS, ROUNDINGS = ("abs", "min", "max"), ("ceil", "floor", "round")
+COMPARISONS = {"> 0": operator.gt, ">= 0": operator.ge}  # of the difference of two sides
+JUMPS = (*ROUNDINGS, *COMPARISONS)
+FUNCTIONS = ("sqrt", "exp", "log", *KINKS, *ROUNDINGS)
 
 # From an operand, to a zero that has no derivative in it.
 Refusal = Callable[[Any], Any]
 
 
 def on_a_jump(operation: str, x: Any, xp: Any) -> Any:
+    if operation in COMPARISONS:
+        return x == 0
     shifted = x + 0.5 * (operation == "round")
     return xp.abs(shifted - xp.round(shifted)) <= FORGIVEN * xp.abs(x)
 
@@ -46,6 +46,8 @@ def apply(operation: Any, operands: list[Any], xp: Any) -> Any:
     if operation in ("min", "max"):
         return functools.reduce(xp.minimum if operation == "min" else xp.maximum, operands)
     (x,) = operands
+    if operation in COMPARISONS:
+        return xp.where(xp.isnan(x), xp.nan, 1.0 * COMPARISONS[operation](x, 0))
     if operation in ("ceil", "floor"):
         x = xp.where(on_a_jump(operation, x, xp), xp.round(x), x)
     return getattr(xp, operation)(x)
@@ -73,8 +75,11 @@ def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
     if not isinstance(tree, tuple):
         return spans[tree] if isinstance(tree, str) else Span(tree, tree, tree.is_integer())
     operation, operands = tree[0], [_span(each, spans) for each in tree[1:]]
-    if callable(operation):  # a moment
-        return Span(0.0, math.inf, False)
+    if isinstance(operation, Reduction):
+        exact = operation.name in ("sum", "highest", "lowest") and operands[0].whole
+        return ANYTHING._replace(whole=exact)
+    if not isinstance(operation, str):
+        return ANYTHING
     if operation in ("sqrt", "log"):
         operands = [Span(max(x.low, 0), max(x.high, 0), x.whole) for x in operands]
     whole = operation in JUMPS or (
@@ -95,6 +100,12 @@ def _names(tree: Tree) -> list[str]:
     if isinstance(tree, tuple):
         return [name for each in tree[1:] for name in _names(each)]
     return [tree] if isinstance(tree, str) else []
+
+
+def _operations(tree: Tree) -> list[Any]:
+    if not isinstance(tree, tuple):
+        return []
+    return [tree[0], *(operation for each in tree[1:] for operation in _operations(each))]
 
 
 def _inside(tree: Tree, operations: Collection[str]) -> list[str]:
@@ -121,6 +132,16 @@ class Expression(NamedTuple):
 
         return self._replace(tree=replaced(self.tree))
 
+    @property
+    def operations(self) -> list[Any]:
+        return _operations(self.tree)
+
+    @property
+    def difference(self) -> Difference | None:
+        """Its operation, if `compare` has added it."""
+        tree = self.tree
+        return tree[0] if isinstance(tree, tuple) and isinstance(tree[0], Difference) else None
+
     def names_inside(self, operations: Collection[str]) -> list[str]:
         return _inside(self.tree, operations)
 
@@ -133,58 +154,3 @@ class Expression(NamedTuple):
         """Bounds on the value, which may be wider than it ever gets."""
         with np.errstate(all="ignore"):
             return _span(self.tree, spans)
-
-
-def _refuse(place: str, text: str, why: str) -> StudyError:
-    return StudyError(
-        f"{place}: {why} in {text!r:.80}. An expression has numbers, names, + - * / **, brackets, "
-        f"and {listed(FUNCTIONS)}."
-    )
-
-
-def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
-    """``symbols`` maps other spellings, such as λ, to names."""
-    if not isinstance(text, str):
-        raise StudyError(f'{place} must be an expression in quotes, such as "2 * x".')
-    limits.require_within(
-        place, len(text), limits.EXPRESSION_LENGTH, "characters", "Name parts of the expression."
-    )
-
-    def tree_of(node: ast.expr, depth: int) -> Tree:
-        limits.require_within(
-            place, depth, limits.EXPRESSION_DEPTH, "levels", "Name parts of the expression."
-        )
-        match node:
-            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
-                return float(number) if abs(number) < 1e308 else math.inf
-            case ast.Name("inf"):
-                return math.inf
-            case ast.Name(name):
-                node.id = symbols.get(name, name)
-                return node.id
-            case ast.UnaryOp(ast.UAdd(), operand):
-                return tree_of(operand, depth + 1)
-            case ast.UnaryOp(ast.USub(), operand):
-                return ("negative", tree_of(operand, depth + 1))
-            case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
-                return (_SIGNS[type(sign)], tree_of(left, depth + 1), tree_of(right, depth + 1))
-            case ast.BinOp(_, ast.BitXor(), _):
-                raise _refuse(place, text, "write a power with **, not ^,")
-            case ast.Call(ast.Name(name), arguments, []):
-                require_known(place, name, FUNCTIONS, "a function")
-                several = name in ("min", "max")
-                if not arguments or (len(arguments) > 1) != several:
-                    count = "two or more values" if several else "one value"
-                    raise _refuse(place, text, f"{name} takes {count}")
-                return (name, *(tree_of(each, depth + 1) for each in arguments))
-        raise _refuse(place, text, f"{ast.get_source_segment(line, node)!r:.40} is not allowed")
-
-    line = " ".join(text.split())
-    try:
-        if "#" in line:
-            raise SyntaxError("a comment")
-        body = ast.parse(line, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise _refuse(place, text, getattr(error, "msg", "too much nesting")) from None
-    tree = tree_of(body, 0)
-    return Expression(ast.unparse(body), tree)

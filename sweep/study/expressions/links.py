@@ -12,12 +12,18 @@ import numpy as np
 from sweep.catalogue.declaration import ANYTHING, Span
 from sweep.errors import StudyError
 from sweep.study.expressions.arithmetic import Expression, Refusal
+from sweep.study.expressions.operations import Difference, Reduction
 from sweep.study.expressions.pieces import piece_of
 from sweep.study.grid import Variable, span_of
 
 SCANNED = 2**20  # up to so many values, a span comes from the values themselves
 
 Named = tuple[tuple[str, Expression], ...]
+
+
+def is_internal(name: str) -> bool:
+    """A name with a space is one that the engine made up. No study can use it, and no cube."""
+    return " " in name
 
 
 def in_order(expressions: Mapping[str, Expression], places: Mapping[str, str]) -> Named:
@@ -39,7 +45,12 @@ class Links(NamedTuple):
     """Values come with the cells on their last axis, and any other dimension before it."""
 
     parameters: Named = ()
-    derived: Named = ()
+    derived: Named = ()  # each from the values of its own cell
+    reduced: Named = ()  # from the derived values of many cells, steps, classes or pools
+
+    @property
+    def every(self) -> Named:
+        return (*self.parameters, *self.derived, *self.reduced)
 
     def with_parameters(
         self, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
@@ -62,23 +73,23 @@ class Links(NamedTuple):
     def reach(self, names: Iterable[str]) -> set[str]:
         """These names, and all that they are computed from."""
         found = set(names)
-        for name, expression in reversed((*self.parameters, *self.derived)):
+        for name, expression in reversed(self.every):
             if name in found:
                 found.update(expression.names)
         return found
 
     def reach_through(self, operations: Collection[str], names: Iterable[str]) -> set[str]:
         """Return what these names are computed from by way of one of the operations."""
-        needed, expressions = self.reach(names), (*self.parameters, *self.derived)
+        needed, expressions = self.reach(names), self.every
         inside = (each.names_inside(operations) for name, each in expressions if name in needed)
         return self.reach(name for found in inside for name in found)
 
     def whole_values(self, spans: Mapping[str, Span]) -> set[str]:
         """Return the derived values that are surely whole numbers."""
         known = defaultdict(lambda: ANYTHING, spans)
-        for name, expression in self.derived:
+        for name, expression in (values := (*self.derived, *self.reduced)):
             known[name] = expression.span(known)
-        return {name for name, _ in self.derived if known[name].whole}
+        return {name for name, _ in values if known[name].whole}
 
     def near(self, point: Mapping[str, Any]) -> "Links":
         """Keep to the smooth piece of each expression whose names all have a value at a point."""
@@ -90,12 +101,28 @@ class Links(NamedTuple):
             point.setdefault(name, expression.value(point))
             return name, piece_of(expression, point)
 
-        return Links(*(tuple(piece(*each) for each in named) for named in self))
+        parameters = tuple(piece(*each) for each in self.parameters)
+        return Links(parameters, tuple(piece(*each) for each in self.derived))
 
     def only(self, names: Iterable[str]) -> "Links":
         """Without the derived values that these names do not need."""
         needed = self.reach(names)
-        return self._replace(derived=tuple(each for each in self.derived if each[0] in needed))
+        derived, reduced = (
+            tuple(each for each in named if each[0] in needed)
+            for named in (self.derived, self.reduced)
+        )
+        return Links(self.parameters, derived, reduced)
+
+    def operations_behind(self, names: Iterable[str]) -> list[Any]:
+        needed = self.reach(names)
+        return [x for name, each in self.every if name in needed for x in each.operations]
+
+    def dims_crossed(self, names: Iterable[str]) -> set[str]:
+        """Return the dimensions along which these values reduce, or look to a baseline."""
+        operations = self.operations_behind(names)
+        baselines = (x.baseline for x in operations if isinstance(x, Difference))
+        found = {x.dim for x in operations if isinstance(x, Reduction)}
+        return found | {dim for baseline in baselines for dim, _ in baseline}
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ from sweep import limits
 from sweep.catalogue.declaration import Choice, Domain, Model, Number
 from sweep.errors import StudyError, require_known, suggestion
 from sweep.study.expressions.arithmetic import Expression
-from sweep.study.expressions.arithmetic import parse as parse_expression
+from sweep.study.expressions.operations import Reduction
+from sweep.study.expressions.parsing import parse as parse_expression
+from sweep.study.expressions.staging import with_stacks
 from sweep.study.grid import Grid, Variable
 from sweep.study.laws.families import family_of, fields_among, label_of
 from sweep.study.parameters.classes import flatten_classes
-from sweep.study.parameters.intervals import interval_of
 from sweep.study.parameters.ranges import (
     is_expression,
     is_list,
@@ -24,11 +25,8 @@ from sweep.study.parameters.ranges import (
     numbers_of,
     require_in_domain,
 )
-from sweep.study.parameters.scenarios import read_scenarios
 from sweep.study.parameters.shapes import link_moments, require_fields
 from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
-from sweep.study.samples import Design, SampledValues
-from sweep.study.schema import Sample, parse
 from sweep.tables.places import Surroundings
 
 NAME = re.compile(r"[^\W\d_]\w*")
@@ -57,6 +55,11 @@ class GridBuilder:
             raise StudyError(
                 f"{place}: {results.pop()} is a result, so no parameter can depend on it. "
                 "Put the expression under derived."
+            )
+        if reductions := [x for x in found.operations if isinstance(x, Reduction)]:
+            raise StudyError(
+                f"{place}: {reductions[0].name} reduces along {reductions[0].dim}, which only a "
+                "derived value can do. Put the expression under derived."
             )
         self.vocabulary.note_use(place, found.names)
 
@@ -197,67 +200,6 @@ class GridBuilder:
                     )
         self.grid.numbers[name] = self.grid.coordinates[name] = Variable(tuple(array.dims), values)
 
-    def add_axis(self, dim: str, table: dict[str, Any]) -> None:
-        place = f"axes.{dim}"
-        if (
-            not NAME.fullmatch(dim)
-            or dim in self.derived
-            or dim in self.vocabulary.declared
-            or dim in self.vocabulary.fields
-        ):
-            raise StudyError(
-                f"{place}: an axis needs a name of its own, of letters, digits and _. "
-                "Try axes.scenario."
-            )
-        if "sample" in table:
-            self.add_sample(place, dim, parse(Sample, table, place))
-        else:
-            if "file" in table:
-                table = read_scenarios(place, table, self.around, self.vocabulary, dim)
-            columns = {key: given for key, given in table.items() if key != "label"}
-            if not columns:
-                raise StudyError(
-                    f"{place} is empty. Give a list for each parameter, a file or a sample."
-                )
-            for key, given in columns.items():
-                self.add(
-                    f"{place}.{key}", self.vocabulary.resolve(f"{place}.{key}", key), given, dim
-                )
-            self.add_labels(f"{place}.label", dim, table.get("label", range(self.grid.sizes[dim])))
-
-    def add_labels(self, place: str, dim: str, given: Any) -> None:
-        if not is_list(given) or len(set(map(str, given))) < len(given):
-            raise StudyError(f"{place} must be a list of different names, one for each position.")
-        self.add_dimension(place, dim, len(given))
-        labels = np.asarray(given if not any(map(is_list, given)) else list(map(str, given)))
-        self.grid.coordinates[dim] = Variable(
-            (dim,), labels if labels.dtype.kind in "iuf" else labels.astype(str).astype(object)
-        )
-
-    def add_sample(self, place: str, dim: str, sample: Sample) -> None:
-        limit = limits.SOBOL_POINTS if sample.sample == "sobol" else limits.AXIS_LENGTH
-        limits.require_within(f"{place}.num", sample.num, limit, "points", "Use fewer.")
-        self.add_dimension(place, dim, sample.num)
-        design = Design(sample.sample, sample.num, len(sample.bounds), sample.seed)
-        scales = (
-            sample.scale
-            if isinstance(sample.scale, dict)
-            else dict.fromkeys(sample.bounds, sample.scale)
-        )
-        for key in scales:
-            require_known(f"{place}.scale", key, sample.bounds, "among the bounds")
-        for column, (key, given) in enumerate(sample.bounds.items()):
-            here = f"{place}.bounds.{key}"
-            name = self.vocabulary.resolve(here, key)
-            self.claim(here, name)
-            declared = self.vocabulary[name]
-            if isinstance(declared, Number) and self.domain_of(here, name).whole:
-                declared = declared._replace(domain=declared.domain._replace(whole=True))
-            interval = interval_of(here, name, declared, given, scales.get(key, "linear"))
-            self.grid.numbers[name] = self.grid.coordinates[name] = Variable(
-                (dim,), SampledValues(design, column, interval)
-            )
-
     def domain_of(self, place: str, name: str) -> Domain:
         declared = self.vocabulary[name]
         if not isinstance(declared, Number):
@@ -285,6 +227,10 @@ class GridBuilder:
         require_fields(self.vocabulary, self.grid, self.places)
         for table in (self.expressions, self.derived):
             table |= link_moments(table, self.vocabulary, self.grid, self.places)
+        members = {x: each for x, each in self.vocabulary.members.items() if x not in self.places}
+        self.derived = {name: with_stacks(x, members) for name, x in self.derived.items()}
+        for name in members.keys() - {x for each in self.expressions.values() for x in each.names}:
+            self.vocabulary.forget_variable(name)
         for name, place in self.vocabulary.variables.items():
             if name not in self.places:
                 known = [x for x in (*self.places, *self.vocabulary.results) if x != name]

@@ -1,6 +1,7 @@
 """The names that a study may use."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Mapping
 
 from sweep.catalogue.declaration import FINITE, Metric, Model, Number, Parameter, Shape
 from sweep.errors import StudyError, suggestion
@@ -46,7 +47,7 @@ class Vocabulary:
     def results(self) -> list[str]:
         """The metrics, and each class's part of them."""
         metrics = self.model.metrics
-        split = [name for name, each in metrics.items() if not each.overall]
+        split = [name for name, each in metrics.items() if each.by == "customer_class"]
         return [*metrics, *(f"{prefix}_{name}" for prefix in self.classes for name in split)]
 
     @property
@@ -55,6 +56,20 @@ class Vocabulary:
         own = [name for name in self.model.changing if name in self.model.parameters]
         by_class = [name for name in self.model.changing if name in self.model.class_parameters]
         return [*own, *(f"{prefix}_{name}" for prefix in self.classes for name in by_class)]
+
+    @property
+    def members(self) -> dict[str, tuple[str, list[str]]]:
+        """For each number that every class has: their dimension, and the names of those numbers."""
+        return {
+            name: ("customer_class", [f"{prefix}_{name}" for prefix in self.classes])
+            for name, each in self.model.class_parameters.items()
+            if isinstance(each, Number) and not (each.optional and each.default is None)
+        }
+
+    def extended(self, names: Mapping[str, Parameter]) -> "Vocabulary":
+        other = copy.copy(self)
+        other.declared = self.declared | dict(names)
+        return other
 
     def metric_behind(self, name: str) -> Metric | None:
         return self.model.metrics.get(self.model.metric_named(name, self.classes) or "")

@@ -1,0 +1,111 @@
+"""The parameters whose predictions come nearest to the measurements."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from sweep.analysis.calibration.predictions import Prediction, Predictor
+from sweep.errors import StudyError
+
+STARTS = 3  # the best points of a sample, besides the study's own values
+REWEIGHTINGS = 2
+
+
+class Unknown(NamedTuple):
+    name: str
+    low: float
+    high: float
+    start: float | None  # the study's own value
+
+    def spread(self, unit: np.ndarray) -> np.ndarray:
+        """Return values to try: over a narrow range evenly, and else over some decades."""
+        width = self.high - self.low
+        if width <= 1 or width <= 30 * abs(self.low) < np.inf:
+            return self.low + width * unit
+        middle, reach = (self.start, 30.0) if self.start else (1.0, 1e4)
+        low, high = max(abs(middle) / reach, self.low), min(abs(middle) * reach, self.high)
+        return np.clip(np.sign(middle) * low * (high / low) ** unit, self.low, self.high)
+
+
+class Solution(NamedTuple):
+    x: np.ndarray
+    cost: float  # the sum of the squared residuals, in units of their noise
+    converged: bool
+    at_bound: np.ndarray
+
+
+class Fitter:
+    def __init__(self, predict: Predictor, unknowns: list[Unknown], simulates: bool) -> None:
+        self.predict, self.unknowns, self.simulates = predict, unknowns, simulates
+        observed = predict.observed
+        self.measured, self.noise_known = ~np.isnan(observed.values), ~np.isnan(observed.errors)
+        self.sizes = np.sqrt(np.nanmean(observed.values**2, 0))
+        self.sizes[self.sizes == 0] = 1
+        self.noise = np.where(self.noise_known, observed.errors, self.sizes)
+        self._at = functools.lru_cache(maxsize=4)(lambda *x: predict(np.array([x]), True))
+
+    def at(self, x: np.ndarray) -> Prediction:
+        return Prediction(*(each[0] for each in self._at(*x)))
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """Take an array by [row, metric, ...], and return a row for each measurement."""
+        return (values.T / self.noise.T).T[self.measured]
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        return self.scaled(self.at(x).values - self.predict.observed.values)
+
+    def starts(self) -> list[np.ndarray]:
+        count = 16 if self.simulates else 2 ** min(5 + len(self.unknowns), 9)
+        unit = qmc.Sobol(len(self.unknowns), rng=0).random(count)
+        trials = np.column_stack(
+            [x.spread(column) for x, column in zip(self.unknowns, unit.T, strict=True)]
+        )
+        given = [x.start for x in self.unknowns if x.start is not None]
+        trials = np.vstack([given, trials]) if len(given) == len(self.unknowns) else trials
+        gaps = self.predict(trials, False).values - self.predict.observed.values
+        costs = np.array([(self.scaled(each) ** 2).sum() for each in gaps])
+        order = [*[0] * (len(trials) > count), *costs.argsort()[: 1 if self.simulates else STARTS]]
+        found = [
+            trials[i]
+            for i in dict.fromkeys(order)
+            if np.isfinite(costs[i]) and np.isfinite(self.residuals(trials[i])).all()
+        ]
+        if not found:
+            raise StudyError(
+                "calibrate: at every value that was tried, some row is not ok. Run the study on "
+                "these rows to see why, or give the unknowns better starting values."
+            )
+        return found
+
+    def descend(self, start: np.ndarray) -> Solution:
+        low, high = np.transpose([(x.low, x.high) for x in self.unknowns])
+        tolerance = 1e-4 if self.simulates else 1e-13
+        found = optimize.least_squares(
+            self.residuals,
+            start,
+            lambda x: self.scaled(self.at(x).slopes),
+            bounds=(low, high),
+            x_scale=np.where(start == 0, 1, np.abs(start)),
+            xtol=tolerance,
+            ftol=tolerance,
+            gtol=None,
+            max_nfev=30 if self.simulates else 200,
+        )
+        reach = 1e-8 * (np.abs(start) + np.abs(found.x))
+        at_bound = (found.x - low <= reach) | (high - found.x <= reach)
+        return Solution(found.x, 2 * found.cost, found.status > 0, at_bound)
+
+    def reweighted(self, best: Solution) -> Solution:
+        """Weigh each metric whose noise is not known by the spread of its own residuals."""
+        unknown, counts = ~self.noise_known.any(0), self.measured.sum(0)
+        if len(counts) == 1 or not unknown.any() or (counts[unknown] < len(best.x) + 4).any():
+            return best
+        for _ in range(REWEIGHTINGS):
+            gaps = self.at(best.x).values - self.predict.observed.values
+            spread = np.maximum(np.sqrt(np.nanmean(gaps**2, 0)), 1e-6 * self.sizes)
+            self.noise = np.where(self.noise_known, self.noise, spread)
+            best = self.descend(best.x)
+        return best

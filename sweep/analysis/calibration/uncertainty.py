@@ -1,0 +1,60 @@
+"""How well a least-squares fit knows its parameters, and which of them it cannot tell apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+FLAT = 1e-7  # a singular value under this share of the largest is rounding
+INVOLVED = 1e-3  # the share of a flat direction that makes a parameter part of it
+
+
+class Uncertainty(NamedTuple):
+    errors: np.ndarray  # inf for a parameter that the data do not fix
+    correlation: np.ndarray
+    freedom: float  # the degrees of freedom of the errors; inf if the noise was given
+    confounded: list[list[int]]  # groups of parameters that can offset each other
+
+
+def uncertainty_of(
+    slopes: np.ndarray,
+    slope_errors: np.ndarray,
+    residuals: np.ndarray,
+    noise_known: np.ndarray,
+    simulated: np.ndarray,
+) -> Uncertainty:
+    """The arrays have a row for each measurement, in units of its noise.
+
+    Where the noise is not known, it is read from the residuals in two ways: as equal in all rows,
+    and as each row's own (MacKinnon and White's HC3). The larger error counts. A simulation's rows
+    share their draws, so its ``simulated`` errors are taken to push all one way.
+    """
+    size = slopes.shape[1]
+    scale = np.linalg.norm(slopes, axis=0)
+    scale = np.where(scale > 0, scale, 1)
+    left, singular, right = np.linalg.svd(
+        np.vstack([slopes / scale, np.zeros((size, size))]), full_matrices=False
+    )
+    blur = 3 * np.linalg.norm(slope_errors / scale @ np.abs(right).T, axis=0)
+    firm = singular > np.maximum(FLAT * singular[0], blur)
+    left = left[: len(slopes), firm]
+    response = (
+        (right[firm].T / singular[firm]) @ left.T / scale[:, None]
+    )  # of each parameter to each row
+    leverage, unknown = (left**2).sum(1), ~noise_known
+    freedom = (1 - leverage[unknown]).sum() if unknown.any() else np.inf
+    pooled = (residuals[unknown] ** 2).sum() / freedom if freedom > 1e-6 else np.nan
+    own = np.where(leverage < 0.99, (residuals / (1 - leverage)) ** 2, pooled)
+    covariance, robust = ((response * np.where(unknown, x, 1)) @ response.T for x in (pooled, own))
+    errors = np.sqrt(
+        np.maximum(covariance.diagonal(), robust.diagonal()) + (np.abs(response) @ simulated) ** 2
+    )
+
+    linked = np.abs(right[~firm].T @ right[~firm]) > INVOLVED**2 + blur.max() ** 2
+    loose, group = linked.diagonal(), connected_components(linked)[1]
+    groups = [np.flatnonzero(loose & (group == x)).tolist() for x in np.unique(group[loose])]
+    shape = response @ response.T
+    deviations = np.where(loose, np.nan, np.sqrt(shape.diagonal()))
+    return Uncertainty(
+        np.where(loose, np.inf, errors), shape / np.outer(deviations, deviations), freedom, groups
+    )

@@ -1,0 +1,40 @@
+"""Morris's screening: the effect of one step in each parameter, from random places on a grid."""
+
+import numpy as np
+import xarray as xr
+
+from sweep.analysis.sensitivity.bootstrap import Analysis, Measures, with_intervals
+from sweep.analysis.sensitivity.box import Box
+from sweep.errors import StudyError
+from sweep.storage.datasets import metrics_of
+from sweep.study.samples import Uncertainty
+
+LEVELS, JUMP = 4, 2
+
+
+def analyse(box: Box, confidence: float) -> tuple[xr.Dataset, Analysis]:
+    count, size = box.design.points, len(box.intervals)
+    if count < 2:
+        raise StudyError(f"axes.{box.dim}.num is the number of trajectories. Give 2 or more.")
+    random = np.random.default_rng(box.design.seed)
+    start = random.integers(LEVELS, size=(count, 1, size))
+    turn = random.permuted(np.tile(np.arange(size), (count, 1)), axis=1)  # when each one moves
+    move = np.where(start < JUMP, JUMP, -JUMP)
+    levels = start + move * (turn[:, None] < np.arange(size + 1)[:, None])
+    # A law may have no ends, so its levels are the middles of four equally likely parts.
+    of_a_law = np.array([isinstance(x, Uncertainty) for x in box.intervals.values()])
+    spacing = 1 / (LEVELS - 1 + of_a_law)
+    values = box.at(((levels + of_a_law / 2) * spacing).reshape(-1, size), [])
+
+    def of_metric(metric: str) -> Measures:
+        changes = np.diff(box.rows(values[metric]).reshape(-1, count, size + 1))
+        effects = np.take_along_axis(changes, turn[None], 2) / (move[:, 0] * spacing)
+        sizes = with_intervals(
+            lambda rows: {"mu_star": np.abs(effects[:, rows]).mean(1)},
+            count,
+            confidence,
+            box.design.seed,
+        )
+        return sizes | {"mu": effects.mean(1), "sigma": effects.std(1, ddof=1)}
+
+    return values, ((metric, of_metric(metric)) for metric in metrics_of(values))

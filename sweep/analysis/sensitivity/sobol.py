@@ -1,0 +1,97 @@
+"""Sobol indices by Saltelli's estimators, and the measures that derivatives give."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from sweep.analysis.sensitivity.bootstrap import Analysis, Measures, with_intervals
+from sweep.analysis.sensitivity.box import Box
+from sweep.errors import StudyError
+from sweep.storage.datasets import metrics_of
+
+
+def _indices(blocks: np.ndarray, size: int, rows: np.ndarray) -> Measures:
+    """Take values by [block, output, point], at A, B, each A with a column of B, and the reverse.
+
+    SciPy has these estimators too, but turns a NaN into 0, and has no second order.
+    """
+    chosen = blocks[..., rows]
+    chosen = chosen - chosen[:2].mean((0, 2))[:, None]
+    a, b, variance = chosen[0], chosen[1], chosen[:2].var((0, 2))
+    from_a, from_b = chosen[2 : 2 + size] - a, chosen[2 + size :] - b
+    found = {
+        "first_order": ((b * from_a).mean(-1) / variance).T,
+        "total_order": ((from_a**2).mean(-1) / 2 / variance).T,
+    }
+    if size == 1:  # a lone parameter explains all
+        found = {name: np.ones_like(x) for name, x in found.items()}
+    if len(from_b):
+        # The two changes have only the interaction of their parameters in common.
+        products = from_a.swapaxes(0, 1) @ from_b.transpose(1, 2, 0) / len(rows)
+        pairs = (products + products.swapaxes(1, 2)) / 2 / variance[:, None, None]
+        found["second_order"] = np.where(np.eye(size), np.nan, pairs)
+    return found
+
+
+def _spread(flat: np.ndarray) -> np.ndarray:
+    """Return the deviation of each row, even where the squares of its values would underflow."""
+    size = np.abs(flat).max(1, keepdims=True)
+    return (flat / np.where(size > 0, size, 1)).std(1) * size[:, 0]
+
+
+def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) -> np.ndarray:
+    """Say which outputs vary by no more than rounding, or than the last step of a search."""
+    noise = max(1e-11, 8 * np.finfo(values[metric].dtype).eps) * np.abs(flat).mean(1)
+    if (errors := values.get(f"{metric}_se")) is not None:
+        noise = np.maximum(noise, errors.mean(dim).values.ravel() / 10)
+    return _spread(flat) <= noise
+
+
+def _of_derivatives(box: Box, slopes: xr.Dataset, metric: str, flat: np.ndarray) -> Measures:
+    scaled = np.full((len(flat), len(box.intervals), box.design.points), np.nan)
+    for i, (name, interval) in enumerate(box.intervals.items()):
+        if (slope := slopes.get(f"d_{metric}_d_{name}")) is not None:
+            scaled[:, i] = box.rows(slope) * interval.stretch(slopes[name].values)
+    constants = [each.poincare for each in box.intervals.values()]
+    return {
+        "mean_square_derivative": (scaled**2).mean(-1),
+        "mean_abs_derivative": np.abs(scaled).mean(-1),
+        "total_order_bound": ((scaled / _spread(flat)[:, None, None]) ** 2).mean(-1) * constants,
+    }
+
+
+def analyse(box: Box, confidence: float, second_order: bool) -> tuple[xr.Dataset, Analysis]:
+    names, points, seed = list(box.intervals), box.design.points, box.design.seed
+    if points & (points - 1) or points < 8:
+        raise StudyError(
+            f"axes.{box.dim}.num must be a power of two for Sobol indices. "
+            f"Try {2 ** max(3, points.bit_length())}."
+        )
+    a, b = np.hsplit(stats.qmc.Sobol(2 * len(names), rng=seed).random(points), 2)
+    columns = np.eye(len(names), dtype=bool)
+    mixed = [np.where(x, b, a) for x in columns] + [
+        np.where(x, a, b) for x in columns
+    ] * second_order
+    values = box.at(np.concatenate([a, b, *mixed]), [])
+    smooth = [x for x in names if not box.intervals[x].whole and not box.study.simulates]
+    slopes = box.at(a, smooth) if smooth else xr.Dataset()
+
+    def of_metric(metric: str) -> Measures:
+        flat = box.rows(values[metric])
+        scaled = flat / np.abs(flat).max(1, keepdims=True)  # or the squares may overflow
+        blocks = scaled.reshape(len(flat), -1, points).swapaxes(0, 1)
+        measures = with_intervals(
+            functools.partial(_indices, blocks, len(names)), points, confidence, seed
+        )
+        measures |= _of_derivatives(box, slopes, metric, flat)
+        # The derivatives miss a jump, whether the study shows it or only the indices do.
+        missed = measures["total_order_bound"] < measures["total_order_low"] / 2
+        measures["total_order_bound"][missed | np.isin(names, box.jumps_of(metric))] = np.nan
+        constant = _is_constant(values, metric, flat, box.dim)
+        for index in (x for name, x in measures.items() if "order" in name):
+            index[constant] = np.nan
+        return measures
+
+    return values, ((metric, of_metric(metric)) for metric in metrics_of(values))

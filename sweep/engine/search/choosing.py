@@ -1,0 +1,58 @@
+"""The best of some options, in each of which another search may have had its say."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine.search.problem import Answer, Problem, Verdict
+from sweep.engine.search.scan import best_position
+
+Find = Callable[[Problem], Answer]
+
+
+class Completed(NamedTuple):
+    answer: Answer
+    verdict: Verdict  # at that answer
+
+
+def completed(problem: Problem, find: Find) -> Completed:
+    answer = find(problem)
+    verdict = problem.judged(problem.placed(answer))
+    lacking = np.any([np.zeros(problem.count, bool), *map(np.isnan, answer.values.values())], 0)
+    unknown = np.where(answer.status == Status.INFEASIBLE, Status.INVALID, Status.NOT_CONVERGED)
+    return Completed(answer, verdict._replace(status=np.where(lacking, unknown, verdict.status)))
+
+
+def best_of(options: int, tried: Completed) -> tuple[np.ndarray, Answer]:
+    """The options of a cell adjoin. Return the number of the best among all, and its answer."""
+    position, status = best_position(tried.verdict.merit.reshape(-1, options))
+    chosen = options * np.arange(len(position)) + position
+    answer = tried.answer.at(chosen)
+    return chosen, answer._replace(status=np.where(status == Status.OK, answer.status, status))
+
+
+def with_wholes(problem: Problem, which: np.ndarray, points: np.ndarray, find: Find) -> Completed:
+    """Fix the whole numbers of these cells at these points, and search what is left."""
+    values = {x.name: column for x, column in zip(problem.goal.wholes, points.T, strict=True)}
+    answer, verdict = completed(problem.only(which).fixing(values), find)
+    return Completed(answer._replace(values=answer.values | values), verdict)
+
+
+def at_bounds(problem: Problem, answer: Answer) -> Answer:
+    ranged = (x for x in problem.goal.wholes if x.low < x.high)
+    reached = np.any([np.isin(answer.values[x.name], (x.low, x.high)) for x in ranged], 0)
+    status = np.where(
+        reached & (answer.status == Status.OK), np.int8(Status.AT_BOUND), answer.status
+    )
+    return answer._replace(status=status)
+
+
+def every_combination(problem: Problem, find: Find) -> Answer:
+    ranges = (np.arange(x.low, x.high + 1.0) for x in problem.goal.wholes)
+    points = np.array(list(itertools.product(*ranges)))
+    which = np.arange(problem.count).repeat(len(points))
+    tried = with_wholes(problem, which, np.tile(points, (problem.count, 1)), find)
+    return at_bounds(problem, best_of(len(points), tried)[1])

@@ -1,0 +1,50 @@
+"""Which search serves a problem. Those that choose among options hand the rest back to `find`."""
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine.search.choosing import every_combination
+from sweep.engine.search.day_plans import plan_day
+from sweep.engine.search.peaks import peak
+from sweep.engine.search.problem import Answer, Problem
+from sweep.engine.search.scan import CELLS_AT_ONCE
+from sweep.engine.search.solving import solution
+from sweep.study.expressions.arithmetic import COMPARISONS
+from sweep.study.expressions.operations import Reduction
+
+
+def _has_edges(problem: Problem) -> bool:
+    """Say whether the best point is likely to lie on a jump or a kink, where Newton's fails."""
+    goal, links = problem.goal.stated or problem.goal, problem.request.links
+    of_the_score = links.operations_behind(dict(goal.weights))
+    worst_case = any(
+        isinstance(x, Reduction) and x.name not in ("mean", "sum") for x in of_the_score
+    )
+    return worst_case or any(x in COMPARISONS for x in links.operations_behind(goal.names))
+
+
+def _optimum(problem: Problem) -> Answer:
+    goal, simulates = problem.goal, problem.evaluate.simulates
+    several = len(goal.searches) > 1
+    if simulates and several:
+        from sweep.engine.search.walking import walk
+
+        return walk(problem, find)
+    by_a_scan = simulates or (len(goal.moving) == 1 and _has_edges(problem))
+    if by_a_scan and several:
+        return every_combination(problem, find)
+    if several or (goal.joint and goal.moving and not by_a_scan):
+        from sweep.engine.search.joint import joint_optimum
+
+        return joint_optimum(problem)
+    starts = range(0, problem.count, CELLS_AT_ONCE)
+    return Answer.joined([peak(problem.only(slice(x, x + CELLS_AT_ONCE))) for x in starts])
+
+
+def find(problem: Problem) -> Answer:
+    goal = problem.goal
+    if not goal.searches:
+        return Answer.of(goal, {}, np.full(problem.count, Status.OK, np.int8))
+    if goal.by_step:
+        return plan_day(problem)
+    return _optimum(problem) if goal.weights else solution(problem)

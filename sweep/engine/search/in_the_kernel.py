@@ -1,0 +1,54 @@
+"""A continuous answer for single cells by one formula, whose kernel takes the last steps itself.
+
+That is faster than steps on the host, and gives derivatives of any order.
+"""
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine import calculus
+from sweep.engine.search.peaks import Polished, peak
+from sweep.engine.search.problem import Answer, Problem
+from sweep.engine.search.reporting import concluded, with_idle_answers
+from sweep.engine.search.scan import CELLS_AT_ONCE
+from sweep.engine.search.solving import solution, with_none_in
+from sweep.study.grid import Results, put
+
+
+def _results_at(problem: Problem, answer: Answer) -> Results:
+    kind = np.where(answer.free[:, 0], calculus.SMOOTH, calculus.BOUND)
+    cells = problem.placed(answer) | {calculus.FOUND: np.where(answer.rough, calculus.ROUGH, kind)}
+    request = problem.request.of_single_cells()._replace(goal=problem.goal)
+    return problem.evaluate(request, cells)
+
+
+def _after_a_scan(problem: Problem) -> Results:
+    polished: Results = {}
+
+    def polish(problem: Problem, answer: Answer) -> Polished:
+        polished.update(_results_at(problem, answer))
+        return Polished(answer, polished["status"] != Status.NOT_CONVERGED)
+
+    answer = peak(problem, polish)
+    return concluded(
+        _results_at(problem, answer) if answer.rough.any() else polished, answer.status
+    )
+
+
+def results_of(problem: Problem) -> Results:
+    goal, results = problem.goal, Results()
+    if not goal.weights:
+        answer = solution(problem)
+        results = _results_at(with_none_in(problem, answer.idle), answer)
+        return concluded(with_idle_answers(results, goal, answer.idle), answer.status)
+    pending = np.arange(problem.count)
+    if goal.steps is not None or calculus.first_guess(problem.request):
+        results = problem.evaluate(
+            problem.request.of_single_cells()._replace(goal=goal), problem.cells
+        )
+        # Where no strict peak lay uphill from the guess, a scan takes over.
+        pending = pending[(results["status"] == Status.NOT_CONVERGED) & (goal.steps is None)]
+    for start in range(0, len(pending), CELLS_AT_ONCE):
+        which = pending[start : start + CELLS_AT_ONCE]
+        put(results, problem.count, which, _after_a_scan(problem.only(which)))
+    return results

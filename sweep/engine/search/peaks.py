@@ -1,0 +1,66 @@
+"""The best value of one parameter: a scan, and then Newton's method if the peak is smooth."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine.search.problem import Answer, Problem
+from sweep.engine.search.scan import Scan
+from sweep.engine.search.slopes import taylor
+
+TO_THE_LAST_DIGIT = 40  # further rounds, at a kink or an edge
+NEWTON_STEPS = 3
+REACH = 1e-3  # of a step, as a share of the value
+
+
+class Polished(NamedTuple):
+    answer: Answer
+    smooth: np.ndarray
+
+
+Polish = Callable[[Problem, Answer], Polished]
+
+
+def by_newton(problem: Problem, answer: Answer) -> Polished:
+    """Take steps from next to a peak, and say where they ended on one that is smooth."""
+    name = problem.goal.search.name
+    x = start = problem.placed(answer)[name]
+    wanted, reach = answer.free[:, 0] & ~answer.rough, REACH * np.abs(start) + 1e-9
+    for _ in range(NEWTON_STEPS):
+        values, slopes, curvatures = taylor(problem, problem.cells | {name: x}, (name,))
+        slope, curvature = slopes[:, 0, 0], curvatures[:, 0, 0, 0]
+        move = np.where(curvature > 0, -slope / curvature, np.inf)
+        x = np.where(wanted & (np.abs(move) <= reach), x + move, x)
+    smooth = wanted & (np.abs(move) <= 1e-5 * reach) & (values[:, 1:] >= 0).all(1)
+    values = {name: np.where(smooth, x, answer.values[name])}
+    return Polished(answer._replace(values=values), smooth | ~wanted)
+
+
+def _scanned(problem: Problem) -> Scan:
+    goal, (points, rounds, splits) = problem.goal, problem.effort
+    (low, high), whole = problem.bounds(goal.search), goal.search.kind == "whole"
+    scan = Scan(problem.scores, low, high, points, whole)
+    if goal.targets and np.isinf(scan.known.max(1)).any():  # look for a narrow opening
+        margins = Scan(problem.margins, low, high, points, whole)
+        margins.refine(rounds, splits, among=np.isinf(scan.known.max(1)))
+        scan.add(margins.x[margins.cells, margins.known.argmax(1)])
+    scan.refine(rounds + 8 * (whole and problem.evaluate.simulates), splits)
+    return scan
+
+
+def peak(problem: Problem, polish: Polish = by_newton) -> Answer:
+    goal, name, scan = problem.goal, problem.goal.search.name, _scanned(problem)
+    (value, status), at_edge = scan.best()
+    at_edge &= bool(goal.moving) and not goal.targets
+    answer = Answer.of(goal, {name: value}, status)._replace(rough=at_edge)
+    if goal.moving and not problem.evaluate.simulates:
+        answer, smooth = polish(problem, answer)
+        if (kinked := (status == Status.OK) & ~smooth).any():
+            scan.refine(TO_THE_LAST_DIGIT, 2, among=kinked)
+            value = np.where(kinked, scan.best()[0].value, answer.values[name])
+            answer = answer._replace(values={name: value}, rough=at_edge | kinked)
+    return answer._replace(
+        status=np.where(at_edge & (status == Status.OK), np.int8(Status.AT_BOUND), status)
+    )

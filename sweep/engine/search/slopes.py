@@ -1,0 +1,100 @@
+"""The derivatives of a goal's score and margins, and how its answer moves with the parameters."""
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine.search.newton import Taylor
+from sweep.engine.search.problem import Answer, Problem
+from sweep.study.expressions.arithmetic import Expression
+from sweep.study.goals import Goal
+from sweep.study.grid import Cells
+from sweep.study.request import Request
+
+
+def aims(goal: Goal, values: Cells, changes: bool = False) -> np.ndarray:
+    """Return what to minimise, and then each margin, by [cell, function].
+
+    Where the values are ``changes``, a fixed threshold has none.
+    """
+    margins = (
+        x.sign * values[x.name] if changes and x.threshold is not None else x.margin(values)
+        for x in goal.targets
+    )
+    return np.stack(np.broadcast_arrays(-goal.score(values), *margins), -1)
+
+
+def _differentiable(problem: Problem) -> tuple[Request, dict[str, str]]:
+    """Return a request for all that the goal names, and the name that each has in it.
+
+    A parameter that is weighed needs derivatives too, which it gets as a derived value.
+    """
+    goal, scoring = problem.goal, problem.scoring
+    if goal.stated:
+        return scoring, {name: name for name in goal.names}
+    thresholds = (x.key for x in goal.targets if x.threshold is None)
+    names = {name: f"aim {name}" for name in (*goal.names, *thresholds)}
+    own = tuple((alias, Expression(name, name)) for name, alias in names.items())
+    links = scoring.links._replace(derived=scoring.links.derived + own)
+    return scoring._replace(metrics=(), links=links), names
+
+
+def taylor(problem: Problem, cells: Cells, parameters: tuple[str, ...]) -> Taylor:
+    request, names = _differentiable(problem)
+    results = problem.scenarios(request._replace(gradients=parameters, hessians=True), cells)
+
+    def part(pattern: str) -> np.ndarray:
+        values = {name: results[pattern.format(alias)] for name, alias in names.items()}
+        return aims(problem.goal, values, changes=pattern != "{}")
+
+    def curvature(i: int, j: int) -> np.ndarray:
+        return part(f"d2_{{}}_d_{parameters[min(i, j)]}_d_{parameters[max(i, j)]}")
+
+    order = range(len(parameters))
+    return Taylor(
+        np.where((results["status"] == Status.OK)[:, None], part("{}"), np.nan),
+        np.stack([part(f"d_{{}}_d_{name}") for name in parameters], -1),
+        np.stack([np.stack([curvature(i, j) for j in order], -1) for i in order], -2),
+    )
+
+
+def _crossed(at: Taylor, answer: Answer) -> Answer:
+    """Find the target at whose edge a solution lies. If none is at its edge, it is a jump."""
+    (x,) = answer.values.values()
+    distances = np.nan_to_num(np.abs(at.values[:, 1:] / at.slopes[:, 1:, 0]), nan=np.inf)
+    nearest = distances.argmin(1)[:, None] == np.arange(distances.shape[1])
+    jumps = answer.free[:, 0] & ~(distances.min(1) <= 1e-7 * (np.abs(x) + 1e-9))
+    return answer._replace(binding=nearest & answer.free, rough=jumps)
+
+
+def moves(problem: Problem, answer: Answer) -> np.ndarray:
+    """Differentiate the conditions for an answer. Return [cell, moving parameter, gradient]."""
+    goal = problem.goal
+    at = taylor(problem, problem.placed(answer), goal.moving + problem.request.gradients)
+    answer = answer if goal.weights else _crossed(at, answer)
+    size, (count, constraints), free = len(goal.moving), answer.binding.shape, answer.free
+    slopes, curvatures = np.nan_to_num(at.slopes), np.nan_to_num(at.curvatures)
+    normals = slopes[:, 1:] * answer.binding[..., None]
+    pulls = (
+        np.linalg.pinv((normals[..., :size] * free[:, None]).swapaxes(1, 2))
+        @ slopes[:, 0, :size, None]
+    )
+    hessian = curvatures[:, 0] - (pulls[..., None] * curvatures[:, 1:]).sum(1)
+    rows = np.concatenate([hessian[:, :size] * free[..., None], normals], 1)
+    pushes = np.concatenate(
+        [
+            -normals[..., :size].swapaxes(1, 2) * free[..., None],
+            np.zeros((count, constraints, constraints)),
+        ],
+        1,
+    )
+    held = np.concatenate([~free, ~answer.binding], 1)[..., None] * np.eye(size + constraints)
+    matrix = np.concatenate([rows[..., :size], pushes], 2) + held
+    regular = (
+        np.linalg.matrix_rank(matrix / (np.abs(matrix).max(2, keepdims=True) + 1e-300))
+        == size + constraints
+    )
+    regular &= ~answer.rough
+    matrix[~regular] = np.eye(size + constraints)
+    return np.where(
+        regular[:, None, None], -np.linalg.solve(matrix, rows[..., size:])[:, :size], np.nan
+    )

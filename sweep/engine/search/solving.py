@@ -1,0 +1,60 @@
+"""The value of one parameter at which the targets start or stop being met."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernels.status import Status
+from sweep.engine.search.problem import Answer, Problem
+from sweep.engine.search.targets import meet_targets
+
+IN_USE = "resource in use"  # a pseudo-parameter, which is 0 where no demand needs none
+
+
+def with_none_in(problem: Problem, idle: np.ndarray) -> Problem:
+    """Let derived values see the least of the resource there, though the metrics need one."""
+    if not idle.any():
+        return problem
+    search, links = problem.goal.search, problem.request.links
+    least = float(search.idle or 0)
+    seen = ("+", ("*", ("-", search.name, least), IN_USE), least)
+    derived = tuple((name, x.with_name_as(search.name, seen)) for name, x in links.derived)
+    request = problem.request._replace(links=links._replace(derived=derived))
+    return replace(problem, request=request, cells=problem.cells | {IN_USE: 1.0 * ~idle})
+
+
+def _needing_none(problem: Problem, low: np.ndarray) -> np.ndarray:
+    """A share of nobody meets any target, but one such as a goodput may still fail."""
+    idle, search = problem.without_demand(), problem.goal.search
+    others = [target for target in problem.goal.targets if not problem.is_on_a_share(target)]
+    if not (idle.any() and others):
+        return idle
+    problem = with_none_in(problem, idle).under(others)
+    results = problem.scenarios(problem.scoring, problem.cells | {search.name: np.maximum(low, 1)})
+    return idle & (
+        problem.judged(problem.cells | {search.name: np.array(search.idle)}, results).margin >= 0
+    )
+
+
+def solution(problem: Problem) -> Answer:
+    goal, search = problem.goal, problem.goal.search
+    (low, high), whole = problem.bounds(search), search.kind == "whole"
+    idle = _needing_none(problem, low)
+    guessable = whole and goal.monotone and search.name in problem.request.model.first_plans
+    value, status = meet_targets(
+        problem.margins,
+        low,
+        np.where(idle, low, high),
+        whole=whole,
+        fewest_is_best=whole and search.idle is not None,
+        monotone=goal.monotone,
+        effort=problem.effort,
+        tolerance=1e-4 if problem.evaluate.simulates else 1e-14,
+        guess=np.nan_to_num(problem.guess()) if guessable else None,
+    )
+    value = np.where(idle, np.maximum(low, 1), value)
+    status = np.where(np.isnan(value) & (status == Status.OK), Status.INFEASIBLE, status)
+    answer = Answer.of(
+        goal, {search.name: value}, np.where(idle, Status.OK, status).astype(np.int8)
+    )
+    return answer._replace(free=answer.free & ~idle[:, None], idle=idle)
