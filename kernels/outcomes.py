@@ -49,6 +49,7 @@ def queue_metrics(fates: Fates, arrival_rate: Array, servers: Array | float) -> 
         "utilization": probability(given(arrival_rate * fates.work, jnp.asarray(servers))),
         "service_level_answered": probability(given(fates.prompt, fates.start)),
         "mean_number": arrival_rate * (mean_wait + fates.work),
+        "mean_sojourn": mean_wait + fates.work,
         "attempt_rate": arrival_rate + jnp.zeros_like(mean_wait),
         "p_never_served": probability(fates.abandon + fates.block),
     }

@@ -6,7 +6,8 @@ import numpy as np
 
 from kernels.distributions import Deterministic, Empirical, Exponential
 from kernels.tasking import Need
-from sim_gpu.network import Laws, Network
+from sim_gpu.network import Laws, Network, Routes
+from sim_gpu.options import Layout, Route
 from sim_gpu.simulator import Inputs
 
 ROUNDING = 1e-6  # of a time that was drawn with the digits of float32
@@ -43,6 +44,28 @@ def waiting_line(inputs: Inputs) -> Network:
     def by_class(name: str, default: float) -> np.ndarray:
         return np.stack([by_step(x + name, numbers.get(name, default)) for x in prefixes], 2)
 
+    layout, classes = choices.get("layout", Layout()), choices.get("classes", ("",))
+
+    def table(names: list[list[str | None]]) -> np.ndarray:
+        """Return by [cell, step, row, column] the numbers of these names, and 0 for None."""
+        return np.stack([np.stack([by_step(x or "", 0) for x in row], 2) for row in names], 2)
+
+    def chances(after_service: bool) -> np.ndarray:
+        routes = [[Route(a, b, after_service) for b in classes] for a in classes]
+        return table([[x.name if x in layout.routes else None for x in row] for row in routes])
+
+    servers, speeds = (
+        by_step("servers", 1)[..., None],
+        np.broadcast_to(1.0, (*shape, len(classes), 1)),
+    )
+    if layout.pools:
+        servers = np.stack([by_step(f"{pool}_servers", 0) for pool, _ in layout.pools], 2)
+        speeds = table(
+            [
+                [f"{pool}_{x}_speed" if x in served else None for pool, served in layout.pools]
+                for x in classes
+            ]
+        )
     laws = {"arrivals": Exponential(), "patience": Exponential(), "service": Deterministic()}
     laws |= inputs.laws
     service, patience = (
@@ -56,7 +79,8 @@ def waiting_line(inputs: Inputs) -> Network:
         p_balk=by_class("p_balk", 0),
         p_retry=by_class("p_retry", 0),
         retry_time=by_class("retry_time", 1),
-        servers=by_step("servers", 1),
+        pool_servers=servers,
+        speeds=speeds,
         capacity=by_step("capacity", np.inf),
         priority=by_class("priority", 0)[:, 0],
         reward=by_class("reward", 1)[:, 0],
@@ -66,6 +90,10 @@ def waiting_line(inputs: Inputs) -> Network:
         schedule=schedule,
         deadline=choices.get("deadline", "wait"),
         discipline=choices.get("discipline", "fcfs"),
+        preemption=choices.get("preemption", "none"),
+        preempted_stay=choices.get("preempted", "stay") == "stay",
+        pooled=bool(layout.pools) or choices["features"].endless,
+        routes=Routes(chances(True), chances(False)) if layout.routes else None,
     )
     return _winning_ties(network)
 
@@ -81,12 +109,13 @@ def tasking(inputs: Inputs) -> Network:
 def overflow(inputs: Inputs) -> Network:
     """A low job that gives up waiting goes on as an urgent one, which never gives up."""
     line = waiting_line(inputs._replace(choices={**inputs.choices, "classes": ("high", "low")}))
+    turning = np.broadcast_to([[0.0, 0.0], [1.0, 0.0]], (line.cells, 1, 2, 2))
     return replace(
         line,
         patience_rate=np.where([False, True], line.patience_rate, 0),
         priority=line.priority + np.array([1, 0]),
         preemption="resume" if inputs.choices["preemptive"] else "none",
-        after_abandoning=((1, 0),),
+        routes=Routes(0 * turning, turning),
     )
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 # Every total is by [cell, time, customer_class, entry, replication]. An axis that it lacks has
-# length 1. The entries are the numbers present, or the probes of a quantile.
+# length 1. The entries are the numbers present, or the probes of a quantile. A total by pool has
+# the pools in place of the classes.
 AXES = ("time", "customer_class", "entry")
 Totals = dict[str, np.ndarray]
 

@@ -1,5 +1,6 @@
 """What is simulated: classes of customers, their servers, and the rules that join them."""
 
+import functools
 from dataclasses import dataclass
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -11,9 +12,9 @@ from sim_gpu.options import Features, Schedule
 
 Law = Distribution | Need
 Deadline = Literal["wait", "sojourn", "unseen", "admit", "late"]
-# With "resume", a newcomer interrupts one of a lower priority. The last three are the rules of
-# `displacement`, under which the one who is pushed out is lost.
-Preemption = Literal["none", "resume", "oldest", "shortest", "conditional"]
+# A newcomer may interrupt one of a lower priority. The last three are the rules of `displacement`,
+# under which the one who is pushed out is lost.
+Preemption = Literal["none", "resume", "resample", "restart", "oldest", "shortest", "conditional"]
 
 
 Form = TypeVar("Form")  # a law, or a simulator's table of it
@@ -31,6 +32,13 @@ class Laws(NamedTuple, Generic[Form]):
         return (self.arrivals, *self.service, *self.patience)
 
 
+class Routes(NamedTuple):
+    """The chances of going on at once as another class, by [cell, step, class, next class]."""
+
+    after_service: np.ndarray
+    after_abandoning: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True)
 class Network:
     """Some cells of one model, in the user's unit of time. Without a schedule there is one step."""
@@ -42,9 +50,9 @@ class Network:
     p_balk: np.ndarray
     p_retry: np.ndarray
     retry_time: np.ndarray
-    # These are by [cell, step].
-    servers: np.ndarray
-    capacity: np.ndarray
+    capacity: np.ndarray  # by [cell, step]
+    pool_servers: np.ndarray  # by [cell, step, pool]; inf for a pure delay
+    speeds: np.ndarray  # by [cell, step, class, pool]; 0 where a pool does not serve a class
     # These are by [cell, class].
     priority: np.ndarray
     reward: np.ndarray
@@ -56,8 +64,9 @@ class Network:
     deadline: Deadline = "wait"
     discipline: str = "fcfs"
     preemption: Preemption = "none"
-    # Pairs of classes. One who abandons the first goes on at once as the second.
-    after_abandoning: tuple[tuple[int, int], ...] = ()
+    preempted_stay: bool = True
+    pooled: bool = False  # it has pools with names, or endless servers
+    routes: Routes | None = None
     # Set where every service is a fixed allotment, and the law of service is a task's need.
     success: Literal["end", "done"] | None = None
 
@@ -72,3 +81,19 @@ class Network:
     @property
     def classes(self) -> int:
         return self.arrival_rate.shape[2]
+
+    @property
+    def pools(self) -> int:
+        return self.pool_servers.shape[2]
+
+    @property
+    def preempts(self) -> bool:
+        return self.preemption in ("resume", "resample", "restart")
+
+    @functools.cached_property
+    def servers(self) -> np.ndarray:
+        """Those of all pools, by [cell, step]. Endless ones count as about as many as are used."""
+        if not self.pooled:
+            return self.pool_servers[..., 0]
+        used = np.ceil(self.arrival_rate.sum(2) * self.service_time.max(2)) + 1
+        return np.where(np.isinf(self.pool_servers), used[..., None], self.pool_servers).sum(2)

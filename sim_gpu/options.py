@@ -37,6 +37,24 @@ class Features(NamedTuple):
     limited: bool = False  # some capacity is finite
     balking: bool = False
     retrying: bool = False
+    endless: bool = False  # some number of servers is infinite
     most_servers: float = 1
     most_places: float = 1  # to wait in
     max_number: int = 0  # the last entry of the distribution of the number present
+
+
+class Route(NamedTuple):
+    origin: str
+    destination: str
+    after_service: bool  # or else after abandoning
+
+    @property
+    def name(self) -> str:
+        return f"{self.origin}{'' if self.after_service else '_lost'}_to_{self.destination}"
+
+
+class Layout(NamedTuple):
+    """Which classes each pool serves, and which routes there are. Their numbers are parameters."""
+
+    pools: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    routes: tuple[Route, ...] = ()

@@ -6,6 +6,7 @@ from sim_gpu.fallback import WithFallback
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.displacement import Displacement
 from sim_gpu.planning.line import Line, Tasking
+from sim_gpu.planning.networks import line_or_network
 from sim_gpu.planning.overflow import Overflow
 from sim_gpu.recursions.day_machines import ChangingDemand, Shifts
 from sim_gpu.recursions.machine import Machine
@@ -23,7 +24,7 @@ def _recursion(machine: type[Machine], most_servers: int = MOST_SERVERS) -> Runn
 
 FCFS = Simulator(descriptions.waiting_line, Line, _recursion(FirstCome))
 PRIORITIES = Simulator(descriptions.waiting_line, Line, _recursion(Priorities))
-EVENTS = Simulator(descriptions.waiting_line, Line, EventEngine())
+EVENTS = Simulator(descriptions.waiting_line, line_or_network, EventEngine())
 
 CHANGING_DEMAND = Simulator(descriptions.waiting_line, Day, _recursion(ChangingDemand))
 SHIFTS = Simulator(descriptions.waiting_line, Day, _recursion(Shifts))

@@ -21,6 +21,7 @@ PHASES = 1024
 MATRIX_PHASES = 256  # of a phase-type law
 MOMENTS = 20  # the highest order that a law gives
 CLASSES = 32
+POOLS = 32
 TRANSIENT_STEPS = 10**5
 EXPRESSION_LENGTH = 2000
 EXPRESSION_DEPTH = 100

@@ -1,6 +1,6 @@
 """Distributions with mean 1. A field is a scalar or has one value to a lane."""
 
-from kernels.distributions.base import TIE, Distribution
+from kernels.distributions.base import TIE, Distribution, Split
 from kernels.distributions.families import (
     Deterministic,
     Erlang,
@@ -27,6 +27,7 @@ __all__ = [
     "Gamma",
     "Hyperexponential",
     "Lognormal",
+    "Split",
     "Tabulated",
     "Uniform",
     "Weibull",

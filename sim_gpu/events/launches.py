@@ -9,7 +9,16 @@ import warp as wp
 
 from sim_gpu.events.loop import records, stores, tallies
 from sim_gpu.events.loop.kernel import advance
-from sim_gpu.events.loop.records import Census, Customer, Entry, Extent, Lanes, Progress, Systems
+from sim_gpu.events.loop.records import (
+    Census,
+    Customer,
+    Entry,
+    Extent,
+    Lanes,
+    Occupancy,
+    Progress,
+    Systems,
+)
 from sim_gpu.events.sizes import (
     CELLS_AT_ONCE,
     CUSTOMER_SECONDS,
@@ -17,7 +26,7 @@ from sim_gpu.events.sizes import (
     first_seats,
     lanes_at_once,
 )
-from sim_gpu.events.systems import lines_of, systems_of
+from sim_gpu.events.systems import stores_of, systems_of
 from sim_gpu.events.timeline import timeline_of
 from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import replication_keys
@@ -46,16 +55,16 @@ class Launches:
         self.levels = np.zeros((plan.cells, *self.noted, job.replications))
 
     def _shape(self, total: str) -> tuple[int, int]:
+        if total == "pool_time":
+            return self.plan.network.pools, 1
         classes = 1 if total in tallies.OF_NO_CLASS else self.plan.network.classes
         return classes, {"number": self.numbers, "within": self.probes}.get(total, 1)
 
     def _lanes(self, own: np.ndarray, keys: np.ndarray, gaps: np.ndarray, seats: int) -> Lanes:
         """Stores are left as they come, so that memory which no customer needs is never touched."""
         lanes, count, device = Lanes(), len(own), self.device
-        classes, heaps_and_lines = (
-            self.plan.network.classes,
-            stores.LINES + lines_of(self.plan.network),
-        )
+        network = self.plan.network
+        classes, heaps_and_lines = network.classes, stores_of(network)
         by_class = (count, self.timeline.rows, classes)
         lanes.cell = wp.array(own, dtype=int, device=device)
         lanes.key = wp.array(keys, dtype=wp.uint64, device=device)
@@ -68,6 +77,8 @@ class Launches:
         lanes.entries = wp.empty(places, Entry, device=device)
         lanes.extents = wp.empty((count, heaps_and_lines), Extent, device=device)
         lanes.census = wp.empty((count, classes), Census, device=device)
+        lanes.occupancy = wp.empty((count, network.pools), Occupancy, device=device)
+        lanes.pool_time = wp.zeros((*by_class[:2], network.pools), wp.float64, device=device)
         lanes.tallies = wp.zeros((*by_class, tallies.TALLIES), wp.float64, device=device)
         lanes.numbers = wp.zeros((*by_class, self.numbers), wp.float64, device=device)
         lanes.within = wp.zeros((*by_class, self.probes), wp.float64, device=device)
@@ -98,11 +109,14 @@ class Launches:
             if name in tallies.TOTALS:
                 parts = tallies.TOTALS[name].items()
                 values = np.sum([weight * counted[..., [tally]] for tally, weight in parts], 0)
+                values = values.sum(2, keepdims=True) if name in tallies.OF_NO_CLASS else values
+            elif name == "pool_time":
+                values = lanes.pool_time.numpy()[..., None]
             else:
                 values = (
                     lanes.numbers.numpy() if name == "number" else lanes.within.numpy().cumsum(-1)
                 )
-            total[cells, ..., replications] = values[:, :, : total.shape[2]]
+            total[cells, ..., replications] = values
 
     def _run_cells(self, cells: np.ndarray, pool: ThreadPoolExecutor) -> None:
         """A replication whose stores fill begins again with larger ones, and draws the same."""
@@ -159,6 +173,6 @@ class Launches:
             stranded = self.totals["still_waiting"]
             for name in totals.keys() & {"decided", "not_early"}:
                 totals[name] += stranded
-            for name in totals.keys() & {"wait", "wait_squared"}:
+            for name in totals.keys() & {"wait", "wait_squared", "stay"}:
                 totals[name][stranded > 0] = np.inf
         return Outcome.of(totals, self.truncated, self._evidence(), self.plan.steady)

@@ -19,11 +19,11 @@ def first_seats(plan: Plan, cells: np.ndarray) -> int:
 
 
 def lanes_at_once(plan: Plan, job: Job, seats: int, on_cpu: bool) -> int:
-    """A seat and its entries in the stores take about 280 bytes, and 100 more for each class."""
+    """A seat and its entries in the stores take 250 bytes, and more for each class and pool."""
     network = plan.network
     numbers = network.features.max_number * ("number" in job.totals)
     probes = 0 if job.probes is None else job.probes.shape[-1]
     tallies = 8 * (network.steps + 2) * network.classes * (32 + numbers + probes)
-    size = seats * (280 + 100 * network.classes) + tallies
+    size = seats * (250 + 100 * network.classes + 50 * network.pools) + tallies
     room, most = (CPU_BYTES, CPU_LANES) if on_cpu else (ACCELERATOR_BYTES, ACCELERATOR_LANES)
     return int(np.clip(room // size, 1, most))

@@ -11,13 +11,15 @@ from sim_gpu.events.loop.allotments import offers_of
 from sim_gpu.events.loop.records import (
     CustomerClass,
     Options,
+    Pool,
     Stage,
     Step,
     Systems,
     blank,
 )
+from sim_gpu.events.loop.stores import LINES
 from sim_gpu.events.timeline import Timeline
-from sim_gpu.network import Network
+from sim_gpu.network import Network, Routes
 from sim_gpu.options import POLICIES
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
@@ -55,7 +57,9 @@ def _with_edges(plan: Day) -> Network:
         network,
         arrival_rate=extended(network.arrival_rate, plan.arrival_rate),
         p_balk=extended(network.p_balk, 0),
-        servers=extended(network.servers, 0, plan.servers_afterwards),
+        pool_servers=extended(network.pool_servers, 0, plan.servers_afterwards),
+        speeds=extended(network.speeds),
+        routes=network.routes and Routes(*map(extended, network.routes)),
         capacity=extended(network.capacity, np.inf),
         patience_rate=extended(network.patience_rate),
         service_time=extended(network.service_time),
@@ -72,7 +76,7 @@ def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables) -
     steps["mean_gap"][:, plan.network.steps + 1 :] = 0  # a backlog comes at once
     steps["target"] = _rounded(network.target[cells, None] / unit)
     steps["capacity"] = np.minimum(network.capacity[cells], 2**31 - 1)
-    steps["servers"] = network.servers[cells]
+    steps["servers"] = np.minimum(network.servers[cells], 2**30)
     steps["arrivals"] = tables.add(network.laws.arrivals)[:, None]
     return steps
 
@@ -87,19 +91,36 @@ def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables)
     classes["p_balk"] = network.p_balk[cells]
     classes["p_return"] = network.p_retry[cells]
     classes["return_time"] = np.minimum(network.retry_time[cells] / unit, 1e36)
-    classes["returns_as"] = np.arange(network.classes)
-    for origin, destination in network.after_abandoning:
-        route = classes[..., origin]
-        route["p_return"], route["return_time"], route["returns_as"] = 1, 0, destination
+    if network.routes:
+        served, lost = (x[cells].any((1, 3))[:, None] for x in network.routes)
+        classes["goes_on_if_served"], classes["goes_on_if_lost"] = served, lost
     classes["priority"] = (priority[:, :, None] > priority[:, None, :]).sum(2)[:, None]
     for name, laws in (("service", network.laws.service), ("patience", network.laws.patience)):
         classes[name] = np.stack([tables.add(law) for law in laws], 1)[:, None]
     return classes
 
 
-def lines_of(network: Network) -> int:
+def _pools(network: Network, cells: np.ndarray) -> np.ndarray:
+    pools = blank(Pool, len(cells), network.steps, network.pools)
+    pools["servers"] = np.minimum(network.pool_servers[cells], 2**30)
+    bits = (network.speeds[cells] > 0) << np.arange(network.classes)[:, None]
+    pools["skills"] = bits.sum(2).astype(np.uint32).view(np.int32)
+    return pools
+
+
+def _routes(network: Network, cells: np.ndarray) -> np.ndarray:
+    if network.routes is None:
+        return np.zeros((len(cells), 1, 1, 1, 2), np.float32)
+    return np.stack([x[cells].cumsum(3) for x in network.routes], -1).astype(np.float32)
+
+
+def stores_of(network: Network) -> int:
+    return LINES + _lines_of(network) + network.pools * network.preempts
+
+
+def _lines_of(network: Network) -> int:
     """Each class has a line, and a second one if its services can be interrupted."""
-    interrupts = network.preemption == "resume" or (_requeues(network) and network.steps > 1)
+    interrupts = network.preempts or (_requeues(network) and network.steps > 1)
     return network.classes * (2 if interrupts else 1)
 
 
@@ -113,7 +134,10 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     options["deadline"] = records.DEADLINES.index(network.deadline)
     options["discipline"] = records.DISCIPLINES.index(network.discipline)
     options["preemption"] = records.PREEMPTIONS.index(network.preemption)
-    options["classes"], options["lines"] = network.classes, lines_of(network)
+    options["classes"], options["lines"] = network.classes, _lines_of(network)
+    options["pools"], options["stores"] = network.pools, stores_of(network)
+    options["pooled"], options["routes"] = network.pooled, network.routes is not None
+    options["preempted_stay"] = network.preempted_stay
     options["first_stage"] = timeline.first_stage[cells]
     options["first_counted_stage"] = (timeline.stages["row"] > 0).argmax()
     options["probes"] = 0 if job.probes is None else job.probes.shape[-1]
@@ -124,6 +148,7 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     limited = np.isfinite(network.capacity[cells]).any(1)
     options["times_patience"] = options["counts_present"] | limited
     in_order = network.discipline == "fcfs" and network.preemption == "none"
+    in_order &= not (network.pooled or network.routes)
     in_order &= np.ptp(network.priority[cells], 1) == 0
     watched = options["times_patience"] | options["by_stage"] | options["by_arrival"]
     options["foresees"] = in_order & ~watched & (plan.servers[cells] > 0)
@@ -143,7 +168,7 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     if job.probes is not None:
         probes = job.probes[cells] / plan.time_unit[cells, None, None, None]
         probes = probes[:, np.clip(np.arange(timeline.rows) - 1, 0, probes.shape[1] - 1)]
-    under_way = plan.under_way(int(network.servers[cells].max()))[cells]
+    under_way = plan.under_way(1 if network.pooled else int(network.servers[cells].max()))[cells]
 
     def array(values: np.ndarray, dtype: type) -> wp.array:
         return wp.array(np.ascontiguousarray(values), dtype=dtype, device=device)
@@ -154,6 +179,9 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     systems.watched = array(timeline.watched[cells].astype(np.int32), int)
     systems.steps = array(_steps(plan, network, cells, tables), Step)
     systems.classes = array(_classes(plan, network, cells, tables), CustomerClass)
+    systems.pools = array(_pools(network, cells), Pool)
+    systems.slowness = array(1 / np.maximum(network.speeds[cells], 1e-30), wp.float64)
+    systems.routes = array(_routes(network, cells), wp.vec2)
     systems.tables = tables.on(device)
     systems.under_way = array(under_way, float)
     systems.offers = array(offers, float)

@@ -79,3 +79,16 @@ def unseen(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
     if isinstance(distribution, family.Exponential | family.Deterministic):
         return np.zeros(len(draws))
     return np.maximum(share(distribution) - share(family.Exponential()), 0)
+
+
+def unseen_growth(distribution: Any, rate: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return the share of E exp(rate·S) that lies beyond the greatest of so many draws.
+
+    It counts draws down to a chance of 10⁻¹⁵, since rarer ones never come in any real system.
+    """
+    above = survival(distribution, _POINTS[None])
+    pieces = (
+        np.where(above > 1e-15, above * np.exp(np.minimum(rate[:, None] * _POINTS, 600)), 0)
+        * _WIDTHS
+    )
+    return (pieces * (above * draws[:, None] < 1)).sum(1) / pieces.sum(1)

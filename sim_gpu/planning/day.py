@@ -10,8 +10,9 @@ from kernels.distributions import Deterministic
 from kernels.transient.periods import last_staffing
 from sim_gpu.measures import Measure
 from sim_gpu.network import Network
-from sim_gpu.planning import ratios
+from sim_gpu.planning import flows, ratios
 from sim_gpu.planning.line import Line
+from sim_gpu.planning.networks import line_or_network
 from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
@@ -35,13 +36,16 @@ class Day(Plan):
 
     def __init__(self, network: Network, settings: Settings) -> None:
         assert network.schedule is not None
-        self.schedule, self.on_duty = network.schedule, network.servers
-        self.servers_afterwards = network.servers[:, -1]
+        self.schedule, self.on_duty = network.schedule, network.pool_servers
+        self.servers_afterwards = self.on_duty[:, -1]  # by [cell, pool]
         if self.schedule.closing == "finish":
-            staying = last_staffing(network.servers.T, self.schedule.periodic, np).T
-            servers = np.where(network.arrival_rate.any(2), network.servers, staying)
-            capacity = np.maximum(network.capacity, servers * (servers > network.servers))
-            network = replace(network, servers=servers, capacity=capacity)
+            by_step = self.on_duty.swapaxes(0, 1)
+            staying = last_staffing(by_step, self.schedule.periodic, np).swapaxes(0, 1)
+            servers = np.where(network.arrival_rate.any(2, keepdims=True), self.on_duty, staying)
+            room = np.where(servers > self.on_duty, servers, 0).sum(2)
+            network = replace(
+                network, pool_servers=servers, capacity=np.maximum(network.capacity, room)
+            )
             self.servers_afterwards = staying[:, -1]
         super().__init__(network, settings)
         self.time_unit = np.full(self.cells, self.schedule.step)
@@ -66,7 +70,7 @@ class Day(Plan):
             p_balk=all_day(np.average(stays_out, 1, weights)),
             p_retry=all_day(np.average(network.p_retry, 1, weights)),
         )
-        return Line(steady, self.settings)
+        return line_or_network(steady, self.settings)
 
     @property
     def forgets_its_start(self) -> bool:
@@ -78,7 +82,8 @@ class Day(Plan):
     def factors(self) -> dict[str, np.ndarray]:
         return super().factors() | {
             "per_time": 1 / self.time_unit,
-            "per_server": np.where(self.on_duty > 0, 1 / self.on_duty, 0),
+            "per_server": self.per_server(self.on_duty.sum(2)),
+            "per_server_of_a_pool": self.per_server(self.on_duty),
             "reward": self.network.reward[:, None],
         }
 
@@ -97,7 +102,7 @@ class Day(Plan):
         if not closed.any():
             return found
         reach = SERVICES_TO_A_CLOSURE * network.service_time.max((1, 2)) / step
-        ends_closed = (self.servers_afterwards == 0) & (not self.schedule.periodic)
+        ends_closed = ~self.servers_afterwards.any(1) & (not self.schedule.periodic)
         gap, length = np.where(ends_closed, 0, np.inf), np.where(ends_closed, np.inf, 0)
         for i in [*reversed(range(self.schedule.steps))] * (1 + self.schedule.periodic):
             length = np.where(closed[:, i], np.where(gap == 0, length, 0) + 1, length)
@@ -113,7 +118,9 @@ class Day(Plan):
         random = not (self.clockwork and isinstance(self.laws.patience[0], Deterministic))
         burst = np.minimum(1 + network.servers / 3, 1 + arrivals) * random
         wait = self.wait_scale()[..., 0] / self.schedule.step
-        possible = {name: x > 0 for name, x in Line(network, self.settings).bursts().items()}
+        possible = {
+            name: x > 0 for name, x in line_or_network(network, self.settings).bursts().items()
+        }
         for name in ("blocked", "lost", "failed", "tardy"):
             possible[name] |= np.isfinite(network.capacity).any(1)
         sizes = {name: burst * x[:, None] for name, x in possible.items()}
@@ -128,14 +135,23 @@ class Day(Plan):
         sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
         before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog
         someone_came = before + arrivals.cumsum(1) > 0
-        comes = (arrivals > 0) | someone_came & (network.p_retry.max((1, 2))[:, None] > 0)
+        return_later = (network.p_retry.max((1, 2))[:, None] > 0) | (network.routes is not None)
+        comes = (arrivals > 0) | someone_came & return_later
         return {name: size * comes for name, size in sizes.items()} | {
             name: sizes[like] * someone_came for name, like in _IN_THE_STEP.items()
         }
 
     def invalid(self) -> np.ndarray:
-        no_room = self.network.capacity < self.network.servers
-        return (np.isinf(self.network.patience_rate).any(2) | no_room).any(1)
+        network = self.network
+        no_room = (network.capacity < network.pool_servers[..., 0]) & (network.pools == 1)
+        if network.routes:  # those who are left go round with the staffing that stays on
+            servers = np.concatenate(
+                [network.pool_servers[:, :-1], self.servers_afterwards[:, None]], 1
+            )
+            no_room = (
+                no_room | flows.has_bad_routes(replace(network, pool_servers=servers))[:, None]
+            )
+        return (np.isinf(network.patience_rate).any(2) | no_room).any(1)
 
     @functools.cached_property
     def supply(self) -> np.ndarray:
@@ -144,9 +160,9 @@ class Day(Plan):
 
     def unstable(self) -> np.ndarray:
         """A day that repeats is unstable if it is sure to leave more behind each time."""
-        if not self.schedule.periodic:
-            return np.zeros(self.cells, bool)
         network = self.network
+        if not self.schedule.periodic or network.pooled or network.preemption == "resample":
+            return np.zeros(self.cells, bool)
         # Where services may go on after a shift, as many can be busy as are ever on duty.
         finishes = self.schedule.shift_end == "finish"
         servers = network.servers.max(1, keepdims=True) if finishes else network.servers
@@ -155,7 +171,7 @@ class Day(Plan):
         return np.where(staying > 0, staying / fastest, 0).sum(1) >= 1
 
     def may_be_swamped(self) -> np.ndarray:
-        return self.average.queueing | (self.p_retry == 1)
+        return self.average.queueing | self.average.may_be_swamped() | (self.p_retry == 1)
 
     def seems_swamped(self) -> np.ndarray:
         return self.average.seems_swamped() & self.schedule.periodic
@@ -169,10 +185,15 @@ class Day(Plan):
         Chance alone builds a queue of about the root of the arrivals, and a peak one of a day's.
         """
         network = self.network
-        daily = network.arrival_rate.sum((1, 2)) * self.schedule.step
+        daily = network.arrival_rate.sum((1, 2)) * self.schedule.step * self.average.visits
         by_chance = np.sqrt(daily * days * (1 + self.variability()))
         leaving = network.patience_rate.mean(1) * (1 - network.p_retry.max(1))
-        lingering = np.where(leaving > 0, self.arrival_rate / leaving, 0).sum(1)
+        rates = (
+            self.arrival_rate
+            if network.routes is None
+            else (self.rate * self.average.visits)[:, None]
+        )
+        lingering = np.where(leaving > 0, rates / leaving, 0).sum(1)
         return network.servers.max(1) + daily + 2 * lingering + RUNAWAY_DEVIATIONS * by_chance
 
     def days_to_settle(self) -> np.ndarray:

@@ -12,7 +12,15 @@ from sim_gpu.measures import Measure, Totals
 from sim_gpu.planning import ratios, settling
 from sim_gpu.planning.plan import Plan
 
-WAITS = ("mean_wait", "mean_queue", "mean_wait_served", "mean_number", "wait_quantile", "var_wait")
+WAITS = (
+    "mean_wait",
+    "mean_queue",
+    "mean_wait_served",
+    "mean_number",
+    "wait_quantile",
+    "var_wait",
+    "mean_sojourn",
+)
 
 
 class Line(Plan):
@@ -37,7 +45,7 @@ class Line(Plan):
             "rate": self.network.arrival_rate,
             "total_rate": self.rate,
             "reward": self.network.reward[:, None],
-            "per_server": 1 / np.maximum(self.servers, 1),
+            "per_server": self.per_server(self.network.pool_servers.sum(2)),
             "p_quit": 1 - self.network.p_retry,
         }
 
@@ -48,6 +56,11 @@ class Line(Plan):
 
     def invalid(self) -> np.ndarray:
         return self.capacity < self.servers
+
+    @property
+    def visits(self) -> np.ndarray:
+        """How many classes a customer passes through, on average."""
+        return np.ones(self.cells)
 
     @functools.cached_property
     def least_held(self) -> np.ndarray:
@@ -210,7 +223,7 @@ class Line(Plan):
         random = not self.clockwork or (impatient & (not fixed_patience)) | balking
         burst = random * (self.rate > 0) * (1 + self.rate * self.wait.relaxation / 2)
         keeps_up = self.clockwork & (self.loads.sum(1) <= self.servers)
-        queues = (self.capacity > self.servers) & ~keeps_up
+        queues = ((self.capacity > self.servers) & ~keeps_up) | self.network.pooled
         leaves = queues & ((impatient & (deadline not in ("admit", "late"))) | balking)
         refused = np.isfinite(self.capacity) | (impatient & (deadline == "admit"))
         lingers = queues & np.isfinite(self.patience_rate).any(1)
@@ -223,6 +236,8 @@ class Line(Plan):
             **dict.fromkeys(("wait", "wait_served", "queued"), wait),
             "number": burst * self.pace / self.time_unit,
             "waited": burst * queues,
+            "preempted": burst * self.network.preempts * (np.ptp(self.network.priority, 1) > 0),
+            "never_served": burst * (leaves | refused),
             "abandoned": burst * leaves,
             "early": burst * leaves * ((target > 0) | ~lingers | balking),
             "blocked": burst * refused,

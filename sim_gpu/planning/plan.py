@@ -45,6 +45,10 @@ class Plan:
         """Return the measures' factors: by cell, by [cell, time] or by [cell, time, class]."""
         return {"time": self.time_unit}
 
+    @staticmethod
+    def per_server(servers: np.ndarray) -> np.ndarray:
+        return np.where(servers > 0, 1 / servers, 0)
+
     def controls(self) -> tuple[str, ...]:
         """Return the totals whose mean is known to be 0."""
         return ("gap_noise",)

@@ -31,6 +31,7 @@ TIME_AVERAGES = {
     "utilization": Ratio("busy", "elapsed", ("per_server",)),
 }
 P_NUMBER = Ratio("number", "elapsed", rest="number")
+POOL_UTILIZATION = Ratio("pool_time", "elapsed", ("per_server_of_a_pool",))
 
 
 def _waits(conditional: bool) -> dict[str, Measure]:
@@ -40,6 +41,7 @@ def _waits(conditional: bool) -> dict[str, Measure]:
         "mean_wait_served": Ratio("wait_served", "started", ("time",), conditional=True),
         "mean_wait_abandoned": Ratio("wait_abandoned", "abandoned", ("time",), conditional=True),
         "var_wait": Variance(Ratio("wait_squared", "decided", ("time", "time"), conditional), mean),
+        "mean_sojourn": Ratio("stay", "decided", ("time",), conditional),
         "wait_quantile": Quantile(Ratio("within", "decided", (), conditional), mean, "quantile"),
     }
 
@@ -49,7 +51,7 @@ def _reward_share(gained: str, offered: str) -> Ratio:
 
 
 def steady(customers: str) -> dict[str, Measure]:
-    """Averages over time follow by Little's law, from the total of those who come at the rate λ."""
+    """Averages over time follow by Little's law, from the ``customers`` whose rate is known."""
     return {
         **SHARES,
         **_waits(conditional=False),
@@ -60,6 +62,8 @@ def steady(customers: str) -> dict[str, Measure]:
         "utilization": Ratio("work", "elapsed", ("per_server",)),
         "attempt_rate": Ratio("decided", customers, ("rate",)),
         "p_never_served": Ratio("lost", customers, ("p_quit",)),
+        "preemptions": Ratio("preempted", "decided"),
+        "pool_utilization": POOL_UTILIZATION,
         "reward_share": _reward_share("succeeded", "decided"),
         "reward_rate": Ratio("succeeded", customers, ("total_rate",), weights=("reward", None)),
     }
@@ -85,6 +89,8 @@ def over_time(shares: str) -> dict[str, Measure]:
         **_waits(conditional=True),
         **TIME_AVERAGES,
         "p_number": P_NUMBER,
+        "preemptions": Ratio("preempted", "decided", conditional=True),
+        "pool_utilization": POOL_UTILIZATION,
         "arrival_count": Ratio("arrived", "elapsed"),
         "attempt_rate": Ratio("arrived", "elapsed", ("per_time",)),
         "p_never_served": Ratio("never_served", "fresh", conditional=True, rest="started"),

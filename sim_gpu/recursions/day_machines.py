@@ -98,7 +98,7 @@ class Shifts(Machine):
             )
             yield Phase(at_once, 1e-20 * runs, -1, kept=False)
         yield from (Phase(step, 1.0 * runs, stage) for stage, step in enumerate(steps))
-        afterwards = steps[-1]._replace(servers=self.plan.servers_afterwards)
+        afterwards = steps[-1]._replace(servers=self.plan.servers_afterwards[:, 0])
         yield Phase(afterwards, AFTER_THE_DAY * runs, len(steps), closed=True)
 
     def record(

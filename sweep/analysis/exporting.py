@@ -18,7 +18,15 @@ from kernels.status import Status
 from sweep.analysis.output_files import replacing
 from sweep.errors import require_known
 from sweep.limits import require_within
-from sweep.storage.datasets import Cube, dataset_of, flattened, metrics_of, select, study_of
+from sweep.storage.datasets import (
+    Cube,
+    dataset_of,
+    flattened,
+    metrics_of,
+    select,
+    statuses_of,
+    study_of,
+)
 from sweep.study.chunking import Plan
 
 BLOCK_ROWS = 2**19
@@ -57,7 +65,10 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
         room //= sizes[dim]
     plan = Plan(sizes, lengths, None)
     names = _column_names(dataset, list(sizes))
-    status_names = pa.array([each.name.lower() for each in Status])
+    statuses, status_names = (
+        {"status", *statuses_of(dataset)},
+        pa.array([each.name.lower() for each in Status]),
+    )
     for index in range(plan.total):
         block = dataset.isel(plan.box(index)).compute()
         columns, here = {}, {dim: block.sizes[dim] for dim in sizes}
@@ -65,7 +76,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
             variable = block[name].variable
             if variable.dtype.kind in "biuf":
                 values = pa.array(flattened(variable, here))
-                columns[name] = status_names.take(values) if name == "status" else values
+                columns[name] = status_names.take(values) if name in statuses else values
             else:
                 labels = pa.array(
                     [_as_text(x) if guard_labels else str(x) for x in variable.values.ravel()]
@@ -80,7 +91,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
 def _csv(dataset: xr.Dataset, path: Path) -> None:
     labels = (
         str(x)
-        for each in dataset.coords.values()
+        for each in dataset.variables.values()
         if each.dtype.kind not in "biuf"
         for x in each.values.ravel()
     )
@@ -145,7 +156,12 @@ def _netcdf(dataset: xr.Dataset, path: Path) -> None:
         if each.dtype.kind in "OTU"
     }
     flags = np.array(list(Status), dataset["status"].dtype)
-    dataset = dataset.assign(status=dataset["status"].assign_attrs(flag_values=flags))
+    dataset = dataset.assign(
+        {x: dataset[x].assign_attrs(flag_values=flags) for x in statuses_of(dataset)}
+    )
+    dataset = dataset.assign(
+        {x: y.compute() for x, y in dataset.data_vars.items() if y.dtype == object}
+    )
     dataset = dataset.assign_coords(labels).assign_attrs(Conventions="CF-1.10")
     dataset.drop_encoding().to_netcdf(path, engine="h5netcdf")
 

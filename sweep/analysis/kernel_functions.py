@@ -22,6 +22,7 @@ from sweep.study.cases import Case, choose
 from sweep.study.grid import span_of
 from sweep.study.laws.families import fields_among
 from sweep.study.parameters.builder import GridBuilder
+from sweep.study.parameters.classes import flattened
 from sweep.study.parameters.ranges import require_in_domain
 from sweep.study.request import Request
 from sweep.tables.places import Surroundings
@@ -142,7 +143,7 @@ def _of_one_metric(
     require_known(
         "method", method, dict.fromkeys(each.method for each in formulas), "a method with a formula"
     )
-    builder = GridBuilder(declared, choices, Surroundings())
+    builder = GridBuilder(declared, flattened(declared, choices), Surroundings())
     if varying := [*builder.grid.sizes, *builder.expressions]:
         raise StudyError(
             f"{listed(varying)}: a kernel takes one value of each choice. "
@@ -154,6 +155,7 @@ def _of_one_metric(
         name: each.values.item() for name, each in builder.grid.choices.items()
     } | {"method": method}
     fixed |= {"classes": vocabulary.classes} if vocabulary.classes else {}
+    fixed |= {"layout": vocabulary.model.layout}
     defaults = {name: each.values for name, each in builder.grid.numbers.items()}
     numbers = declared.numbers(vocabulary.classes)
     # One that is optional and has no default shapes the result, so it is a choice.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from sim_gpu.options import Layout
 from sweep.errors import listed
 
 if TYPE_CHECKING:
@@ -61,15 +62,29 @@ class Number(NamedTuple):
     special: tuple[Span, ...] = ()  # what formulas may need of it, from the least to the most
     whole_where: "Condition | None" = None  # where it cannot be continued
     optional: bool = False  # left out, or at its default, it adds nothing to the cube
+    endless: bool = False  # it may be written as inf, though no expression or search may reach that
     gaps: bool = False  # a table may leave it blank
 
     def at_default(self, values: Any) -> bool:
         return getattr(values, "ndim", 1) == 0 and values == self.default
 
+    @property
+    def written(self) -> Domain:
+        """The values that a study may write down."""
+        return (
+            self.domain._replace(text=f"{self.domain.text}, or inf", infinite=True)
+            if self.endless
+            else self.domain
+        )
+
 
 class Choice(NamedTuple):
     meaning: str
     options: tuple[Any, ...]
+    optional: bool = False  # at its default, it adds nothing to the cube
+
+    def at_default(self, values: Any) -> bool:
+        return values.ndim == 0 and values == self.default
 
     @property
     def default(self) -> Any:
@@ -236,7 +251,8 @@ class Model:
     metrics: Mapping[str, Metric] = field(compare=False)
     formulas: tuple[Formula, ...]
     class_parameters: Mapping[str, Parameter] = field(compare=False, default_factory=dict)
-    pools: tuple[str, ...] = ()  # the names that a study has given its pools of servers
+    pool_parameters: Mapping[str, Number] = field(compare=False, default_factory=dict)
+    layout: Layout = field(default_factory=Layout)  # the pools and routes of one study
     transient: tuple[Formula, ...] = ()
     changing: tuple[str, ...] = ()  # the parameters that can change over time
     ascending: tuple[tuple[str, str], ...] = ()  # pairs of which the first cannot pass the second
@@ -252,6 +268,35 @@ class Model:
     fingerprints: Mapping[str, str] = field(compare=False, default_factory=dict)
     # Parameters and metrics that an earlier release lacked, whose names a study may use itself.
     newer: tuple[str, ...] = ()
+
+    @property
+    def pools(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.layout.pools)
+
+    def laid_out(self, layout: Layout) -> "Model":
+        """Return the model with a parameter for each number of these pools and routes."""
+        own = self.pool_parameters
+        added = {x.name: own["route"] for x in layout.routes}
+        for pool, served in layout.pools:
+            added |= {f"{pool}_servers": own["servers"]} | {
+                f"{pool}_{x}_speed": own["speed"] for x in served
+            }
+        model = replace(
+            self,
+            layout=layout,
+            parameters={**self.parameters, **added},
+            changing=(*self.changing, *added),
+        )
+        if not layout.pools:
+            return replace(
+                model, metrics={name: x for name, x in self.metrics.items() if x.by != "pool"}
+            )
+        return replace(
+            model,
+            parameters={name: x for name, x in model.parameters.items() if name != "servers"},
+            ascending=(),
+            first_plans={f"{pool}_servers": self.first_plans["servers"] for pool in model.pools},
+        )
 
     def leaving_free(self, own: Collection[str], classes: Collection[str]) -> "Model":
         """Return the model without the newer names that a study uses for values of its own."""
@@ -278,6 +323,6 @@ class Model:
         return {name: each for name, each in named.items() if isinstance(each, Number)}
 
     def metric_named(self, name: str, classes: Iterable[str]) -> str | None:
-        """The metric that a name stands for, whole or as one class's part."""
-        options = (name, *(name.removeprefix(f"{prefix}_") for prefix in classes))
+        """The metric that a name stands for, whole or as the part of a class or a pool."""
+        options = (name, *(name.removeprefix(f"{prefix}_") for prefix in (*classes, *self.pools)))
         return next((each for each in options if each in self.metrics), None)

@@ -1,8 +1,11 @@
 """The model ``multiclass``."""
 
 from sim_gpu.options import DISCIPLINES, POLICIES
+from sweep import limits
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
     Choice,
     Domain,
     Formula,
@@ -35,12 +38,13 @@ from sweep.catalogue.terms import (
     NO_BALKING,
     NO_PRIORITIES,
     NO_RETRIES,
+    ONE_LINE,
     ONE_SERVER,
     PATIENCE,
     PATIENCE_RATE,
     QUANTILE,
     RENEGING,
-    SERVERS,
+    SERVERS_OR_A_DELAY,
     SERVICE,
     SERVICE_TIME,
     TARGET_WAIT,
@@ -50,6 +54,10 @@ from sweep.catalogue.terms import (
 _REWARDS = {
     "reward_share": Metric("Share of the offered reward that is gained", share=True, by=None),
     "reward_rate": Metric("Reward gained per unit of time", time_power=-1, by=None),
+}
+_OF_NETWORKS = {
+    "preemptions": Metric("Times that one is pushed out, for each arrival"),
+    "pool_utilization": Metric("Share of a pool's time that is busy", share=True, by="pool"),
 }
 _SIMULATED = (*ALL, *_REWARDS)
 _MIXED = (
@@ -61,21 +69,32 @@ _MIXED = (
     RENEGING,
     NO_BALKING,
     NO_RETRIES,
+    ONE_LINE,
 )
 
 MULTICLASS = Model(
     name="multiclass",
-    about="Several classes, one pool of servers",
+    about="Several classes, with priorities, pools of servers and routes",
     parameters={
-        "servers": SERVERS,
+        "servers": SERVERS_OR_A_DELAY,
         "capacity": CAPACITY,
         "target_wait": TARGET_WAIT,
         "deadline": DEADLINE,
         "discipline": Choice("Who is served next", (*DISCIPLINES, *POLICIES)),
+        "preemption": Choice(
+            "What becomes of a service that a higher priority interrupts",
+            ("none", "resume", "resample", "restart"),
+            optional=True,
+        ),
+        "preempted": Choice(
+            "Whether one who was interrupted can still give up",
+            ("stay", "may_leave"),
+            optional=True,
+        ),
         "quantile": QUANTILE,
         "max_number": MAX_NUMBER,
     },
-    metrics=MEANS | _REWARDS | OF_THE_WAIT | OF_NUMBERS,
+    metrics=MEANS | _REWARDS | OF_THE_WAIT | OF_NUMBERS | _OF_NETWORKS,
     formulas=(
         Formula(
             method="exact",
@@ -83,13 +102,14 @@ MULTICLASS = Model(
             about="The transform of the offered wait, by collocation",
             conditions=_MIXED,
             metrics=(*NO_SERVICE_LEVEL, *_REWARDS),
+            on_request=("mean_sojourn",),
             cost=3e-3,
             lanes=4,
             sizes=(64, 256, 1024),
         ),
         simulators.recursion(_SIMULATED, RECURSIVE, NO_PRIORITIES),
         simulators.priorities(_SIMULATED, RECURSIVE),
-        simulators.events(_SIMULATED, (*RECURSIVE, "p_number")),
+        simulators.events(_SIMULATED, (*RECURSIVE, "p_number", *_OF_NETWORKS)),
         Formula(
             method="thinning",
             home="kernels.multiclass:thinning",
@@ -112,7 +132,7 @@ MULTICLASS = Model(
         "patience_rate": PATIENCE_RATE,
         "service_time": SERVICE_TIME,
         "priority": Number(
-            "A higher priority goes first, and does not preempt",
+            "A higher priority goes first",
             Domain("from -1e6 to 1e6", -1e6, 1e6),
             0,
             special=(Span.only(0.0),),
@@ -122,10 +142,34 @@ MULTICLASS = Model(
         "patience": PATIENCE,
         **BALKING_AND_RETRIES,
     },
-    transient=(simulators.events_over_time((*OVER_TIME, *_REWARDS), ALSO_OVER_TIME),),
+    pool_parameters={
+        "servers": Number(
+            "Number of servers",
+            Domain(
+                f"a whole number up to {limits.SERVERS:,}, or inf",
+                high=limits.SERVERS,
+                infinite=True,
+                whole=True,
+            ),
+            counts=True,
+        ),
+        "speed": Number("The pool's speed at a class", POSITIVE, 1),
+        "route": Number("Chance of going on as another class", SHARE, 0),
+    },
+    transient=(
+        simulators.events_over_time((*OVER_TIME, *_REWARDS), (*ALSO_OVER_TIME, *_OF_NETWORKS)),
+    ),
     changing=QUEUE.changing,
     ascending=QUEUE.ascending,
     first_plans=QUEUE.first_plans,
     trends=(MORE_SERVERS_HELP,),
-    newer=(*BALKING_AND_RETRIES, "max_number", *OF_NUMBERS),
+    newer=(
+        *BALKING_AND_RETRIES,
+        "max_number",
+        *OF_NUMBERS,
+        *_OF_NETWORKS,
+        "preemption",
+        "preempted",
+        "mean_sojourn",
+    ),
 )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sim_gpu.options import Features
+from sim_gpu.options import Features, Layout
 from sweep import limits
 from sweep.catalogue.declaration import (
     ANYTHING,
@@ -26,10 +26,30 @@ from sweep.catalogue.declaration import (
     where,
 )
 
-ONE_SERVER = always("servers", 1)
+
+def servers_of(system: System) -> Span:
+    """Pools have whole numbers of servers, and their total is of no use to any formula."""
+    return system.spans.get("servers", Span(0, limits.SERVERS, True))
+
+
+ONE_SERVER = Condition(
+    "servers = 1", lambda s: (servers_of(s).low == 1) & (servers_of(s).high == 1)
+)
+FINITE_SERVERS = Condition("finite servers", lambda s: not s.choices.get("endless servers"))
+ENDLESS_SERVERS = Condition(
+    "servers = inf",
+    lambda s: bool(s.choices.get("endless servers")) and servers_of(s).low == math.inf,
+)
+NO_POOLS = Condition("no pools", lambda s: not s.choices.get("layout", Layout()).pools)
+NO_ROUTES = Condition("no routes", lambda s: not s.choices.get("layout", Layout()).routes)
+NO_PREEMPTION = Condition("no preemption", lambda s: s.choices.get("preemption", "none") == "none")
+ONE_LINE = Condition(
+    "finite servers, and no pools, routes or preemption",
+    lambda s: all(x.holds(s) for x in (FINITE_SERVERS, NO_POOLS, NO_ROUTES, NO_PREEMPTION)),
+)
 UNLIMITED = always("capacity", math.inf)
 WHOLE_SERVERS = Condition(
-    "whole numbers of servers, and no derivative in them", lambda s: s.spans["servers"].whole
+    "whole numbers of servers, and no derivative in them", lambda s: servers_of(s).whole
 )
 FCFS = where("discipline", "fcfs")
 POISSON = where("arrivals", "exponential")
@@ -62,6 +82,7 @@ SERVERS = Number(
         "a finite capacity", lambda s: "capacity" in s.spans and s.spans["capacity"].low < math.inf
     ),
 )
+SERVERS_OR_A_DELAY = SERVERS._replace(endless=True)
 CAPACITY = Number(
     "Most customers in the system",
     Domain("a whole number, or inf", high=1e15, infinite=True, whole=True),
@@ -125,6 +146,7 @@ def features(system: System) -> dict[str, Any]:
         limited=bool(capacity.low < math.inf),
         balking=not NO_BALKING.holds(system),
         retrying=not NO_RETRIES.holds(system),
+        endless=not FINITE_SERVERS.holds(system),
         most_servers=min(servers.high, limits.SIMULATED_SERVERS),
         most_places=max(places, 1) if places < math.inf else 1,
         max_number=int(system.spans.get("max_number", Span.only(0)).high),

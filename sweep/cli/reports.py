@@ -26,7 +26,7 @@ def _parameter_row(name: str, declared: Parameter) -> list[str]:
     symbol = f" ({declared.symbol})" if isinstance(declared, Number) and declared.symbol else ""
     takes = "a distribution"
     if isinstance(declared, Number):
-        takes = declared.domain.text
+        takes = declared.written.text
     elif isinstance(declared, Choice):
         takes = ", ".join(map(str, declared.options)).lower()
     return [
@@ -200,21 +200,39 @@ def cube_report(dataset: "xr.Dataset") -> str:
 def _in_order(dataset: "xr.Dataset") -> list[str]:
     from sweep.storage.datasets import metrics_of
 
-    paired = (x for name in metrics_of(dataset) for x in (name, f"{name}_se") if x in dataset)
+    ends = ("", "_label", "_se")
+    paired = (name + end for name in metrics_of(dataset) for end in ends if name + end in dataset)
     return list(dict.fromkeys([*paired, *sorted(map(str, dataset.data_vars))]))
 
 
-def values_report(dataset: "xr.Dataset") -> str:
+def _table(dataset: "xr.Dataset", names: list[str], statuses: list[str]) -> str:
     from kernels.status import Status
 
-    values = dataset[_in_order(dataset)].reset_coords(drop=True)
-    if "label" in dataset.coords and dataset["label"].dims == ("time",):
+    values = dataset[names].reset_coords(drop=True)
+    if "label" in dataset.coords and dataset["label"].dims == ("time",) and "time" in values.dims:
         values = values.assign_coords(time=dataset["label"].values)
-    table = (values if values.dims else values.expand_dims("cell")).to_dataframe(
-        list(dict.fromkeys([*dataset["status"].dims, *values.dims])) or None
-    )
-    table["status"] = [Status(each).name.lower() for each in table.pop("status")]
+    order = [x for x in dict.fromkeys([*dataset["status"].dims, *values.dims]) if x in values.dims]
+    table = (values if values.dims else values.expand_dims("cell")).to_dataframe(order or None)
+    for name in (x for x in statuses if x in table):
+        table[name] = [Status(each).name.lower() for each in table.pop(name)]
+    if (len(own := [x for x in statuses if x in table])) > 1 and table[own].nunique(
+        axis=1
+    ).max() == 1:
+        table = table.drop(columns=own).assign(status=table[own[0]])
     upright = len(table) > 1 and (len(table) > 6 or len(table.columns) < 8)
     return (table if upright else table.T).to_string(
         float_format="{:.6g}".format, header=len(table) > 1
     )
+
+
+def values_report(dataset: "xr.Dataset") -> str:
+    """Variables that lack a dimension, or lie along the pools, get a table of their own."""
+    from sweep.storage.datasets import status_of, statuses_of
+
+    statuses, groups = statuses_of(dataset), dict[Any, list[str]]()
+    for name in (x for x in _in_order(dataset) if x not in statuses):
+        dims, status = dataset[name].dims, str(status_of(dataset, name).name)
+        key = dims if status != "status" or "pool" in dims else None
+        groups.setdefault(key, []).extend([name, status])
+    ordered = sorted(groups.items(), key=lambda x: math.inf if x[0] is None else len(x[0]))
+    return "\n\n".join(_table(dataset, list(dict.fromkeys(x)), statuses) for _, x in ordered)

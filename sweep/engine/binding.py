@@ -33,12 +33,12 @@ def distributions_of(
 
 
 def by_class(request: Request, results: Mapping[str, Any]) -> dict[str, Any]:
-    """Add each class's part of a metric as ``CLASS_METRIC``. The results have their cells last."""
+    """Add each class's or pool's part of a metric, as ``NAME_METRIC``. The cells come last."""
+    owners = {"customer_class": request.classes, "pool": request.model.pools}
     parts = {
         f"{prefix}_{name}": results[name][number]
         for name in results.keys() & request.model.metrics.keys()
-        if request.dims_of(name)[-1:] == ("customer_class",)
-        for number, prefix in enumerate(request.classes)
+        for number, prefix in enumerate(owners.get("".join(request.dims_of(name)[-1:]), ()))
     }
     return {**results, **parts}
 

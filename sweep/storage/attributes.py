@@ -75,12 +75,17 @@ def _variable(name: str, variable: Variable) -> Any:
 def resolved_study(study: Study) -> dict[str, Any]:
     """All that decides the numbers in a cube. Two studies are the same if this is."""
     request, grid = study.request, study.grid
-    optional = {name: each for name, each in study.numbers.items() if each.optional}
+    declared = {**study.model.parameters, **study.numbers}
+    optional: dict[str, Any] = {
+        name: x for name, x in declared.items() if getattr(x, "optional", False)
+    }
     links, timetable = request.links, study.timetable
     parameters = {
         name: each
         for name, each in (grid.numbers | grid.choices).items()
-        if name != "method" and not (name in optional and optional[name].at_default(each.values))
+        if name != "method"
+        and not name.startswith("endless ")
+        and not (name in optional and optional[name].at_default(each.values))
     }
     found = {
         "model": request.model.name,
@@ -122,7 +127,8 @@ def resolved_study(study: Study) -> dict[str, Any]:
             for name, each in (*links.derived, *links.reduced)
             if not is_internal(name)
         },
-        "pools": request.model.pools,
+        "pools": request.model.layout.pools,
+        "routes": [x.name for x in request.model.layout.routes],
         **request.model.fingerprints,
         "time_unit": study.time_unit,
     }

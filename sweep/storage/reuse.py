@@ -15,6 +15,7 @@ from sweep.storage.folder import Folder
 from sweep.storage.metadata import damage
 from sweep.storage.releases import redefined_since, warn_of_another_release
 from sweep.storage.snapshot import Snapshot
+from sweep.study.expressions.links import is_internal
 from sweep.study.grid import Box, Results, Variable, shape_of
 from sweep.study.resolved import Study
 from sweep.study.samples import SampledValues
@@ -116,11 +117,15 @@ class OldCube:
         arrays, grid, found = self.arrays, self.study.grid, {}
         entries = self.record["parameters"] | {"method": self.record["method"]}
         for name, new in (grid.numbers | grid.choices).items():
-            if set(self.study.chosen_axes) & set(new.dims):
+            if set(self.study.chosen_axes) & set(new.dims) or is_internal(name):
                 continue
             numeric, default = (
                 name in grid.numbers,
-                getattr(self.study.numbers.get(name), "default", None),
+                getattr(
+                    self.study.numbers.get(name) or self.study.model.parameters.get(name),
+                    "default",
+                    None,
+                ),
             )
             if numeric and name in arrays:
                 old = Variable(tuple(arrays[name].metadata.dimension_names or ()), arrays[name])

@@ -19,6 +19,7 @@ ONLY_TO_CHOOSE = (
     "plain_run",
     "changing",
     "search_method",
+    "endless servers",
 )  # facts of a study on which no kernel's code depends
 
 

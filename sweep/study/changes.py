@@ -1,5 +1,6 @@
 """``set``: single parameters and variables, changed wherever a study gives them."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,8 +51,12 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
 def _path(name: str, parameters: Mapping[str, Any]) -> list[str]:
     """A cube's flat names, ``gold_reward`` and ``service_scv``, stand for paths too."""
     classes = parameters.get("classes")
+    pools = parameters.get("pools")
+    if name.endswith("_servers") and name[:-8] in (pools if isinstance(pools, Mapping) else ()):
+        return ["pools", name[:-8], "servers"]
     for prefix in classes if isinstance(classes, Mapping) else ():
-        if name.startswith(f"{prefix}_"):
+        # A speed or a route that is set by its flat name takes the place of that in its table.
+        if name.startswith(f"{prefix}_") and not re.search("_to_|_speed$", name[len(prefix) :]):
             return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), classes[prefix])]  # type: ignore[index]
     shape, _, field = name.rpartition("_")
     table = parameters.get(shape)

@@ -95,7 +95,7 @@ def _require_simulable(study: Study) -> None:
     searched = {each.name for each in goal.free} if goal else set()
     for case, system in zip(study.cases, study.systems, strict=True):
         for name in case.formula.most.keys() & system.spans.keys():
-            if not searched & request.links.reach([name]):
+            if not searched & request.links.reach([name]) and system.spans[name].high < math.inf:
                 limits.require_within(
                     f"parameters.{name}",
                     system.spans[name].high,

@@ -17,8 +17,10 @@ from sweep.study.goals.reading import add_thresholds, goal_of
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.parameters.axes import add_axes
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.classes import flatten_classes
+from sweep.study.parameters.classes import flattened
+from sweep.study.parameters.names import Names
 from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.parameters.routes import require_sound_routes
 from sweep.study.parameters.timetable import Timetable, add_changing_expressions, timetable_of
 from sweep.study.reductions import stage
 from sweep.study.request import Request
@@ -165,9 +167,12 @@ def document_of(given: Mapping[str, Any], around: Surroundings) -> schema.Docume
 def builder_of(document: schema.Document, around: Surroundings) -> GridBuilder:
     """Expressions come first, since the names in them say which variables there are."""
     model = _model(document.model)
-    own = {*document.variables, *document.derived, *document.axes}
-    model = model.leaving_free(own, flatten_classes(model, document.parameters)[0])
-    builder = GridBuilder(model, document.parameters, around)
+    names = Names.of(document)
+    parameters = flattened(model, document.parameters, names.set_elsewhere, names.in_expressions)
+    # A name that is set along an axis and used in an expression is a variable, unless a number.
+    along = names.set_elsewhere & names.in_expressions - model.numbers(parameters.classes).keys()
+    own = {*document.variables, *document.derived, *document.axes, *along}
+    builder = GridBuilder(model.leaving_free(own, parameters.classes), parameters, around)
     if document.transient is not None:
         add_changing_expressions(document.transient, builder)
     builder.add_derived(document.derived)
@@ -222,12 +227,25 @@ def _is_monotone(request: Request, goal: Goal, systems: list[System]) -> bool:
     return all(map(moves_one_way, goal.names))
 
 
+def _mark_endless(name: str, grid: Grid, timetable: Timetable | None) -> None:
+    """Cells in which a number is inf become a case of their own, with another formula."""
+    given = grid.numbers.get(name)
+    if timetable and np.isinf(timetable.values.get(name, 0)).any():
+        grid.choices[f"endless {name}"] = Variable((), np.array(True, object))
+    elif given and isinstance(given.values, np.ndarray) and np.isinf(given.values).any():
+        grid.choices[f"endless {name}"] = Variable(
+            given.dims, np.array(np.isinf(given.values), object)
+        )
+
+
 def _systems(
     request: Request, plain_run: bool, builder: GridBuilder, timetable: Timetable | None
 ) -> tuple[list[System], Variable]:
     goal, links = request.goal, request.links
     fixed: dict[str, Any] = {"plain_run": plain_run}
-    fixed |= {"classes": request.classes} if request.classes else {}
+    fixed |= {"classes": request.classes, "layout": request.model.layout} if request.classes else {}
+    for name in (x for x, each in request.model.numbers().items() if each.endless):
+        _mark_endless(name, builder.grid, timetable)
     if timetable:
         stepped = {*timetable.values, *([goal.search.name] if goal and goal.by_step else [])}
         changing = {name for name in builder.vocabulary.changing if links.reach([name]) & stepped}
@@ -256,6 +274,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     if timetable:
         _require_steady_elsewhere(builder, links, timetable)
     _add_computed_coordinates(builder, links, timetable)
+    require_sound_routes(builder, timetable)
     search_method = (document.optimize or document.solve or {}).get("search_method")
     if search_method is not None:
         _add_methods("search_method", search_method, grid)
@@ -269,6 +288,10 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
         name for each in formulas for name in each.gives if name in model.metrics
     )
     for name in metrics:
+        if name == "pool_utilization" and classes and not model.pools:
+            raise StudyError(
+                "metrics: pool_utilization needs pools. Add some, or ask for utilization."
+            )
         require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
     gradients = _gradients(document, builder, builder.places)
     if model.fingerprints:

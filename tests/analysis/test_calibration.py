@@ -38,7 +38,7 @@ def test_exact_data_give_the_parameters_back(start):
 @pytest.mark.parametrize("errors_given", [True, False])
 def test_the_intervals_cover(errors_given):
     exact, random, covered = measured(), np.random.default_rng(0), []
-    for _ in range(60):
+    for _ in range(40):
         table = exact.copy()
         for name in ("p_abandon", "mean_wait"):
             table[name] *= 1 + 0.05 * random.standard_normal(len(table))

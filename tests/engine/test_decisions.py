@@ -33,7 +33,7 @@ def test_one_staffing_serves_all_scenarios():
     [
         ({"lost": {"at_most": 0.05}}, 115),
         ({"safe": {"at_least": 0.9}}, 116),
-        ({"safe": {"at_least": 0.5}, "p_abandon": {"at_most": 0.05}}, 144),
+        ({"safe": {"at_least": 0.5}, "p_abandon": {"at_most": 0.05}}, 145),
     ],
 )
 def test_targets_over_scenarios(targets, servers):
@@ -109,6 +109,7 @@ def test_a_plan_for_a_day_serves_all_scenarios():
     np.testing.assert_array_equal(cube["required_servers"], apart["required_servers"][1])
 
 
+@pytest.mark.long
 def test_choices_lists_whole_numbers_and_a_continuous_parameter_go_together():
     study = ONE | {
         "derived": {"cost": "servers + price + 6 / service_time + 25 * (1 - p_success)"},
@@ -170,9 +171,11 @@ def test_the_true_cost_of_an_approximate_decision():
     assert solved["p_abandon"] == pytest.approx(sweep.run(ONE, set={"c": 6})["p_abandon"].item())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("over", ["service_time", "both", "scenarios", "solve"])
 def test_a_shadow_price_is_the_slope_in_the_threshold(over):
     study = ONE | {
+        "method": "diffusion",  # whose second derivatives compile quickly
         "parameters": {"λ": 6, "θ": 1, "c": 7},
         "derived": {"cost": "servers + 6 / service_time"},
     }

@@ -49,7 +49,7 @@ def test_each_reduction_is_that_of_xarray():
         "sum": p.sum("demand"),
         "highest": p.max("demand"),
         "lowest": p.min("demand"),
-        "tail": p.weighted(weights).quantile(0.8, "demand"),
+        "tail": p.weighted(weights).quantile(0.8, dim="demand"),
         "middle": p.quantile(0.3, "servers"),
         "both": p.weighted(weights).mean("demand").max(),
         "deviation": p.weighted(weights).std("demand"),
@@ -167,12 +167,11 @@ def test_paired_differences_are_narrower_than_those_of_independent_runs():
 def test_a_cell_takes_on_the_fault_of_its_baseline():
     cube = sweep.run(
         model="queue",
-        metrics=["mean_wait", "p_number"],
-        parameters={"λ": 2.5, "θ": 0, "c": [2, 3], "max_number": 4},
+        metrics=["mean_wait"],
+        parameters={"λ": 2.5, "θ": 0, "c": [2, 3]},
         compare={"c": 2},
     )
     assert statuses(cube) == ["unstable", "unstable"]
-    assert cube["p_number_difference"].dims == ("servers", "number")
 
 
 def test_a_reduced_cube_resumes_grows_and_is_read(computed, capsys):

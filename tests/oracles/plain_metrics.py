@@ -48,11 +48,13 @@ def of_one_step(system, runs, step, came, left, first_came, time_with):
         "mean_wait": mean(waits),
         "mean_wait_served": mean([x.wait for x in served]),
         "mean_wait_abandoned": mean([x.wait for x in came if x.fate == "abandoned"]),
+        "mean_sojourn": mean([x.wait + x.held if x.fate != "inside" else math.inf for x in came]),
+        "preemptions": mean([x.preemptions for x in came]),
         "var_wait": np.var(waits) if waits else 0,
         "wait_quantile": np.quantile(waits, QUANTILE, method="inverted_cdf") if waits else 0,
         "mean_queue": over_time(lambda waiting, serving, _: waiting),
         "mean_number": over_time(lambda waiting, serving, _: waiting + serving),
-        "utilization": over_time(lambda _, own, busy: own / max(busy, servers, 1) * (servers > 0)),
+        "utilization": over_time(lambda _, __, on_duty: on_duty / max(servers, 1)),
         "p_number": [
             over_time(lambda *numbers, n=n: min(sum(numbers[:2]), MAX_NUMBER) == n)
             for n in range(MAX_NUMBER + 1)
@@ -84,7 +86,14 @@ def metrics_of(system, queues, shares="arrivals"):
         return found | {"goodput": sum(x.success for x in left[at]) / (len(queues) * system.step)}
 
     table = [[of(i, k) for k in range(len(system.kinds))] for i in range(len(system.servers))]
-    return {name: np.array([[x[name] for x in row] for row in table]) for name in table[0][0]}
+    found = {name: np.array([[x[name] for x in row] for row in table]) for name in table[0][0]}
+    offered = np.transpose([x.servers for x in system.pools]) * len(queues) * system.step
+    busy = [sum(x.pool_time[at] for x in queues) for at in np.ndindex(offered.shape)]
+    return found | (
+        {"pool_utilization": np.reshape(busy, offered.shape) / (offered + 1e-300)}
+        if system.pools
+        else {}
+    )
 
 
 def estimates(system, runs, shares, seed):

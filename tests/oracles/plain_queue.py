@@ -9,15 +9,22 @@ import itertools
 import math
 from collections import Counter
 
+from tests.oracles.plain_system import Pool
+
+PREEMPTIONS = ("resume", "resample", "restart")
+
 
 class Queue:
     def __init__(self, system, dice):
         self.system, self.dice, self.kinds = system, dice, system.kinds
         self.line, self.interrupted, self.serving, self.orbit = [], [], [], []
         self.visits = []
-        self.time_with = Counter()  # by (step, class, its waiting, its busy, all that are busy)
+        self.time_with = Counter()  # by (step, class, its waiting, its busy, its share on duty)
+        self.pool_time = Counter()  # by (step, pool)
         self.coming = None
         steps = len(system.servers)
+        speeds = {number: [1] * steps for number in range(len(system.kinds))}
+        self.pools = system.pools or [Pool(system.servers, speeds)]
         periodic = system.initial == "periodic"
         self.period, self.left, self.open = -steps * system.warmup_days, system.step, True
         self.after_the_day = (lambda n: n % steps) if periodic else (lambda n: min(n, steps - 1))
@@ -37,12 +44,56 @@ class Queue:
     def lose(self, who, fate):
         who.fate, who.left_in, who.success = fate, self.counted, False
         kind = self.kinds[who.kind]
-        if kind.turns_into is not None:
-            self.orbit.append([0, who])
-        elif who.returns:
-            self.orbit.append([who.delay * kind.retry_time, who])
-        else:
+        if who.returns:
+            self.orbit.append([who.delay * kind.retry_time, who, None])
+        elif fate == "blocked" or not self.goes_on(who, kind.after_abandoning, 1 - who.retry):
             who.for_good = True
+
+    def goes_on(self, who, routes, chance):
+        for number, chances in routes.items():
+            if (chance := chance - chances[self.step]) <= 0:
+                self.orbit.append([0, who, number])
+                return True
+        return False
+
+    def busy_in(self, pool):
+        return [x for x in self.serving if x.pool == pool]
+
+    def idle(self, pool):
+        return self.pools[pool].servers[self.step] - len(self.busy_in(pool))
+
+    def pools_for(self, who):
+        return [number for number, x in enumerate(self.pools) if who.kind in x.speeds]
+
+    def duration(self, who):
+        """Return the time for a service of size 1."""
+        speed = self.pools[who.pool].speeds[who.kind][self.step]
+        return self.kinds[who.kind].service_time[self.step] / speed
+
+    def start(self, who, pool):
+        who.pool, who.first_wait = pool, who.wait if who.first_wait is None else who.first_wait
+        self.serving.append(who)
+
+    def preempt(self, who):
+        """Return whether the newcomer has taken someone's server."""
+        system = self.system
+        others = [
+            x for pool in self.pools_for(who) if self.idle(pool) == 0 for x in self.busy_in(pool)
+        ]
+        other = min(others, key=lambda x: (self.kinds[x.kind].priority, -x.number), default=who)
+        if self.kinds[other.kind].priority >= self.kinds[who.kind].priority:
+            return False
+        self.serving.remove(other)
+        self.interrupted.insert(0, other)
+        other.preemptions += 1
+        if system.preempted == "stay" and system.deadline == "wait":
+            other.patience = math.inf
+        if system.preemption == "restart":
+            other.service = other.drawn_service
+        elif system.preemption == "resample":
+            other.service = self.dice.variate(self.kinds[other.kind].service)
+        self.start(who, other.pool)
+        return True
 
     def would_be_in_time(self, who):
         """Run a copy of the system, to which nobody else comes, until this one has left."""
@@ -51,19 +102,13 @@ class Queue:
         trial.interrupted = [copy.copy(x) for x in self.interrupted]
         trial.serving = [copy.copy(x) for x in self.serving]
         trial.open, trial.orbit, trial.time_with, twin = False, [], Counter(), trial.line[-1]
+        trial.pool_time, trial.goes_on = Counter(), lambda *_: False
         while twin.fate == "inside" and twin.patience >= 0 and trial.next_event():
             pass
         return twin.fate == "served" and twin.patience >= 0
 
-    def push_out(self, who):
+    def displace(self, who):
         rule, time = self.system.preemption, self.kinds[who.kind].service_time[self.step]
-        if rule == "resume":
-            other = min(reversed(self.serving), key=lambda x: self.kinds[x.kind].priority)
-            if self.kinds[other.kind].priority < self.kinds[who.kind].priority:
-                self.serving.remove(other)
-                self.interrupted.insert(0, other)
-                other.patience = math.inf
-            return
         other = self.serving[0] if rule == "oldest" else min(self.serving, key=lambda x: x.service)
         if rule == "conditional" and who.service < other.service:
             who.cut = who.service * time
@@ -83,10 +128,14 @@ class Queue:
             self.lose(who, "blocked")
             who.left_in = who.step
             return
-        who.must_wait = len(self.serving) >= system.servers[self.step] and not backlog
-        if who.must_wait and system.preemption:
-            self.push_out(who)
-        no_server = who.must_wait and len(self.serving) >= system.servers[self.step]
+        who.number, who.drawn_service = len(self.visits), who.service
+        who.must_wait = not backlog and all(self.idle(x) <= 0 for x in self.pools_for(who))
+        if who.must_wait and system.preemption in PREEMPTIONS and self.preempt(who):
+            who.must_wait = False
+            return
+        if who.must_wait and system.preemption not in (None, *PREEMPTIONS):
+            self.displace(who)
+        no_server = who.must_wait and all(self.idle(x) <= 0 for x in self.pools_for(who))
         if no_server and who.balk < kind.p_balk[self.step]:
             self.lose(who, "abandoned")
         else:
@@ -120,9 +169,9 @@ class Queue:
         rate = self.kinds[who.kind].patience_rate[self.step]
         return who.patience / rate if rate else math.inf
 
-    def choose(self):
-        top = max(self.kinds[x.kind].priority for x in self.waiting)
-        first = [x for x in self.waiting if self.kinds[x.kind].priority == top]
+    def choose(self, waiting):
+        top = max(self.kinds[x.kind].priority for x in waiting)
+        first = [x for x in waiting if self.kinds[x.kind].priority == top]
         if first[0].first_wait is not None:
             return first[0]
         match self.system.discipline:
@@ -140,10 +189,12 @@ class Queue:
         (self.line if who.first_wait is None else self.interrupted).remove(who)
 
     def start_services(self):
-        while self.waiting and len(self.serving) < self.system.servers[self.step]:
-            self.leave_the_queue(who := self.choose())
-            who.first_wait = who.wait if who.first_wait is None else who.first_wait
-            self.serving.append(who)
+        for number, pool in enumerate(self.pools):
+            while self.idle(number) > 0 and (
+                able := [x for x in self.waiting if x.kind in pool.speeds]
+            ):
+                self.leave_the_queue(who := self.choose(able))
+                self.start(who, number)
 
     def next_period(self):
         system = self.system
@@ -154,22 +205,30 @@ class Queue:
             self.dice.begin_period(self.period)
             if self.coming is not None:  # scripted dice number the customers of each period
                 self.coming[1:] = self.dice.coming(system.arrivals)[1:]
-        while system.shift_end == "requeue" and len(self.serving) > system.servers[self.step]:
-            who = min(reversed(self.serving), key=lambda x: self.kinds[x.kind].priority)
-            self.serving.remove(who)
-            self.interrupted.insert(0, who)
+        for pool in range(len(self.pools)):
+            while system.shift_end == "requeue" and self.idle(pool) < 0:
+                who = min(reversed(self.busy_in(pool)), key=lambda x: self.kinds[x.kind].priority)
+                self.serving.remove(who)
+                self.interrupted.insert(0, who)
 
     def pass_time(self, time, rate):
         step, waiting = self.step, self.waiting
         if self.counted is not None:
+            on_duty = Counter()
+            for number, pool in enumerate(self.pools):
+                busy = self.busy_in(number)
+                self.pool_time[step, number] += time * min(len(busy), pool.servers[step])
+                for who in busy:
+                    on_duty[who.kind] += min(pool.servers[step] / len(busy), 1)
             for number in range(len(self.kinds)):
                 counts = (sum(x.kind == number for x in some) for some in (waiting, self.serving))
-                self.time_with[step, number, *counts, len(self.serving)] += time
+                self.time_with[step, number, *counts, on_duty[number]] += time
         for who in waiting:
             who.wait += time
             who.patience -= time * self.kinds[who.kind].patience_rate[step]
         for who in self.serving:
-            who.service -= time / self.kinds[who.kind].service_time[step]
+            who.held += time
+            who.service -= time / self.duration(who)
             if self.system.deadline != "wait":
                 who.patience -= time * self.kinds[who.kind].patience_rate[step]
         for away in self.orbit:
@@ -185,9 +244,7 @@ class Queue:
         rates = [kind.arrival_rate[step] for kind in self.kinds]
         if self.open and self.coming is None:
             self.coming = list(self.dice.coming(system.arrivals))
-        events = [
-            (x.service * self.kinds[x.kind].service_time[step], "end", x) for x in self.serving
-        ]
+        events = [(x.service * self.duration(x), "end", x) for x in self.serving]
         if system.deadline == "sojourn":
             events += [(self.deadline_of(x), "cut", x) for x in self.serving]
         if system.deadline not in ("admit", "late"):
@@ -204,26 +261,29 @@ class Queue:
                 self.serving.remove(who)
                 who.fate, who.left_in = "served", self.counted
                 who.success = event == "end" and (system.deadline == "wait" or who.patience >= 0)
+                if event == "end" and (routes := self.kinds[who.kind].after_service):
+                    self.goes_on(who, routes, self.dice.chance())
             case "give up":
                 self.leave_the_queue(who)
-                self.lose(who, "abandoned")
+                self.lose(who, "served" if who.preemptions else "abandoned")
             case "return":
                 self.orbit.remove(who)
-                self.come_back(who[1])
+                self.come_back(*who[1:])
             case "arrive":
                 self.arrive(self.new_customer(rates))
             case "period":
                 self.next_period()
         return True
 
-    def come_back(self, former):
-        number = self.kinds[former.kind].turns_into
+    def come_back(self, former, number):
+        """``number`` is the class as which it goes on, or None for a retry."""
+        is_routed = number is not None
         if number is None and not self.open:
             former.for_good = True
             return
         number = former.kind if number is None else number
         who = self.dice.visit(number, self.kinds[number], ("after", former.key))
-        who.fresh, who.first_step = False, former.first_step
+        who.fresh, who.first_step = is_routed, former.first_step
         self.arrive(who)
 
     def someone_counts(self):

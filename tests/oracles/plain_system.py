@@ -19,7 +19,14 @@ class Kind:
     reward: float = 1
     service: dict = field(default_factory=lambda: {"family": "exponential"})
     patience: dict = field(default_factory=lambda: {"family": "exponential"})
-    turns_into: int | None = None  # the class as which one who gives up goes on
+    after_service: dict = field(default_factory=dict)  # from a class, to the chances by step
+    after_abandoning: dict = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Pool:
+    servers: list
+    speeds: dict  # from each class that it serves, to the speeds by step
 
 
 @dataclass(eq=False)
@@ -34,8 +41,10 @@ class System:
     deadline: str = "wait"
     discipline: str = "fcfs"
     shift_end: str = "requeue"
-    preemption: str | None = None  # "resume", or a rule of displacement
+    preemption: str | None = None  # "resume", "resample", "restart", or a rule of displacement
     target: float = 0
+    preempted: str = "stay"
+    pools: list = field(default_factory=list)  # `servers` then holds their totals
 
 
 @dataclass(eq=False)
@@ -59,8 +68,13 @@ class Visit:
     success: bool = True
     for_good: bool = False  # it was lost, and never came again
     wait: float = 0
+    held: float = 0
     first_wait: float | None = None
     needed: float = 0
+    drawn_service: float = 0
+    number: int = 0  # among all arrivals
+    pool: int = 0
+    preemptions: int = 0
     cut: float = 0  # the service that its arrival cost someone
 
 
@@ -112,6 +126,9 @@ class Dice:
         times = self.variate(kind.service), self.variate(kind.patience)
         chances = self.random.random(), self.random.random()
         return Visit(number, *times, *chances, self.random.expovariate(1))
+
+    def chance(self):
+        return self.random.random()
 
     def pick(self, options):
         return self.random.choice(options)

@@ -1,11 +1,12 @@
 """Seeded random systems in which any features may meet, for the oracle and as studies."""
 
+import itertools
 import math
 import random
 from typing import NamedTuple
 
 from tests.oracles.plain_metrics import MAX_NUMBER, QUANTILE
-from tests.oracles.plain_system import Kind, System
+from tests.oracles.plain_system import Kind, Pool, System
 
 SHARES = ["p_success", "p_start", "p_abandon", "p_block", "p_wait", "service_level"]
 MEANS = ["mean_wait", "mean_queue", "goodput", "utilization"]
@@ -116,6 +117,59 @@ def random_line(seed):
     return Drawn(system, model, run, shares, metrics, features)
 
 
+def random_network(seed):
+    """A line with some of preemption, pools and routes, which `admit` cannot foresee."""
+    drawn = next(
+        x
+        for n in itertools.count(seed, 10**6)
+        if (x := random_line(n)).model == "multiclass" and x.system.deadline != "admit"
+    )
+    draw, system, features = random.Random(f"network {seed}"), drawn.system, drawn.features
+    steps, numbers = len(system.servers), range(len(system.kinds))
+    features |= set(draw.sample(["preemption", "pools", "routes"], draw.choice([1, 2, 2, 3])))
+
+    def over_steps(low, high):
+        values = [draw.uniform(low, high) for _ in range(steps)]
+        return values if "changing rates" in features else values[:1] * steps
+
+    if "preemption" in features:
+        system.preemption = draw.choice(["resume", "resample", "restart"])
+        system.preempted = draw.choice(["stay", "may_leave"])
+        for kind, priority in zip(
+            system.kinds,
+            draw.sample([0, 1, draw.randint(0, 2)][: len(numbers)], len(numbers)),
+            strict=True,
+        ):
+            kind.priority = priority
+            if system.preemption == "restart" and kind.service is not FIXED:  # or it may never end
+                kind.service = {"family": "uniform", "spread": 0.5}
+    if "pools" in features:
+        for number in range(draw.randint(2, 3)):
+            served = numbers if number == 1 else sorted(draw.sample(numbers, draw.randint(1, 2)))
+            servers = [
+                (x + 1) // 2 if number == 1 else x // 3 + (number == 0) for x in system.servers
+            ]
+            servers = [math.inf] * steps if number == 2 and draw.random() < 0.3 else servers
+            system.pools.append(Pool(servers, {x: over_steps(0.8, 1.4) for x in served}))
+        system.servers = [sum(x) for x in zip(*(x.servers for x in system.pools), strict=True)]
+    for kind in system.kinds if "routes" in features else ():
+        kind.arrival_rate = [0.7 * x for x in kind.arrival_rate]
+        kind.after_service = {
+            x: over_steps(0, 0.25) for x in sorted(draw.sample(numbers, draw.randint(1, 2)))
+        }
+        kind.after_abandoning = (
+            {draw.choice(numbers): over_steps(0.1, 0.3)} if draw.random() < 0.6 else {}
+        )
+    for kind in system.kinds if system.deadline == "late" else ():
+        kind.arrival_rate = [0.6 * x for x in kind.arrival_rate]
+    more = [
+        "mean_sojourn",
+        *["preemptions"] * bool(system.preemption),
+        *["pool_utilization"] * bool(system.pools),
+    ]
+    return drawn._replace(metrics=drawn.metrics + more)
+
+
 def random_overflow(seed):
     draw = random.Random(seed)
     service, patience = random_law(draw, True), random_law(draw, True)
@@ -125,7 +179,7 @@ def random_overflow(seed):
         )
         for rate in (0, draw.uniform(0.2, 2))
     )
-    high.priority, low.turns_into, low.patience = 1, 0, patience
+    high.priority, low.after_abandoning, low.patience = 1, {0: [1]}, patience
     system = System([high, low], [1], [math.inf], 150, "periodic", 1)
     system.preemption = draw.choice([None, "resume"])
     metrics = ["p_overflow", "high_mean_wait", "high_utilization", "low_utilization"]
@@ -146,7 +200,8 @@ def random_displacement(seed):
 
 
 def random_system(seed):
-    return {13: random_overflow, 27: random_displacement}.get(seed % 30, random_line)(seed)
+    usual = random_network if seed % 3 == 2 else random_line
+    return {13: random_overflow, 27: random_displacement}.get(seed % 30, usual)(seed)
 
 
 def _line_parameters(drawn):
@@ -166,6 +221,19 @@ def _line_parameters(drawn):
         )
         lists |= {prefix + name: getattr(kind, name) for name in CHANGING}
         fixed |= {prefix + name: getattr(kind, name) for name in own}
+        for middle, routes in (("", kind.after_service), ("lost_", kind.after_abandoning)):
+            lists |= {f"{prefix}{middle}to_k{other}": x for other, x in routes.items()}
+    if system.preemption:
+        fixed |= {"preemption": system.preemption, "preempted": system.preempted}
+    if system.pools:
+        del lists["servers"]
+        fixed["pools"] = {
+            f"p{n}": {"serves": [f"k{x}" for x in each.speeds]}
+            for n, each in enumerate(system.pools)
+        }
+    for number, pool in enumerate(system.pools):
+        lists |= {f"p{number}_k{other}_speed": x for other, x in pool.speeds.items()}
+        lists[f"p{number}_servers"] = pool.servers
     changing = {name: values for name, values in lists.items() if len(set(values)) > 1}
     return fixed | {name: x[0] for name, x in lists.items() if name not in changing}, changing
 

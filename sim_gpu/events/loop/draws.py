@@ -16,6 +16,8 @@ BALK_AND_RETURN = wp.int64(keys.BALK_AND_RETURN)
 DELAY = wp.int64(keys.DELAY)
 NEXT_VISIT = wp.int64(keys.NEXT_VISIT)
 CHOICES = wp.int64(keys.CHOICES)
+ROUTE = wp.int64(keys.ROUTE)
+NEW_SERVICE = wp.int64(keys.NEW_SERVICE)
 FIRST_KNOT = (127 + 63 - OCTAVES) << 23  # as the bits of a float
 
 

@@ -3,12 +3,13 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop import draws, policies, rules, stages, stores, tallies, tuning
+from sim_gpu.events.loop import draws, policies, pools, rules, stages, stores, tallies, tuning
 from sim_gpu.events.loop.records import (
     AWAY,
     ENDLESS,
     FULL,
     NEW,
+    NOWHERE,
     RUNNING,
     TIE,
     Customer,
@@ -33,6 +34,9 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.watched = systems.watched[cell]
     run.steps = systems.steps[cell]
     run.classes_by_step = systems.classes[cell]
+    run.pools_by_step = systems.pools[cell]
+    run.slowness = systems.slowness[cell]
+    run.routes = systems.routes[cell]
     run.tables = systems.tables
     run.under_way = systems.under_way[cell]
     run.offers = systems.offers[cell]
@@ -46,6 +50,8 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.entries = lanes.entries[lane]
     run.extents = lanes.extents[lane]
     run.census = lanes.census[lane]
+    run.occupancy = lanes.occupancy[lane]
+    run.pool_time = lanes.pool_time[lane]
     run.tallies = lanes.tallies[lane]
     run.numbers = lanes.numbers[lane]
     run.within = lanes.within[lane]
@@ -74,13 +80,14 @@ def seat_newcomer(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
 @wp.func
 def come_back(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     """Return whether another visit begins. A retry may find the door closed."""
-    returns_as = run.classes[who.kind].returns_as
-    if run.stage.closed and returns_as == who.kind:
+    if run.stage.closed and who.returns:
         tallies.add_never_served(run, who)
         stores.free_seat(run, who)
         return False
     stores.move(run, who, AWAY)
-    who.kind = returns_as
+    if not who.returns:
+        who.first_row = run.stage.row
+        tallies.add(run, run.stage.row, who.kind, tallies.ROUTED, tallies.ONE)
     who.key = draws.branch(who.key, draws.NEXT_VISIT)
     return True
 
@@ -99,18 +106,21 @@ def next_event(run: wp.ref[Run]) -> bool:
     """
     all_busy = run.progress.busy >= run.step.servers
     watches_ends = (all_busy and not run.options.foresees) or run.options.counts_present
+    watches_ends = watches_ends or run.options.pooled or run.options.routes
     timer = run.entries[TIMERS, 0]
     end = run.entries[ENDS, 0]
     outside = earlier(run.progress.next_arrival, run.progress.stage_end)
     last_start = run.progress.stage_end - TIE
-    takes = not all_busy and run.progress.in_lines > 0 and run.progress.now < last_start
+    pool = pools.offering(run)
+    takes = pool != NOWHERE and run.progress.now < last_start
     if not takes and watches_ends and end.key <= earlier(timer.key, outside):
         if stores.cancelled(run, end):
             stores.pop(run, ENDS)
             return True
         run.progress.now = later(run.progress.now, end.key)
         release(run, end.seat)
-        takes = run.progress.busy < run.step.servers and run.progress.in_lines > 0
+        pool = pools.offering(run)
+        takes = pool != NOWHERE
         if not takes or run.progress.now >= last_start:
             return True
 
@@ -118,10 +128,11 @@ def next_event(run: wp.ref[Run]) -> bool:
     offered = float64(run.progress.now)  # when a server is offered to this customer
     arrives = bool(False)
     if takes:
-        entry = policies.take_next(run)
+        entry = policies.take_next(run, pool)
         if stores.cancelled(run, entry):
             return True
         who = run.customers[entry.seat]
+        who.pool = pool
     elif timer.key <= outside:
         if stores.cancelled(run, timer):
             stores.pop(run, TIMERS)
@@ -184,12 +195,16 @@ def advance(systems: Systems, lanes: Lanes, events: int) -> None:
         if run.progress.seats_used + stores.ROUND > lanes.customers.shape[1]:
             run.progress.status = FULL
             break
-        for store in range(stores.LINES + run.options.lines):
+        for store in range(run.options.stores):
             if run.extents[store].end >= run.extents[store].limit:
                 stages.tidy(run, store)
         within_stage = bool(True)
-        if tuning.is_plain(run):
-            tuning.restate_plain(run)
+        usual = tuning.has_usual_rules(run.options)
+        if usual and run.options.pooled:
+            tuning.restate_usual_rules(run, True)
+            within_stage = run_round(run)
+        elif usual and not run.options.routes:
+            tuning.restate_usual_rules(run, False)
             within_stage = run_round(run)
         else:
             within_stage = run_round(run)

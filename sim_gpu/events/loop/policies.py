@@ -3,13 +3,14 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop import draws, stores
+from sim_gpu.events.loop import draws, pools, stores
 from sim_gpu.events.loop.allotments import ALLOTMENT, FIXED_ENTRIES, GAIN, LEAVING, OFFERS
 from sim_gpu.events.loop.records import (
     EDF,
     FCFS,
     LCFS,
     MYOPIC,
+    NOWHERE,
     OLDEST,
     RANDOM,
     SHORTEST,
@@ -19,6 +20,7 @@ from sim_gpu.events.loop.records import (
     Run,
     allots,
     later,
+    preempts,
 )
 from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES
 
@@ -74,7 +76,7 @@ def best_offer(offers: wp.array[float], census: wp.array[Census]) -> wp.vec2:
 
 
 @wp.func
-def take_next(run: wp.ref[Run]) -> Entry:
+def take_next(run: wp.ref[Run], pool: int) -> Entry:
     """Remove the entry that goes first from its line. It may be cancelled, or have given up.
 
     Priority decides first, then having been interrupted, and then the discipline. The lines are
@@ -90,6 +92,8 @@ def take_next(run: wp.ref[Run]) -> Entry:
         size = run.extents[LINES + line].end - first
         interrupted = line >= run.options.classes
         kind = wp.where(interrupted, line - run.options.classes, line)
+        if run.options.pooled:
+            size *= int(pools.serves(run, pool, kind))
         standing = float64(
             wp.where(size > 0, 4 * run.classes[kind].priority + 2 * int(interrupted), -2)
         )
@@ -128,13 +132,40 @@ def take_next(run: wp.ref[Run]) -> Entry:
 
 
 @wp.func
-def enter_holders(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
-    """The latest to start of the lowest priority is pushed out first, unless the oldest is."""
-    rank = ALL_TICKETS * float64(run.classes[who.kind].priority) - who.ticket
-    rank = wp.where(run.options.preemption == OLDEST, who.ticket, rank)
-    stores.push(run, HOLDERS, stores.entry_for(run, who.seat, rank))
+def enter_by_priority(run: wp.ref[Run], store: int, who: Customer, ticket: float64) -> None:
+    """The lowest priority comes first, and within it the highest ticket."""
+    rank = ALL_TICKETS * float64(run.classes[who.kind].priority) - ticket
+    stores.push(run, store, stores.entry_for(run, who.seat, rank))
 
 
 @wp.func
-def first_to_be_pushed_out(run: wp.ref[Run]) -> int:
+def enter_service(run: wp.ref[Run], who: Customer) -> None:
+    """Note when a customer's turn to be pushed out would come."""
+    if preempts(run.options):
+        enter_by_priority(run, stores.preemptible(run, who.pool), who, who.first_ticket)
+    elif run.options.preemption == OLDEST:
+        stores.push(run, HOLDERS, stores.entry_for(run, who.seat, who.ticket))
+
+
+@wp.func
+def to_preempt(run: wp.ref[Run], kind: int) -> int:
+    """Return the seat of the latest arrival of the lowest priority below that of a class.
+
+    A pool in overtime is left alone, since it would have no server for the newcomer either.
+    """
+    seat = int(NOWHERE)
+    lowest = ALL_TICKETS * float64(run.classes[kind].priority - 1)
+    for pool in range(run.options.pools):
+        staffed = run.pools[pool].servers > 0 and pools.spare_servers(run, pool) == 0
+        if staffed and pools.serves(run, pool, kind):
+            store = stores.preemptible(run, pool)
+            first = stores.first_seat(run, store)
+            if run.entries[store, 0].key <= lowest:
+                seat = first
+                lowest = run.entries[store, 0].key
+    return seat
+
+
+@wp.func
+def to_displace(run: wp.ref[Run]) -> int:
     return stores.first_seat(run, wp.where(run.options.preemption >= SHORTEST, ENDS, HOLDERS))

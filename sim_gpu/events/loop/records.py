@@ -24,8 +24,10 @@ DEADLINES = ("wait", "sojourn", "unseen", "admit", "late")
 WAIT, SOJOURN, UNSEEN, ADMIT, LATE = range(5)
 DISCIPLINES = ("fcfs", "lcfs", "random", "edf", "myopic", "smart_fcfs")
 FCFS, LCFS, RANDOM, EDF, MYOPIC, SMART_FCFS = range(6)
-PREEMPTIONS = ("none", "resume", "oldest", "shortest", "conditional")
-NO_PREEMPTION, RESUME, OLDEST, SHORTEST, CONDITIONAL = range(5)
+PREEMPTIONS = ("none", "resume", "resample", "restart", "oldest", "shortest", "conditional")
+NO_PREEMPTION, RESUME, RESAMPLE, RESTART, OLDEST, SHORTEST, CONDITIONAL = range(7)
+AFTER_SERVICE, AFTER_ABANDONING = range(2)  # the kinds of route
+NOWHERE = -1  # in place of a pool, or of a class to go on as
 
 # Where a customer is. One who is away will come back.
 GONE, WAITING, IN_SERVICE, AWAY = range(4)
@@ -96,10 +98,19 @@ class CustomerClass:
     p_balk: float
     p_return: float  # the chance that one who is lost comes back
     return_time: float
-    returns_as: int
+    goes_on_if_served: bool  # at some step, it has such a route
+    goes_on_if_lost: bool
     priority: int
     service: LawTable
     patience: LawTable
+
+
+@wp.struct
+class Pool:
+    """What holds for one pool of servers during one step of a cell."""
+
+    servers: int
+    skills: int  # a bit for each class that it serves
 
 
 @wp.struct
@@ -124,6 +135,8 @@ class Options:
     preemption: int
     classes: int
     lines: int  # one for each class, and another for those of it who were interrupted
+    pools: int
+    stores: int  # how many heaps and lines there are
     first_stage: int  # some cells need fewer days of warm-up than others
     first_counted_stage: int
     probes: int
@@ -133,6 +146,9 @@ class Options:
     foresees: bool  # each fate is known on arrival, so nobody needs a place in line
     times_patience: bool  # something depends on the moment at which anyone gives up
     counts_present: bool  # something depends on how many of each class are there at any moment
+    pooled: bool  # it matters which pool serves whom
+    routes: bool  # some go on as another class
+    preempted_stay: bool
 
 
 @wp.struct
@@ -145,6 +161,9 @@ class Systems:
     watched: wp.array2d[int]  # by [cell, moment]: the stage at whose end the levels are noted
     steps: wp.array2d[Step]  # by [cell, step]
     classes: wp.array3d[CustomerClass]  # by [cell, step, class]
+    pools: wp.array3d[Pool]  # by [cell, step, pool]
+    slowness: wp.array4d[float64]  # by [cell, step, class, pool]: 1 over the speed
+    routes: wp.array4d[wp.vec2]  # by [cell, step, class, next class]: the chances, added up
     tables: Tables
     under_way: wp.array2d[float]  # by [cell, server]: the service left at the start, ascending
     offers: wp.array4d[float]  # by [cell, step, class, entry]; see `allotments`
@@ -161,14 +180,17 @@ class Customer:
     patience: float64
     waited: float64
     ticket: float64  # its place in the order of all joinings and starts
+    first_ticket: float64  # of this visit
     key: uint64  # of the draws of this visit
     seat: int
     kind: int
     row: int
     first_row: int  # that of its first visit
     place: int
+    pool: int  # in which it is served
+    preemptions: int
     begun: bool
-    returns: bool  # it would come back if it were lost
+    returns: bool  # it would try again if it were lost
     doomed: bool  # it cannot succeed, however its service ends
 
 
@@ -200,6 +222,14 @@ class Census:
 
 
 @wp.struct
+class Occupancy:
+    """How many servers of one pool are busy."""
+
+    since: float64
+    busy: int
+
+
+@wp.struct
 class Progress:
     """The scalars of a replication, which outlive a slice."""
 
@@ -218,6 +248,7 @@ class Progress:
     in_lines: int  # entries, with those that are cancelled
     seats_used: int
     seats_freed: int
+    offering: bool  # some pool may have a server for someone in line
 
 
 @wp.struct
@@ -234,6 +265,8 @@ class Lanes:
     entries: wp.array3d[Entry]  # by [lane, store, place]
     extents: wp.array2d[Extent]
     census: wp.array2d[Census]
+    occupancy: wp.array2d[Occupancy]
+    pool_time: wp.array3d[float64]  # by [lane, row, pool]: for which servers on duty were busy
     tallies: wp.array4d[float64]  # by [lane, row, class, tally]
     numbers: wp.array4d[float64]  # by [lane, row, class, number present]: the time spent so
     within: wp.array4d[float64]  # by [lane, row, class, probe]: the waits since the probe before
@@ -257,6 +290,10 @@ class Run:
     steps: wp.array[Step]
     classes_by_step: wp.array2d[CustomerClass]
     classes: wp.array[CustomerClass]
+    pools_by_step: wp.array2d[Pool]
+    pools: wp.array[Pool]
+    slowness: wp.array3d[float64]
+    routes: wp.array3d[wp.vec2]
     tables: Tables
     under_way: wp.array[float]
     offers: wp.array3d[float]
@@ -267,6 +304,8 @@ class Run:
     entries: wp.array2d[Entry]
     extents: wp.array[Extent]
     census: wp.array[Census]
+    occupancy: wp.array[Occupancy]
+    pool_time: wp.array2d[float64]
     tallies: wp.array3d[float64]
     numbers: wp.array3d[float64]
     within: wp.array3d[float64]
@@ -277,6 +316,12 @@ class Run:
 def leaves_the_queue(options: Options) -> bool:
     """Say whether one whose patience runs out in the queue leaves it."""
     return options.deadline != ADMIT and options.deadline != LATE
+
+
+@wp.func
+def preempts(options: Options) -> bool:
+    """Say whether a newcomer sends one of a lower priority back to the queue."""
+    return options.preemption >= RESUME and options.preemption <= RESTART
 
 
 @wp.func

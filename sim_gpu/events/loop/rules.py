@@ -7,17 +7,20 @@ writes it back to its seat.
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop import admission, draws, policies, stores, tallies
+from sim_gpu.events.loop import admission, draws, policies, pools, stores, tallies
 from sim_gpu.events.loop.records import (
     ADMIT,
+    AFTER_ABANDONING,
+    AFTER_SERVICE,
     AWAY,
     CONDITIONAL,
     ENDLESS,
     IN_SERVICE,
     NEVER,
     NO_PREEMPTION,
-    OLDEST,
-    RESUME,
+    NOWHERE,
+    RESAMPLE,
+    RESTART,
     SOJOURN,
     UNSEEN,
     WAIT,
@@ -29,6 +32,7 @@ from sim_gpu.events.loop.records import (
     earlier,
     later,
     leaves_the_queue,
+    preempts,
 )
 from sim_gpu.events.loop.stores import ENDS, TIMERS
 from sim_gpu.events.loop.tallies import ONE, add, add_now, count
@@ -60,6 +64,8 @@ def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     who.waited = ZERO
     who.spare = ZERO
     who.row = run.stage.row
+    who.first_ticket = run.progress.tickets + ONE
+    who.preemptions = 0
     who.place = WAITING
     who.begun = False
     who.doomed = False
@@ -69,6 +75,44 @@ def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     word = draws.branch(who.key, draws.BALK_AND_RETURN)
     who.returns = draws.uniform(word) < own.p_return
     return draws.uniform(draws.swapped(word)) < own.p_balk
+
+
+@wp.func
+def go_away(run: wp.ref[Run], who: wp.ref[Customer], until: float64) -> None:
+    stores.move(run, who, AWAY)
+    stores.push(run, TIMERS, stores.entry_for(run, who.seat, until))
+
+
+@wp.func
+def goes_on(run: wp.ref[Run], who: wp.ref[Customer], route: int, chance: float) -> bool:
+    """Send a customer who leaves on to another class, if that is where the ``chance`` falls."""
+    chances = run.routes[run.stage.step, who.kind]
+    following = int(0)
+    for kind in range(run.options.classes):
+        following += int(chance >= chances[kind][route])
+    if following == run.options.classes:
+        return False
+    who.kind = following
+    who.returns = False
+    go_away(run, who, who.since)
+    return True
+
+
+@wp.func
+def leave_unserved(run: wp.ref[Run], who: wp.ref[Customer], gave_up: bool) -> None:
+    """A customer tries again, goes on as another class, or leaves for good."""
+    if who.returns:
+        word = draws.branch(who.key, draws.DELAY)
+        delay = draws.variate(run.tables, draws.exponential(), word)
+        go_away(run, who, who.since + float64(delay * run.classes[who.kind].return_time))
+        return
+    if run.options.routes and gave_up and run.classes[who.kind].goes_on_if_lost:
+        # A retry takes the low end of this draw, so the routes share what it leaves.
+        chance = 1.0 - draws.uniform(draws.branch(who.key, draws.BALK_AND_RETURN))
+        if goes_on(run, who, AFTER_ABANDONING, chance):
+            return
+    tallies.add_never_served(run, who)
+    stores.free_seat(run, who)
 
 
 @wp.func
@@ -84,22 +128,19 @@ def be_lost(run: wp.ref[Run], who: wp.ref[Customer], how: int) -> None:
         early = who.waited <= run.step.target and not who.begun
         add(run, who.row, who.kind, tallies.EARLY, float64(early))
         add_now(run, who.kind, tallies.DEPARTED_ABANDONING, ONE)
-    if who.returns:
-        word = draws.branch(who.key, draws.DELAY)
-        delay = draws.variate(run.tables, draws.exponential(), word)
-        back = who.since + float64(delay * run.classes[who.kind].return_time)
-        stores.move(run, who, AWAY)
-        stores.push(run, TIMERS, stores.entry_for(run, who.seat, back))
-    else:
-        tallies.add_never_served(run, who)
-        stores.free_seat(run, who)
+    leave_unserved(run, who, how == tallies.ABANDONED)
 
 
 @wp.func
 def abandon(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    """One who gives up after a preemption has started, and counts as such."""
     tallies.queue(run, who, later(who.patience, ZERO))
     count(run, who.kind, -1, -1)
-    be_lost(run, who, tallies.ABANDONED)
+    if preempts(run.options) and who.preemptions > 0:
+        tallies.add_served(run, who, ZERO)
+        leave_unserved(run, who, True)
+    else:
+        be_lost(run, who, tallies.ABANDONED)
 
 
 @wp.func
@@ -108,13 +149,15 @@ def finish(run: wp.ref[Run], who: wp.ref[Customer], held: float64) -> None:
     sure = run.options.deadline == WAIT or run.options.deadline == ADMIT
     succeeds = float64((int(sure) | int(who.service <= who.patience)) & int(not who.doomed))
     tallies.serve(run, who, held)
-    add(run, who.row, who.kind, tallies.SERVED, ONE)
-    add(run, who.row, who.kind, tallies.SUCCEEDED, succeeds)
-    add_now(run, who.kind, tallies.DEPARTED_SERVED, ONE)
-    add_now(run, who.kind, tallies.COMPLETED, succeeds)
-    tallies.add_wait(run, who, tallies.WAIT_SERVED)
+    tallies.add_served(run, who, succeeds)
     count(run, who.kind, -1, 0)
-    run.progress.busy -= 1
+    pools.change_busy(run, who.pool, -1)
+    in_full = who.service <= ZERO and not who.doomed
+    if run.options.routes and in_full and run.classes[who.kind].goes_on_if_served:
+        chance = draws.uniform(draws.branch(who.key, draws.ROUTE))
+        if goes_on(run, who, AFTER_SERVICE, chance):
+            run.customers[who.seat] = who
+            return
     stores.free_seat(run, who)
 
 
@@ -130,7 +173,8 @@ def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], place: int, time: float
 def wait(run: wp.ref[Run], who: wp.ref[Customer], line: int) -> None:
     take_ticket(run, who, WAITING, run.progress.now)
     policies.enter_line(run, who, line)
-    if (run.options.times_patience or who.returns) and leaves_the_queue(run.options):
+    comes_back = who.returns or (run.options.routes and run.classes[who.kind].goes_on_if_lost)
+    if (run.options.times_patience or comes_back) and leaves_the_queue(run.options):
         stores.push(run, TIMERS, stores.entry_for(run, who.seat, who.since + who.patience))
 
 
@@ -148,10 +192,9 @@ def allot(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
 def occupy_server(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
     take_ticket(run, who, IN_SERVICE, time)
     who.begun = True
-    run.progress.busy += 1
+    pools.change_busy(run, who.pool, 1)
     stores.push(run, ENDS, stores.entry_for(run, who.seat, time + time_to_hold(run, who)))
-    if run.options.preemption == RESUME or run.options.preemption == OLDEST:
-        policies.enter_holders(run, who)
+    policies.enter_service(run, who)
 
 
 @wp.func
@@ -165,31 +208,59 @@ def start(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
         add(run, who.row, who.kind, tallies.SERVICE_NOISE, noise)
         if allots(run.options):
             allot(run, who)
+    if run.options.pooled:
+        pools.stretch(who, pools.slowness(run, who))
+    else:
+        who.pool = 0  # even for one who found none idle, and was foreseen to start or displaced
     count(run, who.kind, 0, -1)
     occupy_server(run, who, time)
+
+
+@wp.func
+def stays(run: wp.ref[Run], who: Customer) -> bool:
+    """Say whether a customer has been preempted, and so no longer gives up."""
+    return who.preemptions > 0 and run.options.preempted_stay and run.options.deadline == WAIT
 
 
 @wp.func
 def interrupt(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     """Send a customer in service back to the head of the queue."""
     tallies.serve(run, who, run.progress.now - who.since)
+    if run.options.pooled:
+        pools.stretch(who, ONE / pools.slowness(run, who))
     count(run, who.kind, 0, 1)
-    run.progress.busy -= 1
-    if run.options.preemption == RESUME and run.options.deadline == WAIT:
-        who.patience = NEVER  # one who was preempted stays
+    pools.change_busy(run, who.pool, -1)
+    if stays(run, who):
+        who.patience = NEVER
     wait(run, who, run.options.classes + who.kind)
 
 
 @wp.func
-def push_out(run: wp.ref[Run], newcomer: Customer) -> bool:
-    """Free a server for a newcomer, if the rule of preemption allows. Return whether it did."""
-    who = run.customers[policies.first_to_be_pushed_out(run)]
-    if run.options.preemption == RESUME:
-        if run.classes[who.kind].priority >= run.classes[newcomer.kind].priority:
-            return False
-        interrupt(run, who)
-        run.customers[who.seat] = who
-        return True
+def preempt(run: wp.ref[Run], kind: int) -> int:
+    """Take a server from one of a lower priority, for a newcomer. Return its pool."""
+    seat = policies.to_preempt(run, kind)
+    if seat == NOWHERE:
+        return NOWHERE
+    who = run.customers[seat]
+    who.preemptions += 1
+    add(run, who.row, who.kind, tallies.PREEMPTED, ONE)
+    interrupt(run, who)
+    if run.options.preemption >= RESAMPLE:
+        word = draws.swapped(draws.branch(who.key, draws.SERVICE_AND_PATIENCE))
+        if run.options.preemption != RESTART:
+            word = draws.branch(draws.branch(who.key, draws.NEW_SERVICE), wp.int64(who.preemptions))
+        own = run.classes[who.kind]
+        who.service = float64(draws.variate(run.tables, own.service, word)) * own.service_time
+        if allots(run.options):
+            allot(run, who)
+    run.customers[seat] = who
+    return who.pool
+
+
+@wp.func
+def displace(run: wp.ref[Run], newcomer: Customer) -> bool:
+    """Cut a service short for a newcomer, if the rule allows. Return whether it did."""
+    who = run.customers[policies.to_displace(run)]
     held = run.progress.now - who.since
     displaces = run.options.preemption != CONDITIONAL or who.service - held <= newcomer.service
     cut = wp.where(displaces, who.service - held, newcomer.service)
@@ -214,19 +285,25 @@ def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered: float64) -> bool:
     if run.options.deadline == ADMIT:
         departure = admission.departure_in_time(run, who)
     refused = run.progress.present >= run.step.capacity or departure == ENDLESS
-    all_busy = run.progress.busy >= run.step.servers
-    must_wait = not refused and wp.where(run.options.foresees, offered > who.since, all_busy)
-    add(run, who.row, who.kind, tallies.WAITED, float64(must_wait))
+    who.pool = pools.free_for(run, who.kind)
+    must_wait = not refused and wp.where(
+        run.options.foresees, offered > who.since, who.pool == NOWHERE
+    )
     pushes_in = bool(False)
-    if run.options.preemption != NO_PREEMPTION and must_wait and run.progress.busy > 0:
-        pushes_in = push_out(run, who)
+    if preempts(run.options) and must_wait:
+        who.pool = preempt(run, who.kind)
+        pushes_in = who.pool != NOWHERE
+        must_wait = not pushes_in
+    elif run.options.preemption != NO_PREEMPTION and must_wait and run.progress.busy > 0:
+        pushes_in = displace(run, who)
+    add(run, who.row, who.kind, tallies.WAITED, float64(must_wait))
     if refused or (balks and must_wait and not pushes_in):
         be_lost(run, who, wp.where(refused, tallies.BLOCKED, tallies.ABANDONED))
         return False
     if run.options.deadline == ADMIT:
         admission.promise(run, departure)
     count(run, who.kind, 1, 1)
-    if run.options.foresees or pushes_in or (not must_wait and run.progress.in_lines == 0):
+    if run.options.foresees or pushes_in or (not must_wait and pools.has_first_claim(run)):
         return True
     wait(run, who, who.kind)
     return False

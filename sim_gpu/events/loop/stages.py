@@ -3,7 +3,7 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop import draws, policies, rules, stores, tallies
+from sim_gpu.events.loop import draws, policies, pools, rules, stores, tallies
 from sim_gpu.events.loop.records import (
     AWAY,
     CROWD,
@@ -14,7 +14,6 @@ from sim_gpu.events.loop.records import (
     IN_SERVICE,
     MOMENTS,
     NEVER,
-    NO_PREEMPTION,
     NUMBER_WAITING,
     RUNNING,
     TIE,
@@ -25,6 +24,7 @@ from sim_gpu.events.loop.records import (
     Census,
     Customer,
     Entry,
+    Occupancy,
     Run,
     earlier,
 )
@@ -39,7 +39,7 @@ GRAIN = float64(WARMUP_GRAIN)
 def key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
     """Return an entry's key as it follows from the present rates."""
     who = run.customers[entry.seat]
-    if store >= LINES:
+    if stores.is_a_line(run, store):
         return policies.rank_in_line(who, policies.order_of(run, store - LINES))
     if store == ENDS:
         return who.since + rules.time_to_hold(run, who)
@@ -52,10 +52,11 @@ def key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
 def tidy(run: wp.ref[Run], store: int) -> None:
     """Drop the cancelled entries of a store and those who have given up, and renew the keys."""
     extent = run.extents[store]
+    is_a_line = stores.is_a_line(run, store)
     kept = int(0)
     for place in range(extent.first, extent.end):
         entry = run.entries[store, place]
-        waits = store >= LINES and not stores.cancelled(run, entry)
+        waits = is_a_line and not stores.cancelled(run, entry)
         if waits and rules.gives_up_before(run, run.customers[entry.seat], run.progress.now):
             rules.abandon(run, run.customers[entry.seat])
         if not stores.cancelled(run, entry):
@@ -63,9 +64,9 @@ def tidy(run: wp.ref[Run], store: int) -> None:
             run.entries[store, kept] = entry
             kept += 1
     stores.resize(run, store, kept)
-    if store >= LINES:
+    if is_a_line:
         run.progress.in_lines -= extent.end - extent.first - kept
-    if store < LINES or policies.order_of(run, store - LINES) == EDF:
+    if not is_a_line or policies.order_of(run, store - LINES) == EDF:
         stores.heapify(run.entries[store], kept)
 
 
@@ -95,6 +96,7 @@ def look_up_stage(run: wp.ref[Run]) -> None:
     run.stage = run.stages[run.progress.stage]
     run.step = run.steps[run.stage.step]
     run.classes = run.classes_by_step[run.stage.step]
+    run.pools = run.pools_by_step[run.stage.step]
 
 
 @wp.func
@@ -132,6 +134,8 @@ def close_stage(run: wp.ref[Run]) -> int:
             run.customers[seat] = who
     for kind in range(run.options.classes):
         tallies.count(run, kind, 0, 0)
+    for pool in range(run.options.pools):
+        pools.change_busy(run, pool, 0)
     for moment in range(MOMENTS):
         if run.watched[moment] == run.progress.stage:
             note_levels(run, run.levels[moment])
@@ -151,7 +155,8 @@ def end_run(run: wp.ref[Run]) -> None:
             waits = who.place == WAITING
             add(run, who.row, who.kind, tallies.STILL_WAITING, float64(waits))
             add(run, who.row, who.kind, tallies.LOST_AFTER_STARTING, float64(waits and who.begun))
-            tallies.add_never_served(run, who)
+            if run.options.by_arrival and (waits or who.returns):
+                tallies.add_never_served(run, who)
     run.progress.status = DONE
 
 
@@ -163,9 +168,13 @@ def change_rates(run: wp.ref[Run], before: int) -> None:
         if who.place != GONE:
             old = run.classes_by_step[before, who.kind]
             new = run.classes[who.kind]
-            who.service *= new.service_time / old.service_time
-            who.spare *= new.service_time / old.service_time
-            who.patience *= new.patience_time / old.patience_time
+            pools.stretch(who, new.service_time / old.service_time)
+            if run.options.pooled and who.place == IN_SERVICE:
+                pools.stretch(
+                    who, pools.slowness(run, who) / run.slowness[before, who.kind, who.pool]
+                )
+            if not rules.stays(run, who):
+                who.patience *= new.patience_time / old.patience_time
             run.customers[seat] = who
     if run.progress.next_arrival < ENDLESS:
         gap = (run.progress.next_arrival - run.progress.now) / run.steps[before].mean_gap
@@ -173,18 +182,15 @@ def change_rates(run: wp.ref[Run], before: int) -> None:
 
 
 @wp.func
-def send_home(run: wp.ref[Run]) -> None:
-    """Interrupt as many services as there are servers too few."""
-    if run.options.preemption == NO_PREEMPTION:
-        stores.resize(run, HOLDERS, 0)
-        for seat in range(run.progress.seats_used):
-            if run.customers[seat].place == IN_SERVICE:
-                policies.enter_holders(run, run.customers[seat])
-    while run.progress.busy > run.step.servers:
-        seat = policies.first_to_be_pushed_out(run)
-        rules.interrupt(run, run.customers[seat])
-    if run.options.preemption == NO_PREEMPTION:
-        stores.resize(run, HOLDERS, 0)
+def send_home(run: wp.ref[Run], pool: int) -> None:
+    """Interrupt as many services as a pool has servers too few, the latest to start first."""
+    for seat in range(run.progress.seats_used):
+        who = run.customers[seat]
+        if who.place == IN_SERVICE and who.pool == pool:
+            policies.enter_by_priority(run, HOLDERS, who, who.ticket)
+    while pools.spare_servers(run, pool) < 0:
+        rules.interrupt(run, run.customers[stores.first_seat(run, HOLDERS)])
+    stores.resize(run, HOLDERS, 0)
 
 
 @wp.func
@@ -207,7 +213,7 @@ def open_stage(run: wp.ref[Run]) -> None:
 
 
 @wp.func
-def count_overtime(run: wp.ref[Run]) -> None:
+def count_overtime(run: wp.ref[Run], pool: int) -> None:
     """Share out the time for which more are busy than are on duty, among those in service.
 
     Nobody starts meanwhile, so it follows from the ends, which a heapsort gives in order.
@@ -215,16 +221,21 @@ def count_overtime(run: wp.ref[Run]) -> None:
     ends = run.entries[ENDS]
     time = float64(run.progress.now)
     each = float64(ZERO)
-    for busy in range(run.progress.busy, 0, -1):
+    servers = run.pools[pool].servers
+    busy = int(servers - pools.spare_servers(run, pool))
+    for size in range(run.progress.busy, 0, -1):
         first = ends[0]
-        last = ends[busy - 1]
-        if busy > run.step.servers:
-            until = earlier(first.key, run.progress.stage_end)
-            each += (until - time) * (ONE - float64(run.step.servers) / float64(busy))
-            time = until
-        add(run, run.stage.row, run.customers[first.seat].kind, tallies.OVERTIME, each)
-        stores.sift_down(ends, busy - 1, 0, last)
-        ends[busy - 1] = first
+        last = ends[size - 1]
+        who = run.customers[first.seat]
+        if who.pool == pool:
+            if busy > servers:
+                until = earlier(first.key, run.progress.stage_end)
+                each += (until - time) * (ONE - float64(servers) / float64(busy))
+                time = until
+            add(run, run.stage.row, who.kind, tallies.OVERTIME, each)
+            busy -= 1
+        stores.sift_down(ends, size - 1, 0, last)
+        ends[size - 1] = first
     stores.heapify(ends, run.progress.busy)
 
 
@@ -245,14 +256,16 @@ def next_stage(run: wp.ref[Run]) -> None:
     look_up_stage(run)
     if run.stage.step != before:
         change_rates(run, before)
-    for store in range(LINES + run.options.lines):
+    for store in range(run.options.stores):
         if store != PROMISED:
             tidy(run, store)
-    if run.options.requeues and run.progress.busy > run.step.servers:
-        send_home(run)
     open_stage(run)
-    if run.progress.busy > run.step.servers:
-        count_overtime(run)
+    for pool in range(run.options.pools):
+        if pools.spare_servers(run, pool) < 0 and run.options.requeues:
+            send_home(run, pool)
+        elif pools.spare_servers(run, pool) < 0:
+            count_overtime(run, pool)
+    run.progress.offering = True
 
 
 @wp.func
@@ -260,13 +273,16 @@ def begin_run(run: wp.ref[Run]) -> None:
     """Empty the stores, and occupy the servers that are busy at the start."""
     run.progress.status = RUNNING
     run.progress.next_arrival = ENDLESS
-    for store in range(LINES + run.options.lines):
+    for store in range(run.options.stores):
         stores.resize(run, store, 0)
     for kind in range(run.options.classes):
         run.census[kind] = Census()
+    for pool in range(run.options.pools):
+        run.occupancy[pool] = Occupancy()
     servers = int(0)
     for step in range(run.steps.shape[0]):
         servers = wp.max(servers, run.steps[step].servers)
+    servers = wp.where(run.options.pooled, 0, servers)
     stores.resize(run, PROMISED, servers)
     for server in range(servers):
         left = float64(run.under_way[server])

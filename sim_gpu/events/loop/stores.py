@@ -10,10 +10,11 @@ from warp import float64
 
 from sim_gpu.events.loop.records import ENDLESS, GONE, Customer, Entry, Run
 
-# The stores of a replication. The lines follow from LINES on, and the others are heaps.
+# The stores of a replication. The lines follow from LINES on, and the others are heaps. Under
+# preemption, each pool has a last one, of those in service in the order in which they would go.
 ENDS = 0  # of services
 TIMERS = 1  # when someone gives up, or comes back
-HOLDERS = 2  # those in service, in the order in which they would be pushed out
+HOLDERS = 2  # those in service, in the order in which they would be displaced or sent home
 PROMISED = 3  # under `admit`: the latest departures of those who were let in, one for each server
 LINES = 4
 SLACK = 64  # entries that a store may gain, beyond doubling, before it is tidied
@@ -26,6 +27,16 @@ def entries_for(seats: int) -> int:
     Past its limit, each event of a round can add two, and the end of a stage one for each seat.
     """
     return 3 * seats + SLACK + 2 * ROUND
+
+
+@wp.func
+def is_a_line(run: wp.ref[Run], store: int) -> bool:
+    return store >= LINES and store < LINES + run.options.lines
+
+
+@wp.func
+def preemptible(run: wp.ref[Run], pool: int) -> int:
+    return LINES + run.options.lines + pool
 
 
 @wp.func

@@ -3,12 +3,12 @@
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, later
+from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, later, preempts
 
 # These go to the customer's own row.
 (
     ARRIVED,
-    FRESH,  # arrivals that are a first visit
+    FRESH,  # arrivals from outside that are no retry
     WAITED,
     BLOCKED,
     ABANDONED,
@@ -22,8 +22,10 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     WORK,
     LOST_AFTER_STARTING,
     STILL_WAITING,  # when the run ends
-    NEVER_SERVED,  # to the row of the first visit
-) = range(16)
+    NEVER_SERVED,  # to the row of the first visit, unless the run is steady
+    ROUTED,  # arrivals that come from another class
+    PREEMPTED,
+) = range(18)
 # These go to the row of the stage in which they happen.
 (
     NEEDED,  # service that arrivals ask for
@@ -38,8 +40,8 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     GAP_NOISE,
     ELAPSED,
     OVERTIME,  # the part of BUSY that is beyond the servers on duty
-) = range(16, 28)
-TALLIES = 28
+) = range(18, 30)
+TALLIES = 30
 
 _LOST = {BLOCKED: 1, ABANDONED: 1}
 _DECIDED = _LOST | {SERVED: 1}
@@ -47,7 +49,9 @@ _WAIT = {WAIT_SERVED: 1, WAIT_ABANDONED: 1}
 # Each total is a sum of tallies with these weights.
 TOTALS = {
     "arrived": {ARRIVED: 1},
-    "fresh": {FRESH: 1},
+    "fresh": {FRESH: 1, ROUTED: 1},  # arrivals that are no retry
+    "entered": {FRESH: 1},
+    "preempted": {PREEMPTED: 1},
     "waited": {WAITED: 1},
     "blocked": {BLOCKED: 1},
     "abandoned": {ABANDONED: 1},
@@ -84,7 +88,7 @@ TOTALS = {
 # These cost time at every event, so `add_now` keeps them only if a total needs them.
 _ON_REQUEST = {NEEDED, DEPARTED_SERVED, DEPARTED_ABANDONING, COMPLETED, QUEUED, BUSY}
 OF_THE_STAGE = {name for name, parts in TOTALS.items() if _ON_REQUEST & parts.keys()}
-OF_NO_CLASS = ("gap_noise", "elapsed")
+OF_NO_CLASS = ("gap_noise", "elapsed", "entered")
 
 ONE = float64(1.0)
 
@@ -158,6 +162,18 @@ def add_wait(run: wp.ref[Run], who: wp.ref[Customer], tally: int) -> None:
 
 
 @wp.func
+def add_served(run: wp.ref[Run], who: wp.ref[Customer], succeeds: float64) -> None:
+    """Enter one who has started, and now leaves."""
+    add(run, who.row, who.kind, SERVED, ONE)
+    add(run, who.row, who.kind, SUCCEEDED, succeeds)
+    add_now(run, who.kind, DEPARTED_SERVED, ONE)
+    add_now(run, who.kind, COMPLETED, succeeds)
+    add_wait(run, who, WAIT_SERVED)
+
+
+@wp.func
 def add_never_served(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     if run.options.by_arrival:
         add(run, who.first_row, who.kind, NEVER_SERVED, ONE)
+    elif run.options.routes or preempts(run.options) or run.options.pooled:
+        add(run, who.row, who.kind, NEVER_SERVED, ONE)

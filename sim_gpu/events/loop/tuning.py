@@ -2,7 +2,7 @@
 
 import warp as wp
 
-from sim_gpu.events.loop.records import EDF, NO_PREEMPTION, UNSEEN, Run
+from sim_gpu.events.loop.records import EDF, NO_PREEMPTION, UNSEEN, Options, Run
 from sim_gpu.events.loop.tallies import TALLIES
 
 # Warp multiplies each index by a stride that it reads from memory, and adds the length to a
@@ -19,6 +19,11 @@ pack(run.stamps, 0);
 pack(run.free_seats, 0);
 pack(run.extents, 0);
 pack(run.classes, 0);
+pack(run.pools, 0);
+pack(run.occupancy, 0);
+pack(run.pool_time, 1);
+pack(run.slowness, 2);
+pack(run.routes, 2);
 pack(run.tables.knots, 0);
 pack(run.entries, 1);
 pack(run.tallies, 2);
@@ -32,18 +37,15 @@ def pack(run: wp.ref[Run]) -> None:
 
 
 @wp.func
-def is_plain(run: wp.ref[Run]) -> bool:
+def has_usual_rules(own: Options) -> bool:
     """Say whether a run does without the rarer rules and tallies, as most steady ones do."""
-    own = run.options
-    usual_rules = (
-        own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN and own.discipline <= EDF
-    )
-    return usual_rules and not (own.by_stage or own.by_arrival or own.counts_present)
+    usual = own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN and own.discipline <= EDF
+    return usual and not (own.by_stage or own.by_arrival or own.counts_present)
 
 
 @wp.func
-def restate_plain(run: wp.ref[Run]) -> None:
-    """Set what already holds in a plain run, so that the compiler drops the rest from the loop."""
+def restate_usual_rules(run: wp.ref[Run], pooled: bool) -> None:
+    """Set what already holds, so that the compiler drops the rest from this copy of the loop."""
     run.options.preemption = NO_PREEMPTION
     run.options.deadline = wp.min(run.options.deadline, UNSEEN)
     run.options.discipline = wp.min(run.options.discipline, EDF)
@@ -51,3 +53,6 @@ def restate_plain(run: wp.ref[Run]) -> None:
     run.options.by_stage = False
     run.options.by_arrival = False
     run.options.counts_present = False
+    run.options.pooled = pooled
+    run.options.routes = run.options.routes and pooled
+    run.options.foresees = run.options.foresees and not pooled

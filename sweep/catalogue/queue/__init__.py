@@ -28,6 +28,7 @@ from sweep.catalogue.terms import (
     CAPACITY,
     DEADLINE,
     FCFS,
+    FINITE_SERVERS,
     MARKOV_PATIENCE,
     MARKOV_SERVICE,
     MAX_NUMBER,
@@ -37,7 +38,7 @@ from sweep.catalogue.terms import (
     PATIENCE_RATE,
     POISSON,
     QUANTILE,
-    SERVERS,
+    SERVERS_OR_A_DELAY,
     SERVICE,
     SERVICE_TIME,
     TARGET_WAIT,
@@ -45,7 +46,7 @@ from sweep.catalogue.terms import (
     WHOLE_SERVERS,
 )
 
-_CHANGING = (FCFS, where("deadline", "wait", "sojourn"))
+_CHANGING = (FCFS, where("deadline", "wait", "sojourn"), FINITE_SERVERS)
 _MARKOV = (*_CHANGING, POISSON, MARKOV_SERVICE, MARKOV_PATIENCE, NO_RETRIES)
 _REQUEUE = Condition("shift_end requeue", lambda s: s.choices["schedule"].shift_end == "requeue")
 _PLAIN_DAY = Condition(
@@ -111,7 +112,7 @@ QUEUE = Model(
         "arrival_rate": ARRIVAL_RATE,
         "patience_rate": PATIENCE_RATE,
         "service_time": SERVICE_TIME,
-        "servers": SERVERS,
+        "servers": SERVERS_OR_A_DELAY,
         "capacity": CAPACITY,
         "target_wait": TARGET_WAIT,
         "deadline": DEADLINE,
@@ -144,4 +145,5 @@ QUEUE = Model(
     first_plans={"servers": "kernels.transient.periods:offered_load"},
     trends=TRENDS,
     positive=surely_positive,
+    newer=("mean_sojourn",),
 )

@@ -15,10 +15,12 @@ from sweep.catalogue.declaration import (
     either,
     where,
 )
-from sweep.catalogue.queue.metrics import ALL, DISTRIBUTIONS, LOSSES, NO_SERVICE_LEVEL
+from sweep.catalogue.queue.metrics import ALL, DISTRIBUTIONS, LOSSES, NO_SERVICE_LEVEL, RECURSIVE
 from sweep.catalogue.terms import (
     COUNTABLE_PATIENCE,
+    ENDLESS_SERVERS,
     FCFS,
+    FINITE_SERVERS,
     MARKOV_PATIENCE,
     MARKOV_SERVICE,
     NO_BALKING,
@@ -276,7 +278,7 @@ _APPROXIMATIONS = (
         about="Whitt's fluid model of many servers, for any laws",
         conditions=(FCFS, UNLIMITED, ON_THE_WAIT),
         metrics=ALL,
-        on_request=("mean_number",),
+        on_request=("mean_number", "mean_sojourn"),
         cost=2e-6,
     ),
     Formula(
@@ -285,7 +287,7 @@ _APPROXIMATIONS = (
         about="Garnett, Mandelbaum and Reiman's limit of Erlang A",
         conditions=(*CLASSIC, MARKOV_SERVICE, MARKOV_PATIENCE, ON_THE_WAIT),
         metrics=(*LOSSES, "p_wait", "mean_wait", "mean_queue"),
-        on_request=("mean_number",),
+        on_request=("mean_number", "mean_sojourn"),
     ),
     Formula(
         method="two_moment",
@@ -328,11 +330,14 @@ def _completed(formula: Formula, *conditions: Condition) -> Formula:
         "attempt_rate": "p_abandon",
         "p_never_served": "p_abandon",
         "mean_number": "mean_wait",
+        "mean_sojourn": "mean_wait",
         "service_level_answered": "service_level",
     }
     more = tuple(name for name, needed in follow.items() if needed in formula.metrics)
     return dataclasses.replace(
-        formula, conditions=formula.conditions + conditions, on_request=formula.on_request + more
+        formula,
+        conditions=(*formula.conditions, *conditions, FINITE_SERVERS),
+        on_request=formula.on_request + more,
     )
 
 
@@ -350,13 +355,23 @@ def _with_retries(formula: Formula) -> Formula:
 
 
 _FOR_MEANS = (_completed(_ERLANG_A), *(_completed(each, NO_BALKING) for each in _WITHOUT_BALKING))
+_DELAY = Formula(
+    method="exact",
+    home="kernels.queue.delay:queue",
+    about="A pure delay",
+    conditions=(ENDLESS_SERVERS, ON_THE_WAIT),
+    metrics=ALL,
+    on_request=RECURSIVE,
+    cost=1e-8,
+)
 EXACT = (
     *(dataclasses.replace(x, conditions=(*x.conditions, NO_RETRIES)) for x in _FOR_MEANS),
     *(_completed(each, NO_RETRIES) for each in (_ERLANG_A_QUANTILE, _GENERAL)),
+    _DELAY,
 )
 APPROXIMATIONS = (
     *(
-        dataclasses.replace(x, conditions=(*x.conditions, NO_BALKING, NO_RETRIES))
+        dataclasses.replace(x, conditions=(*x.conditions, NO_BALKING, NO_RETRIES, FINITE_SERVERS))
         for x in _APPROXIMATIONS
     ),
     *map(_with_retries, (*_FOR_MEANS, _completed(_GENERAL))),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sweep.catalogue.declaration import Condition, Metric, Trend, where
-from sweep.catalogue.terms import FCFS, NO_BALKING, UNLIMITED
+from sweep.catalogue.terms import FCFS, NO_BALKING, ONE_LINE, UNLIMITED
 
 _NOBODY_REFUSED = Condition(
     "with no limit on the capacity, nobody is ever blocked",
@@ -43,6 +43,7 @@ OF_THE_WAIT = {
     "wait_quantile": Metric("The least wait that the share `quantile` does not pass", time_power=1),
     "var_wait": Metric("Variance of the wait, over all arrivals", time_power=2),
     "mean_number": Metric("Mean number in the system"),
+    "mean_sojourn": Metric("Mean time from arriving to leaving, over all arrivals", time_power=1),
 }
 OF_NUMBERS = {
     "p_number": Metric(
@@ -79,7 +80,7 @@ _OF_CONGESTION = (
     *("p_success", "p_start", "p_abandon", "p_never_served", "p_wait", "p_abandon_within"),
     *("service_level", "service_level_no_short", "mean_wait", "mean_queue", "wait_quantile"),
 )
-_PLAIN = (FCFS, UNLIMITED, where("deadline", "wait"))
+_PLAIN = (FCFS, UNLIMITED, ONE_LINE, where("deadline", "wait"))
 MORE_SERVERS_HELP = Trend(("servers",), (*_OF_CONGESTION, "goodput"), _PLAIN)
 TRENDS = (
     MORE_SERVERS_HELP,

@@ -3,13 +3,17 @@
 from sweep.catalogue.declaration import Condition, Formula, System, where
 from sweep.catalogue.terms import (
     FCFS,
+    FINITE_SERVERS,
     NO_BALKING,
+    NO_POOLS,
     NO_PRIORITIES,
     NO_RETRIES,
+    ONE_LINE,
     SIMULATED,
     UNLIMITED,
     WHOLE_SERVERS,
     features,
+    servers_of,
 )
 
 Metrics = tuple[str, ...]
@@ -24,11 +28,15 @@ def _has_retry_times(system: System) -> bool:
 
 
 FORESEEABLE = Condition(
-    "discipline fcfs and equal priorities for deadline admit, so that the wait is known on arrival",
-    lambda s: s.choices["deadline"] != "admit" or (FCFS.holds(s) and NO_PRIORITIES.holds(s)),
+    "for deadline admit, a wait that is known on arrival: fcfs, equal priorities and one finite "
+    "pool",
+    lambda s: (
+        s.choices["deadline"] != "admit"
+        or all(x.holds(s) for x in (FCFS, NO_PRIORITIES, NO_POOLS, FINITE_SERVERS))
+    ),
 )
 RETRY_TIME = Condition("a retry_time if anyone tries again", _has_retry_times)
-A_SERVER = Condition("a server", lambda system: system.spans["servers"].low >= 1)
+A_SERVER = Condition("a server", lambda system: servers_of(system).low >= 1)
 # The recursion for priorities draws each class apart, so neighbouring cells see other customers.
 UNPAIRED = Condition("no horizon, gradients or compare", lambda s: s.choices["plain_run"])
 
@@ -49,13 +57,13 @@ def simulator(
 
 
 def recursion(metrics: Metrics, on_request: Metrics, *conditions: Condition) -> Formula:
-    conditions = (FCFS, NO_RETRIES, *conditions)
+    conditions = (FCFS, NO_RETRIES, ONE_LINE, *conditions)
     return simulator("FCFS", "The FCFS recursion", conditions, metrics, on_request)
 
 
 def priorities(metrics: Metrics, on_request: Metrics) -> Formula:
     deadlines = where("deadline", "wait", "sojourn", "unseen", "late")
-    conditions = (FCFS, UNLIMITED, NO_BALKING, NO_RETRIES, UNPAIRED, deadlines, A_SERVER)
+    conditions = (FCFS, UNLIMITED, NO_BALKING, NO_RETRIES, UNPAIRED, deadlines, A_SERVER, ONE_LINE)
     return simulator("PRIORITIES", "The recursion for priorities", conditions, metrics, on_request)
 
 

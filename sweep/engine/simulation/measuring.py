@@ -23,8 +23,8 @@ class Measured(NamedTuple):
 
 
 def _along(estimate: Estimate, dims: tuple[str, ...]) -> Estimate:
-    """Keep the axes that a metric declares. Any other dimension than time or class is the entry."""
-    named = {dim if dim in AXES else AXES[-1] for dim in dims}
+    """Keep the axes that a metric declares. Pools lie where classes do, and numbers last."""
+    named = {{"pool": AXES[1], "number": AXES[2]}.get(dim, dim) for dim in dims}
     return estimate.at((slice(None), *(slice(None) if axis in named else 0 for axis in AXES)))
 
 

@@ -34,7 +34,7 @@ def streams_of(study: Study, box: Box) -> np.ndarray:
         if not is_internal(name):
             add(name, each.within(box), getattr(study.numbers.get(name), "default", None))
     for name, each in study.grid.choices.items():
-        if name not in ("method", "search_method"):
+        if name not in ("method", "search_method") and not is_internal(name):
             add(name, np.vectorize(_checksum, otypes=[float])(each.within(box)))
     for name, values in study.timetable.values.items() if study.timetable else ():
         add(name, np.array(zlib.crc32(values.tobytes())))

@@ -17,7 +17,7 @@ from sweep.study.expressions.parsing import parse as parse_expression
 from sweep.study.expressions.staging import with_stacks
 from sweep.study.grid import Grid, Variable
 from sweep.study.laws.families import family_of, fields_among, label_of
-from sweep.study.parameters.classes import flatten_classes
+from sweep.study.parameters.classes import Flattened
 from sweep.study.parameters.ranges import (
     is_expression,
     is_list,
@@ -40,8 +40,9 @@ def _objects(items: list[Any]) -> np.ndarray:
 
 
 class GridBuilder:
-    def __init__(self, model: Model, parameters: dict[str, Any], around: Surroundings) -> None:
-        classes, entries = flatten_classes(model, parameters)
+    def __init__(self, model: Model, parameters: Flattened, around: Surroundings) -> None:
+        classes, layout, entries = parameters
+        model = model.laid_out(layout) if model.pool_parameters else model
         self.vocabulary, self.around, self.grid = Vocabulary(model, classes), around, Grid()
         self.places: dict[str, str] = {}
         self.expressions: dict[str, Expression] = {}
@@ -129,7 +130,7 @@ class GridBuilder:
             if length := length_of(place, given):
                 self.add_dimension(place, axis or name, length)
             values = labels = numbers_of(place, given)
-            require_in_domain(place, values, declared.domain)
+            require_in_domain(place, values, declared.written)
         else:
             plain = given.tolist() if hasattr(given, "tolist") else given
             items = list(plain) if is_list(given) else [given]
@@ -180,7 +181,7 @@ class GridBuilder:
 
     def add_labelled(self, place: str, name: str, array: Any, declared: Number) -> None:
         values = numbers_of(place, array.values.ravel()).reshape(array.shape)
-        require_in_domain(place, values, declared.domain)
+        require_in_domain(place, values, declared.written)
         for dim, size in array.sizes.items():
             if not NAME.fullmatch(str(dim)):
                 raise StudyError(
@@ -210,6 +211,9 @@ class GridBuilder:
         return max(domains, key=lambda domain: domain.whole, default=declared.domain)
 
     def add_defaults(self) -> None:
+        fed = (f"{x.destination}_arrival_rate" for x in self.vocabulary.model.layout.routes)
+        for name in sorted(set(fed) - self.places.keys()):
+            self.add(f"parameters.{name}", name, 0)
         for name, declared in self.vocabulary.declared.items():
             if name not in self.places and declared.default is not None:
                 self.add(f"parameters.{name}", name, declared.default)

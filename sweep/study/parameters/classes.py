@@ -1,54 +1,141 @@
-"""Classes of customers, whose parameters take the name of the class as a prefix."""
+"""The tables of classes and pools, whose parameters take the name of their table as a prefix."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
+from sim_gpu.options import Layout, Route
 from sweep import limits
 from sweep.catalogue.declaration import Model, Number
 from sweep.errors import StudyError, require_known
+from sweep.study.parameters.ranges import is_list
+
+ROUTES = {"after_service": True, "after_abandoning": False}
 
 
-def flatten_classes(
-    model: Model, parameters: dict[str, Any]
-) -> tuple[list[str], list[tuple[str, str, Any]]]:
-    """The class names, and each parameter as (place, name, value)."""
-    names, entries = [], []
-    symbols = {
-        each.symbol: name
-        for name, each in model.class_parameters.items()
-        if isinstance(each, Number)
-    }
-    for key, given in parameters.items():
-        if key != "classes" or not model.class_parameters:
-            entries.append((f"parameters.{key}", key, given))
-            continue
-        if not isinstance(given, Mapping) or not all(
-            isinstance(table, Mapping) for table in given.values()
-        ):
+class Entry(NamedTuple):
+    place: str
+    name: str
+    given: Any
+
+
+class Flattened(NamedTuple):
+    classes: list[str]
+    layout: Layout
+    entries: list[Entry]
+
+
+def _tables(parameters: Mapping[str, Any], key: str, example: str, most: int) -> dict[str, Any]:
+    given = parameters.get(key, {})
+    if not isinstance(given, Mapping) or not all(isinstance(x, Mapping) for x in given.values()):
+        raise StudyError(f"parameters.{key} must hold a table for each, such as {key}.{example}.")
+    limits.require_within(f"parameters.{key}", len(given), most, key, "Merge some.")
+    for name in given:
+        if not re.fullmatch(r"[^\W_][\w-]*", str(name)):
             raise StudyError(
-                "parameters.classes must hold a table for each class, such as classes.gold "
-                "= { arrival_rate = 1, patience_rate = 0.5 }."
+                f"parameters.{key}: {name!r} cannot be a name. Start it with a letter or a digit, "
+                "and go on with those, - and _."
             )
-        limits.require_within(
-            "parameters.classes", len(given), limits.CLASSES, "classes", "Merge some."
+    return {str(name): table for name, table in given.items()}
+
+
+def _by_class(
+    place: str, given: Any, classes: Collection[str], example: str
+) -> Iterator[tuple[str, Any]]:
+    if not isinstance(given, Mapping):
+        raise StudyError(
+            f"{place} must be a table of classes, such as {{ {next(iter(classes))} = {example} }}."
         )
-        for prefix, table in given.items():
-            if not re.fullmatch(r"[^\W_][\w-]*", str(prefix)):
-                raise StudyError(
-                    f"parameters.classes: {prefix!r} cannot name a class. "
-                    "Use letters, digits, - and _."
-                )
-            names.append(str(prefix))
-            for name, value in table.items():
-                place = f"parameters.classes.{prefix}.{name}"
-                require_known(
-                    place, symbols.get(name, name), model.class_parameters, "a parameter of a class"
-                )
-                entries.append((place, f"{prefix}_{symbols.get(name, name)}", value))
-    if model.class_parameters and not names:
+    for name, value in given.items():
+        require_known(place, name, classes, "a class")
+        yield name, value
+
+
+def _pool(
+    name: str, table: Mapping[str, Any], classes: Collection[str]
+) -> tuple[tuple[str, ...], list[Entry]]:
+    place, serves = f"parameters.pools.{name}", table.get("serves")
+    for key in table:
+        require_known(place, key, ("servers", "c", "serves"), "a key of a pool")
+    serves = [serves] if isinstance(serves, str) else serves
+    if serves is None or (is_list(serves) and not len(serves)) or serves == {}:
+        raise StudyError(
+            f"{place}.serves is missing. Name the classes that it serves, each with its speed."
+        )
+    speeds = dict(
+        _by_class(
+            f"{place}.serves",
+            dict.fromkeys(map(str, serves), 1) if is_list(serves) else serves,
+            classes,
+            "1",
+        )
+    )
+    entries = [
+        Entry(f"{place}.{key}", f"{name}_servers", x) for key, x in table.items() if key != "serves"
+    ]
+    entries += [
+        Entry(f"{place}.serves.{x}", f"{name}_{x}_speed", speed) for x, speed in speeds.items()
+    ]
+    return tuple(x for x in classes if x in speeds), entries
+
+
+def flattened(
+    model: Model,
+    parameters: Mapping[str, Any],
+    elsewhere: Collection[str] = (),
+    variables: Collection[str] = (),
+) -> Flattened:
+    """``elsewhere`` has the names that the study sets outside ``parameters``.
+
+    Such a name can make a route, unless it is one of the ``variables`` of a study that has no pool
+    and no other route. It takes the place of a speed or a chance in a table.
+    """
+    nested = ("classes", "pools") if model.class_parameters else ()
+    entries = [
+        Entry(f"parameters.{key}", key, x) for key, x in parameters.items() if key not in nested
+    ]
+    if not nested:
+        return Flattened([], Layout(), entries)
+    classes = _tables(
+        parameters, "classes", "gold = { arrival_rate = 1, patience_rate = 0.5 }", limits.CLASSES
+    )
+    if not classes:
         raise StudyError(
             "parameters.classes is missing. "
             "Add a table for each class, with its arrival_rate and patience_rate."
         )
-    return names, entries
+    outside = {*elsewhere, *(x.name for x in entries)}
+    symbols = {
+        x.symbol: name for name, x in model.class_parameters.items() if isinstance(x, Number)
+    }
+    routes, pools = [], []
+    for prefix, table in classes.items():
+        for key, given in table.items():
+            place, name = f"parameters.classes.{prefix}.{key}", symbols.get(key, key)
+            require_known(place, name, [*model.class_parameters, *ROUTES], "a parameter of a class")
+            if name not in ROUTES:
+                entries.append(Entry(place, f"{prefix}_{name}", given))
+            for other, chance in _by_class(place, given, classes, "0.1") if name in ROUTES else ():
+                routes.append(route := Route(prefix, other, ROUTES[name]))
+                entries += [Entry(f"{place}.{other}", route.name, chance)] * (
+                    route.name not in outside
+                )
+    for name, table in _tables(
+        parameters, "pools", "flex = { servers = 3, serves = { gold = 1 } }", limits.POOLS
+    ).items():
+        served, own = _pool(name, table, classes)
+        pools.append((name, served))
+        entries += [x for x in own if not (x.name.endswith("_speed") and x.name in outside)]
+    if pools and (shared := outside & {"servers", "c"}):
+        raise StudyError(
+            f"{shared.pop()}: pools replace it. Name the servers of a pool, as in "
+            f"{pools[0][0]}_servers."
+        )
+    for name in (x for x in classes if pools and not any(x in served for _, served in pools)):
+        raise StudyError(
+            f"parameters.pools: no pool serves the class {name}. Add it to the serves of one."
+        )
+    named = outside - set(() if pools or routes else variables)
+    possible = (Route(a, b, kind) for a in classes for b in classes for kind in ROUTES.values())
+    layout = Layout(tuple(pools), tuple(x for x in possible if x in routes or x.name in named))
+    return Flattened(list(classes), layout, entries)

@@ -90,7 +90,7 @@ def _checked(
     table: "Table", header: str, declared: Number, values: np.ndarray, closed: np.ndarray
 ) -> list[float]:
     """A closed interval has no handle time, and needs none: it takes the mean of the others."""
-    fits = declared.domain.holds(values) | declared.gaps
+    fits = declared.written.holds(values) | declared.gaps
     if declared.time_power == 1 or declared is VARIABLE:
         spare = closed & ~fits & ~(values < 0) & fits.any()
         values, fits = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from sim_gpu.options import Schedule
 from sweep import limits
+from sweep.catalogue.declaration import Number
 from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.parameters.builder import GridBuilder
@@ -72,7 +73,9 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
         name, place = _name_of(key, builder), f"transient.{key}"
         builder.claim(place, name)
         values[name] = np.atleast_1d(numbers_of(place, given))
-        require_in_domain(place, values[name], builder.domain_of(place, name))
+        declared = builder.vocabulary[name]
+        assert isinstance(declared, Number)
+        require_in_domain(place, values[name], declared.written)
         limits.require_within(
             place, len(values[name]), limits.TRANSIENT_STEPS, "steps", "Use longer ones."
         )

@@ -45,10 +45,19 @@ class Vocabulary:
 
     @property
     def results(self) -> list[str]:
-        """The metrics, and each class's part of them."""
-        metrics = self.model.metrics
-        split = [name for name, each in metrics.items() if each.by == "customer_class"]
-        return [*metrics, *(f"{prefix}_{name}" for prefix in self.classes for name in split)]
+        """The metrics, and each class's or pool's part of them."""
+        metrics, owners = (
+            self.model.metrics,
+            {"customer_class": self.classes, "pool": self.model.pools},
+        )
+        parts = (
+            f"{prefix}_{name}"
+            for dim, prefixes in owners.items()
+            for prefix in prefixes
+            for name, x in metrics.items()
+            if x.by == dim
+        )
+        return [*metrics, *parts]
 
     @property
     def changing(self) -> list[str]:
@@ -59,8 +68,9 @@ class Vocabulary:
 
     @property
     def members(self) -> dict[str, tuple[str, list[str]]]:
-        """For each number that every class has: their dimension, and the names of those numbers."""
-        return {
+        """For each number that every class or pool has: their dimension, and their own names."""
+        pools = self.model.pools
+        return ({"servers": ("pool", [f"{x}_servers" for x in pools])} if pools else {}) | {
             name: ("customer_class", [f"{prefix}_{name}" for prefix in self.classes])
             for name, each in self.model.class_parameters.items()
             if isinstance(each, Number) and not (each.optional and each.default is None)
@@ -94,7 +104,7 @@ class Vocabulary:
     def resolve(self, place: str, given: str) -> str:
         name = self.symbols.get(given, given)
         if name not in self.declared and name not in self.fields:
-            known = [*self.declared, *(["classes"] if self.model.class_parameters else [])]
+            known = [*self.declared, *(["classes", "pools"] if self.model.class_parameters else [])]
             raise StudyError(
                 f'{place} is not a parameter of "{self.model.name}". {suggestion(given, known)}'
             )

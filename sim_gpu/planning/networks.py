@@ -1,0 +1,178 @@
+"""The plan of a steady system with pools, routes or preemption.
+
+Its scales are those of its slowest pool, taken as a waiting line with the flows that reach it.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sim_gpu.laws import tails
+from sim_gpu.measures import Measure, Ratio
+from sim_gpu.network import Network
+from sim_gpu.planning import flows, ratios, settling
+from sim_gpu.planning.line import WAITS, Line
+from sim_gpu.planning.plan import Settings
+
+FLOW_ROUNDS = 12
+
+
+class Networked(Line):
+    def __init__(self, network: Network, settings: Settings) -> None:
+        super().__init__(network, settings)
+        self.speeds, self.pool_servers = network.speeds.mean(1), network.pool_servers.mean(1)
+        self.after_service, self.after_abandoning = (x.mean(1) for x in flows.chances_of(network))
+
+    def measures(self) -> Mapping[str, Measure]:
+        """Only the rate of all who come from outside is known, so each class counts against it."""
+        table = ratios.from_empty if self.settings.from_empty else ratios.steady
+        return table("entered") | {"p_never_served": Ratio("never_served", "fresh", rest="started")}
+
+    def factors(self) -> dict[str, np.ndarray]:
+        return super().factors() | {
+            "rate": self.rate,
+            "per_server_of_a_pool": self.per_server(self.network.pool_servers),
+        }
+
+    def invalid(self) -> np.ndarray:
+        no_room = self.capacity < self.pool_servers[:, 0]
+        return flows.has_bad_routes(self.network) | no_room & (self.network.pools == 1)
+
+    @functools.cached_property
+    def _flows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly the rate of each class, and the share of it that goes to each pool."""
+        lost, servers = np.zeros(self.loads.shape), np.minimum(self.pool_servers, 1e9)
+        for _ in range(FLOW_ROUNDS if self.network.routes else 1):
+            onward = (1 - lost[..., None]) * self.after_service + lost[
+                ..., None
+            ] * self.after_abandoning
+            rates = flows.rates_through(self.arrival_rate, onward)
+            work = rates * self.service_time
+            shares = flows.balanced(work, self.speeds, self.pool_servers)
+            loads = flows.loads_of(work, shares, self.speeds, servers) * np.maximum(servers, 1e-12)
+            impatience = (self.patience_rate * self.service_time)[..., None]
+            at_pools = flows.abandoning(servers[:, None], loads[:, None] + 1e-12, impatience)
+            lost = (
+                lost + (1 - (shares * (1 - np.nan_to_num(at_pools))).sum(2)) * ~self.patient
+            ) / 2
+        return rates, shares
+
+    @property
+    def visits(self) -> np.ndarray:
+        return np.where(self.rate > 0, self._flows[0].sum(1) / self.rate, 1).clip(1, 1e6)
+
+    @functools.cached_property
+    def _lines(self) -> list[Line]:
+        """Each pool by itself. An endless one gets enough servers that nobody waits."""
+        (rates, shares), network, found = self._flows, self.network, []
+        for pool in range(network.pools):
+            own = rates * shares[..., pool]
+            times = self.service_time / np.where(
+                self.speeds[..., pool] > 0, self.speeds[..., pool], 1
+            )
+            load, servers = (own * times).sum(1), self.pool_servers[:, pool]
+            servers = np.where(np.isinf(servers), np.ceil(2 * load + 20), servers)[:, None]
+            line = replace(
+                network,
+                arrival_rate=np.broadcast_to(own[:, None], network.arrival_rate.shape),
+                service_time=times[:, None],
+                pool_servers=servers[..., None],
+                capacity=np.maximum(network.capacity, servers),
+                pooled=False,
+            )
+            found.append(Line(line, self.settings))
+        return found
+
+    @functools.cached_property
+    def wait(self) -> settling.OfferedWait:
+        waits = [np.nan_to_num(line.wait) for line in self._lines]
+        return settling.OfferedWait(*np.max(waits, 0))
+
+    def settling(self) -> np.ndarray:
+        """A customer who comes back carries the past along, so each visit adds to the memory."""
+        times = [np.where(x.rate > 0, x.settling() / x.rate, 0) for x in self._lines]
+        stay = np.max([x.service_time.max(1) * (x.rate > 0) for x in self._lines], 0)
+        return self.rate * (self.visits * np.max(times, 0) + (self.visits - 1) * stay)
+
+    def customers(self, spans: np.ndarray) -> np.ndarray:
+        return super().customers(spans) * self.visits
+
+    def under_way(self, servers: int) -> np.ndarray:
+        return np.zeros((self.cells, servers))
+
+    def unstable(self) -> np.ndarray:
+        """It is so if the pools cannot serve even those who are sure to come, and sure to stay."""
+        staffed = (self.speeds * self.pool_servers.clip(0, 1)[:, None]).any(2)
+        stranded = (self.patient & (self.p_balk < 1) & ~staffed).any(1) & (self.capacity > 0)
+        if self.settings.from_empty:
+            return stranded
+        endless = (np.isinf(self.pool_servers)[:, None] & (self.speeds > 0)).any(2)
+        never_cut = self.patient | (self.network.deadline != "sojourn")
+        unhindered = endless & np.isinf(self.capacity)[:, None]
+        served = (
+            np.where(self.p_retry == 1, 1, np.maximum(self.queueing * self.joining, unhindered))
+        )[..., None]
+        onward = self.after_service * never_cut[..., None]
+        sure = (
+            served * onward
+            + (1 - served)
+            * np.minimum(onward, self.after_abandoning)
+            * np.isinf(self.capacity)[:, None, None]
+        )
+        work = flows.rates_through(self.arrival_rate, sure) * self.service_time * self.staying
+        if self.network.preemption == "resample":  # a new draw may be shorter than what was left
+            work = work * (self.network.priority == self.network.priority.max(1, keepdims=True))
+        # A regular system can keep up with a load of exactly 1.
+        work = np.where(np.isfinite(work) & ~endless, work, 0) * (1 - 1e-8 * self.clockwork)
+        return stranded | flows.is_too_much(work, self.speeds, self.pool_servers)
+
+    def may_be_swamped(self) -> np.ndarray:
+        return (
+            self.queueing
+            | (self.p_retry == 1)
+            | (self.after_abandoning.sum(2) + self.p_retry > flows.SURE)
+        )
+
+    def seems_swamped(self) -> np.ndarray:
+        return (
+            self._lines[0].seems_swamped()
+            & (self.network.pools == 1)
+            & (self.network.routes is None)
+        )
+
+    def has_a_limit_when_swamped(self) -> np.ndarray:
+        return self.queueing & (self.p_retry < 1) & (self.network.routes is None)
+
+    def _unseen_restarts(self, power: np.ndarray, customers: np.ndarray) -> np.ndarray:
+        """A service S that starts anew at the rate r takes about exp(rS)/r, which may have no mean.
+
+        One who has been in service for long is pushed out only if higher priorities fill the pool.
+        """
+        found, priority = np.zeros(self.cells), self.network.priority
+        insists = self.patient | (self.network.preempted_stay and self.network.deadline == "wait")
+        for line in self._lines:
+            for k, law in enumerate(self.laws.service):
+                above = priority > priority[:, [k]]
+                full = flows.erlang_b(
+                    np.maximum(line.servers - 1, 0), (line.loads * above).sum(1) + 1e-300
+                )
+                rate = power * full * (line.arrival_rate * above).sum(1) * line.service_time[:, k]
+                exposed = insists[:, k] & (line.arrival_rate[:, k] > 0)
+                found = np.maximum(found, tails.unseen_growth(law, rate, customers) * exposed)
+        return found
+
+    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        found = np.max(
+            [line.unseen(metric, customers) * (line.rate > 0) for line in self._lines], 0
+        )
+        if self.network.preemption != "restart" or self.settings.from_empty:
+            return found
+        power = 1 + (metric in WAITS) * self.patient.any(1)
+        return np.maximum(found, self._unseen_restarts(power, customers))
+
+
+def line_or_network(network: Network, settings: Settings) -> Line:
+    joined = network.pooled or network.routes is not None or network.preempts
+    return (Networked if joined else Line)(network, settings)
