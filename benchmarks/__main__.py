@@ -52,6 +52,8 @@ USUAL: dict[str, Callable[[], Iterator[Any]]] = {
     "overflow-simulated": events.overflow,
     "displacement": events.displacement,
     "shifts": events.shifts,
+    "network": events.network,
+    "scenarios": searches.over_scenarios,
     "box": systems.box,
     "precision": systems.precision,
     "day": days.simulated,

@@ -144,3 +144,39 @@ def constrained() -> Iterator[Row]:
             "cells",
             f"{scipy / ours:.0f}x one loop",
         )
+
+
+def over_scenarios() -> Iterator[Row]:
+    """One service time for the expected cost over 64 demands, against one for each demand."""
+    costs = {
+        "cost": "60 / service_time + 5 * arrival_rate * p_abandon",
+        "expected": "mean(cost, arrival_rate)",
+    }
+
+    def best(names: list[str], patience: Any) -> Any:
+        return sweep.run(
+            model="queue",
+            metrics=["p_abandon"],
+            parameters={
+                "arrival_rate": np.linspace(70, 150, 64),
+                "patience_rate": patience,
+                "servers": 100,
+            },
+            derived={name: costs[name] for name in names},
+            optimize={"minimize": names[-1], "over": "service_time", "bounds": [0.1, 10]},
+        )
+
+    for count in (1, 64):
+        patience = np.geomspace(0.5, 2, count)
+        (together, apart), (one, each), _ = race(
+            *(functools.partial(best, x, patience) for x in (list(costs), ["cost"]))
+        )
+        require_agreement(one["status"], 1, 0)
+        require_agreement(np.minimum(one["expected"] - each["cost"].mean("arrival_rate"), 0), 0, 0)
+        yield Row(
+            f"scenarios, in {count} × 64",
+            64 * count / together,
+            "Separate optima",
+            64 * count / apart,
+            "scenarios",
+        )

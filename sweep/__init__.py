@@ -13,17 +13,21 @@ from sweep.release import __version__ as __version__
 if TYPE_CHECKING:
     from sweep.analysis.calibration import calibrate
     from sweep.analysis.exporting import export
-    from sweep.analysis.fitting import fit
+    from sweep.analysis.fitting import Fit, fit
     from sweep.analysis.kernel_functions import kernel
-    from sweep.analysis.laws import law
+    from sweep.analysis.laws import Law, law
     from sweep.analysis.plotting import plot
     from sweep.analysis.sensitivity import sensitivity
     from sweep.analysis.training import training_data
+    from sweep.analysis.training.rows import TrainingData
     from sweep.running import run
     from sweep.storage.datasets import open
 
 __all__ = [
+    "Fit",
+    "Law",
     "StudyError",
+    "TrainingData",
     "calibrate",
     "export",
     "fit",
@@ -36,7 +40,10 @@ __all__ = [
     "training_data",
 ]
 
-_HOMES = {
+_MODULES = {
+    "Fit": "analysis.fitting",
+    "Law": "analysis.laws",
+    "TrainingData": "analysis.training",
     "calibrate": "analysis.calibration",
     "export": "analysis.exporting",
     "fit": "analysis.fitting",
@@ -51,9 +58,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'sweep' has no attribute {name!r}")
-    return getattr(import_module(f"sweep.{_HOMES[name]}"), name)
+    return getattr(import_module(f"sweep.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -64,6 +64,7 @@ def test_links_lead_somewhere():
 
 @pytest.mark.long
 def test_the_surrogate_learns():
-    errors = re.findall(r"held-out points (\S+)", python(ROOT / "examples" / "surrogate.py").stdout)
-    assert len(errors) == 3
-    assert max(map(float, errors)) < 0.03  # p_abandon itself varies by about 0.12
+    erlang_a, first, second = map(
+        float, re.findall(r"([\d.]+)%", python(ROOT / "examples" / "surrogate.py").stdout)
+    )
+    assert second < first < erlang_a / 4

@@ -23,6 +23,10 @@ FAMILIES: list[Any] = [
     {"family": "hyperexponential", "scv": 4},
     {"family": "empirical", "values": [1, 2, 2, 3, 9]},
 ]
+ANY_LAWS = [
+    {"family": "phase_type", "initial": [0.5, 0.5], "rates": [[-4, 3], [0.2, -0.5]]},
+    {"family": "scipy", "name": "triang", "args": [0.3]},
+]
 
 
 def _between(random: Generator, low: float, high: float) -> float:
@@ -209,6 +213,35 @@ def gradients_in_service(random: Generator) -> System:
     ), _exact
 
 
+def any_laws(random: Generator) -> System:
+    drawn = {"family": "random", "scv": _between(random, 0.2, 5), "variant": random.integers(10**6)}
+    role, law = _one_of(random, ["service", "patience"]), _one_of(random, [*ANY_LAWS, drawn, drawn])
+    return _queue(USUAL, _line(random, 1 if role == "service" else 300) | {role: law}), _exact
+
+
+def networks(random: Generator) -> System:
+    """Each system hides an Erlang A queue: a class that preempts, pools alike, or a return."""
+    line, kind = _line(random, 100), _one_of(random, ["preemption", "pools", "routes"])
+    rate, servers, back = line["arrival_rate"], line["servers"], random.uniform(0.1, 0.7)
+    own: dict[str, Any] = {"λ": rate, "θ": line["patience_rate"]}
+    parameters: dict[str, Any] = {"servers": servers, "classes": {"a": own}}
+    if kind == "preemption":
+        parameters["classes"] = {"a": own | {"priority": 1}, "b": {"λ": servers / 3, "θ": 1}}
+        parameters["preemption"] = _one_of(random, ["resume", "resample"])
+    elif kind == "pools":
+        halves = {"x": servers // 2, "y": servers - servers // 2}
+        parameters = {
+            "classes": {"a": own},
+            "pools": {x: {"servers": n, "serves": ["a"]} for x, n in halves.items()},
+        }
+    else:
+        own |= {"τ": 1 - back, "after_service": {"a": back}}
+    study = {"model": "multiclass", "metrics": ["number", "waiting"], "parameters": parameters}
+    study["derived"] = {"number": "a_mean_number", "waiting": "a_mean_queue"}
+    names = {"mean_number": "number", "mean_queue": "waiting"}
+    return study, lambda _: _exact(_queue(list(names), line)).rename(names)
+
+
 KINDS: dict[str, Callable[[Generator], System]] = {
     each.__name__: each
     for each in (
@@ -224,6 +257,8 @@ KINDS: dict[str, Callable[[Generator], System]] = {
         general,
         gradients,
         gradients_in_service,
+        any_laws,
+        networks,
     )
 }
 EXACT_KINDS = [name for name in KINDS if name != "general"]

@@ -8,6 +8,7 @@ import numpy as np
 import sweep
 from benchmarks.days import RATES, STEP
 from benchmarks.timing import Row, race, require_agreement
+from sweep.study.chunking import cores
 
 LOADS, REPLICATIONS, CUSTOMERS = 32, 64, 8000
 GENERAL: dict[str, Any] = {
@@ -150,3 +151,56 @@ def many_servers() -> Iterator[Row]:
         yield Row(
             f"{name} at 2,000 servers", count / many, "20 servers", count / few, "customers", note
         )
+
+
+def network() -> Iterator[Row]:
+    from benchmarks.events import network_baselines as theirs
+
+    rates, names = np.linspace(0.8, 1.2, LOADS) * 22, ("a", "b", "c3")
+    classes: dict[str, Any] = {
+        name: {
+            "λ": f"{share} * rate",
+            "θ": theirs.THETA,
+            "priority": i,
+            "service": GENERAL["service"],
+        }
+        for i, (name, share) in enumerate(zip(names, theirs.SHARES, strict=True))
+    }
+    classes["a"]["after_service"] = {"b": theirs.ONWARD}
+
+    def ours(helping: dict[str, float]) -> Callable[[], Any]:
+        pools = {
+            f"for_{x}": {"servers": n, "serves": {x: 1.0}}
+            for x, n in zip(names, theirs.SERVERS, strict=True)
+        }
+        pools["for_c3"]["serves"] = helping | {"c3": 1}
+        options = {"customers": CUSTOMERS, "warmup": 0, "replications": REPLICATIONS}
+        study = {
+            "model": "multiclass",
+            "metrics": ["p_abandon"],
+            "variables": {"rate": rates},
+            "simulate": options,
+        }
+        return lambda: sweep.run(study, parameters={"classes": classes, "pools": pools}).sel(
+            customer_class="b"
+        )
+
+    helping = dict.fromkeys("ab", theirs.FLEXIBLE_SPEED)
+    yield _row(
+        "network",
+        "p_abandon",
+        ours(helping),
+        lambda: theirs.with_skills(rates.repeat(REPLICATIONS), CUSTOMERS),
+        slack=0.01,
+    )
+    (seconds, ciw), (cube, share), _ = race(
+        ours({}), lambda: theirs.in_ciw(rates[LOADS // 2], 2 * CUSTOMERS), rounds=2
+    )
+    require_agreement(cube["p_abandon"][LOADS // 2], share, 0.04)
+    yield Row(
+        "network, without skills",
+        LOADS * REPLICATIONS * CUSTOMERS / seconds,
+        "Ciw",
+        cores() * 2 * CUSTOMERS / ciw,
+        "customers",
+    )

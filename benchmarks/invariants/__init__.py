@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import sweep
-from benchmarks.invariants import searches, twins
+from benchmarks.invariants import reductions, searches, twins
 from benchmarks.invariants.comparing import is_ok
 from benchmarks.invariants.identities import identities
 from benchmarks.invariants.studies import ALIKE, Drawn, random_study
@@ -24,6 +24,7 @@ CHECKS = [
     searches.fewest_servers,
     searches.cheapest_servers,
     searches.plan_for_a_day,
+    *reductions.CHECKS,
 ]
 CHECKS_OF_A_STUDY = 4  # beside the identities; each may compile a program or two
 ODD_VALUES = [

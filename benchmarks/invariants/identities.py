@@ -41,17 +41,36 @@ def identities(drawn: Drawn, cube: xr.Dataset) -> Iterator[str]:
     if (cube["p_success"] > cube["p_start"] + 1e-6).any():
         yield "more succeed than start"
     periodic, zero = drawn.day.get("initial") == "periodic", np.zeros(())
-    if drawn.day and not any(name.endswith("p_retry") for name in drawn.numbers):
+    if drawn.day and not any(x.endswith(("p_retry", "to_plain")) for x in drawn.numbers):
         demand = _of_each_class(drawn, cube, "arrival_rate") * drawn.day["step"]
         yield from _balance(
             cube, "the count of arrivals", {"arrival_count": zero + 1}, demand, None
         )
     if drawn.day and not periodic:
         return
+    if (
+        "gold_to_plain" in drawn.numbers
+        and not drawn.day
+        and drawn.choices["deadline"] == "wait"
+        and not drawn.derived
+    ):
+        gold, plain = (cube.sel(customer_class=x) for x in drawn.classes)
+        first_visits = plain["attempt_rate"] * (
+            1 - drawn.numbers.get("plain_p_retry", 0) * (1 - plain["p_success"])
+        )
+        noise = STANDARD_ERRORS * (
+            plain["attempt_rate_se"] + gold["goodput_se"] + plain["goodput_se"]
+        )
+        inflow = cube["plain_arrival_rate"] + cube["gold_to_plain"] * gold["goodput"]
+        yield from gaps("the flow into a class", first_visits.values, inflow.values, noise.values)
     attempts = cube["arrival_count"] / drawn.day["step"] if periodic else cube["attempt_rate"]
     little = {"mean_queue": zero + 1, "mean_wait": -attempts.values}
     yield from _balance(cube, "the gap in Little's law", little, zero, 0 if periodic else None)
-    if not drawn.day and drawn.choices["deadline"] == "wait":
+    if (
+        not drawn.day
+        and drawn.choices["deadline"] == "wait"
+        and drawn.choices.keys().isdisjoint(("pools", "preemption"))
+    ):
         busy = {"utilization": cube["servers"].values}
         busy["goodput"] = -_of_each_class(drawn, cube, "service_time")
         yield from _balance(cube, "the work that is not done", busy, zero, None)

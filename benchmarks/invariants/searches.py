@@ -43,16 +43,16 @@ def _verdicts(
     return targets, meets, misses
 
 
-def _all_servers(drawn: Drawn) -> list[float]:
-    usual = drawn.numbers.get("servers", drawn.numbers.get("crew", 0))
+def all_servers(drawn: Drawn) -> list[float]:
+    usual = drawn.numbers.get(drawn.servers, drawn.numbers.get("crew", 0))
     fewest = 1 if drawn.method == "exact" else max(round(usual / 2), 1)
     return list(np.arange(fewest, drawn.numbers.get("capacity", round(usual * 1.5) + 4) + 1.0))
 
 
 def fewest_servers(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Complaints:
-    if not drawn.is_a_line or drawn.day or not drawn.ordinary:
+    if not drawn.is_a_line or drawn.day or not drawn.ordinary or drawn.servers != "servers":
         return None
-    servers, drawn = _all_servers(drawn), _searched(drawn)
+    servers, drawn = all_servers(drawn), _searched(drawn)
     targets, meets, misses = _verdicts(drawn, drawn.run({"servers": servers}), draw)
     if not targets:
         return None
@@ -69,9 +69,9 @@ def fewest_servers(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Compl
 
 
 def cheapest_servers(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Complaints:
-    if not drawn.is_a_line or drawn.day or not drawn.ordinary:
+    if not drawn.is_a_line or drawn.day or not drawn.ordinary or drawn.servers != "servers":
         return None
-    servers, prefix = _all_servers(drawn), _of_one_class(drawn, cube)[0]
+    servers, prefix = all_servers(drawn), _of_one_class(drawn, cube)[0]
     cost = {"cost": f"servers + price * ({prefix}p_wait + {prefix}p_block)"}
     drawn = replace(_searched(drawn), derived=cost, prices={"price": draw.uniform(3, 60)})
     tried = drawn.run({"servers": servers})

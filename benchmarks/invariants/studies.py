@@ -18,6 +18,9 @@ LAWS: list[Any] = [
     {"family": "uniform", "spread": 0.5},
     {"family": "hyperexponential", "scv": 3},
     {"family": "empirical", "values": [0.5, 1, 1, 3.5]},
+    {"family": "phase_type", "initial": [0.5, 0.5], "rates": [[-4, 3], [0.2, -0.5]]},
+    {"family": "scipy", "name": "triang", "args": [0.3]},
+    {"family": "random", "scv": 1.5, "variant": 3},
 ]
 SHARES = ["p_start", "p_abandon", "p_block", "p_success", "p_wait"]
 MEANS = ["mean_wait", "mean_queue", "goodput", "utilization", "attempt_rate"]
@@ -52,6 +55,18 @@ class Drawn:
     def with_numbers(self, **numbers: float) -> "Drawn":
         return replace(self, numbers=self.numbers | numbers)
 
+    @property
+    def servers(self) -> str:
+        """The name of the number that staffs it."""
+        return "staff" if "pools" in self.choices else "servers"
+
+    def renamed(self, old: str, new: str) -> "Drawn":
+        numbers, steps = (
+            {new if name == old else name: x for name, x in table.items()}
+            for table in (self.numbers, self.steps)
+        )
+        return replace(self, numbers=numbers, steps=steps)  # type: ignore[arg-type]
+
     def without(self, name: str) -> "Drawn":
         def rest(table: dict[str, Any]) -> dict[str, Any]:
             return {key: x for key, x in table.items() if key != name}
@@ -75,6 +90,8 @@ class Drawn:
         }
         study |= {"axes": {"along": varying}} if varying else {}
         study |= {"transient": self.day | self.steps} if self.day else {}
+        if "staff" in fixed:  # a variable must be known before it is given
+            study["variables"] = self.prices | {"staff": study["parameters"].pop("staff")}
         return study | {"simulate": self.simulate}
 
     def run(self, varying: dict[str, list[float]] | None = None, **more: Any) -> xr.Dataset:
@@ -136,7 +153,33 @@ def _line(form: random.Random, draw: random.Random) -> Drawn:
         ordinary=not extreme,
     )
     drawn = _over_time(drawn, form, draw) if over_time else drawn
+    drawn = _as_a_network(drawn, form, draw) if classes and has(0.6) else drawn
     return _with_expressions(drawn, form) if has(0.5) else drawn
+
+
+def _as_a_network(drawn: Drawn, form: random.Random, draw: random.Random) -> Drawn:
+    """With pools, the servers become the variable `staff`, of a pool that serves all."""
+    choices, numbers, foreseen = (
+        dict(drawn.choices),
+        dict(drawn.numbers),
+        drawn.choices["deadline"] == "admit",
+    )
+    if foreseen or form.random() < 0.6:
+        numbers["gold_to_plain"] = draw.uniform(0.02, 0.15)
+        numbers["plain_lost_to_gold"] = draw.uniform(0.05, 0.25)
+    if not foreseen and form.random() < 0.6:
+        numbers["gold_priority"] = 1
+        choices["preemption"] = form.choice(["resume", "resample"])
+        choices["preempted"] = form.choice(["stay", "may_leave"])
+    if not foreseen and form.random() < 0.6:
+        choices["pools"] = {
+            "own": {"servers": 1, "serves": ["gold"]},
+            "all": {"servers": "staff", "serves": drawn.classes},
+        }
+        numbers["all_gold_speed"] = draw.uniform(0.8, 1.2)
+    stable = drawn.choices["deadline"] != "late"
+    drawn = replace(drawn, choices=choices, numbers=numbers, ordinary=drawn.ordinary and stable)
+    return drawn.renamed("servers", "staff") if "pools" in choices else drawn
 
 
 def _over_time(drawn: Drawn, form: random.Random, draw: random.Random) -> Drawn:
@@ -160,14 +203,12 @@ def _over_time(drawn: Drawn, form: random.Random, draw: random.Random) -> Drawn:
 def _with_expressions(drawn: Drawn, form: random.Random) -> Drawn:
     """Demand becomes a variable, which the servers may follow in whole steps."""
     lost = "plain_p_abandon" if drawn.classes else "p_abandon"
-    derived = {"cost": f"servers + 8 * {lost}", "odds": f"sqrt(abs({lost} - 0.1) + 0.01)"}
+    derived = {"cost": f"{drawn.servers} + 8 * {lost}", "odds": f"sqrt(abs({lost} - 0.1) + 0.01)"}
     choices = drawn.choices | {drawn.demand: "growth * base_rate"}
 
-    def renamed(table: dict[str, Any]) -> dict[str, Any]:
-        return {"base_rate" if name == drawn.demand else name: x for name, x in table.items()}
-
-    numbers, steps = renamed(drawn.numbers) | {"growth": 1}, renamed(drawn.steps)
-    if not drawn.day and form.random() < 0.5:
+    drawn = drawn.renamed(drawn.demand, "base_rate")
+    numbers, steps = drawn.numbers | {"growth": 1}, drawn.steps
+    if "servers" in numbers and form.random() < 0.5:
         numbers["crew"] = numbers.pop("servers") - 0.01  # just below a jump
         choices["servers"] = "ceil(crew * growth)"
     return replace(

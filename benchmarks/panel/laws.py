@@ -5,11 +5,27 @@ import math
 import numpy as np
 from numba import njit
 
+from kernels.distributions import ErlangMixture
+from sweep.catalogue.declaration import Family
+from sweep.study.laws.moments import distribution_of
+
 FAMILIES = (
     *("exponential", "deterministic", "erlang", "gamma"),
     *("weibull", "lognormal", "uniform", "hyperexponential"),
+    *("phase_type", "scipy", "random"),
 )
 EXPONENTIAL, DETERMINISTIC, ERLANG, GAMMA, WEIBULL, LOGNORMAL, UNIFORM, MIXTURE = range(8)
+TWO_PHASES, TRIANGLE, RANDOM = range(8, 11)
+# The last three families each stand for one law: phases of means 1/4 and 3/4 in turn, a density
+# that falls straight from 0 to 3, and a mixture of eight Erlang laws.
+FIXED_FIELDS: dict[str, dict[str, object]] = {
+    "phase_type": {"initial": [1, 0], "rates": [[-3, 3], [0, -1]]},
+    "scipy": {"name": "triang", "args": [0]},
+    "random": {"scv": 2, "variant": 7},
+}
+_random = distribution_of(Family("random"), np.float64(2), np.float64(7))
+assert isinstance(_random, ErlangMixture)
+PART_WEIGHTS, PART_PHASES, PART_MEANS = np.array(list(_random.parts())).T.copy()
 Law = tuple[int, float, float]  # the family, its field, and a constant that follows from that
 
 inlined = njit(inline="always", fastmath=True, error_model="numpy")
@@ -44,6 +60,15 @@ def draw(law: Law) -> float:
     if family == MIXTURE:
         weight = constant if np.random.random() < constant else 1 - constant
         return np.random.standard_exponential() / (2 * weight)
+    if family == TWO_PHASES:
+        return (np.random.standard_exponential() + 3 * np.random.standard_exponential()) / 4
+    if family == TRIANGLE:
+        return 3 - 3 * math.sqrt(np.random.random())
+    if family == RANDOM:
+        part, chance = 0, np.random.random()
+        while part < len(PART_WEIGHTS) - 1 and chance > PART_WEIGHTS[part]:
+            part, chance = part + 1, chance - PART_WEIGHTS[part]
+        return np.random.standard_gamma(PART_PHASES[part]) * PART_MEANS[part] / PART_PHASES[part]
     return 1.0
 
 
@@ -67,6 +92,16 @@ def _gamma_below(shape: float, x: float) -> tuple[float, float]:
 
 
 @compiled
+def _erlang_outlasting(phases: float, x: float) -> tuple[float, float]:
+    term, above, rest = math.exp(-phases * x), 0.0, 0.0
+    for phase in range(1, int(phases) + 1):
+        above += term
+        rest += above
+        term *= phases * x / phase
+    return above, 1 - rest / phases
+
+
+@compiled
 def outlasting(law: Law, x: float) -> tuple[float, float]:
     """Return P(S > x), and its integral from 0."""
     family, field, constant = law
@@ -74,12 +109,7 @@ def outlasting(law: Law, x: float) -> tuple[float, float]:
         above = math.exp(-x)
         return above, 1 - above
     if family == ERLANG:
-        term, above, rest = math.exp(-field * x), 0.0, 0.0
-        for phase in range(1, int(field) + 1):
-            above += term
-            rest += above
-            term *= field * x / phase
-        return above, 1 - rest / field
+        return _erlang_outlasting(field, x)
     if family == GAMMA:
         below, partial_mean = _gamma_below(field, field * x)
         return 1 - below, x * (1 - below) + partial_mean
@@ -96,6 +126,20 @@ def outlasting(law: Law, x: float) -> tuple[float, float]:
     if family == UNIFORM:
         inside = min(max(x - 1 + field, 0), 2 * field)
         return 1 - inside / (2 * field), min(x, 1 + field) - inside * inside / (4 * field)
+    if family == TWO_PHASES:
+        slow, fast = math.exp(-x / 0.75), math.exp(-4 * x)
+        return 1.5 * slow - 0.5 * fast, 1 - 1.125 * slow + 0.125 * fast
+    if family == TRIANGLE:
+        left = max(1 - x / 3, 0)
+        return left * left, 1 - left**3
+    if family == RANDOM:
+        above = reach = 0.0
+        for part in range(len(PART_WEIGHTS)):
+            if PART_WEIGHTS[part] > 0:
+                own = _erlang_outlasting(PART_PHASES[part], x / PART_MEANS[part])
+                above += PART_WEIGHTS[part] * own[0]
+                reach += PART_WEIGHTS[part] * PART_MEANS[part] * own[1]
+        return above, reach
     return 1.0 * (x < 1), min(x, 1.0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.panel import formula_loops, simulation_loops
-from benchmarks.panel.laws import FAMILIES
+from benchmarks.panel.laws import FAMILIES, FIXED_FIELDS
 from benchmarks.timing import require_agreement
 from kernels.status import Status
 
@@ -50,7 +50,7 @@ class _Draft:
     def law(self, name: str, families: tuple[str, ...], chance: float) -> int:
         """Return the number of the family. Its field is fixed, or a variable that is swept."""
         family = self.pick(*families) if self.random.random() < chance else "exponential"
-        self.parameters[name] = {"family": family}
+        self.parameters[name] = {"family": family} | FIXED_FIELDS.get(family, {})
         if family in FIELDS:
             field, low, high = FIELDS[family]
             value = self.random.uniform(low, high)
@@ -78,6 +78,15 @@ class _Draft:
             for name, (low, high) in self.bounds.items()
         }
         return {"variables": {name: x.round() if name == "size" else x for name, x in axes.items()}}
+
+    def across_loads(self, study: dict[str, Any]) -> dict[str, Any]:
+        """Return keys that compare or reduce along a grid's loads. The loops get those for free."""
+        loads = study.get("variables", {}).get("load")
+        if loads is not None and self.has("compare", 0.2):
+            return {"compare": {"load": loads[0]}}
+        if loads is not None and self.has("a mean over loads", 0.2):
+            return {"derived": {"average": f"mean({study['metrics'][0]}, load)"}}
+        return {}
 
     def servers(self) -> None:
         fewest = self.pick(1, 4, 15, 60)
@@ -118,6 +127,7 @@ def of_formulas(seed: int) -> Contest:
     study = {"model": "queue", "method": "exact", "metrics": metrics, "parameters": system}
     study |= draft.grid(2 ** ((15 if patience else 19) - 2 * solves))
     study |= {"gradients": ["arrival_rate"]} if slopes else {}
+    study |= draft.across_loads(study)
     if solves:
         study["solve"] = {
             "over": "servers",
@@ -190,6 +200,7 @@ def of_simulations(seed: int) -> Contest:
         "simulate": options | {"common_random_numbers": not draft.has("independent", 0.2)},
         **draft.grid(2**24 // replications // 2 ** rules.customers.bit_length()),
     }
+    study |= draft.across_loads(study)
 
     def loop_for(cube: xr.Dataset) -> Callable[[], np.ndarray]:
         cube = cube.assign_coords(rate=cube["load"] * cube["size"])
