@@ -11,7 +11,7 @@ import sweep
 from benchmarks.timing import Row, race, require_agreement
 from sweep.engine import forecast
 from sweep.running import load
-from sweep.study.chunking import Machine, cores, plan_chunks
+from sweep.study.chunking import Hardware, cores, plan_chunks
 
 RATES, STEP, SERVERS = 100 * (1 + 0.3 * np.sin(2 * np.pi * np.arange(48) / 48)), 6.0, 110
 
@@ -125,7 +125,7 @@ def long_days() -> Iterator[Row]:
     for cube in cubes:
         require_agreement(cube["p_abandon"], 0, 0.05)
     checked = load(study(960), {})[0]
-    machine = Machine(cores(), seconds=forecast.seconds_per_cell(checked))
+    machine = Hardware(cores(), seconds=forecast.seconds_per_cell(checked))
     said = forecast.seconds_in_all(checked, plan_chunks(checked, None, machine), machine)
     note = (
         f"{long / short:.1f} times as long; {long + compiling:.0f} s, where check says {said:.0f}"

@@ -24,7 +24,7 @@ from sweep.storage.reuse import OldCube
 from sweep.storage.suitability import require_suitable
 from sweep.study import schema
 from sweep.study.changes import with_changes
-from sweep.study.chunking import Machine, Plan, cores, plan_chunks
+from sweep.study.chunking import Chunking, Hardware, cores, plan_chunks
 from sweep.study.cost import bytes_per_cell
 from sweep.study.grid import Results, index_of, shape_of
 from sweep.study.keys import Keys
@@ -52,7 +52,7 @@ def split_keys(given: Mapping[str, Any]) -> tuple[dict[str, Any], schema.Executi
 
 def resolved(what: Mapping[str, Any], how: schema.Execution, folder: Path) -> Study:
     study = resolve(what, Surroundings(folder, storage_options=how.storage_options))
-    plan_chunks(study, how.chunks, Machine(cores()))
+    plan_chunks(study, how.chunks, Hardware(cores()))
     return study
 
 
@@ -73,14 +73,14 @@ def _allocate(study: Study) -> Results:
     }
 
 
-class _Collector:
+class _Gatherer:
     """Takes in what the chunks report, from any thread."""
 
     def __init__(
         self,
         study: Study,
         results: Results,
-        plan: Plan,
+        plan: Chunking,
         seconds: float,
         advance: Callable[[float], None],
     ) -> None:
@@ -156,12 +156,12 @@ def execute(
     # JAX loads only once the input is known to be good.
     from sweep.engine import forecast
     from sweep.engine.scheduling import scheduler_for
-    from sweep.engine.scheduling.job import Job
+    from sweep.engine.scheduling.job import Assignment
 
     began = time.perf_counter()
     with ExitStack() as stack:
         scheduler = scheduler or stack.enter_context(scheduler_for(how))
-        machine = Machine(
+        machine = Hardware(
             scheduler.width, not scheduler.device.endswith("cpu"), forecast.seconds_per_cell(study)
         )
         plan = plan_chunks(study, how.chunks, machine)
@@ -176,8 +176,10 @@ def execute(
             warnings.warn(risk, stacklevel=3)
         cells = sum(math.prod(shape_of(plan.box(index))) for index in chunks)
         advance = stack.enter_context(progress.progress_bar(cells, how.progress))
-        collector = _Collector(study, results, plan, machine.seconds, advance)
-        scheduler.run(Job(study, plan, folder, old, how.device, how.cache), chunks, collector)
+        collector = _Gatherer(study, results, plan, machine.seconds, advance)
+        scheduler.run(
+            Assignment(study, plan, folder, old, how.device, how.cache), chunks, collector
+        )
         if folder and stored.unwritten():
             raise OSError(
                 f"the workers' chunks did not arrive in {folder.name}; every worker must "

@@ -15,7 +15,7 @@ from sweep.engine.devices import Runtime
 from sweep.engine.evaluation import evaluate
 from sweep.engine.forecast import seconds_per_cell
 from sweep.running import load
-from sweep.study.chunking import Machine, plan_chunks
+from sweep.study.chunking import Hardware, plan_chunks
 
 
 class Gpu(NamedTuple):
@@ -119,7 +119,7 @@ class _AsIfOnAGpu(Runtime):
 def first_program(keys: dict[str, Any]) -> Program:
     """Return what a study would first compile on an accelerator."""
     study, _ = load(keys, {})
-    plan = plan_chunks(study, None, Machine(2, True, seconds_per_cell(study)))
+    plan = plan_chunks(study, None, Hardware(2, True, seconds_per_cell(study)))
     try:
         evaluate(study, plan, plan.box(0), _AsIfOnAGpu(jax.devices("cpu")[0]))
     except _Caught as caught:

@@ -46,7 +46,7 @@ def as_xarray_reduces(drawn: Drawn, cube: xr.Dataset, draw: random.Random) -> Co
         "lowest": values.min("demand"),
         "tail": weighed.quantile(level / 100, dim="demand"),
         f"{name}_difference": values - values[1],
-    } | {f"over_{dim}": values.sum(dim) for dim in cube[name].dims}
+    } | {f"over_{dim}": values.sum([dim]) for dim in cube[name].dims}
     return [
         x
         for key, right in expected.items()

@@ -1,5 +1,6 @@
 """Random phase-type laws: mixtures of Erlang laws, which can come near to any law at all."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
@@ -26,6 +27,11 @@ class ErlangPart(NamedTuple):
     weight: Array
     phases: Array
     mean: Array
+
+
+def _total(terms: Array) -> Array:
+    """Add the rows one by one, since XLA would hand a reduction to a library."""
+    return functools.reduce(jnp.add, terms)
 
 
 def _variability(phases: Array, xp: ModuleType) -> Array:
@@ -112,11 +118,11 @@ class ErlangMixture(Distribution):
     def split(self, x: Array) -> Split:
         weight, phases, mean = self._stacked(x)
         sides = Gamma(lax.stop_gradient(phases)).split(x / mean)
-        return Split(*(sum(weight * side) for side in sides))
+        return Split(*(_total(weight * side) for side in sides))
 
     def square_reach(self, x: Array) -> Array:
         weight, phases, mean = self._stacked(x)
-        return sum(weight * Gamma(lax.stop_gradient(phases)).square_reach(x / mean))
+        return _total(weight * Gamma(lax.stop_gradient(phases)).square_reach(x / mean))
 
     def nodes(self) -> tuple[Array, Array]:
         parts = [(part, *Gamma(part.phases).nodes()) for part in self.parts()]
@@ -128,8 +134,8 @@ class ErlangMixture(Distribution):
     def transforms(self, s: Array) -> Transforms:
         weight, phases, mean = self._stacked(s)
         views = Gamma(phases).transforms(s * mean)
-        return Transforms(*(sum(weight * mean**n * view) for n, view in enumerate(views)))
+        return Transforms(*(_total(weight * mean**n * view) for n, view in enumerate(views)))
 
     def count_chance(self, count: Array, gap: Array) -> Array:
         weight, phases, mean = self._stacked(count + gap)
-        return sum(weight * Gamma(phases).count_chance(count, gap / mean))
+        return _total(weight * Gamma(phases).count_chance(count, gap / mean))

@@ -68,7 +68,7 @@ def residual(distribution: Any, above: np.ndarray) -> np.ndarray:
     return np.array([np.interp(-x, -y, EDGES[:-1]) for x, y in zip(above, curves, strict=True)])
 
 
-def unseen(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
+def tail_share(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
     """The share of E Sᵖ that lies beyond the greatest of so many draws, above an exponential's."""
 
     def share(distribution: Any) -> np.ndarray:
@@ -81,7 +81,7 @@ def unseen(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
     return np.maximum(share(distribution) - share(family.Exponential()), 0)
 
 
-def unseen_growth(distribution: Any, rate: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def tail_share_of_growth(distribution: Any, rate: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Return the share of E exp(rate·S) that lies beyond the greatest of so many draws.
 
     It counts draws down to a chance of 10⁻¹⁵, since rarer ones never come in any real system.

@@ -21,5 +21,5 @@ class Displacement(Plan):
         burst = (self.rate > 0) * (not self.clockwork) * np.sqrt(self.servers)
         return {"waited": burst, "lost_over": burst * np.isfinite(self.network.target)}
 
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        return tails.unseen(self.laws.service[0], 1, customers) * (metric == "efficiency")
+    def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        return tails.tail_share(self.laws.service[0], 1, customers) * (metric == "efficiency")

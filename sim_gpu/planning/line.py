@@ -248,7 +248,7 @@ class Line(Plan):
             "wait_squared": wait * usual_wait / self.time_unit,
         }
 
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+    def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
         """Without a limit on it, the mean wait at one server rests on the second moment of service.
 
         With more servers, as many long services must meet as there are servers to spare.
@@ -257,20 +257,20 @@ class Line(Plan):
         unbounded &= self.servers - self.loads.sum(1) <= 1
         powers = (1, 3 if metric == "var_wait" else 2)
         low, high = (
-            np.max([tails.unseen(each, power, customers) for each in self.laws.service], 0)
+            np.max([tails.tail_share(each, power, customers) for each in self.laws.service], 0)
             for power in powers
         )
         of_service = np.where(unbounded, high, 0 if metric in ratios.SHARES else low)
-        return np.maximum(of_service, self._unseen_patience(metric, customers))
+        return np.maximum(of_service, self._tail_share_of_patience(metric, customers))
 
-    def _unseen_patience(self, metric: str, customers: np.ndarray) -> np.ndarray:
+    def _tail_share_of_patience(self, metric: str, customers: np.ndarray) -> np.ndarray:
         """One who is starved waits until its patience ends, so the waits have that law's tail."""
         if metric not in (*WAITS, "mean_wait_abandoned") or metric == "wait_quantile":
             return np.zeros(self.cells)
         overloaded = (self.pressure.sum(1) > 1)[:, None]
         starved = ~self.patient & ((self.overtaken & overloaded) | (self.servers == 0)[:, None])
         power = 2 if metric == "var_wait" else 1
-        shares = [tails.unseen(each, power, customers) for each in self.laws.patience]
+        shares = [tails.tail_share(each, power, customers) for each in self.laws.patience]
         return (np.stack(shares, 1) * starved).max(1)
 
 

@@ -145,7 +145,7 @@ class Networked(Line):
     def has_a_limit_when_swamped(self) -> np.ndarray:
         return self.queueing & (self.p_retry < 1) & (self.network.routes is None)
 
-    def _unseen_restarts(self, power: np.ndarray, customers: np.ndarray) -> np.ndarray:
+    def _tail_share_of_restarts(self, power: np.ndarray, customers: np.ndarray) -> np.ndarray:
         """A service S that starts anew at the rate r takes about exp(rS)/r, which may have no mean.
 
         One who has been in service for long is pushed out only if higher priorities fill the pool.
@@ -160,17 +160,19 @@ class Networked(Line):
                 )
                 rate = power * full * (line.arrival_rate * above).sum(1) * line.service_time[:, k]
                 exposed = insists[:, k] & (line.arrival_rate[:, k] > 0)
-                found = np.maximum(found, tails.unseen_growth(law, rate, customers) * exposed)
+                found = np.maximum(
+                    found, tails.tail_share_of_growth(law, rate, customers) * exposed
+                )
         return found
 
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+    def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
         found = np.max(
-            [line.unseen(metric, customers) * (line.rate > 0) for line in self._lines], 0
+            [line.tail_share(metric, customers) * (line.rate > 0) for line in self._lines], 0
         )
         if self.network.preemption != "restart" or self.settings.from_empty:
             return found
-        power = 1 + (metric in WAITS) * self.patient.any(1)
-        return np.maximum(found, self._unseen_restarts(power, customers))
+        power = np.where(self.patient.any(1) & (metric in WAITS), 2, 1)
+        return np.maximum(found, self._tail_share_of_restarts(power, customers))
 
 
 def line_or_network(network: Network, settings: Settings) -> Line:

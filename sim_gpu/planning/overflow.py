@@ -39,8 +39,8 @@ class Overflow(Plan):
             "wait": np.maximum(expires, self.loads[:, HIGH] > 0),
         }
 
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        return tails.unseen(self.laws.service[HIGH], 2 if "wait" in metric else 1, customers)
+    def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
+        return tails.tail_share(self.laws.service[HIGH], 2 if "wait" in metric else 1, customers)
 
     def unstable(self) -> np.ndarray:
         return (self.busy >= 1) & (not self.settings.from_empty)

@@ -64,7 +64,7 @@ class Plan:
         """Return a rough size of the waits, above 0, by [cell, time, class]."""
         raise NotImplementedError
 
-    def unseen(self, metric: str, customers: np.ndarray) -> np.ndarray:
+    def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
         """Return the share of a metric that is due to draws too rare for so many to meet."""
         return np.zeros(self.cells)
 

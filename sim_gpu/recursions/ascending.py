@@ -25,7 +25,7 @@ HEADS = (
 
 Fronts = tuple[list[Array], ...]
 # From a customer's number, the fronts and the carry, to those two and the time that has passed.
-Step = Callable[[Array, Fronts, Any], tuple[Fronts, Any, Array]]
+Shift = Callable[[Array, Fronts, Any], tuple[Fronts, Any, Array]]
 
 
 def rows_for(needed: Any) -> np.ndarray:
@@ -95,7 +95,7 @@ def _merge_long(head: Array, rest: Array) -> Array:
 
 
 def walk(
-    step: Step, stacks: tuple[Array, ...], carry: Any, count: Array, length: int, rules: Rules
+    step: Shift, stacks: tuple[Array, ...], carry: Any, count: Array, length: int, rules: Rules
 ) -> tuple[tuple[Array, ...], Any]:
     """Take a step for each of the first ``count`` of ``length`` customers.
 

@@ -59,7 +59,7 @@ def row_of(block: Any, index: Array) -> Any:
     )
 
 
-class Customer(NamedTuple):
+class Newcomer(NamedTuple):
     kind: Array
     service: Array
     patience: Array
@@ -67,7 +67,7 @@ class Customer(NamedTuple):
     balks: Array | None = None  # whether it would leave rather than wait
 
 
-def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer:
+def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Newcomer:
     if kind is None:
         kind = jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, cell.share)
     service = [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
@@ -75,7 +75,7 @@ def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Customer
         x * time + jnp.where(time >= NEVER, time, 0)  # the choice is made once, and not for each x
         for x, time in zip(draws.patience, cell.patience_time, strict=True)
     ]
-    return Customer(
+    return Newcomer(
         kind,
         by_kind(kind, service),
         by_kind(kind, patience),

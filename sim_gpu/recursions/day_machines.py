@@ -64,7 +64,7 @@ class Shifts(Machine):
     def start(self, rules: Rules) -> Any:
         cells = self.plan.cells
         sizes = (rules.servers, rules.slots) if rules.limited else (rules.servers,)
-        return shifts.Day(
+        return shifts.ShiftDay(
             tuple(np.zeros((cells, size)) for size in sizes),
             np.zeros((cells, rules.slots, len(shifts.Record._fields))),
             np.zeros(cells),
@@ -72,7 +72,7 @@ class Shifts(Machine):
 
     def cells_by_step(self) -> list[Any]:
         network, unit = self.network, self.plan.schedule.step
-        columns = shifts.Step(
+        columns = shifts.Shift(
             mean_gap=np.minimum(1 / (network.arrival_rate[..., 0] * unit), 1e25),
             patience_rate=network.patience_rate[..., 0] * unit,
             service_time=network.service_time[..., 0] / unit,
@@ -82,7 +82,7 @@ class Shifts(Machine):
             p_balk=network.p_balk[..., 0],
             backlog=np.zeros(network.servers.shape),
         )
-        return [shifts.Step(*(x[:, i] for x in columns)) for i in range(network.steps)]
+        return [shifts.Shift(*(x[:, i] for x in columns)) for i in range(network.steps)]
 
     def phases(self) -> Iterator[Phase]:
         """Yield the backlog, the steps of the day, and the time until all have left."""

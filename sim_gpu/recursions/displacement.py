@@ -11,7 +11,7 @@ from sim_gpu.recursions.customers import (
     Arrival,
     Cell,
     Clock,
-    Customer,
+    Newcomer,
     Rules,
     Tallies,
     added,
@@ -36,7 +36,7 @@ def _least(rows: Array) -> Array:
 
 
 def arrive(
-    servers: Servers, customer: Customer, arrival: Arrival, cell: Cell, rules: Rules
+    servers: Servers, customer: Newcomer, arrival: Arrival, cell: Cell, rules: Rules
 ) -> tuple[Servers, Tallies]:
     """The newcomer takes a free server if there is one, and so pushes nobody out."""
     work, age = jnp.maximum(servers.work - arrival.gap, 0), servers.age + arrival.gap

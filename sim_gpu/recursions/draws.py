@@ -41,7 +41,7 @@ class Knots(NamedTuple):
     first: Any  # by [tile, lane]: where its table begins; None if there is only one
 
 
-Table = Knots | Atoms | Deterministic | Need
+DrawnLaw = Knots | Atoms | Deterministic | Need
 
 
 def _halves(word: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ class Place(NamedTuple):
         return before + (after - before) * share
 
 
-def table_for(law: Law, cells: np.ndarray, most: int) -> Table:
+def table_for(law: Law, cells: np.ndarray, most: int) -> DrawnLaw:
     """Lay out a law for cells by [tile, lane], with room for ``most`` different tables."""
     if isinstance(law, Need):
         return jax.tree.map(lambda x: np.take(x, cells * np.ndim(x)), law)
@@ -107,7 +107,7 @@ def _atom(atoms: Atoms, word: Array) -> Array:
     return _at(atoms.values, rank)
 
 
-def shared_part(table: Table, key: Array, swap: bool = False) -> Array | Place:
+def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Place:
     """Return the variates of these keys, or as much of them as all cells have in common."""
 
     def word() -> Array:
@@ -124,7 +124,7 @@ def shared_part(table: Table, key: Array, swap: bool = False) -> Array | Place:
     return jnp.ones(key.shape, REAL)
 
 
-def _own_part(table: Table, shared: Any, tile: Array | int) -> Array:
+def _own_part(table: DrawnLaw, shared: Any, tile: Array | int) -> Array:
     if isinstance(shared, Place):
         assert isinstance(table, Knots)
         return shared.read(table.values, table.first[tile])
@@ -134,7 +134,7 @@ def _own_part(table: Table, shared: Any, tile: Array | int) -> Array:
     return shared
 
 
-def draw(tables: Laws[Table], keys: Array, numbers: Array, balking: bool) -> Draws:
+def draw(tables: Laws[DrawnLaw], keys: Array, numbers: Array, balking: bool) -> Draws:
     """Draw the customers with these numbers, in the stages with these keys."""
     coming = in_a_pass_of_its_own(lambda: branch(keys[None], numbers.astype(jnp.uint64)[:, None]))
     times = in_a_pass_of_its_own(lambda: branch(coming, np.uint64(SERVICE_AND_PATIENCE)))
@@ -147,10 +147,10 @@ def draw(tables: Laws[Table], keys: Array, numbers: Array, balking: bool) -> Dra
     )
 
 
-def for_tile(tables: Laws[Table], draws: Draws, tile: Array | int) -> Draws:
+def for_tile(tables: Laws[DrawnLaw], draws: Draws, tile: Array | int) -> Draws:
     """Finish the variates whose laws differ between cells."""
 
-    def finished(tables: tuple[Table, ...], shared: tuple[Any, ...]) -> tuple[Array, ...]:
+    def finished(tables: tuple[DrawnLaw, ...], shared: tuple[Any, ...]) -> tuple[Array, ...]:
         return tuple(_own_part(*each, tile) for each in zip(tables, shared, strict=True))
 
     return draws._replace(

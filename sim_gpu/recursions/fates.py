@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kernels.numerics.native import computed_once
-from sim_gpu.recursions.customers import Cell, Customer, Rules, Tallies, per_class
+from sim_gpu.recursions.customers import Cell, Newcomer, Rules, Tallies, per_class
 from sim_gpu.recursions.lanes import by_kind
 
 # Totals that count in the step in which they happen, and the same by the step of the arrival.
@@ -26,7 +26,7 @@ class Fate(NamedTuple):
     succeeds: Array
 
 
-def fate(deadline: str, wait: Array, customer: Customer, allotted: Array | None = None) -> Fate:
+def fate(deadline: str, wait: Array, customer: Newcomer, allotted: Array | None = None) -> Fate:
     """What becomes of a customer who is offered a server after ``wait``."""
     service, patience = customer.service, customer.patience
     in_time = wait + service <= patience
@@ -74,7 +74,7 @@ def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
     )
 
 
-def exit_tallies(customer: Customer, way: Exit, cell: Cell, rules: Rules) -> Tallies:
+def exit_tallies(customer: Newcomer, way: Exit, cell: Cell, rules: Rules) -> Tallies:
     starts, abandons, blocked, wait, held, succeeds = way
     decided, in_time = starts | abandons | blocked, wait <= cell.target
     early, mean_service = abandons & in_time, by_kind(customer.kind, cell.service_time)

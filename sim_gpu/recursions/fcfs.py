@@ -13,7 +13,7 @@ from sim_gpu.recursions.customers import (
     Arrival,
     Cell,
     Clock,
-    Customer,
+    Newcomer,
     Rules,
     Tallies,
     added,
@@ -29,7 +29,7 @@ from sim_gpu.recursions.fates import Exit, exit_tallies, fate, over_steps
 from sim_gpu.recursions.lanes import NEVER, REAL
 
 
-def _as_task(customer: Customer, cell: Cell, success: str) -> tuple[Customer, Array]:
+def _as_task(customer: Newcomer, cell: Cell, success: str) -> tuple[Newcomer, Array]:
     """A task and its allotment. Its need was drawn in the user's unit of time."""
     allotted = cell.service_time[0]
     need = jnp.minimum(customer.service / (allotted * cell.time_unit), NEVER)
@@ -39,7 +39,7 @@ def _as_task(customer: Customer, cell: Cell, success: str) -> tuple[Customer, Ar
 
 
 def arrive(
-    fronts: Fronts, customer: Customer, present: Any, cell: Cell, rules: Rules
+    fronts: Fronts, customer: Newcomer, present: Any, cell: Cell, rules: Rules
 ) -> tuple[Fronts, Tallies]:
     work, *places = fronts
     offered, allotted = work[0], None

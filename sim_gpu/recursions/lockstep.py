@@ -18,7 +18,7 @@ from kernels.numerics.native import as_one_function
 from sim_gpu.laws.keys import WARMUP_GRAIN
 from sim_gpu.network import Laws
 from sim_gpu.recursions.customers import Clock, Rules, Tallies, added
-from sim_gpu.recursions.draws import Draws, Table, draw, for_tile
+from sim_gpu.recursions.draws import DrawnLaw, Draws, draw, for_tile
 from sim_gpu.recursions.lanes import REAL
 
 BLOCK = WARMUP_GRAIN  # customers
@@ -35,7 +35,7 @@ class Tiles(NamedTuple):
     used: Any  # how many sources there are
 
 
-class Run(NamedTuple):
+class RunState(NamedTuple):
     """What changes, by [tile, ..., lane]."""
 
     state: Any
@@ -47,7 +47,7 @@ def _tile(tiles: Any, index: Array | int) -> Any:
     return jax.tree.map(lambda x: x[index], tiles)
 
 
-def _stored(runs: Run, index: Array, run: Run) -> Run:
+def _stored(runs: RunState, index: Array, run: RunState) -> RunState:
     return jax.tree.map(lambda x, new: lax.dynamic_update_index_in_dim(x, new, index, 0), runs, run)
 
 
@@ -57,8 +57,8 @@ class _Block(NamedTuple):
 
 
 def _served(
-    rules: Rules, tables: Laws[Table], tiles: Tiles, runs: Run, block: _Block, index: Array
-) -> Run:
+    rules: Rules, tables: Laws[DrawnLaw], tiles: Tiles, runs: RunState, block: _Block, index: Array
+) -> RunState:
     """Return one tile's run, once the customers of a block have come."""
     run, cell = _tile((runs, tiles.cell), index)
     wanted = jnp.where(block.first < tiles.first[index], 0, tiles.end[index] - block.first)
@@ -75,13 +75,13 @@ def _served(
     if left is not None:
         rest = jnp.maximum(left - tallies["elapsed"][0], 0)
         clock = clock._replace(left=jnp.where(clock.left > 0, rest, 0))
-    return Run(state, clock, added(run.totals, tallies))
+    return RunState(state, clock, added(run.totals, tallies))
 
 
-def tally_rows(rules: Rules, tables: Laws[Table], tiles: Tiles, run: Run) -> dict[str, int]:
+def tally_rows(rules: Rules, tables: Laws[DrawnLaw], tiles: Tiles, run: RunState) -> dict[str, int]:
     """The rows of each tally that the rules ask for."""
 
-    def first_block(tables: Laws[Table], tiles: Tiles, run: Run) -> Tallies:
+    def first_block(tables: Laws[DrawnLaw], tiles: Tiles, run: RunState) -> Tallies:
         cell, keys, state, clock = _tile((tiles.cell, tiles.keys, run.state, run.clock), 0)
         clock = jax.tree.map(lambda x: x.astype(REAL), clock)
         draws = for_tile(tables, draw(tables, keys, jnp.arange(BLOCK), rules.balking), 0)
@@ -92,30 +92,30 @@ def tally_rows(rules: Rules, tables: Laws[Table], tiles: Tiles, run: Run) -> dic
 
 
 def _run_blocks(
-    rules: Rules, tables: Laws[Table], tiles: Tiles, runs: Run, first: Array, stop: Array
-) -> Run:
+    rules: Rules, tables: Laws[DrawnLaw], tiles: Tiles, runs: RunState, first: Array, stop: Array
+) -> RunState:
     """Run the blocks of a phase from ``first`` up to ``stop``."""
 
-    def opened(index: Array, runs: Run) -> Run:
+    def opened(index: Array, runs: RunState) -> RunState:
         run = _tile(runs, index)
         state, tallies = rules.opening(run.state, run.clock, _tile(tiles.cell, index), rules)  # type: ignore[misc]
-        return _stored(runs, index, Run(state, run.clock, added(run.totals, tallies)))
+        return _stored(runs, index, RunState(state, run.clock, added(run.totals, tallies)))
 
-    def source(number: Array, runs: Run) -> Run:
+    def source(number: Array, runs: RunState) -> RunState:
         begin, end = tiles.sources[number], tiles.sources[number + 1]
 
-        def next_block(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        def next_block(carry: tuple[Array, RunState]) -> tuple[Array, RunState]:
             block, runs = carry
             number = block * BLOCK
             draws = draw(tables, tiles.keys[begin], number + jnp.arange(BLOCK), rules.balking)
 
-            def in_turn(index: Array, runs: Run) -> Run:
+            def in_turn(index: Array, runs: RunState) -> RunState:
                 served = _served(rules, tables, tiles, runs, _Block(number, draws), index)
                 return _stored(runs, index, served)
 
             return block + 1, lax.fori_loop(begin, end, in_turn, runs)
 
-        def unfinished(carry: tuple[Array, Run]) -> Array:
+        def unfinished(carry: tuple[Array, RunState]) -> Array:
             block, (_, (_, left), _) = carry
             if left is None:
                 return block < stop
@@ -129,5 +129,5 @@ def _run_blocks(
     return lax.fori_loop(0, tiles.used, source, runs)
 
 
-def program(rules: Rules) -> Callable[[Laws[Table], Tiles, Run, Array, Array], Run]:
+def program(rules: Rules) -> Callable[[Laws[DrawnLaw], Tiles, RunState, Array, Array], RunState]:
     return as_one_function(functools.partial(_run_blocks, rules), rules.on_cpu)

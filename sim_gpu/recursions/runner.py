@@ -17,10 +17,10 @@ from sim_gpu.network import Law, Laws
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions import lockstep
 from sim_gpu.recursions.customers import Clock
-from sim_gpu.recursions.draws import Table, table_for
+from sim_gpu.recursions.draws import DrawnLaw, table_for
 from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.launches import Launch, launches
-from sim_gpu.recursions.lockstep import BLOCK, Run, Tiles
+from sim_gpu.recursions.lockstep import BLOCK, RunState, Tiles
 from sim_gpu.recursions.machine import Machine, Phase
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
@@ -61,7 +61,7 @@ def _by_cell(values: Any, launch: Launch) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:])
 
 
-def _tables_for(machine: Machine, launch: Launch) -> Laws[Table]:
+def _tables_for(machine: Machine, launch: Launch) -> Laws[DrawnLaw]:
     cells = np.pad(launch.cells, ((0, launch.tiles - len(launch.cells)), (0, 0)), "edge")
     cells = cells if launch.rules.masked else cells[:, :1]
     return jax.tree.map(
@@ -91,7 +91,7 @@ class _Driver:
             cells, keys = launch.cells.ravel(), self.keys[: len(launch.cells)].ravel()
             self.until.flat[: cells.size] = first_gaps(machine.network.laws.arrivals, cells, keys)
 
-    def _program(self, tiles: Tiles, run: Run) -> tuple[Any, Run]:
+    def _program(self, tiles: Tiles, run: RunState) -> tuple[Any, RunState]:
         key = (self.rules, jax.tree.structure((self.tables, tiles)))
         if key not in _tally_rows:
             _tally_rows[key] = lockstep.tally_rows(self.rules, self.tables, tiles, run)
@@ -118,7 +118,7 @@ class _Driver:
         )
         until = np.full(span.shape, NEVER, np.float32) if phase.closed else self.until
         program, run = self._program(
-            tiles, Run(self.state, Clock(until, span if timed else None), {})
+            tiles, RunState(self.state, Clock(until, span if timed else None), {})
         )
         block, last = int(first.min()) // BLOCK, -(-int(tiles.end.max()) // BLOCK)
         while np.asarray(run.clock.left).any() if timed else block < last:

@@ -29,7 +29,7 @@ from sim_gpu.recursions.lanes import NEVER, REAL
 ON_ARRIVAL = {"arrived", "blocked", "waited", "elapsed"}  # tallies that only newcomers add to
 
 
-class Step(NamedTuple):
+class Shift(NamedTuple):
     mean_gap: Any
     patience_rate: Any
     service_time: Any
@@ -48,14 +48,14 @@ class Record(NamedTuple):
     begun: Array
 
 
-class Day(NamedTuple):
+class ShiftDay(NamedTuple):
     stacks: Any  # when each server is free and, under a capacity, each place in the system
     carried: Any  # the records of those who stay into the next step, by [slot, field, lane]
     staying: Any  # how many they are
 
 
 def _through_step(
-    fronts: Fronts, who: Record, there: Array, left: Array, step: Step, rules: Rules
+    fronts: Fronts, who: Record, there: Array, left: Array, step: Shift, rules: Rules
 ) -> tuple[Fronts, Record, Array, Tallies]:
     """Follow one who is let in to the end of the step, which is ``left`` away.
 
@@ -120,10 +120,10 @@ def _carry_over(carried: Array, slots: Array, records: Array) -> Array:
     )
 
 
-def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Tallies]:
+def open_step(day: ShiftDay, clock: Clock, step: Shift, rules: Rules) -> tuple[ShiftDay, Tallies]:
     """Let those who stayed come again."""
 
-    def replay(day: Day, left: Array, step: Step) -> Any:
+    def replay(day: ShiftDay, left: Array, step: Shift) -> Any:
         def one(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
             staying, rows = carry
             who, there = Record(*row_of(day.carried, index)), index < day.staying
@@ -159,12 +159,12 @@ def open_step(day: Day, clock: Clock, step: Step, rules: Rules) -> tuple[Day, Ta
     values = jnp.stack(list(tallies.values()), -1)
     empty = jnp.zeros((rules.lags, *values.shape[1:]), REAL)
     by_lag = empty.at[lags, jnp.arange(len(staying))].add(values, mode="promise_in_bounds")
-    after = Day(stacks, _carry_over(records, slots, records), staying)
+    after = ShiftDay(stacks, _carry_over(records, slots, records), staying)
     return after, dict(zip(tallies, jnp.moveaxis(by_lag, -1, 0), strict=True))
 
 
 def _arrive(
-    fronts: Fronts, carry: Any, draws: Draws, step: Step, rules: Rules
+    fronts: Fronts, carry: Any, draws: Draws, step: Shift, rules: Rules
 ) -> tuple[Fronts, Any, Record, Array, Tallies]:
     (until, left), staying = carry
     until = jnp.where((until < 0) & (left > 0), draws.gap, until)
@@ -197,7 +197,7 @@ def _arrive(
     return fronts, (Clock(until, left), staying + stays), after, slot, tallies
 
 
-def _needed(clock: Clock, draws: Draws, step: Step, rules: Rules) -> Array:
+def _needed(clock: Clock, draws: Draws, step: Shift, rules: Rules) -> Array:
     if not rules.on_cpu:
         return jnp.int32(len(draws.gap))
     count = customers_before_the_end(clock, draws.gap, step.mean_gap)
@@ -205,9 +205,9 @@ def _needed(clock: Clock, draws: Draws, step: Step, rules: Rules) -> Array:
 
 
 def advance(
-    day: Day, clock: Clock, draws: Draws, count: Array, step: Step, rules: Rules
-) -> tuple[Day, Clock, Tallies]:
-    def block(stacks: Any, start: Any, draws: Draws, step: Step) -> Any:
+    day: ShiftDay, clock: Clock, draws: Draws, count: Array, step: Shift, rules: Rules
+) -> tuple[ShiftDay, Clock, Tallies]:
+    def block(stacks: Any, start: Any, draws: Draws, step: Shift) -> Any:
         def one(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
             fronts, state, after, slot, tallies = _arrive(
                 fronts, carry[0], row_of(draws, index), step, rules
@@ -231,4 +231,4 @@ def advance(
         day.stacks, (clock, day.staying), draws, step
     )
     tallies = {name: jnp.pad(x[None], ((0, rules.lags - 1), (0, 0))) for name, x in totals.items()}
-    return Day(stacks, _carry_over(day.carried, *rows), staying), clock, tallies
+    return ShiftDay(stacks, _carry_over(day.carried, *rows), staying), clock, tallies

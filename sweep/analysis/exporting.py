@@ -27,7 +27,7 @@ from sweep.storage.datasets import (
     statuses_of,
     study_of,
 )
-from sweep.study.chunking import Plan
+from sweep.study.chunking import Chunking
 
 BLOCK_ROWS = 2**19
 SHEET_ROWS = 2**20 - 1  # below the header
@@ -63,7 +63,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
     for dim in reversed(sizes):
         lengths[dim] = max(1, min(sizes[dim], room))
         room //= sizes[dim]
-    plan = Plan(sizes, lengths, None)
+    plan = Chunking(sizes, lengths, None)
     names = _column_names(dataset, list(sizes))
     statuses, status_names = (
         {"status", *statuses_of(dataset)},

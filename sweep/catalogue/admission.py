@@ -46,7 +46,7 @@ ADMISSION = Model(
     formulas=(
         Formula(
             method="exact",
-            home="kernels.admission:admission",
+            source="kernels.admission:admission",
             about="Dynamic programming on differences of the value",
             conditions=(either(COUNTABLE_PATIENCE, where("reward", "geometric")),),
             metrics=tuple(_METRICS),

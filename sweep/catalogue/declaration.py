@@ -170,7 +170,7 @@ class Formula:
     """
 
     method: str
-    home: Any  # the kernel or the simulator, or its "module:name"; or a wrapper and a kernel
+    source: Any  # the kernel or the simulator, or its "module:name"; or a wrapper and a kernel
     about: str
     metrics: tuple[str, ...]
     on_request: tuple[str, ...] = ()  # further metrics, computed only when named
@@ -209,12 +209,12 @@ class Formula:
         return [condition.text for condition in self.conditions if not condition.holds(system)]
 
 
-def load(home: Any) -> Any:
-    if type(home) is tuple:
-        return load(home[0])(load(home[1]))
-    if not isinstance(home, str):
-        return home
-    module, _, name = home.partition(":")
+def load(source: Any) -> Any:
+    if type(source) is tuple:
+        return load(source[0])(load(source[1]))
+    if not isinstance(source, str):
+        return source
+    module, _, name = source.partition(":")
     return getattr(import_module(module), name)
 
 
@@ -231,7 +231,7 @@ class Metric(NamedTuple):
 class FirstGuess(NamedTuple):
     """Where Newton's method starts, when it maximises one of these metrics."""
 
-    home: str
+    source: str
     metrics: tuple[str, ...]
 
 

@@ -53,7 +53,7 @@ DISPLACEMENT = Model(
     formulas=(
         Formula(
             method="exact",
-            home="kernels.displacement:oldest",
+            source="kernels.displacement:oldest",
             about="Takács's loss formula",
             conditions=(where("rule", "oldest"), MARKOV_SERVICE),
             metrics=_EFFICIENCIES,
@@ -61,7 +61,7 @@ DISPLACEMENT = Model(
         ),
         Formula(
             method="exact",
-            home="kernels.displacement:poisson_conditional",
+            source="kernels.displacement:poisson_conditional",
             about="Poisson tails",
             conditions=(where("rule", "conditional"), POISSON),
             metrics=_EFFICIENCIES,
@@ -69,7 +69,7 @@ DISPLACEMENT = Model(
         ),
         Formula(
             method="exact",
-            home="kernels.displacement:by_residuals",
+            source="kernels.displacement:by_residuals",
             about="The chain of busy servers, without a limit",
             conditions=(where("rule", "shortest", "conditional"), MARKOV_SERVICE),
             metrics=_EFFICIENCIES,
@@ -79,7 +79,7 @@ DISPLACEMENT = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.simulators:DISPLACEMENT",
+            source="sim_gpu.simulators:DISPLACEMENT",
             about="A recursion, or with many servers the event engine",
             metrics=_EFFICIENCIES,
             options=features,

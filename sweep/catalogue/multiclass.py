@@ -98,7 +98,7 @@ MULTICLASS = Model(
     formulas=(
         Formula(
             method="exact",
-            home="kernels.multiclass:exact",
+            source="kernels.multiclass:exact",
             about="The transform of the offered wait, by collocation",
             conditions=_MIXED,
             metrics=(*NO_SERVICE_LEVEL, *_REWARDS),
@@ -112,7 +112,7 @@ MULTICLASS = Model(
         simulators.events(_SIMULATED, (*RECURSIVE, "p_number", *_OF_NETWORKS)),
         Formula(
             method="thinning",
-            home="kernels.multiclass:thinning",
+            source="kernels.multiclass:thinning",
             about="Self-thinning of all arrivals",
             conditions=_MIXED,
             metrics=(*LOSSES, *_REWARDS),
@@ -120,7 +120,7 @@ MULTICLASS = Model(
         ),
         Formula(
             method="thinning_busy",
-            home="kernels.multiclass:thinning",
+            source="kernels.multiclass:thinning",
             about="Self-thinning of arrivals that must wait",
             conditions=_MIXED,
             metrics=(*LOSSES, *_REWARDS),

@@ -60,7 +60,7 @@ OVERFLOW = Model(
     formulas=(
         Formula(
             method="exact",
-            home="kernels.overflow:exact",
+            source="kernels.overflow:exact",
             about="The Markov chain, with busy periods folded in",
             conditions=(
                 MARKOV_PATIENCE,
@@ -73,14 +73,14 @@ OVERFLOW = Model(
         ),
         Formula(
             method="simulate",
-            home="sim_gpu.simulators:OVERFLOW",
+            source="sim_gpu.simulators:OVERFLOW",
             about="The event engine",
             options=features,
             metrics=tuple(_METRICS),
         ),
         Formula(
             method="fixed_point",
-            home="kernels.overflow_fixed_point:fixed_point",
+            source="kernels.overflow_fixed_point:fixed_point",
             about="The overflow as a Poisson stream",
             conditions=(
                 where("patience", "exponential", "erlang", "hyperexponential", "deterministic"),

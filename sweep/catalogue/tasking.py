@@ -30,7 +30,7 @@ _TASK_METRICS = ("p_start", "p_success", "goodput")
 def _tasking(method: str, about: str, conditions: tuple[Condition, ...], cost: float) -> Formula:
     return Formula(
         method=method,
-        home="kernels.tasking:tasking",
+        source="kernels.tasking:tasking",
         about=about,
         conditions=conditions,
         metrics=_TASK_METRICS,
@@ -69,7 +69,7 @@ TASKING = Model(
         _tasking("exact", "M/D/1+M, by a series of transforms", (ONE_SERVER,), 5e-7),
         Formula(
             method="simulate",
-            home="sim_gpu.simulators:TASKING",
+            source="sim_gpu.simulators:TASKING",
             about="The FCFS recursion",
             conditions=(WHOLE_SERVERS,),
             metrics=_TASK_METRICS,

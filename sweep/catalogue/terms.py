@@ -48,9 +48,7 @@ ONE_LINE = Condition(
     lambda s: all(x.holds(s) for x in (FINITE_SERVERS, NO_POOLS, NO_ROUTES, NO_PREEMPTION)),
 )
 UNLIMITED = always("capacity", math.inf)
-WHOLE_SERVERS = Condition(
-    "whole numbers of servers, and no derivative in them", lambda s: servers_of(s).whole
-)
+WHOLE_SERVERS = Condition("whole servers, with no gradient in them", lambda s: servers_of(s).whole)
 FCFS = where("discipline", "fcfs")
 POISSON = where("arrivals", "exponential")
 MARKOV_SERVICE = where("service", "exponential")

@@ -9,6 +9,7 @@ from sweep.cli.flags import (
     CubeName,
     Overwrite,
     Storage,
+    given,
     option,
     pairs,
     split,
@@ -38,13 +39,17 @@ def plot(
         option("A variable to draw. Repeatable. [default: the first three]", "-m", "--metric"),
     ] = None,
     x: Annotated[
-        str | None, option("The dimension or coordinate along the bottom.", "-x", "--x")
+        str | None, option("The dimension, coordinate or metric along the bottom.", "-x", "--x")
     ] = None,
     y: Annotated[str | None, option("A second dimension, for a heat map.", "-y", "--y")] = None,
     hue: Annotated[str | None, option("The dimension that gives a curve for each value.")] = None,
     facet: Annotated[str | None, option("The dimension that gives a panel for each value.")] = None,
     kind: Annotated[str, option("auto, curves, heatmap, sensitivity or day.")] = "auto",
     at: At = None,
+    xscale: Annotated[str | None, option("linear or log. [default: by the values]")] = None,
+    yscale: Annotated[str | None, option("linear or log.")] = None,
+    color_scale: Annotated[str | None, option("linear or log.")] = None,
+    title: Annotated[str | None, option("A title of your own, or none if it is empty.")] = None,
     storage_options: Storage = None,
 ) -> None:
     """Draw a slice of a cube."""
@@ -57,6 +62,7 @@ def plot(
         hue=hue,
         facet=facet,
         kind=kind,
+        **given(xscale=xscale, yscale=yscale, color_scale=color_scale, title=title),
         at=pairs("--at", at),
         out=out,
         storage_options=storage(storage_options),

@@ -1,10 +1,8 @@
 """The text that ``models``, ``check`` and ``show`` print."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
-
-from sweep.catalogue.declaration import Choice, Model, Number, Parameter
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -14,67 +12,6 @@ if TYPE_CHECKING:
     from sweep.study.schema import Execution
 
 MOST_ROWS = 40
-
-
-def _markdown(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [headers, ["---"] * len(headers), *rows]
-    )
-
-
-def _parameter_row(name: str, declared: Parameter) -> list[str]:
-    symbol = f" ({declared.symbol})" if isinstance(declared, Number) and declared.symbol else ""
-    takes = "a distribution"
-    if isinstance(declared, Number):
-        takes = declared.written.text
-    elif isinstance(declared, Choice):
-        takes = ", ".join(map(str, declared.options)).lower()
-    return [
-        f"`{name}`{symbol}",
-        declared.meaning,
-        takes,
-        ("none" if getattr(declared, "optional", False) else "required")
-        if declared.default is None
-        else str(declared.default).lower(),
-    ]
-
-
-def _briefly(given: list[str], offered: list[str]) -> str:
-    lacking = [name for name in offered if name not in given]
-    if len(lacking) >= len(given):
-        return ", ".join(given)
-    return f"all but {', '.join(lacking)}" if lacking else "all"
-
-
-def model_page(model: Model) -> str:
-    """One model in Markdown. The reference in the docs is made of these."""
-    parameters = dict(model.parameters) | {
-        f"classes.NAME.{name}": each for name, each in model.class_parameters.items()
-    }
-    sections = [
-        f"## {model.name}\n\n{model.about}.",
-        _markdown(
-            ["Parameter", "Meaning", "Takes", "Default"],
-            (_parameter_row(*each) for each in parameters.items()),
-        ),
-        _markdown(
-            ["Metric", "Meaning"],
-            ((f"`{name}`", each.meaning) for name, each in model.metrics.items()),
-        ),
-    ]
-    for title, formulas in (("Method", model.formulas), ("Method over time", model.transient)):
-        offered = [name for name in model.metrics if any(name in each.gives for each in formulas)]
-        rows = [
-            (
-                f"`{each.method}`",
-                each.about,
-                "; ".join(c.text for c in each.conditions) or "anything",
-                _briefly([name for name in offered if name in each.gives], offered),
-            )
-            for each in formulas
-        ]
-        sections += [_markdown([title, "Kernel", "Covers", "Gives"], rows)] if rows else []
-    return "\n\n".join(sections)
 
 
 def _aligned(facts: Iterable[tuple[str, Any]]) -> str:
@@ -90,7 +27,7 @@ def study_report(study: "Study", how: "Execution") -> str:
     from sweep.study import chunking, cost
     from sweep.study.cases import why_not
 
-    machine = chunking.Machine(chunking.cores(), False, forecast.seconds_per_cell(study))
+    machine = chunking.Hardware(chunking.cores(), False, forecast.seconds_per_cell(study))
     plan = chunking.plan_chunks(study, how.chunks, machine)
     cells = math.prod(study.sizes.values())
     formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []

@@ -167,7 +167,7 @@ def models(
     from rich.console import Console
     from rich.markdown import Markdown
 
-    from sweep.cli.reports import model_page
+    from sweep.cli.model_pages import model_page
 
     require_known("models", name, MODELS, "a model")
     if sys.stdout.isatty():

@@ -107,7 +107,7 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
 
     At least one of those has lanes.
     """
-    kernel, choices = load(case.formula.home), dict(case.choices)
+    kernel, choices = load(case.formula.source), dict(case.choices)
     fields, metrics = fields_among(choices), request.computed_metrics
     refusal = without_derivative_in if request.gradients and not request.searching else None
 

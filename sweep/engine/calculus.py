@@ -55,7 +55,9 @@ def _answer(
     if guess := first_guess(request):
         given = request.links.with_parameters(values, jnp)
         given = given if goal.steps is not None else jax.lax.stop_gradient(given)
-        start = jnp.clip(load(guess.home)(**given, as_published=goal.steps is not None), low, high)
+        start = jnp.clip(
+            load(guess.source)(**given, as_published=goal.steps is not None), low, high
+        )
     else:
         start = roots.best_on_grid(aim, low, high)
     if goal.steps is not None:

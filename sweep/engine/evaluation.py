@@ -13,7 +13,7 @@ from sweep.engine.reducing import Reducer
 from sweep.engine.reducing.frame import Frame, gravest
 from sweep.engine.search.deciding import decide
 from sweep.storage.reuse import Known
-from sweep.study.chunking import Plan
+from sweep.study.chunking import Chunking
 from sweep.study.expressions.links import is_internal
 from sweep.study.grid import (
     CASE,
@@ -58,7 +58,7 @@ def _evaluator(study: Study, runtime: Runtime) -> Evaluator:
     return Evaluator(dict(enumerate(study.cases)), study.fields, study.simulate, runtime)
 
 
-def _with_column(study: Study, plan: Plan, name: str, box: Box, runtime: Runtime) -> Results:
+def _with_column(study: Study, plan: Chunking, name: str, box: Box, runtime: Runtime) -> Results:
     """Pass one parameter as a column, whose values share work within the kernel."""
     variable = study.grid.numbers[name]
     (dim,) = variable.dims
@@ -223,7 +223,7 @@ def _with_labels(study: Study, results: Results) -> Results:
 
 
 def evaluate(
-    study: Study, plan: Plan, box: Box, runtime: Runtime, known: Known | None = None
+    study: Study, plan: Chunking, box: Box, runtime: Runtime, known: Known | None = None
 ) -> Results:
     """Return every output of the study, within the box."""
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):

@@ -46,7 +46,8 @@ class Evaluator:
     def __call__(self, request: Request, cells: Cells, keep_errors: bool = False) -> Results:
         """``keep_errors`` adds ``NAME_errors``, with what each replication adds to the error."""
         if len(self.cases) == 1:
-            return self._of_case(*self.cases.values(), request, cells, keep_errors)
+            (case,) = self.cases.values()
+            return self._of_case(case, request, cells, keep_errors)
         results: Results = {}
         for number in np.unique(cells[CASE]):
             which = np.flatnonzero(cells[CASE] == number)

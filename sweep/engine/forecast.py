@@ -12,7 +12,7 @@ from sweep.engine.evaluation import cells_of
 from sweep.engine.evaluator import own_cells
 from sweep.engine.progress import duration
 from sweep.study import cost
-from sweep.study.chunking import Machine, Plan, plan_chunks
+from sweep.study.chunking import Chunking, Hardware, plan_chunks
 from sweep.study.grid import Box, Cells, count_of, take
 from sweep.study.resolved import Study
 
@@ -96,14 +96,14 @@ def _sample(study: Study) -> tuple[Cells, np.ndarray]:
     return cells, np.array([study.case_index.flat(box).item() for box in boxes])
 
 
-def seconds_in_all(study: Study, plan: Plan, machine: Machine) -> float:
+def seconds_in_all(study: Study, plan: Chunking, machine: Hardware) -> float:
     """A formula's chunk has one thread, where a simulation's takes those that are free."""
     threads = machine.threads if study.simulates else min(machine.threads, plan.total)
     work = math.prod(study.sizes.values()) * machine.seconds
     return work / threads + COMPILE_SECONDS * len(study.cases)
 
 
-def risk_of_loss(plan: Plan, machine: Machine) -> str | None:
+def risk_of_loss(plan: Chunking, machine: Hardware) -> str | None:
     seconds = (
         math.prod(plan.chunk.values()) * machine.seconds / max(1, machine.threads // plan.total)
     )
@@ -115,7 +115,7 @@ def risk_of_loss(plan: Plan, machine: Machine) -> str | None:
     )
 
 
-class Occupancy(NamedTuple):
+class LaunchSizes(NamedTuple):
     launches: int
     lanes: int  # in the usual launch
     in_use: float
@@ -140,14 +140,16 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
             yield from setup.runner.widths(simulation.plan, job)
 
 
-def on_an_accelerator(study: Study, chunks: Mapping[str, int] | None, seconds: float) -> Occupancy:
+def on_an_accelerator(
+    study: Study, chunks: Mapping[str, int] | None, seconds: float
+) -> LaunchSizes:
     """For one evaluation of every cell. A large study is judged by a sample of its chunks."""
-    plan: Plan = plan_chunks(study, chunks, Machine(2, True, seconds))
+    plan: Chunking = plan_chunks(study, chunks, Hardware(2, True, seconds))
     sample = np.unique(np.linspace(0, plan.total - 1, SAMPLED_CHUNKS).astype(int))
     with jax.enable_x64(True), np.errstate(all="ignore"):
         widths = [each for index in sample for each in _launch_widths(study, plan.box(index))]
     lanes, in_use = np.array(widths or [(0, 0)]).T
     usual = Counter(lanes.tolist()).most_common(1)[0][0]
-    return Occupancy(
+    return LaunchSizes(
         round(len(widths) * plan.total / len(sample)), usual, in_use.sum() / max(lanes.sum(), 1)
     )

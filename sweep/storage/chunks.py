@@ -14,7 +14,7 @@ from sweep.storage import encoding, metadata
 from sweep.storage.attributes import CREATOR
 from sweep.storage.creation import ALWAYS_STORE, write_coordinate
 from sweep.storage.folder import Disowned, Folder
-from sweep.study.chunking import Plan, cores
+from sweep.study.chunking import Chunking, cores
 from sweep.study.grid import Results, index_of, narrowed
 from sweep.study.resolved import Study
 
@@ -46,7 +46,7 @@ class Stored:
         # Another tool that saves a cube again leaves out the chunks that are all fill value.
         self.complete_arrays = {x for x in self.arrays if metadata.has_our_keys(listed[x])}
         status, dims = self.arrays["status"], listed["status"].get("dimension_names") or []
-        self.plan = Plan(
+        self.plan = Chunking(
             dict(zip(dims, status.shape, strict=True)),
             dict(zip(dims, status.chunks, strict=True)),
             None,

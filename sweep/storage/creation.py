@@ -10,7 +10,7 @@ from sweep.storage import encoding, metadata
 from sweep.storage.attributes import coordinate_values, cube_attributes, variable_attributes
 from sweep.storage.folder import Folder
 from sweep.storage.metadata import LAYING_OUT, RECORD, ROOT, Metadata
-from sweep.study.chunking import CHUNK_VALUES, Plan
+from sweep.study.chunking import CHUNK_VALUES, Chunking
 from sweep.study.resolved import Study
 
 # A chunk that is all fill value is stored too, so that a missing file always means missing data.
@@ -19,7 +19,7 @@ ALWAYS_STORE: Any = {"write_empty_chunks": True}
 
 class _NewArray:
     def __init__(
-        self, folder: Folder, name: str, plan: Plan, dtype: Any, attributes: dict[str, Any]
+        self, folder: Folder, name: str, plan: Chunking, dtype: Any, attributes: dict[str, Any]
     ) -> None:
         self.folder, self.name = folder, name
         self.unsent: dict[str, Any] = {}
@@ -56,7 +56,7 @@ def write_coordinate(folder: Folder, study: Study, name: str) -> Metadata:
     for size in reversed(sizes.values()):
         chunks.insert(0, max(1, min(size, room)))
         room //= chunks[0]
-    plan = Plan(sizes, dict(zip(sizes, chunks, strict=True)), None)
+    plan = Chunking(sizes, dict(zip(sizes, chunks, strict=True)), None)
     for index in range(plan.total):
         part = tuple(plan.box(index).values())
         values = coordinate_values(study, name, variable, part)
@@ -66,10 +66,10 @@ def write_coordinate(folder: Folder, study: Study, name: str) -> Metadata:
     return array.metadata
 
 
-def _create_output(folder: Folder, study: Study, plan: Plan, name: str) -> Metadata:
+def _create_output(folder: Folder, study: Study, plan: Chunking, name: str) -> Metadata:
     output = study.outputs[name]
     sizes = study.sizes_of(name)
-    own = Plan(sizes, {dim: plan.chunk.get(dim, size) for dim, size in sizes.items()}, None)
+    own = Chunking(sizes, {dim: plan.chunk.get(dim, size) for dim, size in sizes.items()}, None)
     beside = [
         key
         for key, each in study.coordinates.items()
@@ -91,7 +91,7 @@ def _clear(folder: Folder, names: list[str]) -> None:
         folder.remove(name)
 
 
-def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
+def create(folder: Folder, study: Study, plan: Chunking, device: str) -> None:
     """Lay out an empty cube. It counts as made only once its metadata is consolidated."""
     attributes, names = cube_attributes(study, device), [*study.coordinates, *study.outputs]
     _clear(folder, names)
@@ -102,18 +102,18 @@ def create(folder: Folder, study: Study, plan: Plan, device: str) -> None:
     metadata.consolidate(folder, attributes, arrays)
 
 
-def _stored_plan(study: Study, arrays: dict[str, Metadata], otherwise: Plan) -> Plan:
+def _stored_plan(study: Study, arrays: dict[str, Metadata], otherwise: Chunking) -> Chunking:
     """Return the chunks that the cube was laid out with, if any output is left to show them."""
     for name in study.outputs.keys() & arrays.keys():
         lengths = arrays[name]["chunk_grid"]["configuration"]["chunk_shape"]
         stored = dict(zip(study.sizes_of(name), lengths, strict=True))
-        return Plan(
+        return Chunking(
             otherwise.sizes, {dim: stored.get(dim, n) for dim, n in otherwise.sizes.items()}, None
         )
     return otherwise
 
 
-def restore_layout(folder: Folder, study: Study, plan: Plan) -> None:
+def restore_layout(folder: Folder, study: Study, plan: Chunking) -> None:
     """Lay out again those arrays that the cube has lost, and list all in its root.
 
     Every other array stays as it is, whether a run or the user wrote it.

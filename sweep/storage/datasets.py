@@ -47,7 +47,11 @@ def open(
         {name: x.astype(object) for name, x in table.items() if x.dtype.kind == "T"}
         for table in (dataset.coords, dataset.data_vars)
     )
-    return dataset.assign(answers).assign_coords(labels).assign_attrs(stored.attributes)
+    from sweep.storage.showing import with_values_shown
+
+    return with_values_shown(
+        dataset.assign(answers).assign_coords(labels).assign_attrs(stored.attributes)
+    )
 
 
 def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:

@@ -15,7 +15,7 @@ from sweep.storage.creation import create, restore_layout
 from sweep.storage.folder import Folder
 from sweep.storage.metadata import RECORD
 from sweep.storage.releases import redefined_since, warn_of_another_release
-from sweep.study.chunking import Plan
+from sweep.study.chunking import Chunking
 from sweep.study.resolved import Study
 
 
@@ -49,7 +49,7 @@ def warn_of_added_arrays(folder: Folder) -> None:
 
 
 def prepare(
-    folder: Folder, study: Study, plan: Plan, device: str, overwrite: bool
+    folder: Folder, study: Study, plan: Chunking, device: str, overwrite: bool
 ) -> tuple[Stored, list[int], np.ndarray]:
     """Return the cube, the chunks that it lacks, and the statuses of the others. Own it first."""
     if not require_writable(folder, study, overwrite):

@@ -23,7 +23,7 @@ ACCELERATOR_LANES = 2**18  # in a chunk, so that it fills several launches
 COLUMN_LENGTHS = range(4, 513)
 
 
-class Plan(NamedTuple):
+class Chunking(NamedTuple):
     sizes: dict[str, int]
     chunk: dict[str, int]
     column: str | None  # the parameter whose values share work within a kernel
@@ -83,7 +83,7 @@ def _shared_dimension(study: Study) -> tuple[str, str] | None:
     return None
 
 
-class Machine(NamedTuple):
+class Hardware(NamedTuple):
     """What chunks are sized for."""
 
     threads: int = 1
@@ -91,7 +91,7 @@ class Machine(NamedTuple):
     seconds: float = 1e-7  # that a cell takes one core
 
 
-def _cells_per_chunk(study: Study, machine: Machine) -> float:
+def _cells_per_chunk(study: Study, machine: Hardware) -> float:
     cells, cost = math.prod(study.sizes.values()), machine.seconds
     hidden = study.grid.cells // cells * math.prod(study.extra_sizes.values())
     fits = (
@@ -124,7 +124,7 @@ def _require_room_for_whole_dims(study: Study) -> None:
         )
 
 
-def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Machine) -> Plan:
+def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Hardware) -> Chunking:
     sizes, shared = study.sizes, _shared_dimension(study)
     for dim in given or {}:
         require_known(
@@ -143,7 +143,7 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Machine)
             room /= chunk[dim]
     cells = math.prod(chunk.values())
     worthwhile = shared and chunk[shared[1]] in COLUMN_LENGTHS and cells >= 64 * chunk[shared[1]]
-    plan = Plan(
+    plan = Chunking(
         sizes, {dim: chunk[dim] for dim in sizes}, shared[0] if shared and worthwhile else None
     )
     limits.require_within("chunks", plan.total, limits.CHUNKS, "chunks", "Make them larger.")

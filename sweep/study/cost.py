@@ -16,8 +16,8 @@ def evaluations(study: Study) -> float:
         return 35 if goal.by_step else 45 if goal.moving and not study.simulates else 16
     options = math.prod(study.grid.sizes[dim] for dim in goal.axes)
     if any(case.formula.simulates for case in study.search_cases):
-        walk = 40 * len(goal.wholes) if len(goal.wholes) > 1 else 30 ** len(goal.wholes)
-        return options * walk * 30 ** len(goal.moving) + 1
+        plans = 40 * len(goal.wholes) if len(goal.wholes) > 1 else 30 ** len(goal.wholes)
+        return options * plans * 30 ** len(goal.moving) + 1
     if study.simulates:  # the search costs next to nothing beside the run at its answer
         return 1
     tried = options * math.prod(x.high - x.low + 1 for x in goal.wholes)

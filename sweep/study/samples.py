@@ -120,7 +120,7 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class Uncertainty:
+class UncertainInput:
     """A law for an input, cut off at ``low`` and ``high``."""
 
     name: str
@@ -162,7 +162,7 @@ class SampledValues:
 
     design: Design
     column: int
-    interval: Interval | Uncertainty
+    interval: Interval | UncertainInput
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         part = index[0]
@@ -182,6 +182,6 @@ class SampledValues:
 
     def span(self) -> Span:
         low, high = self.interval.low, self.interval.high
-        if isinstance(self.interval, Uncertainty):  # its ends may be infinite
+        if isinstance(self.interval, UncertainInput):  # its ends may be infinite
             low, high = self.interval.at(np.array([0.0, 1.0]))
         return Span(low, high, self.interval.whole)

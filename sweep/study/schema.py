@@ -39,11 +39,11 @@ Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Bounds = tuple[Real, Real]
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class Range(Table):
+class Range(Section):
     start: Real
     stop: Real
     num: Annotated[Whole, Field(ge=1)] | None = None
@@ -51,14 +51,14 @@ class Range(Table):
     scale: Literal["linear", "log"] = "linear"
 
 
-class SampledRange(Table):
+class SampledRange(Section):
     low: Real
     high: Real
     scale: Literal["linear", "log"] = "linear"
     integer: bool | None = None
 
 
-class SampledLaw(Table):
+class SampledLaw(Section):
     distribution: Any
     mean: Real | None = None
     sd: Annotated[Real, Field(gt=0)] | None = None
@@ -69,7 +69,7 @@ class SampledLaw(Table):
     integer: bool | None = None
 
 
-class Sample(Table):
+class Sample(Section):
     sample: Literal["sobol", "latin"]
     num: Annotated[Whole, Field(ge=1)]
     seed: Seed = 0
@@ -77,7 +77,7 @@ class Sample(Table):
     scale: dict[str, Literal["linear", "log"]] | Literal["linear", "log"] = "linear"
 
 
-class Optimize(Table):
+class Optimize(Section):
     maximize: Any = None
     minimize: Any = None
     over: Annotated[Names, Field(min_length=1)]
@@ -87,7 +87,7 @@ class Optimize(Table):
     search_method: Annotated[Names, Field(min_length=1)] | None = None
 
 
-class Solve(Table):
+class Solve(Section):
     over: str
     metric: str | None = None
     at_most: Any = None
@@ -97,22 +97,22 @@ class Solve(Table):
     search_method: Annotated[Names, Field(min_length=1)] | None = None
 
 
-class Limits(Table):
+class Limits(Section):
     at_most: Any = None
     at_least: Any = None
 
 
-class BoundsAsList(Table):
+class BoundsAsList(Section):
     bounds: Bounds
 
 
-class BoundsAsTable(Table):
+class BoundsAsTable(Section):
     low: Real
     high: Real
     integer: bool | None = None
 
 
-class Day(Table):
+class DayEdges(Section):
     """The keys of ``transient`` that are no parameters."""
 
     initial: Annotated[Whole, Field(ge=0, le=10_000)] | Literal["periodic"] = 0
@@ -124,7 +124,7 @@ class Day(Table):
 Replications = Annotated[Whole, Field(ge=2, le=limits.REPLICATIONS)]
 
 
-class Simulate(Table):
+class Simulate(Section):
     replications: Replications = 64
     customers: Annotated[Whole, Field(ge=1, le=limits.CUSTOMERS)] | None = None
     horizon: Annotated[Real, Field(gt=0)] | None = None
@@ -162,7 +162,7 @@ class Simulate(Table):
         return self.model_copy(update={"target_se": None, "target_relative_se": None})
 
 
-class Document(Table):
+class Document(Section):
     model: Any
     method: Annotated[Names, Field(min_length=1)] | None = None
     metrics: Annotated[Names, Field(min_length=1)] | None = None
@@ -183,7 +183,7 @@ class Document(Table):
     description: str = ""
 
 
-class Execution(Table):
+class Execution(Section):
     """How to run. None of these changes a result."""
 
     out: Any = None
@@ -198,7 +198,7 @@ class Execution(Table):
     storage_options: dict[str, Any] | None = Field(None, repr=False)
 
 
-Parsed = TypeVar("Parsed", bound=Table)
+Parsed = TypeVar("Parsed", bound=Section)
 
 
 def parse(table: type[Parsed], given: Any, place: str, also: tuple[str, ...] = ()) -> Parsed:

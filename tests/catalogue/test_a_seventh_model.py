@@ -46,8 +46,8 @@ CHASE = Model(
     },
     metrics={"p_caught": Metric("Share that is caught", share=True)},
     formulas=(
-        Formula(method="exact", home=formula, about="Competing clocks", metrics=("p_caught",)),
-        Formula(method="simulate", home=RACE, about="The race", metrics=("p_caught",)),
+        Formula(method="exact", source=formula, about="Competing clocks", metrics=("p_caught",)),
+        Formula(method="simulate", source=RACE, about="The race", metrics=("p_caught",)),
     ),
 )
 

@@ -105,10 +105,10 @@ def test_kept_programs_are_told_apart_by_all_that_decides_them(monkeypatch):
 
 
 @pytest.mark.parametrize("home", [np.exp, lambda: 0, python, "elsewhere.module:kernel"])
-def test_a_program_with_another_s_code_has_no_fingerprint(home):
+def test_a_program_with_another_s_code_has_no_fingerprint(source):
     formula = MODELS["queue"].formulas[0]
     assert fingerprints.fingerprint(formula)
-    assert fingerprints.fingerprint(dataclasses.replace(formula, home=home)) is None
+    assert fingerprints.fingerprint(dataclasses.replace(formula, source=source)) is None
 
 
 def test_the_cache_stays_within_its_bound_whatever_an_earlier_release_left(monkeypatch):

@@ -174,7 +174,7 @@ def test_the_accelerators_layout_is_full_as_forecast_and_gives_the_same_cube(nam
 def study_for(formula):
     """A small study that runs on this formula."""
     for model, kernel, numbers, choices in KERNELS.values():
-        retries = formula.method == "fixed_point" and formula.home[1] == kernel.home
+        retries = formula.method == "fixed_point" and formula.source[1] == kernel.source
         if kernel is formula or (retries and formula.conditions == kernel.conditions[:-1]):
             study = {"model": model, "method": formula.method, "parameters": numbers | choices}
             return study | ({"metrics": ["wait_quantile"]} if "quantile" in formula.about else {})
@@ -189,7 +189,7 @@ def study_for(formula):
     }.get(model.name, {"arrival_rate": 0.5, "patience_rate": 1})
     if formula.method in ("two_moment", "boots_tijms"):
         parameters = parameters | {"patience": "deterministic"}
-    changing = {"p_balk": [0, 0]} if formula.home.endswith("DEMAND") else {"servers": [1, 2]}
+    changing = {"p_balk": [0, 0]} if formula.source.endswith("DEMAND") else {"servers": [1, 2]}
     transient = {"step": 2, **changing} if formula in model.transient else None
     return {
         "model": model.name,
@@ -238,9 +238,9 @@ def open_ended_loops(code):
 
 
 @pytest.mark.parametrize("home", [":FCFS", ":PRIORITIES", ":CHANGING_DEMAND", ":SHIFTS"])
-def test_no_recursion_tests_a_condition_for_each_customer(home, monkeypatch):
+def test_no_recursion_tests_a_condition_for_each_customer(source, monkeypatch):
     """The driver's own loops are over sources, blocks and tiles, and a day's openings."""
-    study = study_for(next(x for x in FORMULAS if x.simulates and x.home.endswith(home)))
-    study["parameters"] |= {} if home == ":SHIFTS" else {"servers": 100}
-    study["parameters"] |= {"capacity": 120} if home == ":FCFS" else {}
-    assert open_ended_loops(lowered(study, monkeypatch)) == 3 + (home == ":SHIFTS")
+    study = study_for(next(x for x in FORMULAS if x.simulates and x.source.endswith(source)))
+    study["parameters"] |= {} if source == ":SHIFTS" else {"servers": 100}
+    study["parameters"] |= {"capacity": 120} if source == ":FCFS" else {}
+    assert open_ended_loops(lowered(study, monkeypatch)) == 3 + (source == ":SHIFTS")

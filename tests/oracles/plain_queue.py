@@ -91,7 +91,7 @@ class Queue:
         if system.preemption == "restart":
             other.service = other.drawn_service
         elif system.preemption == "resample":
-            other.service = self.dice.variate(self.kinds[other.kind].service)
+            other.service = self.dice.new_service(other, self.kinds[other.kind])
         self.start(who, other.pool)
         return True
 
@@ -262,7 +262,7 @@ class Queue:
                 who.fate, who.left_in = "served", self.counted
                 who.success = event == "end" and (system.deadline == "wait" or who.patience >= 0)
                 if event == "end" and (routes := self.kinds[who.kind].after_service):
-                    self.goes_on(who, routes, self.dice.chance())
+                    self.goes_on(who, routes, self.dice.route(who))
             case "give up":
                 self.leave_the_queue(who)
                 self.lose(who, "served" if who.preemptions else "abandoned")

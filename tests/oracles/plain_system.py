@@ -127,8 +127,11 @@ class Dice:
         chances = self.random.random(), self.random.random()
         return Visit(number, *times, *chances, self.random.expovariate(1))
 
-    def chance(self):
+    def route(self, who):
         return self.random.random()
+
+    def new_service(self, who, kind):
+        return self.variate(kind.service)
 
     def pick(self, options):
         return self.random.choice(options)

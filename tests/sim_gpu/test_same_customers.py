@@ -83,6 +83,13 @@ class SeededDice(Dice):
         delay = variate(EXPONENTIAL, words(after(key, 2))[1])
         return Visit(number, *times, *map(uniform, words(after(key, 1))), delay, key)
 
+    def route(self, who):
+        return uniform(words(after(who.key, 5))[1])
+
+    def new_service(self, who, kind):
+        word = words(after(after(who.key, 6), who.preemptions))[1]
+        return variate(self.laws.service[who.kind], word)
+
 
 def by_the_oracle(drawn, plan):
     system = drawn.system

@@ -151,16 +151,16 @@ def next_event(run: wp.ref[Run]) -> bool:
         run.progress.now = run.progress.stage_end
         return False
 
-    books = run.options.foresees and all_busy  # the next server to come free
+    takes_the_next_free = run.options.foresees and all_busy
     decides = bool(True)
     if arrives:
-        offered = wp.where(books, later(run.progress.now, end.key), run.progress.now)
+        offered = wp.where(takes_the_next_free, later(run.progress.now, end.key), run.progress.now)
         decides = rules.arrive(run, who, offered)
     if decides:
         if rules.gives_up_before(run, who, offered):
             rules.abandon(run, who)
         else:
-            if books:
+            if takes_the_next_free:
                 release(run, end.seat)
             rules.start(run, who, offered)
     run.customers[who.seat] = who

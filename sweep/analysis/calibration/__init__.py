@@ -115,7 +115,8 @@ def _report(fitter: Fitter, best: Solution, spread: Uncertainty, confidence: flo
         fitter.predict.observed,
         fitter.at(best.x).values,
     )
-    margins, found = stats.t.ppf((1 + confidence) / 2, spread.freedom) * spread.errors, {}
+    margins = stats.t.ppf((1 + confidence) / 2, spread.freedom) * spread.errors
+    found: dict[str, Any] = {}
     for unknown, x, error, margin in zip(
         fitter.unknowns, best.x, spread.errors, margins, strict=True
     ):

@@ -115,6 +115,8 @@ def observations_of(
                 "column out."
             )
     settings = {
-        vocabulary.symbols.get(name, name): x for name, x in table.items() if name not in measurable
+        str(vocabulary.symbols.get(name, name)): x
+        for name, x in table.items()
+        if name not in measurable
     }
     return Observations(settings, metrics, values, errors, columns.get(STEP))

@@ -1,6 +1,5 @@
 """``sweep.plot``: a figure of one slice of a cube."""
 
-import io
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,37 +8,28 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
 from kernels.status import Status
 from sweep.analysis.output_files import replacing
-from sweep.analysis.plotting import panels, words
-from sweep.analysis.plotting.layout import Layout, arrange, is_sample, promoted
+from sweep.analysis.plotting import maps, panels, words
+from sweep.analysis.plotting.canvas import STYLE, Canvas, Scale
+from sweep.analysis.plotting.layout import (
+    Roles,
+    arrange,
+    is_sample,
+    promoted,
+    with_points_as_samples,
+)
+from sweep.analysis.plotting.panels import Row
 from sweep.catalogue import MODELS
 from sweep.errors import StudyError, require_known
-from sweep.storage.datasets import Cube, dataset_of, metrics_of, select, study_of
+from sweep.storage.datasets import Cube, dataset_of, metrics_of, select, status_of, study_of
 
 KINDS = ("auto", "curves", "heatmap", "sensitivity", "day")
-STYLE: Any = {
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "font.size": 9,
-    "legend.frameon": False,
-    "text.parse_math": False,
-    "axes.formatter.use_mathtext": False,
-}
-
-
-class Picture(Figure):
-    """A notebook shows it, whether or not pyplot has been set up."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        with mpl.rc_context(STYLE):
-            self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
 
 def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
@@ -71,11 +61,11 @@ def _rows(dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str) -> list
         kind == "auto" and not metrics and "transient" in study and "time" in dataset.dims
     ):
         return [[name] for name in _day(dataset, metrics)]
-    usual = [
-        name
-        for name in metrics_of(dataset)
-        if kind != "sensitivity" or not name.startswith(("optimal_", "required_"))
-    ]
+    usual = metrics_of(dataset)
+    if kind == "sensitivity":  # a whole-number answer has no derivative
+        usual = [
+            x for x in usual if any(f"d_{x}_d_{p}" in dataset for p in study["gradients"])
+        ] or usual
     names = list(
         metrics or ([name for name in usual if "number" not in dataset[name].dims] or usual)[:3]
     )
@@ -102,49 +92,93 @@ def _with_margins(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     )
 
 
-def _left_out(dataset: xr.Dataset, data: xr.Dataset, layout: Layout) -> list[str]:
+def _left_out(dataset: xr.Dataset, data: xr.Dataset, layout: Roles) -> list[str]:
     return [
         f"{data.sizes[dim]:,} of the {dataset.sizes[dim]:,} values of {words.spaced(dim)} are shown"
-        for dim in layout[:4]
+        for dim in (layout.x, layout.y, layout.hue, layout.facet)
         if dim and data.sizes[dim] < dataset.sizes[dim]
     ]
 
 
-def _draw_cube(
-    figure: Figure,
+def _row(
     dataset: xr.Dataset,
-    rows: list[list[str]],
+    names: list[str],
+    together: list[str],
     chosen: Mapping[str, str | None],
     kind: str,
-) -> None:
-    names, dataset = (
-        [name for row in rows for name in row],
-        promoted(dataset, list(chosen.values())),
+    facets: bool,
+) -> Row:
+    """Read the slice that a row shows, laid out like that of all variables ``together``."""
+    dims = list(dict.fromkeys(str(dim) for name in together for dim in dataset[name].dims))
+    across = chosen["x"] if chosen["x"] in dataset.data_vars else None
+    if across:
+        dims = list(dict.fromkeys([*dims, *map(str, dataset[across].dims)]))
+        dataset = dataset.assign_coords({str(across): dataset[across]}).assign_attrs(
+            results=[across]
+        )
+    own = {role: x for role, x in chosen.items() if x is None or x not in dataset.dims or x in dims}
+    layout = arrange(dataset, dims, dict.fromkeys(chosen) | own, kind, facets)
+    statuses = {str(status_of(dataset, name).name) for name in (*names, *filter(None, [across]))}
+    wanted = [*statuses, "replications", *names, *(f"{name}_se" for name in names)]
+    data = dataset[[name for name in dict.fromkeys(wanted) if name in dataset]]
+    absent = {name: x for name, x in dataset.coords.items() if set(x.dims) <= set(dims)}
+    data = data.assign_coords(absent).isel(layout.part, missing_dims="ignore").compute()
+    sound = data[list(statuses)].to_dataarray().isin([Status.OK, Status.AT_BOUND]).all("variable")
+    whole = xr.DataArray(
+        np.zeros([data.sizes[x] for x in dims if x in data.dims]),
+        dims=[x for x in dims if x in data.dims],
     )
-    dataset = dataset.reset_coords([name for name in names if name in dataset.coords])
-    dims = list(dict.fromkeys(str(dim) for name in names for dim in dataset[name].dims))
-    layout = arrange(dataset, dims, chosen, kind)
-    wanted = ["status", "replications", *names, *(f"{name}_se" for name in names)]
-    data = (
-        dataset[[name for name in dict.fromkeys(wanted) if name in dataset]]
-        .isel(layout.part)
-        .compute()
-    )
-    sound, data = data["status"].isin([Status.OK, Status.AT_BOUND]), _with_margins(data, names)
-    whole = data[names].to_dataarray().isel(variable=0, drop=True)
-    for name, values in data.data_vars.items():
+    data = _with_margins(data, names)
+    for name in (x for x in (*names, *(f"{x}_margin" for x in names)) if x in data):
+        values = data[name]
         data[name] = (
             values.where(sound & np.isfinite(values))
             .broadcast_like(whole)
             .assign_attrs(values.attrs)
         )
-    (panels.scatter if is_sample(data, layout.x) else panels.panels)(figure, data, rows, layout)
-    notes = _left_out(dataset, data, layout)
-    notes += [f"{int((~sound).sum()):,} cells that are not ok are left blank"] * (not sound.all())
-    notes += ["bands are 95% intervals"] * any(
-        f"{x}_margin" in data and layout.y is None for x in names
+    return Row(names, data.assign_attrs(blank=int((~sound).sum())), layout)
+
+
+def _draw_cube(
+    canvas: Canvas,
+    dataset: xr.Dataset,
+    rows: list[list[str]],
+    chosen: Mapping[str, str | None],
+    kind: str,
+) -> str:
+    """Return a title. Variables share a layout, unless one is reduced or lies along pools."""
+    names = [name for row in rows for name in row]
+    dataset = with_points_as_samples(dataset, study_of(dataset)["parameters"])
+    dataset = promoted(dataset, list(chosen.values()))
+    dataset = dataset.reset_coords([name for name in names if name in dataset.coords])
+
+    def group(name: str) -> object:
+        own = status_of(dataset, name).name != "status" or "pool" in dataset[name].dims
+        return dataset[name].dims if own else None
+
+    facets = len(canvas.given) != len(rows)
+    drawn = [
+        _row(dataset, row, [x for x in names if group(x) == group(row[0])], chosen, kind, facets)
+        for row in rows
+    ]
+    fullest = max(drawn, key=lambda row: len(row.data.dims))
+    if all(is_sample(row.data, row.layout.x) for row in drawn):
+        data = xr.merge([row.data for row in drawn], compat="override").assign_attrs(dataset.attrs)
+        maps.scatter(canvas, data, names, fullest.layout)
+    else:
+        panels.panels(canvas, drawn)
+    notes, blank = (
+        _left_out(dataset, fullest.data, fullest.layout),
+        max(x.data.attrs["blank"] for x in drawn),
     )
-    figure.suptitle(words.title(dataset, data, notes, int(14 * figure.get_figwidth())), fontsize=9)
+    notes += [f"{blank:,} cells that are not ok are left blank"] * bool(blank)
+    notes += ["bands are 95% intervals"] * any(
+        f"{x.names[0]}_margin" in x.data
+        and x.layout.y is None
+        and not is_sample(x.data, x.layout.x)
+        for x in drawn
+    )
+    return words.title(dataset, fullest.data, notes, int(14 * canvas.figure.get_figwidth()))
 
 
 def plot(
@@ -155,31 +189,58 @@ def plot(
     y: str | None = None,
     hue: str | None = None,
     facet: str | None = None,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, object] | None = None,
     kind: str = "auto",
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    xscale: Scale = None,
+    yscale: Scale = None,
+    color_scale: Scale = None,
+    title: str | None = None,
     out: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Figure:
     """Draw a cube, or the result of ``sensitivity``, and save it to ``out`` if given.
 
     ``x``, ``y`` (for a heat map), ``hue`` and ``facet`` name dimensions or coordinates, and are
-    chosen from the cube's shape if left out. ``at`` fixes others; the rest are held at their middle
-    value, which the title names. Only the slice that is drawn is read. The kind ``day`` shows
-    demand, staffing and each target, and is the default over time.
+    chosen from the cube's shape if left out. ``x`` may also be a metric. ``at`` fixes other
+    dimensions; the rest are held at their middle value, which the title names. The kind ``day``
+    shows demand, staffing and each target, and is the default over time.
+
+    With ``ax``, it draws into your own axes, one for each panel, and adds only a title that you give.
     """
     require_known("kind", kind, KINDS, "a kind of plot")
+    scales = {"x": xscale, "y": yscale, "color": color_scale}
+    for scale in filter(None, scales.values()):
+        require_known("scale", scale, ("linear", "log"), "a scale")
     if out is not None:
         formats = [f".{each}" for each in FigureCanvasBase.get_supported_filetypes()]
         require_known(str(out), Path(out).suffix.lower(), formats, "the ending of a picture")
-    with mpl.rc_context(STYLE):
-        figure = Picture(layout="constrained", dpi=130)
-        if isinstance(cube, xr.Dataset) and "first_order" in cube:
-            panels.sobol_bars(figure, select(cube, at or {}))
+    with mpl.rc_context(STYLE if ax is None else {"text.parse_math": False}):
+        canvas, usual_title = Canvas(ax, scales), ""
+        if (
+            isinstance(cube, xr.Dataset)
+            and "study" not in cube.attrs
+            and {"first_order", "mu_star"} & cube.keys()
+        ):
+            panels.index_bars(canvas, select(cube, at or {}))
         else:
             dataset = select(dataset_of(cube, storage_options), at or {})
             rows = _rows(dataset, [metrics] if isinstance(metrics, str) else metrics, kind)
-            _draw_cube(figure, dataset, rows, {"x": x, "y": y, "hue": hue, "facet": facet}, kind)
+            rows = (
+                rows
+                if metrics
+                else [row for row in rows if row != [x]][: len(canvas.given) or None]
+            )
+            if not rows or [x] in rows:
+                raise StudyError(f"x: {x} cannot be drawn against itself. Name another metric.")
+            usual_title = _draw_cube(
+                canvas, dataset, rows, {"x": x, "y": y, "hue": hue, "facet": facet}, kind
+            )
+        if canvas.given and title:
+            canvas.given[0].set_title(title)
+        elif not canvas.given and (title := usual_title if title is None else title):
+            canvas.figure.suptitle(title, fontsize=9)
         if out is not None:
             with replacing(out, True, storage_options) as path:
-                figure.savefig(path)
-    return figure
+                canvas.figure.savefig(path)
+    return canvas.figure

@@ -1,6 +1,6 @@
 """Which dimensions of a cube a figure shows, and how."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ MOST_FACETS = 6
 MOST_POINTS = 2000  # along one dimension; a longer one is thinned
 
 
-class Layout(NamedTuple):
+class Roles(NamedTuple):
     x: str | None
     y: str | None  # set for a heat map
     hue: str | None
     facet: str | None
     part: dict[str, Any]  # what to read of each dimension
     across: str | None = None  # a coordinate to put along the bottom, in place of x itself
+    upward: str | None = None  # of a sample: an input to put up the side
 
 
 def is_numeric(dataset: xr.Dataset, name: str) -> bool:
@@ -28,6 +29,20 @@ def is_numeric(dataset: xr.Dataset, name: str) -> bool:
         and dataset[name].dtype.kind in "iuf"
         and bool(np.isfinite(dataset[name].values).all())
     )
+
+
+def with_points_as_samples(dataset: xr.Dataset, known: Collection[str]) -> xr.Dataset:
+    """Drop row numbers, so that listed points are drawn by their ``known`` parameters."""
+    for dim in map(str, dataset.dims):
+        along = [x for x in known if x in dataset.coords and dataset[x].dims == (dim,)]
+        numbered = dim in dataset.coords and dim not in known and dataset[dim].dtype.kind in "iu"
+        if numbered and along and (dataset[dim][0] == 0 or dataset.sizes[dim] > MOST_CURVES):
+            dataset = dataset.drop_vars(dim)
+            if len(along) == 1 and len(np.unique(dataset[along[0]])) == dataset.sizes[dim]:
+                dataset = dataset.assign_coords({along[0]: dataset[along[0]].compute()}).swap_dims(
+                    {dim: along[0]}
+                )
+    return dataset
 
 
 def is_sample(dataset: xr.Dataset, dim: str | None) -> bool:
@@ -76,9 +91,19 @@ def promoted(dataset: xr.Dataset, names: Any) -> xr.Dataset:
 
 
 def arrange(
-    dataset: xr.Dataset, dims: list[str], chosen: Mapping[str, str | None], kind: str
-) -> Layout:
+    dataset: xr.Dataset,
+    dims: list[str],
+    chosen: Mapping[str, str | None],
+    kind: str,
+    panels: bool = True,
+) -> Roles:
     """Give each dimension a role. Those left over are held at their middle value."""
+    beside = dataset[chosen["y"]].dims if chosen["y"] in dataset.coords else ()
+    upward = chosen["y"] if len(beside) == 1 and is_sample(dataset, str(beside[0])) else None
+    if upward:
+        if chosen["x"] not in dataset.coords or dataset[chosen["x"]].dims != dataset[upward].dims:
+            raise StudyError(f"y: {upward} lies along a sample. Name another of its inputs as x.")
+        chosen = {**chosen, "y": None}
     roles = {
         role: _dimension_behind(dataset, role, name, dims, chosen.values())
         for role, name in chosen.items()
@@ -128,9 +153,16 @@ def arrange(
         )
     if "method" in dims and "method" not in roles.values() and "y" in roles:
         free.insert(0, "method")
-    if "y" not in roles and kind != "sensitivity":
+    if "y" not in roles and kind != "sensitivity" and not upward:
         assign("hue", sorted(free, key=lambda dim: -sizes[dim]))
-    assign("facet", [dim for dim in free if sizes[dim] <= MOST_FACETS])
+    assign(
+        "facet",
+        [
+            dim
+            for dim in free
+            if sizes[dim] <= MOST_FACETS and panels and not is_sample(dataset, roles.get("x"))
+        ],
+    )
 
     most = {"x": MOST_POINTS, "y": MOST_POINTS, "hue": MOST_CURVES, "facet": MOST_FACETS}
     part: dict[str, Any] = {
@@ -141,6 +173,6 @@ def arrange(
     for role, dim in roles.items():
         stride = -(-sizes[dim] // most[role])
         part[dim] = slice(MOST_POINTS) if is_sample(dataset, dim) else slice(None, None, stride)
-    return Layout(
-        roles.get("x"), roles.get("y"), roles.get("hue"), roles.get("facet"), part, across
+    return Roles(
+        roles.get("x"), roles.get("y"), roles.get("hue"), roles.get("facet"), part, across, upward
     )

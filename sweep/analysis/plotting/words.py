@@ -8,11 +8,14 @@ import numpy as np
 import xarray as xr
 
 from sweep.catalogue import MODELS
+from sweep.errors import listed
 from sweep.storage.datasets import study_of
 
 
 def text(value: Any) -> str:
     value = np.asarray(value).item()
+    if isinstance(value, float) and 1e3 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
@@ -25,7 +28,8 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
     if name is None or name not in dataset.variables:
         return spaced(name or "").capitalize()
     attributes, study = dataset[name].attrs, study_of(dataset)
-    words = spaced(name if name in study.get("derived", ()) else attributes.get("long_name", name))
+    own_name = name in study.get("derived", ()) or name.endswith("_difference")
+    words = spaced(name if own_name else attributes.get("long_name", name))
     unit, model = attributes.get("units"), MODELS.get(study["model"])
     if unit is None and model and "unit of time" not in words:
         declared = (model.numbers(study["classes"]) | dict(model.metrics)).get(
@@ -60,6 +64,24 @@ def _goal(study: dict[str, Any]) -> list[str]:
     return found
 
 
+def _subject(dataset: xr.Dataset) -> str:
+    name, methods = dataset.attrs["model"], dataset.attrs["method"].split(", ")
+    ways = {"exact": "an exact formula", "simulate": "simulation"}
+    if "function" in study_of(dataset):
+        return f"The function {name}"
+    how = listed(ways.get(x, f"the {spaced(x)} approximation") for x in methods)
+    return f"{MODELS[name].about}, by {how}"
+
+
+def derivative_parts(dataset: xr.Dataset, name: str) -> tuple[str, str]:
+    """Split the name of a gradient or an elasticity into a label and a parameter."""
+    parameter = max((x for x in study_of(dataset)["gradients"] if name.endswith(f"_{x}")), key=len)
+    kind, _, value = name.removesuffix(f"_{parameter}").partition("_")
+    if kind == "elasticity":
+        return f"Elasticity of {spaced(value)}", spaced(parameter)
+    return f"Derivative of {spaced(value.removesuffix('_d'))}", spaced(parameter)
+
+
 def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: int) -> str:
     """``drawn`` is the slice, in which all that is held fixed is a scalar."""
     study = study_of(dataset)
@@ -70,14 +92,19 @@ def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: i
         if isinstance(x, str) and name in declared and x != declared[name].default
     }
     fixed |= {str(name): x.values for name, x in drawn.coords.items() if not x.ndim}
-    unsaid = {"capacity": "inf", "target_wait": "0"}
+    numbers = MODELS[study["model"]].numbers(study["classes"]) if declared else {}
+    unsaid = {
+        name: text(float(x.default))
+        for name, x in numbers.items()
+        if x.default is not None and x.symbol not in ("τ", "c")
+    }
     values = [
         f"{spaced(name)} = {text(x)}"
         for name, x in sorted(fixed.items())
         if text(x) != unsaid.get(name)
     ]
     lines = (
-        "; ".join([f"{study['model']}, by {dataset.attrs['method']}", *_goal(study)]),
+        "; ".join([_subject(dataset), *_goal(study)]),
         ", ".join(values),
         "; ".join(notes),
     )

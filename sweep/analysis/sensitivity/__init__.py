@@ -74,7 +74,7 @@ def sensitivity(
         found = {metric: _labelled(values[metric], box.dim, each) for metric, each in measures}
     table = xr.concat(list(found.values()), "metric", data_vars="all")
     labels = {dim: list(box.intervals) for dim in PARAMETER_DIMS if dim in table.dims}
-    table = table.assign_coords(metric=list(found), **labels)
+    table = table.assign_coords(labels | {"metric": list(found)})
     for key, variable in table.data_vars.items():
         variable.attrs = {
             "long_name": LONG_NAMES.get(str(key), f"End of the {confidence:.0%} interval")

@@ -13,7 +13,7 @@ from sweep.running import cube_of, resolved, split_keys
 from sweep.storage import datasets
 from sweep.storage.chunks import count_statuses
 from sweep.study.expressions.arithmetic import JUMPS
-from sweep.study.samples import Interval, SampledValues, Uncertainty
+from sweep.study.samples import Interval, SampledValues, UncertainInput
 
 
 class Box:
@@ -33,7 +33,7 @@ class Box:
             )
         first = next(iter(sampled.values()))
         self.dim, self.design = first.dims[0], first.values.design
-        self.intervals: dict[str, Interval | Uncertainty] = {
+        self.intervals: dict[str, Interval | UncertainInput] = {
             name: each.values.interval for name, each in sampled.items()
         }
 

@@ -7,7 +7,7 @@ from sweep.analysis.sensitivity.bootstrap import Analysis, Measures, with_interv
 from sweep.analysis.sensitivity.box import Box
 from sweep.errors import StudyError
 from sweep.storage.datasets import metrics_of
-from sweep.study.samples import Uncertainty
+from sweep.study.samples import UncertainInput
 
 LEVELS, JUMP = 4, 2
 
@@ -22,7 +22,7 @@ def analyse(box: Box, confidence: float) -> tuple[xr.Dataset, Analysis]:
     move = np.where(start < JUMP, JUMP, -JUMP)
     levels = start + move * (turn[:, None] < np.arange(size + 1)[:, None])
     # A law may have no ends, so its levels are the middles of four equally likely parts.
-    of_a_law = np.array([isinstance(x, Uncertainty) for x in box.intervals.values()])
+    of_a_law = np.array([isinstance(x, UncertainInput) for x in box.intervals.values()])
     spacing = 1 / (LEVELS - 1 + of_a_law)
     values = box.at(((levels + of_a_law / 2) * spacing).reshape(-1, size), [])
 

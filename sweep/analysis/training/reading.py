@@ -13,8 +13,8 @@ from sweep.analysis.training.inputs import free_inputs, input_of
 from sweep.analysis.training.rows import TrainingData
 from sweep.errors import StudyError, require_known
 from sweep.storage.datasets import flattened, metrics_of, status_of, study_of
-from sweep.study.chunking import Plan
-from sweep.study.grid import Box
+from sweep.study.chunking import Chunking
+from sweep.study.grid import Box, index_of
 
 # These dimensions give an output for each entry, and not a row.
 SPREAD = {"customer_class": "{label}_{name}", "pool": "{label}_{name}", "number": "{name}_{label}"}
@@ -22,7 +22,7 @@ KEPT = "the row is kept"
 BLOCK_VALUES = 2**22
 
 
-class Output(NamedTuple):
+class OutputColumn(NamedTuple):
     variable: str
     entry: dict[str, Any]  # a label along each dimension that is spread
 
@@ -34,9 +34,9 @@ class Output(NamedTuple):
         return name
 
 
-class Columns(NamedTuple):
+class ColumnNames(NamedTuple):
     inputs: list[str]
-    outputs: list[Output]
+    outputs: list[OutputColumn]
     gradients: list[str]
     labels: Mapping[str, list[Any]]  # of each input that is no number
 
@@ -62,7 +62,7 @@ def _row_dims(dataset: xr.Dataset, outputs: Sequence[str]) -> list[str]:
 
 class Reader:
     def __init__(
-        self, dataset: xr.Dataset, inputs: Mapping[str, xr.DataArray], columns: Columns
+        self, dataset: xr.Dataset, inputs: Mapping[str, xr.DataArray], columns: ColumnNames
     ) -> None:
         names = list(dict.fromkeys(each.variable for each in columns.outputs))
         self.columns, self.draws = columns, study_of(dataset).get("simulate", {})
@@ -88,13 +88,13 @@ class Reader:
             {f"input {x}": each.variable for x, each in inputs.items()} | {KEPT: ok.variable}
         )
 
-    def blocks(self, values: int) -> Plan:
+    def blocks(self, values: int) -> Chunking:
         """Cut the rows into boxes that hold about so many values, and split no stored chunk."""
         lengths, room = {}, values // self.columns.width
         for dim, length in reversed(self.sizes.items()):
             lengths[dim] = max(1, min(self.stored_chunks.get(dim, [length])[0], room))
             room //= lengths[dim]
-        return Plan(self.sizes, lengths, None)
+        return Chunking(self.sizes, lengths, None)
 
     def _block(self, box: Box) -> tuple[xr.Dataset, dict[str, int]]:
         block = self.dataset.isel(box, missing_dims="ignore").compute()
@@ -161,7 +161,7 @@ class Reader:
             table = pd.DataFrame(
                 np.column_stack([rows.inputs + 0.0, np.ldexp(digits.round(5), powers), seeds])
             )
-            part = found[(*box.values(), ...)]
+            part = found[index_of(box)]
             part[kept.set_dims(dict(zip(box, part.shape, strict=True))).values] = (
                 pd.util.hash_pandas_object(table, index=False).to_numpy()
             )
@@ -224,9 +224,9 @@ def readers_of(
         if all(p in study_of(x)["gradients"] for x in datasets)
     ]
     gradients = sorted(common, key=lambda name: [*inputs, name].index(name))
-    columns = Columns(
+    columns = ColumnNames(
         list(inputs),
-        [Output(x, entry) for x in names for entry in _entries(first[x])],
+        [OutputColumn(x, entry) for x in names for entry in _entries(first[x])],
         gradients,
         labels,
     )

@@ -69,7 +69,7 @@ _DEMAND_ALONE = Condition(
 TRANSIENT = (
     Formula(
         method="exact",
-        home="kernels.transient.chain:birth_death",
+        source="kernels.transient.chain:birth_death",
         about="The birth-death chain over time",
         conditions=(*_MARKOV, WHOLE_SERVERS, _REQUEUE),
         metrics=OVER_TIME,
@@ -96,7 +96,7 @@ TRANSIENT = (
     simulators.events_over_time(OVER_TIME, ALSO_OVER_TIME),
     Formula(
         method="fluid",
-        home="kernels.transient.fluid:fluid",
+        source="kernels.transient.fluid:fluid",
         about="The fluid equation over time",
         conditions=(*_MARKOV, UNLIMITED, NO_BALKING, _REQUEUE, _PLAIN_DAY),
         metrics=OVER_TIME,

@@ -112,7 +112,7 @@ def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost
     conditions = (*CLASSIC, MARKOV_PATIENCE, RENEGING, *servers)
     return Formula(
         method=method,
-        home="kernels.queue.approximations:exponential_patience",
+        source="kernels.queue.approximations:exponential_patience",
         about=about,
         conditions=conditions,
         metrics=LOSSES,
@@ -122,7 +122,7 @@ def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost
 
 _ERLANG_A = Formula(
     method="exact",
-    home="kernels.queue.erlang_a:queue",
+    source="kernels.queue.erlang_a:queue",
     about="Erlang A: the birth-death chain of M/M/c/k+M",
     conditions=(POISSON, FCFS, MARKOV_SERVICE, MARKOV_PATIENCE, RENEGING),
     metrics=ALL,
@@ -135,7 +135,7 @@ _ERLANG_A = Formula(
 )
 _ERLANG_A_QUANTILE = Formula(
     method="exact",
-    home="kernels.queue.erlang_a_quantile:queue",
+    source="kernels.queue.erlang_a_quantile:queue",
     about="Erlang A, with a quantile of the wait",
     conditions=(*CLASSIC, MARKOV_SERVICE, MARKOV_PATIENCE, ON_THE_WAIT),
     metrics=ALL,
@@ -148,7 +148,7 @@ _ERLANG_A_QUANTILE = Formula(
 _WITHOUT_BALKING = (
     Formula(
         method="exact",
-        home="kernels.queue.erlang_b:queue",
+        source="kernels.queue.erlang_b:queue",
         about="Erlang B: nobody waits",
         conditions=(
             POISSON,
@@ -161,7 +161,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.offered_wait:any_patience",
+        source="kernels.queue.offered_wait:any_patience",
         about="M/M/c+G, by quadrature over the offered wait",
         conditions=(*CLASSIC, MARKOV_SERVICE, ON_THE_WAIT),
         metrics=ALL,
@@ -172,7 +172,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.offered_wait:fixed_sojourn",
+        source="kernels.queue.offered_wait:fixed_sojourn",
         about="M/M/c with a fixed limit on the sojourn",
         conditions=(
             *CLASSIC,
@@ -187,7 +187,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.offered_wait:fixed_admission",
+        source="kernels.queue.offered_wait:fixed_admission",
         about="M/M/1 that refuses whoever would be late",
         conditions=(
             *CLASSIC,
@@ -202,7 +202,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.fixed_patience:queue",
+        source="kernels.queue.fixed_patience:queue",
         about="M/Ek/1 with fixed patience, by a renewal equation",
         conditions=(
             *CLASSIC,
@@ -217,7 +217,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.fixed_patience:queue",
+        source="kernels.queue.fixed_patience:queue",
         about="M/D/1 with fixed patience, by a renewal equation",
         conditions=(
             *CLASSIC,
@@ -232,7 +232,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.single_server:queue",
+        source="kernels.queue.single_server:queue",
         about="M/G/1+M, by a series of transforms",
         conditions=(*CLASSIC, MARKOV_PATIENCE, RENEGING, ONE_SERVER),
         metrics=NO_SERVICE_LEVEL,
@@ -240,7 +240,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.late:queue",
+        source="kernels.queue.late:queue",
         about="M/M/1/k where a late finish fails",
         conditions=(
             POISSON,
@@ -256,7 +256,7 @@ _WITHOUT_BALKING = (
     ),
     Formula(
         method="exact",
-        home="kernels.queue.single_server:patient_queue",
+        source="kernels.queue.single_server:patient_queue",
         about="Pollaczek-Khinchine: nobody leaves",
         conditions=(*CLASSIC, always("patience_rate", 0), ONE_SERVER),
         metrics=NO_SERVICE_LEVEL,
@@ -274,7 +274,7 @@ _APPROXIMATIONS = (
     _approximation("fast_server", "Busy servers as one fast server", (WHOLE_SERVERS,), 1e-6),
     Formula(
         method="many_server_fluid",
-        home="kernels.queue.many_servers:fluid",
+        source="kernels.queue.many_servers:fluid",
         about="Whitt's fluid model of many servers, for any laws",
         conditions=(FCFS, UNLIMITED, ON_THE_WAIT),
         metrics=ALL,
@@ -283,7 +283,7 @@ _APPROXIMATIONS = (
     ),
     Formula(
         method="diffusion",
-        home="kernels.queue.many_servers:diffusion",
+        source="kernels.queue.many_servers:diffusion",
         about="Garnett, Mandelbaum and Reiman's limit of Erlang A",
         conditions=(*CLASSIC, MARKOV_SERVICE, MARKOV_PATIENCE, ON_THE_WAIT),
         metrics=(*LOSSES, "p_wait", "mean_wait", "mean_queue"),
@@ -291,7 +291,7 @@ _APPROXIMATIONS = (
     ),
     Formula(
         method="two_moment",
-        home="kernels.queue.approximations:two_moment",
+        source="kernels.queue.approximations:two_moment",
         about="Interpolation between M/D/1 and M/M/1",
         conditions=(*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, ONE_SERVER),
         metrics=LOSSES,
@@ -299,7 +299,7 @@ _APPROXIMATIONS = (
     ),
     Formula(
         method="boots_tijms",
-        home="kernels.queue.approximations:boots_tijms",
+        source="kernels.queue.approximations:boots_tijms",
         about="From the wait of the same queue without abandonment",
         conditions=(*CLASSIC, FIXED_PATIENCE, ON_THE_WAIT, WHOLE_SERVERS),
         metrics=LOSSES,
@@ -311,7 +311,7 @@ _APPROXIMATIONS = (
 
 _GENERAL = Formula(
     method="exact",
-    home="kernels.queue.any_patience:queue",
+    source="kernels.queue.any_patience:queue",
     about="M/M/c/k+G with balking, and the distributions of the wait and of the number present",
     conditions=(POISSON, FCFS, MARKOV_SERVICE, ON_THE_WAIT),
     metrics=ALL,
@@ -346,7 +346,7 @@ def _with_retries(formula: Formula) -> Formula:
     return dataclasses.replace(
         formula,
         method="fixed_point",
-        home=("kernels.queue.retries:around", formula.home),
+        source=("kernels.queue.retries:around", formula.source),
         about=f"Retries as a Poisson stream, around {name}",
         cost=25 * formula.cost,
         shares=(),
@@ -357,7 +357,7 @@ def _with_retries(formula: Formula) -> Formula:
 _FOR_MEANS = (_completed(_ERLANG_A), *(_completed(each, NO_BALKING) for each in _WITHOUT_BALKING))
 _DELAY = Formula(
     method="exact",
-    home="kernels.queue.delay:queue",
+    source="kernels.queue.delay:queue",
     about="A pure delay",
     conditions=(ENDLESS_SERVERS, ON_THE_WAIT),
     metrics=ALL,

@@ -46,7 +46,7 @@ def simulator(
 ) -> Formula:
     return Formula(
         method="simulate",
-        home=f"sim_gpu.simulators:{name}",
+        source=f"sim_gpu.simulators:{name}",
         about=about,
         conditions=(WHOLE_SERVERS, *conditions),
         metrics=metrics,

@@ -31,7 +31,7 @@ def uncertain(frame: Frame, results: Results, name: str, dims: Any, terms: int) 
 def _difference(frame: Frame, operation: Difference, x: Uncertain) -> Uncertain:
     """Where an event is too rare to show, the two cells share nothing of their errors."""
     value = frame.apply(operation, x.value)
-    paired = {
+    paired: dict[Hashable, np.ndarray] = {
         key: frame.apply(operation, shift) for key, shift in x.shifts.items() if key in PAIRED
     }
     rest = (

@@ -75,7 +75,8 @@ class Frame(NamedTuple):
         own = [size if dim in dims else 1 for dim, size in self.within.items()]
         shape = (groups, *lengths, *own)
         values = np.broadcast_to(values, np.broadcast_shapes(values.shape, shape))
-        values = values[(..., *map(slice, shape))]
+        corner: Any = (..., *map(slice, shape))
+        values = values[corner]
         terms = values.shape[: -len(shape)]
         kept = [size for dim, size in self.within.items() if dim in dims]
         values = values.reshape(*terms, -1, *kept)

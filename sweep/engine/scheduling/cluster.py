@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 
 from sweep.engine.devices import Stopped, describe_devices, devices_of
-from sweep.engine.scheduling.job import Collector, Finished, Job, in_tasks
+from sweep.engine.scheduling.job import Assignment, Collector, Finished, in_tasks
 from sweep.errors import StudyError
 from sweep.release import __version__
 
@@ -40,7 +40,9 @@ def _own_devices(choice: str, peers: Sequence[str], address: str) -> list[Any]:
     return devices[neighbours.index(address) % len(devices) :: len(neighbours)]
 
 
-def _run_on_worker(job: Job, part: Sequence[int], run: str, peers: Sequence[str]) -> list[Finished]:
+def _run_on_worker(
+    job: Assignment, part: Sequence[int], run: str, peers: Sequence[str]
+) -> list[Finished]:
     from distributed import get_worker
 
     worker, unreported, reported_at = get_worker(), 0.0, time.monotonic()
@@ -144,7 +146,7 @@ class Cluster:
                 )
             told = deserted
 
-    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
+    def run(self, job: Assignment, chunks: Sequence[int], collector: Collector) -> None:
         client, run, waiting = self.client, uuid.uuid4().hex, in_tasks(chunks)[::-1]
         # A task, unlike scattered data, is computed again when its worker dies.
         sent = client.submit(

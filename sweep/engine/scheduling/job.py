@@ -14,7 +14,7 @@ from sweep.engine.evaluation import evaluate
 from sweep.storage.chunks import Stored, count_statuses
 from sweep.storage.folder import Folder
 from sweep.storage.reuse import OldCube
-from sweep.study.chunking import Plan
+from sweep.study.chunking import Chunking
 from sweep.study.grid import Results
 from sweep.study.resolved import Study
 
@@ -36,11 +36,11 @@ class Collector(Protocol):
 
 
 @dataclass
-class Job:
+class Assignment:
     """All that a worker needs. It is sent once."""
 
     study: Study
-    plan: Plan
+    plan: Chunking
     folder: Folder | None
     old: OldCube | None
     device: str

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sweep.engine.devices import describe_devices, devices_of
-from sweep.engine.scheduling.job import Collector, Job, in_tasks
+from sweep.engine.scheduling.job import Assignment, Collector, in_tasks
 from sweep.study.chunking import cores
 
 SPARE_THREADS = 2  # compute while others wait for the disk or for Python's lock
@@ -30,7 +30,7 @@ class Threads:
         on_cpu, count = self.devices[0].platform == "cpu", len(self.devices)
         self.width = max(cores(), count) if on_cpu else 2 * count
 
-    def run(self, job: Job, chunks: Sequence[int], collector: Collector) -> None:
+    def run(self, job: Assignment, chunks: Sequence[int], collector: Collector) -> None:
         import dask.threaded
 
         _keep_buffers_warm()

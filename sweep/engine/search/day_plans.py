@@ -11,7 +11,7 @@ from sweep.engine.search.scan import Found
 from sweep.engine.search.stepwise import plan_steps, usual_start
 
 
-class _Day:
+class _DayPlans:
     """The arrays are by [cell, step]."""
 
     def __init__(self, problem: Problem) -> None:
@@ -49,7 +49,7 @@ class _Day:
 def _plan_for_the_helped(problem: Problem, hurt: np.ndarray) -> Found:
     """The least plan for the targets that more would help is the best for the ``hurt`` ones too."""
     helped, others = (
-        _Day(problem.under(itertools.compress(problem.goal.targets, x))) for x in (~hurt, hurt)
+        _DayPlans(problem.under(itertools.compress(problem.goal.targets, x))) for x in (~hurt, hurt)
     )
     plans, status = helped.least_plan()
     # Another least plan may have one fewer in a step, so only a wider miss rules them all out.
@@ -62,15 +62,15 @@ def _plan_for_the_helped(problem: Problem, hurt: np.ndarray) -> Found:
 
 def bounds_by_step(problem: Problem) -> Bounds:
     """Return the bounds within which other draws could move each step of a plan."""
-    day = _Day(problem)
+    day = _DayPlans(problem)
     return Bounds(day.low, np.where(day.idle, day.low, day.high))
 
 
 def plan_day(problem: Problem) -> Answer:
     """Adding until every step holds cannot meet a target that needs few, as on utilization."""
-    value, status = _Day(problem).least_plan()
+    value, status = _DayPlans(problem).least_plan()
     if (failed := np.flatnonzero(status == Status.INFEASIBLE)).size:
-        each = (_Day(problem.only(failed).under([x])) for x in problem.goal.targets)
+        each = (_DayPlans(problem.only(failed).under([x])) for x in problem.goal.targets)
         hurt = np.column_stack([x.is_hurt_by_more() for x in each])
         for targets in np.unique(hurt[hurt.any(1)], axis=0):
             cells = failed[(hurt == targets).all(1)]

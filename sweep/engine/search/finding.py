@@ -27,9 +27,9 @@ def _optimum(problem: Problem) -> Answer:
     goal, simulates = problem.goal, problem.evaluate.simulates
     several = len(goal.searches) > 1
     if simulates and several:
-        from sweep.engine.search.walking import walk
+        from sweep.engine.search.local_search import local_search
 
-        return walk(problem, find)
+        return local_search(problem, find)
     by_a_scan = simulates or (len(goal.moving) == 1 and _has_edges(problem))
     if by_a_scan and several:
         return every_combination(problem, find)

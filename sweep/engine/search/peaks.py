@@ -34,8 +34,8 @@ def by_newton(problem: Problem, answer: Answer) -> Polished:
         move = np.where(curvature > 0, -slope / curvature, np.inf)
         x = np.where(wanted & (np.abs(move) <= reach), x + move, x)
     smooth = wanted & (np.abs(move) <= 1e-5 * reach) & (values[:, 1:] >= 0).all(1)
-    values = {name: np.where(smooth, x, answer.values[name])}
-    return Polished(answer._replace(values=values), smooth | ~wanted)
+    found = {name: np.where(smooth, x, answer.values[name])}
+    return Polished(answer._replace(values=found), smooth | ~wanted)
 
 
 def _scanned(problem: Problem) -> Scan:

@@ -8,7 +8,7 @@ FEW_POINTS = 97
 MOST_CHECKS = 4  # of an answer, each of which has found an earlier one
 
 
-class _Bracket:
+class _Bisection:
     """In each cell, a point with the verdict of the lower bound, and one with the other."""
 
     def __init__(self, margin: Score, low: np.ndarray, whole: bool) -> None:
@@ -111,7 +111,7 @@ def meet_targets(
 
     A ``guess`` saves trials, where a whole number is sought and the targets are monotone.
     """
-    bracket = _Bracket(margin, low, whole)
+    bracket = _Bisection(margin, low, whole)
     met_at_low = bracket.met_at_low
     undecided = np.flatnonzero((low < high) & ~(met_at_low & fewest_is_best))
     if guess is not None and whole and monotone:

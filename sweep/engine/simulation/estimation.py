@@ -29,7 +29,7 @@ class _Spending(NamedTuple):
     untried: np.ndarray  # a system that may run away gets a short trial first
 
 
-class _Verdict(NamedTuple):
+class _Needs(NamedTuple):
     drifting: np.ndarray
     rough: np.ndarray
     excess: np.ndarray  # of the standard error, over the target
@@ -67,7 +67,7 @@ def _with_gradients(
 
 def _run(
     setup: Setup, cells: Cells, spending: _Spending, runtime: Runtime, keep_errors: bool
-) -> tuple[Results, _Verdict]:
+) -> tuple[Results, _Needs]:
     request, options, count = setup.request, setup.options, count_of(cells)
     simulation = setup.simulation(cells)
     plan = simulation.plan
@@ -129,12 +129,10 @@ def _run(
     may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
     goes_on = ~(unusable | swamped.any(1))
     passed, goes_on = goes_on & on_trial, goes_on & ~on_trial
-    return results, _Verdict(
-        drifting & may_help & goes_on, rough & goes_on, excess * goes_on, passed
-    )
+    return results, _Needs(drifting & may_help & goes_on, rough & goes_on, excess * goes_on, passed)
 
 
-def _more(spending: _Spending, verdict: _Verdict, most: int) -> _Spending:
+def _more(spending: _Spending, verdict: _Needs, most: int) -> _Spending:
     drifting = verdict.drifting & (spending.stretch < LONGEST_STRETCH)
     rough = verdict.rough & (spending.shrink > SMALLEST_SHRINK)
     doublings = np.ceil(np.log2(np.clip(verdict.excess, 2**0.5, 4) ** 2 - 1e-9))

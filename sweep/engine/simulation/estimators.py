@@ -17,11 +17,13 @@ class Estimate(NamedTuple):
 
     value: np.ndarray
     errors: np.ndarray  # one for each replication, on a last axis; their squares add up
-    doubt: np.ndarray  # what the replications cannot show: events and tails that none of them met
+    extra_error: (
+        np.ndarray
+    )  # what the replications cannot show: events and tails that none of them met
 
     @property
     def standard_error(self) -> np.ndarray:
-        return np.sqrt((self.errors**2).sum(-1) + self.doubt**2)
+        return np.sqrt((self.errors**2).sum(-1) + self.extra_error**2)
 
     def at(self, index: object) -> "Estimate":
         return Estimate(*(x[index] for x in self))  # type: ignore[call-overload]
@@ -29,12 +31,14 @@ class Estimate(NamedTuple):
     def times(self, factor: np.ndarray) -> "Estimate":
         factor = aligned(factor, self.value)
         return Estimate(
-            self.value * factor, self.errors * factor[..., None], self.doubt * np.abs(factor)
+            self.value * factor, self.errors * factor[..., None], self.extra_error * np.abs(factor)
         )
 
     def plus(self, other: "Estimate") -> "Estimate":
         return Estimate(
-            self.value + other.value, self.errors + other.errors, np.hypot(self.doubt, other.doubt)
+            self.value + other.value,
+            self.errors + other.errors,
+            np.hypot(self.extra_error, other.extra_error),
         )
 
     def over(self, other: "Estimate") -> "Estimate":
@@ -42,8 +46,8 @@ class Estimate(NamedTuple):
         change = self.plus(other.times(-value)).times(
             np.where(other.value == 0, 0 * value, 1 / other.value)
         )
-        unknown = (other.value == 0) & (other.doubt > 0)  # it could happen, but never did
-        return Estimate(value, change.errors, np.where(unknown, np.inf, change.doubt))
+        unknown = (other.value == 0) & (other.extra_error > 0)  # it could happen, but never did
+        return Estimate(value, change.errors, np.where(unknown, np.inf, change.extra_error))
 
 
 def aligned(values: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -106,7 +110,7 @@ class Weighing:
         return errors.reshape(deviations.shape)
 
 
-def _doubt(
+def _extra_error(
     ratio: Ratio, above: np.ndarray, below: np.ndarray, bursts: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """Two more bursts of the rarer event, in the manner of Agresti and Coull's interval.
@@ -135,8 +139,8 @@ def _doubt(
     outlier = guess(f"outlier of {ratio.above}")
     size = size + np.where(outlier > 0, outlier * np.exp(-spread / (4 * outlier**2)), 0)
     base = np.maximum(base, guess(ratio.below) * ratio.conditional)
-    doubt = np.where(base > 0, 2 * size / base, 0)
-    return doubt if ratio.rest is None else np.minimum(doubt, 0.5)
+    extra_error = np.where(base > 0, 2 * size / base, 0)
+    return extra_error if ratio.rest is None else np.minimum(extra_error, 0.5)
 
 
 def ratio_estimate(
@@ -164,7 +168,7 @@ def ratio_estimate(
     )
     endless = np.isinf(above).any(-1)
     estimate = Estimate(
-        np.where(endless, np.inf, value), errors, _doubt(ratio, above, below, bursts)
+        np.where(endless, np.inf, value), errors, _extra_error(ratio, above, below, bursts)
     )
     for name in ratio.factors:
         # A class that never comes has no mean wait, but its queue is empty.

@@ -12,7 +12,7 @@ from sweep.engine.simulation.estimators import Estimate, Weighing, aligned, rati
 from sweep.engine.simulation.quantiles import Counts, quantile
 from sweep.engine.simulation.setup import Setup, Simulation
 
-TOLERATED_UNSEEN = 0.05
+TOLERATED_TAIL_SHARE = 0.05
 
 
 class Measured(NamedTuple):
@@ -78,15 +78,15 @@ def measure(
                 estimate = of_quantile(measure)
             case ratio:
                 estimate = of(ratio)
-        unseen = plan.unseen(name, customers)
-        heavy |= unseen > TOLERATED_UNSEEN
+        tail_share = plan.tail_share(name, customers)
+        heavy |= tail_share > TOLERATED_TAIL_SHARE
         unmet = np.where(
-            np.isinf(estimate.value), 0, aligned(unseen, estimate.value) * estimate.value
+            np.isinf(estimate.value), 0, aligned(tail_share, estimate.value) * estimate.value
         )
         # Work is counted when it starts, so a short run can count more than there was time for.
         value = (
             np.minimum(estimate.value, 1) if request.model.metrics[name].share else estimate.value
         )
-        estimate = Estimate(value, estimate.errors, np.hypot(estimate.doubt, unmet))
+        estimate = Estimate(value, estimate.errors, np.hypot(estimate.extra_error, unmet))
         found[name] = _along(estimate, request.dims_of(name))
     return Measured(found, outcome, heavy, backlog.mean(-1) > 0)

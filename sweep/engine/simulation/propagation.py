@@ -29,7 +29,7 @@ def derived(
     """Each replication's error goes through the expressions, which keeps the correlations."""
     known = {name: Uncertain(x, {}) for name, x in named(request, parameters, metrics).items()}
     for metric, each in metrics.items():
-        terms = np.concatenate([each.errors, each.doubt[..., None]], -1)
+        terms = np.concatenate([each.errors, each.extra_error[..., None]], -1)
         for name, part in by_class(request, {metric: np.moveaxis(terms.T, 0, -1)}).items():
             shifts = _with_every_axis(np.moveaxis(part, -1, 0))
             known[name].shifts.update({REPLICATIONS: shifts[:-1], metric: shifts[-1:]})
@@ -40,7 +40,9 @@ def derived(
         value, others = result.value + np.zeros(cells), dict(result.shifts)
         everywhere = np.zeros(_with_every_axis(value[None]).shape)
         errors = others.pop(REPLICATIONS, np.zeros((count, 1, 1, 1))) + everywhere
-        doubt = Uncertain(value, others).error + everywhere
+        extra_error = Uncertain(value, others).error + everywhere
         errors = np.moveaxis(errors.reshape(count, *value.shape), 0, -1)
-        found[name] = Estimate(value.T, np.moveaxis(errors.T, 0, -1), doubt.reshape(value.shape).T)
+        found[name] = Estimate(
+            value.T, np.moveaxis(errors.T, 0, -1), extra_error.reshape(value.shape).T
+        )
     return found

@@ -32,7 +32,7 @@ class _Bracket(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     share: Estimate  # at the upper end
-    doubt: np.ndarray  # how far the quantile may lie from the straight line
+    extra_error: np.ndarray  # how far the quantile may lie from the straight line
 
 
 def first_probes(usual_wait: np.ndarray, count: int) -> np.ndarray:
@@ -87,11 +87,15 @@ def _chosen(where: np.ndarray, new: _Bracket, old: _Bracket) -> _Bracket:
         return np.where(aligned(where, ours), ours, theirs)
 
     share = Estimate(*map(pick, new.share, old.share))
-    low, high, doubt = pick(new.low, old.low), pick(new.high, old.high), pick(new.doubt, old.doubt)
-    return _Bracket(low, high, share, doubt)
+    low, high, extra_error = (
+        pick(new.low, old.low),
+        pick(new.high, old.high),
+        pick(new.extra_error, old.extra_error),
+    )
+    return _Bracket(low, high, share, extra_error)
 
 
-def _doubt_of_a_thin_tail(
+def _error_of_a_thin_tail(
     wait_at: Callable[[np.ndarray], np.ndarray],
     customers: np.ndarray,
     level: np.ndarray,
@@ -100,12 +104,12 @@ def _doubt_of_a_thin_tail(
     """With few customers beyond a quantile, the replications cannot show its error.
 
     This is the error for an exponential tail. Its scale is that of the longest waits, or that of
-    the rare ones for which the mean's own doubt allows.
+    the rare ones for which the mean's extra error allows.
     """
     count = np.maximum(customers, 1)
     beyond, longest = count * (1 - level), np.minimum(count, LONGEST_WAITS)
     scale = (wait_at(1 - 0.5 / count) - wait_at(1 - longest / count)) / np.log(2 * longest)
-    scale = np.fmax(scale, mean.doubt * count / 2)
+    scale = np.fmax(scale, mean.extra_error * count / 2)
     shortfall = np.log(np.maximum(1 / beyond, 1))
     spread = SPREAD_OF_THE_LONGEST / np.sqrt(np.maximum(beyond, 1))
     # As more customers lie beyond the quantile, Woodruff's error takes over.
@@ -128,7 +132,7 @@ def quantile(
     bracket = _bracket(first, level, bound, on_a_lattice)
     probes, shares = first.probes, first.shares
     for _ in range(MOST_PASSES - 1):
-        rough = finite & (bracket.doubt > NARROWEST / 2 * bracket.high)
+        rough = finite & (bracket.extra_error > NARROWEST / 2 * bracket.high)
         if not rough.any():
             break
         finer = _probes_within(bracket, first.probes.shape[-1])
@@ -145,6 +149,6 @@ def quantile(
     error = bracket.share.standard_error
     width = wait_at(level + 2 * error) - wait_at(level - 2 * error)
     spread = bracket.share.times(np.where(error > 0, -width / (4 * error), 0))
-    thin = _doubt_of_a_thin_tail(wait_at, first.customers, level, mean)
-    doubt = np.sqrt(bracket.doubt**2 + spread.doubt**2 + thin**2)
-    return Estimate(np.where(finite, wait_at(level), mean.value), spread.errors, doubt)
+    thin = _error_of_a_thin_tail(wait_at, first.customers, level, mean)
+    extra_error = np.sqrt(bracket.extra_error**2 + spread.extra_error**2 + thin**2)
+    return Estimate(np.where(finite, wait_at(level), mean.value), spread.errors, extra_error)

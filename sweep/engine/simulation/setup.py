@@ -42,7 +42,7 @@ class Setup(NamedTuple):
 
     @property
     def simulator(self) -> Simulator:
-        return load(self.case.formula.home)
+        return load(self.case.formula.source)
 
     @property
     def runner(self) -> Runner:

@@ -14,7 +14,7 @@ CLEARANCE = 4  # steps, between a cell and the edge of its domain or of stabilit
 MOST_HALVINGS = 12
 TOLERATED_BIAS = 0.02
 LONGEST_STEP = 0.1001  # of a value; just over a parameter's own tenth, so that the two never tie
-SHARED_DOUBT = 0.2  # of a value's doubt, which its neighbours mostly share, is left in a difference
+UNSHARED = 0.2  # of a value's extra error, which is left in a difference between neighbours
 BIAS_OF_A_BEND = 0.6  # the most that a jump or a kink moves the slope, over the fourth difference
 
 
@@ -73,11 +73,11 @@ def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate,
         value, errors = (
             np.tensordot(x[:, stencil] - x[:, :1], weights, (1, 0)) for x in points[:2]
         )
-        return Estimate(value, errors, SHARED_DOUBT * points.doubt[:, 0]).times(per_step)
+        return Estimate(value, errors, UNSHARED * points.extra_error[:, 0]).times(per_step)
 
     slope, bend = combined(SLOPE), combined(FOURTH_DIFFERENCE)
     rounding = 1e-5 * np.abs(points.value[:, 0]) * aligned(per_step, slope.value)  # of float32
     bias = BIAS_OF_A_BEND * np.maximum(np.abs(bend.value) - 3 * bend.standard_error - rounding, 0)
     rough = bias > np.maximum(2 * slope.standard_error, TOLERATED_BIAS * np.abs(slope.value))
-    slope = slope._replace(doubt=np.hypot(slope.doubt, bias))
+    slope = slope._replace(extra_error=np.hypot(slope.extra_error, bias))
     return slope, rough.reshape(len(step), -1).any(1)

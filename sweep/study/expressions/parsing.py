@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -94,6 +95,8 @@ def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
             raise SyntaxError("a comment")
         body = ast.parse(line, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise _refuse(place, text, getattr(error, "msg", "too much nesting")) from None
+        why = getattr(error, "msg", "too much nesting")
+        why = "write λ or arrival_rate, not lambda," if re.search(r"\blambda\b", line) else why
+        raise _refuse(place, text, why) from None
     tree = tree_of(body, 0)
     return Expression(ast.unparse(body), tree)

@@ -76,8 +76,9 @@ def name_of(law: Any) -> str:
         return str(np.asarray(value, float).tolist()).removesuffix(".0")
 
     arguments = [*map(text, law.args), *(f"{key}={text(x)}" for key, x in sorted(law.kwds.items()))]
-    if type(getattr(stats, str(law.dist.name), None)) is type(law.dist):
-        return f"{law.dist.name}({', '.join(arguments)})"
+    name = str(law.dist.name)
+    if isinstance(law.dist, type(getattr(stats, name, None))) and not hasattr(law.dist, "xk"):
+        return f"{name}({', '.join(arguments)})"
     with quietly():
         marks = np.asarray(law.ppf(np.linspace(0, 1, 258)[1:-1]), np.float32)
     return f"{type(law.dist).__name__}({hashlib.sha256(marks.tobytes()).hexdigest()[:12]})"

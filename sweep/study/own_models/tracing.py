@@ -110,7 +110,7 @@ def model_of(function: Callable[..., Any]) -> Model:
     identity = uuid.uuid4().hex if callbacks else fingerprint
     formula = Formula(
         method="exact",
-        home=OwnKernel(function, tuple(parameters), identity, own_rules),
+        source=OwnKernel(function, tuple(parameters), identity, own_rules),
         about=f"The function {name}",
         metrics=tuple(order),
         native=False,
@@ -129,7 +129,7 @@ def model_of(function: Callable[..., Any]) -> Model:
 def differentiated(model: Model, names: Collection[str], order: int) -> Model:
     """Check that these derivatives exist, and add the hash of the rules that give them."""
     (formula,) = model.formulas
-    kernel: OwnKernel = formula.home
+    kernel: OwnKernel = formula.source
     if not (names and kernel.own_rules):
         return model
 
@@ -155,7 +155,7 @@ def differentiated(model: Model, names: Collection[str], order: int) -> Model:
     identity = uuid.uuid4().hex if callbacks else kernel.identity + rules
     formula = replace(
         formula,
-        home=replace(kernel, identity=identity),
+        source=replace(kernel, identity=identity),
         calls_python=formula.calls_python or callbacks is not None,
     )
     return replace(model, formulas=(formula,), fingerprints={**model.fingerprints, "rules": rules})

@@ -89,10 +89,14 @@ class GridBuilder:
             self.add(f"variables.{used[0]}", used[0], waiting.pop(used[0]))
         for name, given in waiting.items():
             if name not in self.vocabulary.variables:
-                parameter = self.vocabulary.symbols.get(name, name) in self.vocabulary.declared
+                if meant := self.vocabulary.symbols.get(name):
+                    raise StudyError(
+                        f"variables.{name}: {name} is short for the parameter {meant}. Choose "
+                        "another name for the variable."
+                    )
                 raise StudyError(
                     f"variables.{name} is a parameter. Put it under parameters."
-                    if parameter
+                    if name in self.vocabulary.declared
                     else f"variables.{name} is used by no expression. Use it, or remove it."
                 )
             self.add(f"variables.{name}", name, given)

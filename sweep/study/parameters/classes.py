@@ -13,7 +13,7 @@ from sweep.study.parameters.ranges import is_list
 ROUTES = {"after_service": True, "after_abandoning": False}
 
 
-class Entry(NamedTuple):
+class Given(NamedTuple):
     place: str
     name: str
     given: Any
@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 class Flattened(NamedTuple):
     classes: list[str]
     layout: Layout
-    entries: list[Entry]
+    entries: list[Given]
 
 
 def _tables(parameters: Mapping[str, Any], key: str, example: str, most: int) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def _by_class(
 
 def _pool(
     name: str, table: Mapping[str, Any], classes: Collection[str]
-) -> tuple[tuple[str, ...], list[Entry]]:
+) -> tuple[tuple[str, ...], list[Given]]:
     place, serves = f"parameters.pools.{name}", table.get("serves")
     for key in table:
         require_known(place, key, ("servers", "c", "serves"), "a key of a pool")
@@ -71,10 +71,10 @@ def _pool(
         )
     )
     entries = [
-        Entry(f"{place}.{key}", f"{name}_servers", x) for key, x in table.items() if key != "serves"
+        Given(f"{place}.{key}", f"{name}_servers", x) for key, x in table.items() if key != "serves"
     ]
     entries += [
-        Entry(f"{place}.serves.{x}", f"{name}_{x}_speed", speed) for x, speed in speeds.items()
+        Given(f"{place}.serves.{x}", f"{name}_{x}_speed", speed) for x, speed in speeds.items()
     ]
     return tuple(x for x in classes if x in speeds), entries
 
@@ -92,7 +92,7 @@ def flattened(
     """
     nested = ("classes", "pools") if model.class_parameters else ()
     entries = [
-        Entry(f"parameters.{key}", key, x) for key, x in parameters.items() if key not in nested
+        Given(f"parameters.{key}", key, x) for key, x in parameters.items() if key not in nested
     ]
     if not nested:
         return Flattened([], Layout(), entries)
@@ -114,10 +114,10 @@ def flattened(
             place, name = f"parameters.classes.{prefix}.{key}", symbols.get(key, key)
             require_known(place, name, [*model.class_parameters, *ROUTES], "a parameter of a class")
             if name not in ROUTES:
-                entries.append(Entry(place, f"{prefix}_{name}", given))
+                entries.append(Given(place, f"{prefix}_{name}", given))
             for other, chance in _by_class(place, given, classes, "0.1") if name in ROUTES else ():
                 routes.append(route := Route(prefix, other, ROUTES[name]))
-                entries += [Entry(f"{place}.{other}", route.name, chance)] * (
+                entries += [Given(f"{place}.{other}", route.name, chance)] * (
                     route.name not in outside
                 )
     for name, table in _tables(

@@ -10,7 +10,7 @@ from sweep.catalogue.declaration import Number, Parameter
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.laws import from_scipy
 from sweep.study.parameters.ranges import is_list, require_in_domain
-from sweep.study.samples import Interval, Uncertainty
+from sweep.study.samples import Interval, UncertainInput
 from sweep.study.schema import SampledLaw, SampledRange, parse
 
 # The fields of each law that has a name of ours. Any other of SciPy's takes `args`.
@@ -61,7 +61,9 @@ def _law_of(place: str, table: SampledLaw) -> Any:
     return from_scipy.named(place, "uniform", [low, high - low])
 
 
-def _uncertainty(place: str, name: str, declared: Number, given: Mapping[str, Any]) -> Uncertainty:
+def _uncertainty(
+    place: str, name: str, declared: Number, given: Mapping[str, Any]
+) -> UncertainInput:
     table, domain = parse(SampledLaw, given, place), declared.domain
     low, high = (
         -math.inf if table.low is None else table.low,
@@ -80,7 +82,7 @@ def _uncertainty(place: str, name: str, declared: Number, given: Mapping[str, An
                 f"{place}: this law can leave the domain of {name}, which must be {domain.text}. "
                 f"Cut it off with {key}."
             )
-    found = Uncertainty(from_scipy.name_of(law), low, high, whole, law)
+    found = UncertainInput(from_scipy.name_of(law), low, high, whole, law)
     with from_scipy.quietly():
         ends = found.at(np.array([0.0, 1.0]))
     if not (low < high and ends[0] < ends[1] < math.inf):
@@ -93,7 +95,7 @@ def _uncertainty(place: str, name: str, declared: Number, given: Mapping[str, An
 
 def interval_of(
     place: str, name: str, declared: Parameter, given: Any, scale: str
-) -> Interval | Uncertainty:
+) -> Interval | UncertainInput:
     if not isinstance(declared, Number):
         raise StudyError(
             f"{place}: {name} is not a number, so it cannot be sampled. List it under parameters."

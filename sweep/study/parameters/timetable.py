@@ -15,7 +15,7 @@ from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_domain
 from sweep.study.parameters.scenarios import FILE_KEYS, read_scenarios
 
-OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.Day.model_fields)
+OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.DayEdges.model_fields)
 
 
 class Timetable(NamedTuple):
@@ -56,8 +56,8 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     if step.ndim or not 0 < step < math.inf:
         raise StudyError("transient.step must be one positive number: how long each value holds.")
     own = _own_keys(table, builder)
-    edges = {key: table[key] for key in own & schema.Day.model_fields.keys()}
-    day = schema.parse(schema.Day, edges, "transient")
+    edges = {key: table[key] for key in own & schema.DayEdges.model_fields.keys()}
+    day = schema.parse(schema.DayEdges, edges, "transient")
     lists = {key: x for key, x in table.items() if key not in own and not is_expression(x)}
     labels = table.get("label")
     if source := {key: table[key] for key in FILE_KEYS if key in table}:

@@ -1,6 +1,6 @@
 """The best of several whole numbers, where each trial is a simulation and most must be skipped.
 
-A walk starts from the best of a sample, and moves while a neighbour is better, in strides that
+The search starts from the best of a sample, and moves while a neighbour is better, in strides that
 shrink to 1. A plan that misses its targets is better than one that misses them by more.
 """
 
@@ -45,7 +45,7 @@ class _Tried(NamedTuple):
         return self.shortfall, self.loss, -self.slack
 
 
-class _Walks:
+class _Trials:
     def __init__(self, problem: Problem, find: Find) -> None:
         self.problem, self.find, wholes = problem, find, problem.goal.wholes
         self.low = np.array([x.low for x in wholes], int)
@@ -105,7 +105,7 @@ class _Walks:
     def turned_down(self, cells: list[int]) -> list[int]:
         """Return the cells whose plans fresh draws do not show to meet the targets.
 
-        The walk has favoured plans that were lucky. Each target must hold by a standard error.
+        The search has favoured plans that were lucky. Each target must hold by a standard error.
         """
         cells = [cell for cell in cells if self.tried[cell][self.best(cell)].shortfall == 0]
         if not (cells and self.problem.goal.targets):
@@ -135,20 +135,20 @@ class _Walks:
         return Status.INFEASIBLE if tried[plan].shortfall else None
 
 
-def walk(problem: Problem, find: Find) -> Answer:
+def local_search(problem: Problem, find: Find) -> Answer:
     """``find`` serves the continuous parameter, if there is one, at each plan."""
-    walks, cells = _Walks(problem, find), list(range(problem.count))
-    size, stride = len(walks.low), int((walks.high - walks.low).max()) // 8
-    walks.start()
+    trials, cells = _Trials(problem, find), list(range(problem.count))
+    size, stride = len(trials.low), int((trials.high - trials.low).max()) // 8
+    trials.start()
     while stride > 1:
-        walks.descend(cells, stride * moves_of(size))
+        trials.descend(cells, stride * moves_of(size))
         stride //= 2
     pending = cells
     for _ in range(MOST_CHECKS):
         for far in (False, True):
-            walks.descend(pending, moves_of(size, far))
-        if not (pending := walks.turned_down(pending)):
+            trials.descend(pending, moves_of(size, far))
+        if not (pending := trials.turned_down(pending)):
             break
-    answer = walks.answers(cells)
-    status = [walks.status(cell, cell in pending) or answer.status[cell] for cell in cells]
+    answer = trials.answers(cells)
+    status = [trials.status(cell, cell in pending) or answer.status[cell] for cell in cells]
     return at_bounds(problem, answer._replace(status=np.array(status, np.int8)))

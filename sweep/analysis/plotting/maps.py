@@ -1,0 +1,117 @@
+"""Values as colours: heat maps, and the points of a sample."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas
+from sweep.analysis.plotting.layout import Roles
+from sweep.analysis.plotting.words import axis_label, text
+
+ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
+
+
+def colours_for(canvas: Canvas, values: np.ndarray) -> ScalarMappable:
+    known = values[np.isfinite(values)]
+    if canvas.is_log("color", None) and (known > 0).any():
+        return ScalarMappable(LogNorm(known[known > 0].min(), known.max()), "viridis")
+    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    reach = max(-low, high)
+    if min(-low, high) > ROUNDING * reach:
+        return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
+    return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def _contours(
+    axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: ScalarMappable
+) -> None:
+    known = values[np.isfinite(values)]
+    noise = ROUNDING * np.abs(known).max(initial=0)
+    if min(values.shape) < 2 or not known.size or np.ptp(known) <= noise:
+        return
+    locator = LogLocator() if isinstance(colours.norm, LogNorm) else MaxNLocator(7)
+    levels = locator.tick_values(*colours.get_clim())
+    # A level on which a whole plateau lies would only trace its rounding errors.
+    levels = [
+        z
+        for z in levels
+        if known.min() < z < known.max()
+        and (isinstance(colours.norm, LogNorm) or (np.abs(known - z) <= noise).mean() < 0.02)
+    ]
+    if levels:
+        colour = "0.2" if colours.cmap.name == "RdBu_r" else "white"
+        lines = axes.contour(
+            x, y, values, levels=levels, colors=colour, linewidths=0.7, linestyles="solid"
+        )
+        axes.clabel(lines, fontsize=7, fmt=lambda z: text(float(z)))
+
+
+def heat_map(
+    canvas: Canvas, axes: Axes, data: xr.Dataset, name: str, layout: Roles, colours: ScalarMappable
+) -> None:
+    values = data[name].transpose(layout.y, layout.x).sortby([layout.x, layout.y])
+    x, y = values[layout.x].values, values[layout.y].values
+    mapping: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
+    values.plot.pcolormesh(
+        ax=axes,
+        add_colorbar=False,
+        add_labels=False,
+        rasterized=True,
+        xscale="log" if canvas.is_log("x", x) else None,
+        yscale="log" if canvas.is_log("y", y) else None,
+        **mapping,
+    )
+    canvas.scale(axes, "x", x)
+    canvas.scale(axes, "y", y)
+    _contours(axes, x, y, values.values, colours)
+    axes.set(xlabel=axis_label(data, layout.x), ylabel=axis_label(data, layout.y, SIDE_WIDTH))
+
+
+def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -> None:
+    dim = str(layout.x)
+    inputs = (
+        [layout.across]
+        if layout.across
+        else [
+            str(name)
+            for name, x in data.coords.items()
+            if x.dims == (dim,) and x.dtype.kind in "iuf"
+        ]
+    )
+    width = 2.8 * len(inputs) + 0.6 if inputs[1:] else 5
+    grid = canvas.grid(
+        len(names), len(inputs), (width, (2.4 if names[1:] else 3) * len(names) + 0.6)
+    )
+    for name, row in zip(names, grid, strict=True):
+        row[0].set_ylabel(axis_label(data, layout.upward or name, SIDE_WIDTH))
+        values = data[name].transpose(dim, ...).values.reshape(data.sizes[dim], -1)
+        size = float(np.clip(100 / len(values) ** 0.5, 2, 6))
+        for parameter, axes in zip(inputs, row, strict=True):
+            x = (
+                data[parameter]
+                .broadcast_like(data[name])
+                .transpose(dim, ...)
+                .values.reshape(values.shape)
+            )
+            if layout.upward:
+                colours, y = colours_for(canvas, values), data[layout.upward].values
+                axes.scatter(
+                    x[:, 0],
+                    y,
+                    (1.5 * size) ** 2,
+                    values[:, 0],
+                    norm=colours.norm,
+                    cmap=colours.cmap,
+                    linewidths=0,
+                )
+                canvas.figure.colorbar(colours, ax=axes, label=axis_label(data, name, SIDE_WIDTH))
+            else:
+                axes.plot(x, values, "o", markersize=size, markeredgewidth=0, alpha=0.7)
+            canvas.scale(axes, "x", data[parameter].values.ravel())
+            canvas.scale(axes, "y", data[layout.upward].values if layout.upward else None)
+            axes.set_xlabel(axis_label(data, parameter, SIDE_WIDTH))
