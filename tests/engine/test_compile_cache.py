@@ -104,7 +104,7 @@ def test_kept_programs_are_told_apart_by_all_that_decides_them(monkeypatch):
     assert cost("2 * p_wait") == (pytest.approx(2), True)
 
 
-@pytest.mark.parametrize("home", [np.exp, lambda: 0, python, "elsewhere.module:kernel"])
+@pytest.mark.parametrize("source", [np.exp, lambda: 0, python, "elsewhere.module:kernel"])
 def test_a_program_with_another_s_code_has_no_fingerprint(source):
     formula = MODELS["queue"].formulas[0]
     assert fingerprints.fingerprint(formula)

@@ -237,7 +237,7 @@ def open_ended_loops(code):
     return sum(len(re.findall("compare", x)) != 1 or not re.search(counted, x) for x in conditions)
 
 
-@pytest.mark.parametrize("home", [":FCFS", ":PRIORITIES", ":CHANGING_DEMAND", ":SHIFTS"])
+@pytest.mark.parametrize("source", [":FCFS", ":PRIORITIES", ":CHANGING_DEMAND", ":SHIFTS"])
 def test_no_recursion_tests_a_condition_for_each_customer(source, monkeypatch):
     """The driver's own loops are over sources, blocks and tiles, and a day's openings."""
     study = study_for(next(x for x in FORMULAS if x.simulates and x.source.endswith(source)))

@@ -206,7 +206,7 @@ def plot(
     dimensions; the rest are held at their middle value, which the title names. The kind ``day``
     shows demand, staffing and each target, and is the default over time.
 
-    With ``ax``, it draws into your own axes, one for each panel, and adds only a title that you give.
+    With ``ax``, it draws into your own axes, one for each panel, and adds no title of its own.
     """
     require_known("kind", kind, KINDS, "a kind of plot")
     scales = {"x": xscale, "y": yscale, "color": color_scale}
