@@ -244,8 +244,9 @@ def is_done_following(run: wp.ref[Run], counting: int) -> bool:
     return counting == 0 or float64(run.progress.seats_used) > run.spans[CROWD]
 
 
-@wp.func
+@wp.func(inline=True)
 def next_stage(run: wp.ref[Run]) -> None:
+    """Go on to the next stage. It is inlined, since a call would force `run` into memory."""
     last = run.progress.stage + 1 == run.stages.shape[0]
     counting = close_stage(run)
     if last or (run.stages[run.progress.stage + 1].optional and is_done_following(run, counting)):
