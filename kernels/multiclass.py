@@ -21,7 +21,7 @@ _NODES = np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)  # from the top of a pan
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
 
 
-class CustomerClass(NamedTuple):
+class ClassParameters(NamedTuple):
     arrival_rate: Array
     patience_rate: Array
     service_time: Array
@@ -31,9 +31,9 @@ class CustomerClass(NamedTuple):
     patience: Distribution
 
 
-def _classes(names: Sequence[str], arguments: Mapping[str, Any]) -> list[CustomerClass]:
+def _classes(names: Sequence[str], arguments: Mapping[str, Any]) -> list[ClassParameters]:
     return [
-        CustomerClass(*(arguments[f"{prefix}_{name}"] for name in CustomerClass._fields))
+        ClassParameters(*(arguments[f"{prefix}_{name}"] for name in ClassParameters._fields))
         for prefix in names
     ]
 
@@ -41,7 +41,7 @@ def _classes(names: Sequence[str], arguments: Mapping[str, Any]) -> list[Custome
 class _Mix:
     """The classes side by side, on a first axis."""
 
-    def __init__(self, classes: Sequence[CustomerClass], deadline: str) -> None:
+    def __init__(self, classes: Sequence[ClassParameters], deadline: str) -> None:
         self.times = jnp.stack([c.service_time for c in classes])
         self.arrivals = jnp.stack([c.arrival_rate for c in classes])
         self.rewards = jnp.stack([c.reward for c in classes])

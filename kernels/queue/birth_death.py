@@ -116,7 +116,7 @@ def _surely_saturated(rates: Rates) -> Array:
     return (arrival > service) & (excess > (1 - math.log(SATURATED)) * patience)
 
 
-class _Series(NamedTuple):
+class _QueueWeights(NamedTuple):
     """Against the weight of an empty queue. Nothing overflows unless the queue is saturated."""
 
     length: Array
@@ -135,11 +135,11 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
     of_moment = (spare > 0) & (spare * spare > 2 * patience * rates.service)
     rise = of_moment.astype(spare.dtype)  # of the factor of each term, over the one before
 
-    def unfinished(series: _Series) -> Array:
+    def unfinished(series: _QueueWeights) -> Array:
         last = series.last * (1 + rise * series.length)
         return (last > 0) & ~_has_converged(rates, series.length, last, series.total)
 
-    def add_states(series: _Series) -> _Series:
+    def add_states(series: _QueueWeights) -> _QueueWeights:
         first = rates.service + (series.length + 1) * patience
         factors = steps_from(1 + rise * series.length, rise, ENDLESS_PASS)
         terms = [factor * up**i for i, factor in enumerate(factors)]
@@ -147,10 +147,10 @@ def _sum_endless(rates: Rates, room: Array) -> Chain:
         product = product_of_steps(first, patience, ENDLESS_PASS)
         weight = quotient(jnp.where(unfinished(series), series.last, 0), product)
         length = series.length + ENDLESS_PASS * (weight > 0)
-        return _Series(length, weight * up**ENDLESS_PASS, series.total + weight * total)
+        return _QueueWeights(length, weight * up**ENDLESS_PASS, series.total + weight * total)
 
     zero = jnp.zeros_like(room)
-    start = _Series(zero, jnp.where(saturated | (room == 0), zero, 1), zero)
+    start = _QueueWeights(zero, jnp.where(saturated | (room == 0), zero, 1), zero)
     limit = MAX_TERMS // ENDLESS_PASS
     (length, _, total), _ = iterate(add_states, start, unfinished, limit, cheap=True, freeze=False)
     total = jnp.where(room > 0, total, 0)  # with no room, all rates but λ may be 0

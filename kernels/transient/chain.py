@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from kernels.cells import Metrics, flag, given
 from kernels.outcomes import probability
 from kernels.transient import tagged
-from kernels.transient.periods import Flows, Period, Schedule, by_departures, day_by_day
+from kernels.transient.periods import Flows, Period, ScheduleLike, by_departures, day_by_day
 from kernels.transient.tagged import Tagged
 from kernels.transient.uniformisation import Passage, evolve, greatest, shifted, total
 
@@ -111,7 +111,7 @@ class _Day(NamedTuple):
         )
 
 
-def _followed(metrics: Collection[str], schedule: Schedule) -> list[str]:
+def _followed(metrics: Collection[str], schedule: ScheduleLike) -> list[str]:
     """The metrics for which each arrival is followed until it leaves."""
     shares = ["p_abandon", "p_start", "p_success"] * (schedule.shares == "arrivals")
     begins = [tagged.BEGINS] * ("service_level_answered" in metrics)
@@ -122,7 +122,7 @@ def _followed(metrics: Collection[str], schedule: Schedule) -> list[str]:
 def birth_death(
     periods: Period,
     *,
-    schedule: Schedule,
+    schedule: ScheduleLike,
     changing: set[str],
     deadline: str,
     metrics: Collection[str],

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kernels.cells import TINY, Metrics, flag, given
-from kernels.transient.periods import Flows, Period, Schedule, by_departures, day_by_day
+from kernels.transient.periods import Flows, Period, ScheduleLike, by_departures, day_by_day
 
 MOST_SUBSTEPS = 2**22
 
 
 @day_by_day
-def fluid(periods: Period, *, schedule: Schedule, deadline: str, **_: Any) -> Metrics:
+def fluid(periods: Period, *, schedule: ScheduleLike, deadline: str, **_: Any) -> Metrics:
     """dR/dt = λ − θR − (c/τ)R/(1 + R) (Gaver, Jacobs and Samorodnitsky, 2.1 and 2.2).
 
     Several servers are pooled into one fast server, as in the steady ``fluid`` method. The equation

@@ -13,14 +13,14 @@ from kernels.cells import Metrics, given
 from kernels.outcomes import probability
 
 
-class Schedule(Protocol):
+class ScheduleLike(Protocol):
     step: float
     steps: int
     initial: int | str
     shares: str
     closing: str
 
-    def _replace(self, *, steps: int) -> "Schedule": ...
+    def _replace(self, *, steps: int) -> "ScheduleLike": ...
 
 
 class Period(NamedTuple):
@@ -57,7 +57,7 @@ def last_staffing(servers: Any, periodic: bool, xp: Any) -> Any:
 def _finishing(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
     """Let the last staffing stay on through steps with no demand, and after the day."""
 
-    def with_overtime(periods: Period, *, schedule: Schedule, **arguments: Any) -> Metrics:
+    def with_overtime(periods: Period, *, schedule: ScheduleLike, **arguments: Any) -> Metrics:
         steps, periodic, on_duty = schedule.steps, schedule.initial == "periodic", periods.servers
         if not periodic:  # one more step, in which nobody comes, stands for the time after the day
             periods = periods.at(jnp.arange(steps + 1).clip(0, steps - 1))
@@ -81,7 +81,7 @@ def day_by_day(kernel: Callable[..., Metrics]) -> Callable[..., Metrics]:
     """Lift a kernel of one day. A parameter comes by [lane], or by [step, lane] if it changes."""
 
     @functools.wraps(kernel)
-    def over_lanes(*, schedule: Schedule, **arguments: Any) -> Metrics:
+    def over_lanes(*, schedule: ScheduleLike, **arguments: Any) -> Metrics:
         numbers = [arguments.pop(name) for name in Period._fields]
         changing = {name for name, x in zip(Period._fields, numbers, strict=True) if x.ndim == 2}
         lanes = max(x.shape[-1] for x in numbers)
@@ -123,7 +123,9 @@ def by_departures(flows: Flows, periods: Period, deadline: str, step: float) -> 
     }
 
 
-def _busy(schedule: Schedule, rates: np.ndarray, times: np.ndarray, initial: float) -> np.ndarray:
+def _busy(
+    schedule: ScheduleLike, rates: np.ndarray, times: np.ndarray, initial: float
+) -> np.ndarray:
     rates, times, _ = np.broadcast_arrays(np.atleast_2d(rates), times, np.ones((schedule.steps, 1)))
     loads, lifetimes = rates * times, schedule.step / times
 
@@ -140,7 +142,7 @@ def _busy(schedule: Schedule, rates: np.ndarray, times: np.ndarray, initial: flo
 
 
 def offered_load(
-    *, schedule: Schedule | None = None, classes: tuple[str, ...] = (), **values: Any
+    *, schedule: ScheduleLike | None = None, classes: tuple[str, ...] = (), **values: Any
 ) -> np.ndarray:
     """Return how many of endless servers would be busy, and a margin; over time by [step, cell]."""
     prefixes = [f"{name}_" for name in classes] or [""]

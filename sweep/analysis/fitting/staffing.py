@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep.analysis.fitting.estimates import Demand, Fit, rounded
-from sweep.analysis.fitting.wishes import Target, Wish, Wishes, completed, in_words
+from sweep.analysis.fitting.wishes import Wish, WishedBound, Wishes, completed, in_words
 from sweep.errors import StudyError
 from sweep.tables.stamps import DAY, clock_label
 
@@ -20,7 +20,7 @@ Quantities = dict[str, Any]
 
 
 def _quantities(
-    found: Fit, demand: Demand, wishes: Wishes, targets: dict[str, Target]
+    found: Fit, demand: Demand, wishes: Wishes, targets: dict[str, WishedBound]
 ) -> Quantities:
     """The bound of each target is named after its metric."""
     patience = wishes.get("patience", found.mean_patience)
@@ -91,7 +91,7 @@ def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
 
 
 def _goal(
-    targets: dict[str, Target], quantities: Quantities
+    targets: dict[str, WishedBound], quantities: Quantities
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Return the table ``solve`` and the derived values. A constant bound leaves ``quantities``."""
     limits, derived = {}, {}

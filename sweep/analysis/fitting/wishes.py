@@ -19,7 +19,7 @@ Wish = float | np.ndarray  # for all periods, or for each
 Wishes = dict[str, Wish]
 
 
-class Target(NamedTuple):
+class WishedBound(NamedTuple):
     side: str
     wish: str  # that gives its bound
 
@@ -61,7 +61,7 @@ def wishes_of(**options: object) -> Wishes:
     return wishes
 
 
-def completed(wishes: Wishes, found: Fit) -> tuple[Wishes, dict[str, Target], list[str]]:
+def completed(wishes: Wishes, found: Fit) -> tuple[Wishes, dict[str, WishedBound], list[str]]:
     """Return the wishes with their defaults, the target on each metric, and notes for the user."""
     wishes, notes = dict(wishes), []
     if ("service_level" in wishes) != ("target_wait" in wishes):
@@ -77,13 +77,13 @@ def completed(wishes: Wishes, found: Fit) -> tuple[Wishes, dict[str, Target], li
     if math.isfinite(found.mean_patience):
         if not on_waits or "max_abandon" in wishes:
             wishes.setdefault("max_abandon", USUAL_ABANDONMENT)
-            targets["p_abandon"] = Target("at_most", "max_abandon")
+            targets["p_abandon"] = WishedBound("at_most", "max_abandon")
     else:
         notes.append(
             "No patience is known, so in this study nobody abandons. --patience gives one."
         )
         if "max_abandon" in wishes and not on_waits:
-            targets["p_wait"] = Target("at_most", "max_abandon")
+            targets["p_wait"] = WishedBound("at_most", "max_abandon")
             notes.append("So the target on abandonment is put on the share that waits.")
         elif "max_abandon" in wishes:
             notes.append("So the target on abandonment is always met, and is left out.")
@@ -93,15 +93,15 @@ def completed(wishes: Wishes, found: Fit) -> tuple[Wishes, dict[str, Target], li
                 "So the target is 80/20, and not 5% abandonment. --service-level gives another."
             )
     if "service_level" in wishes:
-        targets["service_level"] = Target("at_least", "service_level")
+        targets["service_level"] = WishedBound("at_least", "service_level")
     if "max_mean_wait" in wishes:
-        targets["mean_wait"] = Target("at_most", "max_mean_wait")
+        targets["mean_wait"] = WishedBound("at_most", "max_mean_wait")
     if np.min(wishes.get("max_occupancy", 1)) < 1:
-        targets["utilization"] = Target("at_most", "max_occupancy")
+        targets["utilization"] = WishedBound("at_most", "max_occupancy")
     return wishes, targets, notes
 
 
-def in_words(targets: dict[str, Target], wishes: Wishes) -> str:
+def in_words(targets: dict[str, WishedBound], wishes: Wishes) -> str:
     def span(wish: str, factor: float, unit: str) -> str:
         ends = dict.fromkeys(f"{factor * f(wishes[wish]):g}" for f in (np.min, np.max))
         return " to ".join(ends) + unit

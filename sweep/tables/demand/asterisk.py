@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sweep.errors import StudyError
 from sweep.tables.demand.columns import Columns
-from sweep.tables.demand.outcomes import Fates
+from sweep.tables.demand.outcomes import CallOutcomes
 from sweep.tables.notation import normal
 from sweep.tables.stamps import DAY, UNIX_ZERO, Notation, stamps_of
 from sweep.tables.table import Table
@@ -73,7 +73,11 @@ def may_be_in_utc(table: Table) -> bool:
 
 
 def merge_records(
-    columns: Columns, arrivals: np.ndarray, wait: np.ndarray, service: np.ndarray, fates: Fates
+    columns: Columns,
+    arrivals: np.ndarray,
+    wait: np.ndarray,
+    service: np.ndarray,
+    fates: CallOutcomes,
 ) -> np.ndarray:
     """Give one record of each call its whole wait and service, in place, and return the others.
 

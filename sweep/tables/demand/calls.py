@@ -12,7 +12,7 @@ from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.durations import Durations
 from sweep.tables.demand.filters import Filters, sift
 from sweep.tables.demand.observation import Observation, filtered_stretches, observe, resolution
-from sweep.tables.demand.outcomes import ABANDONED, SERVED, Fates, by_content, read_fates
+from sweep.tables.demand.outcomes import ABANDONED, SERVED, CallOutcomes, by_content, read_fates
 from sweep.tables.notation import normal
 from sweep.tables.stamps import DAY, Stamps
 
@@ -80,7 +80,7 @@ def _arrivals(columns: Columns) -> Stamps:
     return stamps
 
 
-def _left_at_once(wait: np.ndarray, fates: Fates) -> np.ndarray:
+def _left_at_once(wait: np.ndarray, fates: CallOutcomes) -> np.ndarray:
     """A wait of 0 means that a caller left in the voice menu, unless the log cannot tell."""
     at_once = fates.abandoned & (wait == 0)
     if not (wait[fates.abandoned] > 0).any():
@@ -104,7 +104,7 @@ def _require_fine_times(name: str, times: np.ndarray, period: int) -> None:
 
 
 def _note_doubtful_rows(
-    columns: Columns, kept: np.ndarray, fates: Fates, wait: np.ndarray, service: np.ndarray
+    columns: Columns, kept: np.ndarray, fates: CallOutcomes, wait: np.ndarray, service: np.ndarray
 ) -> None:
     rows = columns.table.rows
     for marked, what in (
@@ -166,7 +166,7 @@ def read_calls(
         unserved = durations.unserved(service) & ~(wait == 0)
         rule = "a row with no service is an abandonment" if unserved.any() else "all were served"
         columns.used["outcome"] = f"none: {rule}"
-        fates = Fates(~unserved, unserved, np.zeros_like(unserved), [])
+        fates = CallOutcomes(~unserved, unserved, np.zeros_like(unserved), [])
     for values in (wait, service):
         values[~(values >= 0) | np.isinf(values)] = np.nan
     repeats = asterisk.merge_records(columns, arrivals.seconds, wait, service, fates)

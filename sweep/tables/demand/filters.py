@@ -50,14 +50,14 @@ def _rejoined(table: Table, column: str, parts: Sequence[str]) -> list[str]:
     return values
 
 
-class Condition(NamedTuple):
+class RowFilter(NamedTuple):
     text: str
     column: str
     sign: str
     values: tuple[str, ...]
 
     @classmethod
-    def parse(cls, text: str) -> "Condition":
+    def parse(cls, text: str) -> "RowFilter":
         found = re.fullmatch(r"(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*)", text.strip())
         if not found or (found[2] in _COMPARISONS and not found[3]):
             raise StudyError(
@@ -152,14 +152,14 @@ def _hours(hours: str) -> tuple[int, int]:
 class Filters(NamedTuple):
     weekdays: list[int] | None
     hours: tuple[int, int] | None  # in seconds; the end is past DAY for a night
-    conditions: tuple[Condition, ...]
+    conditions: tuple[RowFilter, ...]
 
     @classmethod
     def of(cls, days: str | None, hours: str | None, where: Sequence[str]) -> "Filters":
         return cls(
             None if days is None else _weekdays(days),
             None if hours is None else _hours(hours),
-            tuple(map(Condition.parse, where)),
+            tuple(map(RowFilter.parse, where)),
         )
 
     def on_a_chosen_day(self, seconds: np.ndarray) -> np.ndarray:
@@ -170,7 +170,7 @@ class Filters(NamedTuple):
         return np.isin(((seconds - start) // DAY - 1) % 7, self.weekdays)
 
     def with_values(self, column: str, values: Sequence[str]) -> "Filters":
-        condition = Condition(f"{column}={','.join(values)}", column, "=", tuple(values))
+        condition = RowFilter(f"{column}={','.join(values)}", column, "=", tuple(values))
         return self._replace(conditions=(*self.conditions, condition))
 
     def pooled_columns(self, table: Table) -> list[str]:

@@ -36,7 +36,7 @@ UNDECIDED = (
 YES, NO = ("1", "y", "yes", "true", "t", "x"), ("0", "n", "no", "false", "f", "")
 
 
-class Fates(NamedTuple):
+class CallOutcomes(NamedTuple):
     served: np.ndarray
     abandoned: np.ndarray
     unreal: np.ndarray
@@ -53,7 +53,9 @@ def by_content(columns: Columns, words: Sequence[str]) -> str | None:
     return None
 
 
-def read_fates(columns: Columns, served: Sequence[str], abandoned: Sequence[str]) -> Fates | None:
+def read_fates(
+    columns: Columns, served: Sequence[str], abandoned: Sequence[str]
+) -> CallOutcomes | None:
     """Return None if no column tells."""
     table, column = columns.table, columns.find("outcome")
     named = (tuple(served), tuple(abandoned)) != (SERVED, ABANDONED)
@@ -82,4 +84,4 @@ def read_fates(columns: Columns, served: Sequence[str], abandoned: Sequence[str]
         )
     columns.used["outcome"] = repr(column)
     columns.obeyed |= {"served", "abandoned"}
-    return Fates(was_served, hung_up, unreal, others)
+    return CallOutcomes(was_served, hung_up, unreal, others)
