@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from kernels.distributions import Distribution
 from sim_gpu.measures import Totals
@@ -42,7 +43,7 @@ class Job(NamedTuple):
 
     @property
     def cells(self) -> np.ndarray:
-        """Those that are to run."""
+        """Return the cells that are to run."""
         return np.flatnonzero(self.spans[:, 1:].any(1))
 
     def only(self, cells: np.ndarray) -> "Job":
@@ -94,7 +95,7 @@ class Host(Protocol):
 
     @property
     def report(self) -> Callable[[float], None]:
-        """Takes the work that was just done, in the seconds that were forecast for it."""
+        """Return a function that takes the work just done, in the seconds forecast for it."""
 
     def check(self) -> None:
         """Raise if the run is to stop."""
@@ -102,10 +103,10 @@ class Host(Protocol):
     def compiled(
         self,
         key: Hashable,
-        build: Callable[[], Callable[..., Any]],
-        arguments: Any,
-        cpu_options: dict[str, Any] | None = None,
-    ) -> Any:
+        build: Callable[[], Callable[..., object]],
+        arguments: tuple[object, ...],
+        cpu_options: dict[str, int | bool] | None = None,
+    ) -> Compiled:
         """Return the program under this key, which ``build`` gives if it is not compiled yet."""
 
 
@@ -120,7 +121,7 @@ class Runner(Protocol):
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome: ...
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
-        """Roughly what a customer of each cell costs one core, if so many cells share draws."""
+        """Estimate what a customer of each cell costs one core, if so many cells share draws."""
 
     def probes(self, plan: Plan) -> int:
         """Return at how many probes a run can count the waits for little more time."""

@@ -1,21 +1,21 @@
 """What the tail of a distribution implies for a run. NumPy suffices, and compiles nothing."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from kernels import distributions as family
 from sim_gpu.laws import mixtures
+from sim_gpu.network import Law
 
 EDGES = np.geomspace(1e-4, 1e9, 261)
 _POINTS, _WIDTHS = np.sqrt(EDGES[1:] * EDGES[:-1]), np.diff(EDGES)
 
 
-def survival(distribution: Any, x: np.ndarray) -> np.ndarray:
-    """P(S > x), for ``x`` by [cell, point]."""
+def survival(distribution: Law, x: np.ndarray) -> np.ndarray:
+    """Return P(S > x), for ``x`` by [cell, point]."""
 
-    def column(field: Any) -> np.ndarray:
+    def column(field: ArrayLike) -> np.ndarray:
         return np.reshape(field, (-1, 1))
 
     match distribution:
@@ -42,24 +42,24 @@ def survival(distribution: Any, x: np.ndarray) -> np.ndarray:
     return 1.0 * (x < 1)  # a fixed time, or the need of a task, which is bounded by its allotment
 
 
-def _beyond(distribution: Any, power: int) -> np.ndarray:
-    """∫ p·xᵖ⁻¹·P(S > x) dx from each edge on, which is E Sᵖ from the first."""
+def _beyond(distribution: Law, power: int) -> np.ndarray:
+    """Return ∫ p·xᵖ⁻¹·P(S > x) dx from each edge on, which is E Sᵖ from the first."""
     pieces = power * _POINTS ** (power - 1) * survival(distribution, _POINTS[None]) * _WIDTHS
     return pieces[:, ::-1].cumsum(1)[:, ::-1]
 
 
-def variability(distribution: Any) -> np.ndarray:
-    """Roughly the squared coefficient of variation."""
+def variability(distribution: Law) -> np.ndarray:
+    """Return roughly the squared coefficient of variation."""
     return np.maximum(_beyond(distribution, 2)[:, 0] / _beyond(distribution, 1)[:, 0] ** 2 - 1, 0)
 
 
-def cut_short(distribution: Any, rate: np.ndarray) -> np.ndarray:
-    """E min(S, X) for each cell, where X is exponential with this rate."""
+def cut_short(distribution: Law, rate: np.ndarray) -> np.ndarray:
+    """Return E min(S, X) for each cell, where X is exponential with this rate."""
     outlasting = survival(distribution, _POINTS[None]) * np.exp(-rate[:, None] * _POINTS)
     return (outlasting * _WIDTHS).sum(1)
 
 
-def residual(distribution: Any, above: np.ndarray) -> np.ndarray:
+def residual(distribution: Law, above: np.ndarray) -> np.ndarray:
     """What is left of a service under way is longer than this with the chance ``above``."""
     beyond = _beyond(distribution, 1)
     curves = np.broadcast_to(beyond / beyond[:, :1], (len(above), len(_POINTS)))
@@ -68,10 +68,10 @@ def residual(distribution: Any, above: np.ndarray) -> np.ndarray:
     return np.array([np.interp(-x, -y, EDGES[:-1]) for x, y in zip(above, curves, strict=True)])
 
 
-def tail_share(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
-    """The share of E Sᵖ that lies beyond the greatest of so many draws, above an exponential's."""
+def tail_share(distribution: Law, power: int, draws: np.ndarray) -> np.ndarray:
+    """Return the share of E Sᵖ beyond the greatest of so many draws, less an exponential's."""
 
-    def share(distribution: Any) -> np.ndarray:
+    def share(distribution: Law) -> np.ndarray:
         beyond = _beyond(distribution, power)
         rare = survival(distribution, _POINTS[None]) * draws[:, None] < 1
         return np.where(rare, beyond, 0).max(1) / beyond[:, 0]
@@ -81,7 +81,7 @@ def tail_share(distribution: Any, power: int, draws: np.ndarray) -> np.ndarray:
     return np.maximum(share(distribution) - share(family.Exponential()), 0)
 
 
-def tail_share_of_growth(distribution: Any, rate: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def tail_share_of_growth(distribution: Law, rate: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Return the share of E exp(rate·S) that lies beyond the greatest of so many draws.
 
     It counts draws down to a chance of 10⁻¹⁵, since rarer ones never come in any real system.

@@ -1,47 +1,76 @@
 """Times at which servers or places come free, kept ascending by min and max alone.
 
-The next n customers can only meet the n rows that are free soonest. So a step touches a short
-front, which is merged with the rest after every n steps; and a long rest has a front of its own.
+Such times make a stack. The next n customers can only meet its n rows that are free soonest. So a
+step touches only a short window of rows, which is merged with the rest after every n steps. A long
+stack has windows within windows.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from kernels.numerics.native import computed_once
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.lanes import NEVER, REAL
 
-FRONT = 8
 SHORT = 64  # a longer stack has a power of two of rows, and merges by a bitonic network
-HEADS = (
-    (128, 256),
-    (32, SHORT),
-    (FRONT, FRONT),
-)  # each front, and the stacks that are long enough for it
 
-Fronts = tuple[list[Array], ...]
-# From a customer's number, the fronts and the carry, to those two and the time that has passed.
-Shift = Callable[[Array, Fronts, Any], tuple[Fronts, Any, Array]]
+Rows = TypeVar("Rows")  # an array by [row, lane], or a list of its rows
+Other = TypeVar("Other")
+Carry = TypeVar("Carry")
 
 
-def rows_for(needed: Any) -> np.ndarray:
-    """The least size of a stack that holds so many."""
+class _Window(NamedTuple):
+    rows: int
+    longer_than: int  # only such a stack has this window
+
+
+OUTER, MIDDLE, INNER = _Window(128, 256), _Window(32, SHORT), _Window(8, 8)
+
+
+class FreeTimes(NamedTuple, Generic[Rows]):
+    """These stacks hold the time until each server, and each place, comes free."""
+
+    servers: Rows
+    places: Rows | None = None  # only under a capacity
+
+    @property
+    def stacks(self) -> tuple[Rows, ...]:
+        return (self.servers,) if self.places is None else (self.servers, self.places)
+
+    def map(self, change: Callable[[Rows], Other]) -> "FreeTimes[Other]":
+        return FreeTimes(*(change(stack) for stack in self.stacks))
+
+
+Soonest = FreeTimes[list[Array]]  # the rows of the inner window, which are all that a step sees
+
+
+class Stepped(NamedTuple, Generic[Rows, Carry]):
+    """This is where one or more customers have left a recursion."""
+
+    free: FreeTimes[Rows]
+    carry: Carry  # all else that passes from one customer to the next
+    elapsed: Array
+
+
+def rows_for(needed: ArrayLike) -> np.ndarray:
+    """Return the least size of a stack that holds so many."""
     needed = np.maximum(needed, 1)
     power = 2 ** np.ceil(np.log2(needed))
     return np.where(
-        (needed > FRONT) & (needed <= SHORT), FRONT * np.ceil(needed / FRONT), power
+        (needed > INNER.rows) & (needed <= SHORT), INNER.rows * np.ceil(needed / INNER.rows), power
     ).astype(int)
 
 
 def shared_rows(needed: np.ndarray, most: float) -> np.ndarray:
-    """Sizes a factor of four apart, down from the ``most`` of a study, so that few compile."""
+    """Return sizes a factor of four apart, down from a study's ``most``, so that few compile."""
     size = rows_for(np.maximum(needed, most))
     while True:
-        smaller = np.maximum(rows_for(size / 4), FRONT)
+        smaller = np.maximum(rows_for(size / 4), INNER.rows)
         fits = (smaller >= needed) & (smaller < size)
         if not fits.any():
             return size
@@ -49,38 +78,38 @@ def shared_rows(needed: np.ndarray, most: float) -> np.ndarray:
 
 
 def all_free(counts: np.ndarray, size: int) -> np.ndarray:
-    """By [cell, row]. The rows past each count are never free."""
+    """Return stacks by [cell, row]. The rows past each count are never free."""
     return np.where(np.arange(size) < counts[:, None], 0, NEVER)
 
 
-def later(front: list[Array], gap: Array) -> list[Array]:
+def later(window: list[Array], gap: Array) -> list[Array]:
     """Only the first row is ever read as a time, so the others may fall below 0."""
-    return [jnp.maximum(front[0] - gap, 0), *(left - gap for left in front[1:])]
+    return [jnp.maximum(window[0] - gap, 0), *(left - gap for left in window[1:])]
 
 
-def replace_first(front: list[Array], new: Array) -> list[Array]:
+def replace_first(window: list[Array], new: Array) -> list[Array]:
     """Replace the least by ``new``, which is no less."""
-    new = computed_once(new) if len(front) > 2 else new
-    floors = [new, *(jnp.maximum(low, new) for low in front[1:])]
+    new = computed_once(new) if len(window) > 2 else new
+    floors = [new, *(jnp.maximum(low, new) for low in window[1:])]
     return [
-        *(jnp.minimum(floor, high) for floor, high in zip(floors, front[1:], strict=False)),
+        *(jnp.minimum(floor, high) for floor, high in zip(floors, window[1:], strict=False)),
         floors[-1],
     ]
 
 
-def _merge_short(head: Array, rest: Array) -> Array:
-    """The k-th of both runs is the least max(head[j − 1], rest[k − j])."""
-    count, size = len(head), len(head) + len(rest)
+def _merge_short(window: Array | list[Array], rest: Array) -> Array:
+    """The k-th of both runs is the least max(window[j − 1], rest[k − j])."""
+    count, size = len(window), len(window) + len(rest)
     edge = jnp.zeros((count, rest.shape[1]), REAL)
     padded = lax.optimization_barrier(jnp.concatenate([edge, rest, edge + NEVER]))
     merged = padded[count:]
-    for j, value in enumerate(head, 1):
+    for j, value in enumerate(window, 1):
         merged = jnp.minimum(merged, jnp.maximum(padded[count - j : count - j + size], value))
     return merged
 
 
-def _merge_long(head: Array, rest: Array) -> Array:
-    """Batcher's bitonic merge, as Stone's perfect shuffle, in which every stage is the same."""
+def _merge_long(window: Array | list[Array], rest: Array) -> Array:
+    """Use Batcher's bitonic merge as Stone's perfect shuffle, in which all stages are the same."""
 
     def stage(rows: Array) -> Array:
         low, high = jnp.split(rows, 2)
@@ -88,62 +117,81 @@ def _merge_long(head: Array, rest: Array) -> Array:
         least, most = jnp.minimum(low, high)[:, None], jnp.maximum(low, high)[:, None]
         return jnp.where(takes_least, least, most).reshape(rows.shape)
 
-    rows = jnp.concatenate([rest, head[::-1]])
+    rows = jnp.concatenate([rest, jnp.asarray(window)[::-1]])
     for _ in range(len(rows).bit_length() - 1):
         rows = stage(rows)
     return rows
 
 
-def walk(
-    step: Shift, stacks: tuple[Array, ...], carry: Any, count: Array, length: int, rules: Rules
-) -> tuple[tuple[Array, ...], Any]:
-    """Take a step for each of the first ``count`` of ``length`` customers.
+def scan_customers(
+    step: Callable[[Array, Soonest, Carry], Stepped[list[Array], Carry]],
+    free: FreeTimes[Array],
+    carry: Carry,
+    count: Array,
+    length: int,
+    rules: Rules,
+) -> tuple[FreeTimes[Array], Carry]:
+    """Call ``step`` with the number of each of the first ``count`` of ``length`` customers.
 
     An accelerator asks its host before each turn of a loop whose length it cannot foresee. So
     there every step is taken, and the step itself must pass over those beyond the count.
     """
-    zero = jnp.zeros(stacks[0].shape[1], REAL)
+    zero = jnp.zeros(free.servers.shape[1], REAL)
 
-    def loop(body: Any, start: Any, first: Array, span: int, stride: int) -> Any:
+    def loop(
+        body: Callable[[Array, Other], Other], start: Other, first: Array, span: int, stride: int
+    ) -> Other:
         turns = span // stride
         if not rules.on_cpu:
-            unroll = 1 if stride > 1 else FRONT if turns == FRONT else 4  # by XLA's launch counts
+            # These were chosen by XLA's launch counts.
+            unroll = 1 if stride > 1 else INNER.rows if turns == INNER.rows else 4
             return lax.fori_loop(
                 0, turns, lambda i, x: body(first + stride * jnp.int32(i), x), start, unroll=unroll
             )
         needed = jnp.minimum((count - first + stride - 1) // stride, turns)
         return lax.fori_loop(jnp.int32(0), needed, lambda i, x: body(first + stride * i, x), start)
 
-    def over(heads: list[int], stacks: Any, carry: Any, first: Array, span: int) -> Any:
-        def one(index: Array, state: Any) -> Any:
-            fronts, carry, gap = step(index, *state[:2])
-            return fronts, carry, state[2] + gap
+    def one(index: Array, before: Stepped[list[Array], Carry]) -> Stepped[list[Array], Carry]:
+        after = step(index, before.free, before.carry)
+        return after._replace(elapsed=before.elapsed + after.elapsed)
 
-        def several(index: Array, state: Any) -> Any:
-            (stacks, carry, before), head = state, heads[0]
-            fronts, carry, elapsed = over(heads[1:], [x[:head] for x in stacks], carry, index, head)
-            merge = _merge_short if head == FRONT else _merge_long
+    def through(
+        windows: list[int], free: FreeTimes[Array], carry: Carry, first: Array, span: int
+    ) -> Stepped[Array, Carry] | Stepped[list[Array], Carry]:
+        if not windows:
+            return loop(one, Stepped(free.map(_as_list), carry, zero), first, span, 1)
+        rows, *inner = windows
+        merge = _merge_short if rows == INNER.rows else _merge_long
+
+        def several(index: Array, before: Stepped[Array, Carry]) -> Stepped[Array, Carry]:
+            after = through(inner, before.free.map(lambda x: x[:rows]), before.carry, index, rows)
+            soonest: Sequence[Array | list[Array]] = after.free.stacks
             merged = [
-                merge(front, jnp.maximum(x[head:] - elapsed, 0))
-                if len(x) > head
-                else jnp.asarray(front)
-                for front, x in zip(fronts, stacks, strict=True)
+                merge(window, jnp.maximum(stack[rows:] - after.elapsed, 0))
+                if len(stack) > rows
+                else jnp.asarray(window)
+                for window, stack in zip(soonest, before.free.stacks, strict=True)
             ]
-            return merged, carry, before + elapsed
+            return Stepped(FreeTimes(*merged), after.carry, before.elapsed + after.elapsed)
 
-        if heads:
-            return loop(several, (list(stacks), carry, zero), first, span, heads[0])
-        return loop(one, (tuple(map(list, stacks)), carry, zero), first, span, 1)
+        return loop(several, Stepped(free, carry, zero), first, span, rows)
 
-    longest = max(map(len, stacks))
+    longest = max(map(len, free.stacks))
     # Each stage of a bitonic merge is a launch on an accelerator, so it pays only for long stacks.
-    merges_long = longest > (SHORT if rules.on_cpu else HEADS[0][1])
-    heads = [head for head, above in HEADS if longest > above and (merges_long or head == FRONT)]
-    padded = [_power_of_two(x) if merges_long and len(x) > HEADS[-2][0] else x for x in stacks]
-    after, carry, _ = over(heads, padded, carry, jnp.int32(0), length)
-    return tuple(
-        jnp.maximum(jnp.asarray(x)[: len(y)], 0) for x, y in zip(after, stacks, strict=True)
-    ), carry
+    merges_long = longest > (SHORT if rules.on_cpu else OUTER.longer_than)
+    possible = (OUTER, MIDDLE, INNER) if merges_long else (INNER,)
+    windows = [each.rows for each in possible if longest > each.longer_than]
+    padded = free.map(lambda x: _power_of_two(x) if merges_long and len(x) > MIDDLE.rows else x)
+    after = through(windows, padded, carry, jnp.int32(0), length)
+    stacks = (
+        jnp.maximum(jnp.asarray(new)[: len(old)], 0)
+        for new, old in zip(after.free.stacks, free.stacks, strict=True)
+    )
+    return FreeTimes(*stacks), after.carry
+
+
+def _as_list(stack: Array) -> list[Array]:
+    return list(stack)
 
 
 def _power_of_two(stack: Array) -> Array:
@@ -151,5 +199,5 @@ def _power_of_two(stack: Array) -> Array:
     return jnp.pad(stack, ((0, missing), (0, 0)), constant_values=NEVER)
 
 
-def in_service(work: Any) -> Any:
+def in_service(work: np.ndarray) -> np.ndarray:
     return work * (work < NEVER / 2)

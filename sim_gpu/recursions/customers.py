@@ -1,7 +1,7 @@
 """Who arrives, and when. Every array has a last axis over the lanes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,22 @@ from jax import Array, lax
 
 from sim_gpu.network import Deadline, Preemption
 from sim_gpu.recursions.draws import Draws
-from sim_gpu.recursions.lanes import NEVER, REAL, by_kind, kind_of
+from sim_gpu.recursions.lanes import NEVER, REAL, Tree, Values, by_kind, kind_of
 
 Tallies = dict[str, Array]  # by [row, lane]
+State = tuple[object, ...]  # a record of arrays, whose fields only its own recursion knows
 
 
 class Rules(NamedTuple):
-    """What a recursion is compiled for."""
+    """A recursion is compiled once for each set of these rules."""
 
-    advance: Callable[..., Any]
+    advance: "Advance"
     tallies: tuple[str, ...]
     servers: int  # rows for them; at least the servers of any cell
     slots: int = 0
     lags: int = 0  # over time: rows of a tally, for the steps since a customer's arrival
     classes: int = 1
-    opening: Callable[..., Any] | None = None  # runs once, as each phase begins
+    opening: Callable[..., tuple[State, Tallies]] | None = None  # runs once, as each phase begins
     timed: bool = False
     masked: bool = False  # the lanes of a tile may take different numbers of customers
     on_cpu: bool = True
@@ -36,23 +37,23 @@ class Rules(NamedTuple):
     finishes: bool = False  # no service is interrupted when staffing falls
 
 
-class Cell(NamedTuple):
-    """One system, in its own unit of time. From ``p_balk`` on, the fields are by class."""
+class Cell(NamedTuple, Generic[Values]):
+    """A cell is one system, in its own unit of time. From ``p_balk`` on, fields are by class."""
 
-    mean_gap: Any
-    time_unit: Any
-    servers: Any
-    capacity: Any
-    target: Any
-    p_balk: Any
-    share: Any
-    service_time: Any
-    patience_time: Any
-    priority: Any
-    probes: Any = None  # waits at which the distribution is read, by [probe, class]
+    mean_gap: Values
+    time_unit: Values
+    servers: Values
+    capacity: Values
+    target: Values
+    p_balk: Values
+    share: Values
+    service_time: Values
+    patience_time: Values
+    priority: Values
+    probes: Values | None = None  # waits at which the distribution is read, by [probe, class]
 
 
-def row_of(block: Any, index: Array) -> Any:
+def row_of(block: Tree, index: Array) -> Tree:
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
         block,
@@ -67,7 +68,7 @@ class Newcomer(NamedTuple):
     balks: Array | None = None  # whether it would leave rather than wait
 
 
-def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Newcomer:
+def customer_of(draws: Draws, cell: Cell[Array], kind: Array | None = None) -> Newcomer:
     if kind is None:
         kind = jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, cell.share)
     service = [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
@@ -83,20 +84,31 @@ def customer_of(draws: Draws, cell: Cell, kind: Array | None = None) -> Newcomer
     )
 
 
-class Clock(NamedTuple):
-    until: Any  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
-    left: Array | None  # the end of the phase, if the rules are timed
+class Clock(NamedTuple, Generic[Values]):
+    until: Values  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
+    left: Values | None  # the end of the phase, if the rules are timed
+
+    @property
+    def time_left(self) -> Values:
+        """Return ``left`` where the rules are known to be timed."""
+        assert self.left is not None
+        return self.left
+
+
+# From (state, clock, draws, count, cell, rules), this lets `count` customers of a block come in
+# each lane, or fewer if the clock runs out. A timed recursion tallies the time `elapsed`.
+Advance = Callable[..., tuple[State, Clock[Array], Tallies]]
 
 
 class Arrival(NamedTuple):
     gap: Array  # the time that passes first
-    present: Any  # False where the phase ends instead
+    present: Array  # False where the phase ends instead
     noise: Array  # the gap that was drawn, less its mean
 
 
 def next_arrival(
-    clock: Clock, unit_gap: Array, mean_gap: Array, live: Array
-) -> tuple[Clock, Arrival]:
+    clock: Clock[Array], unit_gap: Array, mean_gap: Array, live: Array
+) -> tuple[Clock[Array], Arrival]:
     """Move on to the next arrival, or to the end of the phase. A lane that is not live stays."""
     if clock.left is None:
         weight = live.astype(REAL)
@@ -112,23 +124,29 @@ def next_arrival(
     return after, Arrival(gap, present, jnp.where(drawn, unit_gap - 1, 0))
 
 
-def customers_before_the_end(clock: Clock, unit_gaps: Array, mean_gap: Array) -> Array:
-    """At least the customers of a block that come before the phase ends, in any lane."""
+class _Counted(NamedTuple):
+    customers: Array
+    gaps_left: Array  # the time to the end of the phase, in mean gaps
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return (state[0] < len(unit_gaps)) & (state[1].max() > 0)
 
-    def passed(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] - row_of(unit_gaps, state[0])
+def customers_before_the_end(clock: Clock[Array], unit_gaps: Array, mean_gap: Array) -> Array:
+    """Bound from above how many of a block come before the phase ends, in any lane."""
+
+    def unfinished(counted: _Counted) -> Array:
+        return (counted.customers < len(unit_gaps)) & (counted.gaps_left.max() > 0)
+
+    def passed(counted: _Counted) -> _Counted:
+        customers, gaps_left = counted
+        return _Counted(customers + 1, gaps_left - row_of(unit_gaps, customers))
 
     # The first gap may be one that the last block drew.
-    left: Any = clock.left
+    left = clock.time_left
     expected = jnp.where(left > 0, 1.001 * left / mean_gap + 1e-3, 0)
-    return lax.while_loop(unfinished, passed, (jnp.int32(1), expected))[0]
+    return lax.while_loop(unfinished, passed, _Counted(jnp.int32(1), expected)).customers
 
 
-def per_class(value: Any, kind: Array, classes: int) -> Array:
-    """``value`` with rows for the classes, and zero in those of the others."""
+def per_class(value: Array | bool, kind: Array, classes: int) -> Array:
+    """Return ``value`` with rows for the classes, and zero in those of the others."""
     value = jnp.asarray(value, REAL)
     if classes > 1:
         own = kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim)
@@ -139,7 +157,7 @@ def per_class(value: Any, kind: Array, classes: int) -> Array:
 
 
 def zeros_for(tallying: Callable[[], Tallies], rules: Rules) -> Tallies:
-    """Empty totals for those of a step's tallies that the rules ask for."""
+    """Return empty totals for those of a step's tallies that the rules ask for."""
     forms = jax.eval_shape(tallying)
     return {name: jnp.zeros(forms[name].shape, REAL) for name in rules.tallies if name in forms}
 

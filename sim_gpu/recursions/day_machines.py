@@ -1,25 +1,25 @@
 """The recursions for one class of customers, first come, first served, over a day."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from sim_gpu.measures import Totals
 from sim_gpu.planning.day import Day
 from sim_gpu.recursions import fcfs, shifts
-from sim_gpu.recursions.ascending import all_free, rows_for
-from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.ascending import FreeTimes, all_free, rows_for
+from sim_gpu.recursions.customers import Advance, Cell, Rules, State
 from sim_gpu.recursions.fates import IN_THE_STEP
 from sim_gpu.recursions.lanes import NEVER
-from sim_gpu.recursions.machine import Advance, Machine, Phase
+from sim_gpu.recursions.machine import Machine, Phase
 
 MOST_SLOTS = 16384
 AFTER_THE_DAY = 1e12  # steps
 
 
 def _as_totals(steps: np.ndarray) -> np.ndarray:
-    """From [cell, step, replication], with the time after the day last, where it does not count."""
+    """Take totals by [cell, step, replication]. The last step is after the day, and is not kept."""
     return np.roll(steps, 1, 1)[:, :, None, None]
 
 
@@ -32,7 +32,7 @@ class Shifts(Machine):
 
     def size(self, attempt: int) -> np.ndarray:
         servers, peak = self.server_rows(), self.plan.peak
-        # Whole fronts of the longest stack, and sizes far enough apart that few compile.
+        # Whole windows of the longest stack, and sizes far enough apart that few compile.
         slots = 4 ** np.ceil(np.log2(np.maximum(peak + 8 * np.sqrt(peak), 64)) / 2)
         slots = np.maximum(slots * 4**attempt, 128 * (servers > 256))
         return np.stack([servers, rows_for(np.minimum(slots, MOST_SLOTS)), self.lags(attempt)], 1)
@@ -61,16 +61,16 @@ class Shifts(Machine):
             super().rules(*size)._replace(timed=True, opening=shifts.open_step, finishes=finishes)
         )
 
-    def start(self, rules: Rules) -> Any:
+    def start(self, rules: Rules) -> State:
         cells = self.plan.cells
         sizes = (rules.servers, rules.slots) if rules.limited else (rules.servers,)
-        return shifts.ShiftDay(
-            tuple(np.zeros((cells, size)) for size in sizes),
-            np.zeros((cells, rules.slots, len(shifts.Record._fields))),
+        return shifts.ShiftDay[np.ndarray](
+            FreeTimes(*(np.zeros((cells, size)) for size in sizes)),
+            np.zeros((cells, rules.slots, len(shifts.CustomerState._fields))),
             np.zeros(cells),
         )
 
-    def cells_by_step(self) -> list[Any]:
+    def shifts_by_step(self) -> list[shifts.Shift[np.ndarray]]:
         network, unit = self.network, self.plan.schedule.step
         columns = shifts.Shift(
             mean_gap=np.minimum(1 / (network.arrival_rate[..., 0] * unit), 1e25),
@@ -84,6 +84,9 @@ class Shifts(Machine):
         )
         return [shifts.Shift(*(x[:, i] for x in columns)) for i in range(network.steps)]
 
+    def cells_by_step(self) -> Sequence[Cell[np.ndarray] | shifts.Shift[np.ndarray]]:
+        return self.shifts_by_step()
+
     def phases(self) -> Iterator[Phase]:
         """Yield the backlog, the steps of the day, and the time until all have left."""
         steps, runs, zero = (
@@ -93,7 +96,7 @@ class Shifts(Machine):
         )
         if backlog := self.plan.schedule.backlog:
             held = dict.fromkeys(("patience_rate", "servers", "p_balk"), zero)
-            at_once = steps[0]._replace(
+            at_once = self.shifts_by_step()[0]._replace(
                 mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + backlog, **held
             )
             yield Phase(at_once, 1e-20 * runs, -1, kept=False)
@@ -140,13 +143,13 @@ class ChangingDemand(Shifts):
     def rules(self, *size: int) -> Rules:
         return super().rules(*size)._replace(opening=None, steps=self.network.steps)
 
-    def start(self, rules: Rules) -> Any:
+    def start(self, rules: Rules) -> State:
         servers, places = self.plan.servers, self.plan.capacity - self.plan.servers
-        waiting = [all_free(places, rules.slots)] if rules.slots else []
-        return (all_free(servers, rules.servers), *waiting)
+        waiting = all_free(places, rules.slots) if rules.slots else None
+        return FreeTimes(all_free(servers, rules.servers), waiting)
 
-    def cells_by_step(self) -> list[Any]:
-        cell, steps = self.cell(), super().cells_by_step()
+    def cells_by_step(self) -> list[Cell[np.ndarray]]:
+        cell, steps = self.cell(), self.shifts_by_step()
         return [cell._replace(mean_gap=x.mean_gap, p_balk=x.p_balk[:, None]) for x in steps]
 
     def record(

@@ -1,7 +1,7 @@
 """No queue: a newcomer who finds every server busy pushes someone out."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,14 +20,20 @@ from sim_gpu.recursions.customers import (
     row_of,
 )
 from sim_gpu.recursions.draws import Draws
-from sim_gpu.recursions.lanes import NEVER, REAL
+from sim_gpu.recursions.lanes import NEVER, REAL, Values
 
 
-class Servers(NamedTuple):
-    """By [server, lane]."""
+class Servers(NamedTuple, Generic[Values]):
+    """Both are by [server, lane]."""
 
-    work: Any
-    age: Any
+    work: Values  # the service that is left
+    age: Values  # the time since that service began
+
+
+class _Carry(NamedTuple):
+    servers: Servers[Array]
+    clock: Clock[Array]
+    totals: Tallies
 
 
 def _least(rows: Array) -> Array:
@@ -36,8 +42,8 @@ def _least(rows: Array) -> Array:
 
 
 def arrive(
-    servers: Servers, customer: Newcomer, arrival: Arrival, cell: Cell, rules: Rules
-) -> tuple[Servers, Tallies]:
+    servers: Servers[Array], customer: Newcomer, arrival: Arrival, cell: Cell[Array], rules: Rules
+) -> tuple[Servers[Array], Tallies]:
     """The newcomer takes a free server if there is one, and so pushes nobody out."""
     work, age = jnp.maximum(servers.work - arrival.gap, 0), servers.age + arrival.gap
     numbers = lax.broadcasted_iota(REAL, work.shape, 0)
@@ -61,14 +67,19 @@ def arrive(
 
 
 def advance(
-    servers: Servers, clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
-) -> tuple[Servers, Clock, Tallies]:
-    def step(index: Array, carry: Any) -> tuple[Servers, Clock, Tallies]:
+    servers: Servers[Array],
+    clock: Clock[Array],
+    draws: Draws,
+    count: Array,
+    cell: Cell[Array],
+    rules: Rules,
+) -> tuple[Servers[Array], Clock[Array], Tallies]:
+    def step(index: Array, carry: _Carry) -> _Carry:
         one, live = row_of(draws, index), index < (count if rules.masked else count.max())
-        clock, arrival = next_arrival(carry[1], one.gap, cell.mean_gap, live)
-        servers, tallies = arrive(carry[0], customer_of(one, cell), arrival, cell, rules)
-        return servers, clock, added(carry[2], tallies)
+        clock, arrival = next_arrival(carry.clock, one.gap, cell.mean_gap, live)
+        servers, tallies = arrive(carry.servers, customer_of(one, cell), arrival, cell, rules)
+        return _Carry(servers, clock, added(carry.totals, tallies))
 
     totals = dict.fromkeys(rules.tallies, jnp.zeros_like(servers.work[:1]))
     steps = count.max() if rules.on_cpu else len(draws.gap)
-    return lax.fori_loop(0, steps, step, (servers, clock, totals))
+    return lax.fori_loop(0, steps, step, _Carry(servers, clock, totals))

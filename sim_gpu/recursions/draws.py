@@ -4,7 +4,7 @@ A block is drawn once for all cells that share their customers. Where their laws
 each draw's place among the knots, and each cell reads its own table there.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,20 +25,22 @@ FIRST_KNOT = (127 + 31 - OCTAVES) << 23  # as the bits of a float
 
 
 class Draws(NamedTuple):
-    """By [customer, lane]. XLA drops those that nobody reads."""
+    """The variates of some customers are by [customer, lane]. XLA drops those that nobody reads."""
 
-    gap: Any
-    service: tuple[Any, ...]  # one for each class
-    patience: tuple[Any, ...]
+    gap: Array
+    service: tuple[Array, ...]  # one for each class
+    patience: tuple[Array, ...]
     pick: Array | None = None  # uniform; it decides the class
     balk: Array | None = None
 
 
 class Knots(NamedTuple):
-    """The tables of the laws of a launch, end to end."""
+    """The tables of the laws of a launch lie end to end."""
 
-    values: Any
-    first: Any  # by [tile, lane]: where its table begins; None if there is only one
+    values: Array | np.ndarray
+    first: (
+        Array | np.ndarray | None
+    )  # by [tile, lane]: where its table begins, if there are several
 
 
 DrawnLaw = Knots | Atoms | Deterministic | Need
@@ -59,7 +61,7 @@ def _uniform(word: Array) -> Array:
 
 
 class Place(NamedTuple):
-    """A chance in fixed point: the knot before it, and then the share of the way to the next."""
+    """A chance in fixed point holds the knot before it, and its share of the way to the next."""
 
     bits: Array
 
@@ -71,11 +73,21 @@ class Place(NamedTuple):
         bits = lax.bitcast_convert_type((high ^ upper).astype(REAL) + fraction, jnp.int32)
         return cls(jnp.clip(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1) + (upper & KNOTS << BETWEEN))
 
-    def read(self, values: Array, first: Array | int = 0) -> Array:
+    def read(self, values: Array | np.ndarray, first: Array | np.ndarray | int = 0) -> Array:
         knot = first + (self.bits >> BETWEEN)
         before, after = _at(values, knot), _at(values, knot + 1)
         share = (self.bits & (2**BETWEEN - 1)).astype(REAL) * 2.0**-BETWEEN
         return before + (after - before) * share
+
+
+class SharedDraws(NamedTuple):
+    """This is as much of `Draws` as all cells have in common."""
+
+    gap: Array | Place
+    service: tuple[Array | Place, ...]
+    patience: tuple[Array | Place, ...]
+    pick: Array | None
+    balk: Array | None
 
 
 def table_for(law: Law, cells: np.ndarray, most: int) -> DrawnLaw:
@@ -124,9 +136,9 @@ def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Plac
     return jnp.ones(key.shape, REAL)
 
 
-def _own_part(table: DrawnLaw, shared: Any, tile: Array | int) -> Array:
+def _own_part(table: DrawnLaw, shared: Array | Place, tile: Array | int) -> Array:
     if isinstance(shared, Place):
-        assert isinstance(table, Knots)
+        assert isinstance(table, Knots) and table.first is not None
         return shared.read(table.values, table.first[tile])
     if isinstance(table, Need):
         need = jax.tree.map(lambda field: field[tile], table)
@@ -134,11 +146,11 @@ def _own_part(table: DrawnLaw, shared: Any, tile: Array | int) -> Array:
     return shared
 
 
-def draw(tables: Laws[DrawnLaw], keys: Array, numbers: Array, balking: bool) -> Draws:
+def draw(tables: Laws[DrawnLaw], keys: Array, numbers: Array, balking: bool) -> SharedDraws:
     """Draw the customers with these numbers, in the stages with these keys."""
     coming = in_a_pass_of_its_own(lambda: branch(keys[None], numbers.astype(jnp.uint64)[:, None]))
     times = in_a_pass_of_its_own(lambda: branch(coming, np.uint64(SERVICE_AND_PATIENCE)))
-    return Draws(
+    return SharedDraws(
         shared_part(tables.arrivals, coming, swap=True),
         tuple(shared_part(each, times, swap=True) for each in tables.service),
         tuple(shared_part(each, times) for each in tables.patience),
@@ -147,14 +159,18 @@ def draw(tables: Laws[DrawnLaw], keys: Array, numbers: Array, balking: bool) -> 
     )
 
 
-def for_tile(tables: Laws[DrawnLaw], draws: Draws, tile: Array | int) -> Draws:
+def for_tile(tables: Laws[DrawnLaw], draws: SharedDraws, tile: Array | int) -> Draws:
     """Finish the variates whose laws differ between cells."""
 
-    def finished(tables: tuple[DrawnLaw, ...], shared: tuple[Any, ...]) -> tuple[Array, ...]:
+    def finished(
+        tables: tuple[DrawnLaw, ...], shared: tuple[Array | Place, ...]
+    ) -> tuple[Array, ...]:
         return tuple(_own_part(*each, tile) for each in zip(tables, shared, strict=True))
 
-    return draws._replace(
+    return Draws(
         gap=_own_part(tables.arrivals, draws.gap, tile),
         service=finished(tables.service, draws.service),
         patience=finished(tables.patience, draws.patience),
+        pick=draws.pick,
+        balk=draws.balk,
     )

@@ -1,6 +1,6 @@
 """What a deadline does to a customer, and what is tallied when its fate is known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +27,7 @@ class Fate(NamedTuple):
 
 
 def fate(deadline: str, wait: Array, customer: Newcomer, allotted: Array | None = None) -> Fate:
-    """What becomes of a customer who is offered a server after ``wait``."""
+    """Return what becomes of a customer who is offered a server after ``wait``."""
     service, patience = customer.service, customer.patience
     in_time = wait + service <= patience
     starts = {"admit": in_time, "late": jnp.ones_like(in_time)}.get(deadline, wait <= patience)
@@ -44,18 +44,18 @@ def fate(deadline: str, wait: Array, customer: Newcomer, allotted: Array | None 
 
 
 class Exit(NamedTuple):
-    """How a customer leaves the queue. Where there is no customer, all three ways are False."""
+    """A customer leaves the queue in one of three ways. Where there is none, all are False."""
 
-    starts: Any
-    abandons: Any
-    blocked: Any
+    starts: Array
+    abandons: Array
+    blocked: Array | bool
     wait: Array  # 0 for one who is blocked, or not there
-    held: Any = 0.0  # 0 unless it starts
-    succeeds: Any = False
+    held: Array  # 0 unless it starts
+    succeeds: Array
 
 
 def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
-    """One customer's tallies, by the step of its arrival and by the step in which each falls.
+    """Return one customer's tallies, by the step of its arrival and by that in which each falls.
 
     A step is the unit of time, and the present one ends after ``left``. The day has ``steps``.
     """
@@ -74,7 +74,7 @@ def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
     )
 
 
-def exit_tallies(customer: Newcomer, way: Exit, cell: Cell, rules: Rules) -> Tallies:
+def exit_tallies(customer: Newcomer, way: Exit, cell: Cell[Array], rules: Rules) -> Tallies:
     starts, abandons, blocked, wait, held, succeeds = way
     decided, in_time = starts | abandons | blocked, wait <= cell.target
     early, mean_service = abandons & in_time, by_kind(customer.kind, cell.service_time)

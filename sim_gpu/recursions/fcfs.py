@@ -3,12 +3,19 @@
 Waiting places are kept as servers are, by when each is free, so nobody needs a slot.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.ascending import (
+    FreeTimes,
+    Soonest,
+    Stepped,
+    later,
+    replace_first,
+    scan_customers,
+)
 from sim_gpu.recursions.customers import (
     Arrival,
     Cell,
@@ -29,8 +36,14 @@ from sim_gpu.recursions.fates import Exit, exit_tallies, fate, over_steps
 from sim_gpu.recursions.lanes import NEVER, REAL
 
 
-def _as_task(customer: Newcomer, cell: Cell, success: str) -> tuple[Newcomer, Array]:
-    """A task and its allotment. Its need was drawn in the user's unit of time."""
+class _Carry(NamedTuple):
+    clock: Clock[Array]
+    present: Array  # whether the next customer comes before the phase ends
+    totals: Tallies
+
+
+def _as_task(customer: Newcomer, cell: Cell[Array], success: str) -> tuple[Newcomer, Array]:
+    """Return a task and its allotment. Its need was drawn in the user's unit of time."""
     allotted = cell.service_time[0]
     need = jnp.minimum(customer.service / (allotted * cell.time_unit), NEVER)
     return customer._replace(
@@ -39,16 +52,16 @@ def _as_task(customer: Newcomer, cell: Cell, success: str) -> tuple[Newcomer, Ar
 
 
 def arrive(
-    fronts: Fronts, customer: Newcomer, present: Any, cell: Cell, rules: Rules
-) -> tuple[Fronts, Tallies]:
-    work, *places = fronts
+    free: Soonest, customer: Newcomer, present: Array | bool, cell: Cell[Array], rules: Rules
+) -> tuple[Soonest, Tallies]:
+    work, places = free
     offered, allotted = work[0], None
     if rules.success:
         customer, allotted = _as_task(customer, cell, rules.success)
     served, held, succeeds = fate(rules.deadline, offered, customer, allotted)
 
     must_wait = offered > 0
-    full = must_wait & (places[0][0] > 0) if places else jnp.zeros_like(served)
+    full = must_wait & (places[0] > 0) if places is not None else jnp.zeros_like(served)
     blocked = present & (full | ~served if rules.deadline == "admit" else full)
     admitted = present & ~blocked
     joins = admitted if customer.balks is None else admitted & ~(must_wait & customer.balks)
@@ -66,13 +79,20 @@ def arrive(
     tallies = exit_tallies(customer, way, cell, rules) | {
         name: per_class(x, customer.kind, rules.classes) for name, x in on_arrival.items()
     }
-    taken = (replace_first(front, jnp.maximum(wait, front[0])) for front in places)
-    return (replace_first(work, offered + held), *taken), tallies
+    return FreeTimes(
+        replace_first(work, offered + held),
+        None if places is None else replace_first(places, jnp.maximum(wait, places[0])),
+    ), tallies
 
 
 def advance(
-    stacks: tuple[Array, ...], clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
-) -> tuple[tuple[Array, ...], Clock, Tallies]:
+    free: FreeTimes[Array],
+    clock: Clock[Array],
+    draws: Draws,
+    count: Array,
+    cell: Cell[Array],
+    rules: Rules,
+) -> tuple[FreeTimes[Array], Clock[Array], Tallies]:
     """Each step ends with the gap to the next customer, so no tally has to work out the wait."""
     closed = clock.until >= NEVER  # every fate is known already
     clock = clock if clock.left is None else clock._replace(left=jnp.where(closed, 0, clock.left))
@@ -80,34 +100,37 @@ def advance(
         count = jnp.minimum(count, customers_before_the_end(clock, draws.gap, cell.mean_gap))
     last = count if rules.masked else count.max()
 
-    def await_customer(index: Array, clock: Clock) -> tuple[Clock, Arrival, Tallies]:
+    def await_customer(index: Array, clock: Clock[Array]) -> tuple[Clock[Array], Arrival, Tallies]:
         clock, coming = next_arrival(clock, row_of(draws.gap, index), cell.mean_gap, index < last)
         return clock, coming, {"elapsed": coming.gap[None], "gap_noise": coming.noise[None]}
 
-    def visit(index: Array, fronts: Fronts, clock: Clock, present: Any) -> tuple[Fronts, Tallies]:
+    def visit(
+        index: Array, free: Soonest, clock: Clock[Array], present: Array | bool
+    ) -> tuple[Soonest, Tallies]:
         customer = customer_of(row_of(draws, index), cell)._replace(time_left=clock.left)
         if not rules.timed:
             present = index < count if rules.masked else True
-        fronts, tallies = arrive(fronts, customer, present, cell, rules)
+        free, tallies = arrive(free, customer, present, cell, rules)
         if rules.lags:
-            tallies = over_steps(tallies, clock.left, rules.lags, rules.steps)  # type: ignore[arg-type]
-        return fronts, tallies
+            tallies = over_steps(tallies, clock.time_left, rules.lags, rules.steps)
+        return free, tallies
 
-    def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-        clock, present, totals = carry
-        fronts, tallies = visit(index, fronts, clock, present)
-        clock, coming, of_the_gap = await_customer(index + 1, clock)
-        carry = (clock, coming.present, added(totals, tallies | of_the_gap))
-        return tuple(later(front, coming.gap) for front in fronts), carry, coming.gap
+    def step(index: Array, free: Soonest, carry: _Carry) -> Stepped[list[Array], _Carry]:
+        free, tallies = visit(index, free, carry.clock, carry.present)
+        clock, coming, of_the_gap = await_customer(index + 1, carry.clock)
+        carry = _Carry(clock, coming.present, added(carry.totals, tallies | of_the_gap))
+        return Stepped(free.map(lambda rows: later(rows, coming.gap)), carry, coming.gap)
 
     clock, first, of_the_gap = await_customer(jnp.int32(0), clock)
-    stacks = tuple(jnp.maximum(stack - first.gap, 0) for stack in stacks)
-    fronts = tuple([stack[0]] for stack in stacks)
-    totals = zeros_for(lambda: visit(count[0], fronts, clock, first.present)[1] | of_the_gap, rules)
+    free = free.map(lambda stack: jnp.maximum(stack - first.gap, 0))
+    soonest = free.map(lambda stack: [stack[0]])
+    totals = zeros_for(
+        lambda: visit(count[0], soonest, clock, first.present)[1] | of_the_gap, rules
+    )
     known = {}
     if rules.classes == 1 and not rules.timed:  # what needs no counting
         known = {name: count.astype(REAL)[None] for name in totals.keys() & {"arrived", "decided"}}
     totals = {name: zero for name, zero in totals.items() if name not in known}
-    start = (clock, first.present, added(totals, of_the_gap))
-    stacks, (clock, _, totals) = walk(step, stacks, start, count.max(), len(draws.gap), rules)
-    return stacks, clock, totals | known
+    start = _Carry(clock, first.present, added(totals, of_the_gap))
+    free, end = scan_customers(step, free, start, count.max(), len(draws.gap), rules)
+    return free, end.clock, end.totals | known

@@ -1,6 +1,6 @@
 """Arithmetic on lanes. A lane is one replication of one cell, and lanes lie on the last axis."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,18 +8,22 @@ from jax import Array
 REAL = jnp.float32
 NEVER = 1e30  # stands for infinity, which fast min and max need not respect
 
+Values = TypeVar("Values")  # the arrays of a record: NumPy's on the host, and JAX's in a program
+Tree = TypeVar("Tree")  # an array, or records and collections of arrays
 
-def kind_of(pick: Array, shares: Any) -> Array:
-    """Which of the consecutive intervals of these lengths holds each uniform ``pick``."""
-    kind, edge = jnp.zeros_like(pick), 0
+
+def kind_of(pick: Array, shares: Array) -> Array:
+    """Return which of the consecutive intervals of these lengths holds each uniform ``pick``."""
+    kind = jnp.zeros_like(pick)
+    edge: Array | int = 0
     for share in list(shares)[:-1]:
         edge += share
         kind += pick > edge
     return kind
 
 
-def by_kind(kind: Array, values: Any) -> Array:
-    """``values[kind]``, by selects, which are faster than a gather."""
+def by_kind(kind: Array, values: Array | list[Array]) -> Array:
+    """Return ``values[kind]`` by selects, which are faster than a gather."""
     chosen = values[0]
     for index in range(1, len(values)):
         chosen = jnp.where(kind == index, values[index], chosen)

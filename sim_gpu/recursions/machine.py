@@ -1,25 +1,22 @@
 """How a plan becomes the inputs of a recursion, and its tallies become totals."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from sim_gpu.measures import Totals
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions.ascending import shared_rows
-from sim_gpu.recursions.customers import Cell, Clock, Rules, Tallies
+from sim_gpu.recursions.customers import Advance, Cell, Rules, State
+from sim_gpu.recursions.shifts import Shift
 from sim_gpu.simulator import Job
-
-# From (state, clock, draws, count, cell, rules), this lets `count` customers of a block come in
-# each lane, or fewer if the clock runs out. A timed recursion tallies the time `elapsed`.
-Advance = Callable[..., tuple[Any, Clock, Tallies]]
 
 
 class Phase(NamedTuple):
-    """A stretch of the run that is tallied apart. Arrays have a first axis over the cells."""
+    """A phase of the run is tallied apart. Arrays have a first axis over the cells."""
 
-    cell: Any
+    cell: Cell[np.ndarray] | Shift[np.ndarray]
     span: np.ndarray  # customers; or time in the plan's unit, if the rules are timed
     stage: int  # from which the customers' keys follow; -1 before the first that counts
     kept: bool = True  # its tallies are wanted
@@ -27,7 +24,7 @@ class Phase(NamedTuple):
 
 
 class Machine:
-    """A recursion, set up for one job. Arrays have a first axis over the cells."""
+    """A machine sets up a recursion for one job. Arrays have a first axis over the cells."""
 
     advance: ClassVar[Advance]
     attempts: ClassVar[int] = 1  # with more room each time, while a cell tallies "spilled"
@@ -61,7 +58,7 @@ class Machine:
             balking=self.features.balking,
         )
 
-    def cell(self) -> Cell:
+    def cell(self) -> Cell[np.ndarray]:
         plan, unit, probes = self.plan, self.plan.time_unit, self.job.probes
         rates = plan.arrival_rate + 1e-300
         return Cell(
@@ -78,7 +75,7 @@ class Machine:
             probes=None if probes is None else probes[:, 0].swapaxes(1, 2) / unit[:, None, None],
         )
 
-    def start(self, rules: Rules) -> Any:
+    def start(self, rules: Rules) -> State:
         """Return the state in which each cell begins."""
         raise NotImplementedError
 
@@ -88,12 +85,15 @@ class Machine:
         yield from (Phase(cell, span, stage) for stage, span in enumerate(spans.T, -1))
 
     @staticmethod
-    def work_left(state: Any) -> np.ndarray | None:
-        """Return it by [tile, lane], from a state by [tile, row, lane]."""
-        return None
+    def work_left(state: State) -> np.ndarray:
+        """Return the work left by [tile, lane], from a state by [tile, row, lane].
+
+        Only a steady run asks for it.
+        """
+        raise NotImplementedError
 
     @staticmethod
-    def lags_behind(state: Any) -> np.ndarray | None:
+    def lags_behind(state: State) -> np.ndarray | None:
         """Return by [tile, class, lane] how long ago the first one came whose fate is open."""
         return None
 

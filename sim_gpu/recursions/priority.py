@@ -4,13 +4,20 @@ A class is known by its first unsettled customer alone: later ones are drawn onl
 the head. Each step settles one head, and its draws serve that class, so nothing is gathered.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from kernels.numerics.native import computed_once
-from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.ascending import (
+    FreeTimes,
+    Soonest,
+    Stepped,
+    later,
+    replace_first,
+    scan_customers,
+)
 from sim_gpu.recursions.customers import (
     Cell,
     Clock,
@@ -24,19 +31,37 @@ from sim_gpu.recursions.customers import (
 )
 from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.fates import Exit, exit_tallies, fate
-from sim_gpu.recursions.lanes import NEVER, REAL, by_kind
+from sim_gpu.recursions.lanes import NEVER, REAL, Values, by_kind
 
 ABOVE_ALL = 2e6  # priorities
 
 
-class Heads(NamedTuple):
-    """A list over the classes."""
+class Heads(NamedTuple, Generic[Values]):
+    """Each list has an entry for the customer at the head of each class's line."""
 
-    comes: list[Array]  # the time until it arrives; negative since then
-    patience: list[Array]
+    comes: list[Values]  # the time until it arrives; negative since then
+    patience: list[Values]
 
 
-def _next_class(heads: Heads, cell: Cell, rules: Rules) -> Array:
+class PriorityState(NamedTuple, Generic[Values]):
+    work: Values  # by [server, lane]: the time until each is free
+    heads: Heads[Values]
+
+
+class _Carry(NamedTuple):
+    heads: Heads[Array]
+    totals: Tallies
+
+
+class Settled(NamedTuple):
+    """This is how things stand once one more customer's fate is known."""
+
+    work: list[Array]
+    heads: Heads[Array]
+    tallies: Tallies
+
+
+def _next_class(heads: Heads[Array], cell: Cell[Array], rules: Rules) -> Array:
     """Whoever has run out of patience goes first, which keeps a starved class moving."""
 
     def standing(k: int) -> Array:
@@ -54,8 +79,14 @@ def _next_class(heads: Heads, cell: Cell, rules: Rules) -> Array:
 
 
 def settle(
-    work: list[Array], heads: Heads, draws: Draws, live: Any, gaps: Array, cell: Cell, rules: Rules
-) -> tuple[list[Array], Heads, Tallies]:
+    work: list[Array],
+    heads: Heads[Array],
+    draws: Draws,
+    live: Array | bool,
+    gaps: Array,
+    cell: Cell[Array],
+    rules: Rules,
+) -> Settled:
     first = heads.comes[0]
     for comes in heads.comes[1:]:
         first = jnp.minimum(first, comes)
@@ -84,25 +115,30 @@ def settle(
         [jnp.where(live & (kind == k), new, old) for k, old in enumerate(olds)]
         for new, olds in zip(follower, heads, strict=True)
     )
-    return replace_first(work, work[0] + held), Heads(*moved), tallies
+    return Settled(replace_first(work, work[0] + held), Heads(*moved), tallies)
 
 
 def advance(
-    state: tuple[Array, Heads], clock: Clock, draws: Draws, count: Array, cell: Cell, rules: Rules
-) -> tuple[tuple[Array, Heads], Clock, Tallies]:
+    state: PriorityState[Array],
+    clock: Clock[Array],
+    draws: Draws,
+    count: Array,
+    cell: Cell[Array],
+    rules: Rules,
+) -> tuple[PriorityState[Array], Clock[Array], Tallies]:
     gaps = jnp.minimum(cell.mean_gap / jnp.maximum(cell.share, 1e-12), NEVER)
 
-    def visit(index: Array, work: list[Array], heads: Heads) -> tuple[list[Array], Heads, Tallies]:
+    def visit(index: Array, work: list[Array], heads: Heads[Array]) -> Settled:
         live = index < count if rules.masked else True
         return settle(work, heads, row_of(draws, index), live, gaps, cell, rules)
 
-    def step(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-        work, heads, tallies = visit(index, fronts[0], carry[0])
-        return (work,), (heads, added(carry[1], tallies)), tallies["elapsed"][0].astype(REAL)
+    def step(index: Array, free: Soonest, carry: _Carry) -> Stepped[list[Array], _Carry]:
+        work, heads, tallies = visit(index, free.servers, carry.heads)
+        carry = _Carry(heads, added(carry.totals, tallies))
+        return Stepped(FreeTimes(work), carry, tallies["elapsed"][0].astype(REAL))
 
-    work, heads = state
-    totals = zeros_for(lambda: visit(count[0], [work[0]], heads)[2], rules)
-    (work,), (heads, totals) = walk(
-        step, (work,), (heads, totals), count.max(), len(draws.gap), rules
+    totals = zeros_for(lambda: visit(count[0], [state.work[0]], state.heads).tallies, rules)
+    free, end = scan_customers(
+        step, FreeTimes(state.work), _Carry(state.heads, totals), count.max(), len(draws.gap), rules
     )
-    return (work, heads), clock, totals
+    return PriorityState(free.servers, end.heads), clock, end.totals

@@ -4,10 +4,14 @@ import functools
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 from kernels.numerics.bits import branch
 from kernels.numerics.native import FAST_MIN_MAX
@@ -16,9 +20,9 @@ from sim_gpu.laws.keys import replication_keys
 from sim_gpu.network import Law, Laws
 from sim_gpu.planning.plan import Plan
 from sim_gpu.recursions import lockstep
-from sim_gpu.recursions.customers import Clock
+from sim_gpu.recursions.customers import Clock, Rules, State
 from sim_gpu.recursions.draws import DrawnLaw, table_for
-from sim_gpu.recursions.lanes import NEVER
+from sim_gpu.recursions.lanes import NEVER, Tree
 from sim_gpu.recursions.launches import Launch, launches
 from sim_gpu.recursions.lockstep import BLOCK, RunState, Tiles
 from sim_gpu.recursions.machine import Machine, Phase
@@ -26,26 +30,28 @@ from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
 PROBES = 16  # each is a tally of its own, to which every customer is compared
 
-_tally_rows: dict[Any, dict[str, int]] = {}
+_tally_rows: dict[tuple[Rules, PyTreeDef], dict[str, int]] = {}
 
 
 class _Tallied(NamedTuple):
-    """What one launch gives, by lane."""
+    """One launch gives these for each lane."""
 
     tables: dict[str, np.ndarray]  # by [lane, phase, row]
     levels: np.ndarray  # by [lane, phase, row]: the work left, and then each class's lag
     spilled: np.ndarray
 
 
-def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32, fixed: bool = False) -> Any:
-    """From leaves by [cell, ...] to leaves by [tile, ..., lane].
+def _in_tiles(
+    tree: Tree, launch: Launch, dtype: DTypeLike = np.float32, fixed: bool = False
+) -> Tree:
+    """Turn leaves by [cell, ...] into leaves by [tile, ..., lane].
 
     What is ``fixed`` through a phase needs only one lane, where a tile holds one cell.
     """
     cells = launch.cells if launch.rules.masked else launch.cells[:, :1]
     lanes = (cells if fixed else launch.cells).shape[1]
 
-    def laid_out(values: Any) -> np.ndarray:
+    def laid_out(values: ArrayLike) -> np.ndarray:
         values = np.asarray(values)
         tiles = np.zeros((launch.tiles, *values.shape[1:], lanes), dtype)
         chosen = np.moveaxis(values[cells], 1, -1) if values.ndim else values
@@ -55,8 +61,8 @@ def _in_tiles(tree: Any, launch: Launch, dtype: Any = np.float32, fixed: bool = 
     return jax.tree.map(laid_out, tree)
 
 
-def _by_cell(values: Any, launch: Launch) -> np.ndarray:
-    """From [tile, ..., lane] to [lane of any tile, ...]."""
+def _by_cell(values: ArrayLike, launch: Launch) -> np.ndarray:
+    """Turn values by [tile, ..., lane] into values by [lane of any tile, ...]."""
     values = np.moveaxis(np.asarray(values)[: len(launch.cells)], -1, 1)
     return values.reshape(-1, *values.shape[2:])
 
@@ -72,7 +78,7 @@ def _tables_for(machine: Machine, launch: Launch) -> Laws[DrawnLaw]:
 
 
 class _Driver:
-    """Takes one launch through its phases."""
+    """A driver takes one launch through its phases."""
 
     def __init__(self, machine: Machine, launch: Launch, host: Host) -> None:
         self.launch, self.host, self.rules, job = launch, host, launch.rules, machine.job
@@ -86,17 +92,20 @@ class _Driver:
         self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
         self.sources[: len(launch.sources)] = launch.sources
         self.state = _in_tiles(machine.start(self.rules), launch)
-        self.until = np.zeros(self.keys.shape, np.float32)
+        until = np.zeros(self.keys.shape, np.float32)
         if self.rules.timed:
             cells, keys = launch.cells.ravel(), self.keys[: len(launch.cells)].ravel()
-            self.until.flat[: cells.size] = first_gaps(machine.network.laws.arrivals, cells, keys)
+            until.flat[: cells.size] = first_gaps(machine.network.laws.arrivals, cells, keys)
+        self.until: ArrayLike = until
 
-    def _program(self, tiles: Tiles, run: RunState) -> tuple[Any, RunState]:
+    def _program(
+        self, tiles: Tiles[np.ndarray], run: RunState[ArrayLike]
+    ) -> tuple[Compiled, RunState[ArrayLike]]:
         key = (self.rules, jax.tree.structure((self.tables, tiles)))
         if key not in _tally_rows:
             _tally_rows[key] = lockstep.tally_rows(self.rules, self.tables, tiles, run)
         count, lanes = self.keys.shape
-        totals: Any = {
+        totals: dict[str, ArrayLike] = {
             name: np.zeros((count, rows, lanes)) for name, rows in _tally_rows[key].items()
         }
         run = run._replace(totals=totals)
@@ -114,7 +123,7 @@ class _Driver:
             first,
             first + end,
             self.sources,
-            np.int32(len(self.launch.sources)),
+            np.array(len(self.launch.sources), np.int32),
         )
         until = np.full(span.shape, NEVER, np.float32) if phase.closed else self.until
         program, run = self._program(
@@ -138,7 +147,7 @@ class _Driver:
         return {name: _by_cell(total, self.launch) for name, total in run.totals.items()}
 
 
-def _levels(machine: Machine, state: Any, launch: Launch) -> np.ndarray:
+def _levels(machine: Machine, state: State, launch: Launch) -> np.ndarray:
     if not machine.plan.steady:
         return np.zeros((launch.cells.size, 0))
     state = jax.tree.map(np.asarray, state)
@@ -177,7 +186,7 @@ def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launc
 
 
 class Lockstep(NamedTuple):
-    """The runner of one recursion."""
+    """This runs one recursion, with all the lanes of a tile in step."""
 
     machine: type[Machine]
 

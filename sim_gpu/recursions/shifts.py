@@ -6,7 +6,7 @@ and patience. So when staffing falls, the latest to start are back at the head o
 the rule is that they finish. Tallies have a row for each number of steps since the arrival.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,14 @@ from jax import Array, lax
 
 from kernels.numerics.native import as_one_function
 from sim_gpu.options import AT_THE_EDGE
-from sim_gpu.recursions.ascending import Fronts, later, replace_first, walk
+from sim_gpu.recursions.ascending import (
+    FreeTimes,
+    Soonest,
+    Stepped,
+    later,
+    replace_first,
+    scan_customers,
+)
 from sim_gpu.recursions.customers import (
     Clock,
     Rules,
@@ -24,44 +31,76 @@ from sim_gpu.recursions.customers import (
     row_of,
 )
 from sim_gpu.recursions.draws import Draws
-from sim_gpu.recursions.lanes import NEVER, REAL
+from sim_gpu.recursions.lanes import NEVER, REAL, Values
 
 ON_ARRIVAL = {"arrived", "blocked", "waited", "elapsed"}  # tallies that only newcomers add to
 
 
-class Shift(NamedTuple):
-    mean_gap: Any
-    patience_rate: Any
-    service_time: Any
-    servers: Any
-    capacity: Any
-    target: Any
-    p_balk: Any
-    backlog: Any  # who come at once, until so many are there
+class Shift(NamedTuple, Generic[Values]):
+    """These parameters hold through one step."""
+
+    mean_gap: Values
+    patience_rate: Values
+    service_time: Values
+    servers: Values
+    capacity: Values
+    target: Values
+    p_balk: Values
+    backlog: Values  # who come at once, until so many are there
 
 
-class Record(NamedTuple):
-    lag: Array
+class CustomerState(NamedTuple):
+    lag: Array  # steps since the arrival
     waited: Array
     service: Array  # left, over the mean
     patience: Array
     begun: Array
 
 
-class ShiftDay(NamedTuple):
-    stacks: Any  # when each server is free and, under a capacity, each place in the system
-    carried: Any  # the records of those who stay into the next step, by [slot, field, lane]
-    staying: Any  # how many they are
+class ShiftDay(NamedTuple, Generic[Values]):
+    free: FreeTimes[Values]  # its places are those of the whole system, in service or in line
+    carried: Values  # the states of those who stay into the next step, by [slot, field, lane]
+    staying: Values  # how many they are
+
+
+class _Followed(NamedTuple):
+    """This is what has become of one customer by the end of a step."""
+
+    free: Soonest
+    customer: CustomerState
+    stays: Array
+    tallies: Tallies
+
+
+class _Notes(NamedTuple):
+    """A row is written for each customer in turn, and the rows are put in their slots at once."""
+
+    slots: Array  # past the last slot for one who does not stay
+    states: Array  # by [customer, field, lane]
+    tallies: Tallies  # of those who come again, since each has a lag of its own
+
+
+class _Returns(NamedTuple):
+    """This passes from each customer who comes again to the next."""
+
+    staying: Array
+    notes: _Notes
+
+
+class _Arrivals(NamedTuple):
+    """This passes from each newcomer to the next."""
+
+    clock: Clock[Array]
+    staying: Array
+    totals: Tallies
+    notes: _Notes
 
 
 def _through_step(
-    fronts: Fronts, who: Record, there: Array, left: Array, step: Shift, rules: Rules
-) -> tuple[Fronts, Record, Array, Tallies]:
-    """Follow one who is let in to the end of the step, which is ``left`` away.
-
-    Also return its record then, and whether it is still there.
-    """
-    work, *system = fronts
+    free: Soonest, who: CustomerState, there: Array, left: Array, step: Shift[Array], rules: Rules
+) -> _Followed:
+    """Follow one who is let in to the end of the step, which is ``left`` away."""
+    work, places = free
     offered = jnp.where((who.begun > 0) & rules.finishes, 0, work[0])
     limit = jnp.where(step.patience_rate > 0, who.patience / step.patience_rate, 2 * NEVER)
     service, served = who.service * step.service_time, offered <= limit
@@ -90,7 +129,7 @@ def _through_step(
         "on_duty": jnp.maximum(worked - (work[0] - offered), 0) if rules.finishes else worked,
     }
     exposed = queued + worked if rules.deadline == "sojourn" else queued
-    after = Record(
+    after = CustomerState(
         who.lag + 1,
         who.waited + queued,
         jnp.maximum(who.service - worked / step.service_time, 0),
@@ -98,75 +137,77 @@ def _through_step(
         jnp.where(starts, 1, who.begun),
     )
     busy = jnp.maximum(work[0], jnp.where(served, gone, 0))
-    places = (replace_first(front, jnp.maximum(front[0], gone)) for front in system)
-    return (replace_first(work, busy), *places), after, stays, tallies
+    free = FreeTimes(
+        replace_first(work, busy),
+        None if places is None else replace_first(places, jnp.maximum(places[0], gone)),
+    )
+    return _Followed(free, after, stays, tallies)
 
 
-def _written(rows: Any, index: Array, values: Any) -> Any:
+def _written(notes: _Notes, index: Array, note: _Notes) -> _Notes:
     return jax.tree.map(
         lambda x, new: lax.dynamic_update_index_in_dim(
             x, new.astype(x.dtype), index, 0, allow_negative_indices=False
         ),
-        rows,
-        values,
+        notes,
+        note,
     )
 
 
-def _carry_over(carried: Array, slots: Array, records: Array) -> Array:
-    """Put the records, by [customer, field, lane], in their slots, if those exist."""
-    lanes = jnp.arange(slots.shape[1], dtype=jnp.int32)
-    return carried.at[slots.astype(jnp.int32), :, lanes].set(
-        records.swapaxes(1, 2), mode="drop", wrap_negative_indices=False
+def _carry_over(carried: Array, notes: _Notes) -> Array:
+    """Put the state of each customer in its slot, if that exists."""
+    lanes = jnp.arange(notes.slots.shape[1], dtype=jnp.int32)
+    return carried.at[notes.slots.astype(jnp.int32), :, lanes].set(
+        notes.states.swapaxes(1, 2), mode="drop", wrap_negative_indices=False
     )
 
 
-def open_step(day: ShiftDay, clock: Clock, step: Shift, rules: Rules) -> tuple[ShiftDay, Tallies]:
+def open_step(
+    day: ShiftDay[Array], clock: Clock[Array], step: Shift[Array], rules: Rules
+) -> tuple[ShiftDay[Array], Tallies]:
     """Let those who stayed come again."""
 
-    def replay(day: ShiftDay, left: Array, step: Shift) -> Any:
-        def one(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-            staying, rows = carry
-            who, there = Record(*row_of(day.carried, index)), index < day.staying
-            fronts, after, stays, tallies = _through_step(fronts, who, there, left, step, rules)
+    def replay(
+        day: ShiftDay[Array], left: Array, step: Shift[Array]
+    ) -> tuple[FreeTimes[Array], _Returns, Array]:
+        def one(index: Array, free: Soonest, carry: _Returns) -> Stepped[list[Array], _Returns]:
+            who, there = CustomerState(*row_of(day.carried, index)), index < day.staying
+            free, after, stays, tallies = _through_step(free, who, there, left, step, rules)
             tallies["spilled"] = there & (who.lag >= rules.lags)
-            slot = jnp.where(stays, staying, rules.slots)
-            rows = _written(rows, index, (slot, jnp.stack(after), {x: tallies[x] for x in rows[2]}))
-            return fronts, (staying + stays, rows), jnp.zeros_like(left)
+            slot = jnp.where(stays, carry.staying, rules.slots)
+            note = _Notes(slot, jnp.stack(after), {x: tallies[x] for x in carry.notes.tallies})
+            notes = _written(carry.notes, index, note)
+            return Stepped(free, _Returns(carry.staying + stays, notes), jnp.zeros_like(left))
 
         zero = jnp.zeros_like(day.carried[:, 0])
-        rows = (
-            zero + rules.slots,
-            day.carried,
-            dict.fromkeys(set(rules.tallies) - ON_ARRIVAL, zero),
+        notes = _Notes(
+            zero + rules.slots, day.carried, dict.fromkeys(set(rules.tallies) - ON_ARRIVAL, zero)
         )
-        places = jnp.where(step.capacity < len(day.stacks[-1]), step.capacity, NEVER)
+        places = jnp.where(step.capacity < len(day.free.stacks[-1]), step.capacity, NEVER)
         counts = (step.servers + zero[0], places + zero[0])
-        free = tuple(
+        idle = (
             jnp.where(jnp.arange(len(x), dtype=REAL)[:, None] < n, 0, NEVER).astype(REAL)
-            for x, n in zip(day.stacks, counts, strict=False)
+            for x, n in zip(day.free.stacks, counts, strict=False)
         )
-        start = (jnp.zeros_like(left), rows)
+        free, start = FreeTimes(*idle), _Returns(jnp.zeros_like(left), notes)
         lags = jnp.minimum(day.carried[:, 0], rules.lags - 1).astype(jnp.int32)
-        return *walk(
-            one, free, start, day.staying.max().astype(jnp.int32), rules.slots, rules
-        ), lags
+        count = day.staying.max().astype(jnp.int32)
+        return *scan_customers(one, free, start, count, rules.slots, rules), lags
 
-    stacks, (staying, (slots, records, tallies)), lags = as_one_function(replay, rules.on_cpu)(
-        day,
-        jnp.asarray(clock.left, REAL),
-        step,  # type: ignore[union-attr]
+    free, (staying, notes), lags = as_one_function(replay, rules.on_cpu)(
+        day, jnp.asarray(clock.left, REAL), step
     )
-    values = jnp.stack(list(tallies.values()), -1)
+    values = jnp.stack(list(notes.tallies.values()), -1)
     empty = jnp.zeros((rules.lags, *values.shape[1:]), REAL)
     by_lag = empty.at[lags, jnp.arange(len(staying))].add(values, mode="promise_in_bounds")
-    after = ShiftDay(stacks, _carry_over(records, slots, records), staying)
-    return after, dict(zip(tallies, jnp.moveaxis(by_lag, -1, 0), strict=True))
+    after = ShiftDay(free, _carry_over(notes.states, notes), staying)
+    return after, dict(zip(notes.tallies, jnp.moveaxis(by_lag, -1, 0), strict=True))
 
 
 def _arrive(
-    fronts: Fronts, carry: Any, draws: Draws, step: Shift, rules: Rules
-) -> tuple[Fronts, Any, Record, Array, Tallies]:
-    (until, left), staying = carry
+    index: Array, free: Soonest, carry: _Arrivals, draws: Draws, step: Shift[Array], rules: Rules
+) -> Stepped[list[Array], _Arrivals]:
+    until, left, staying = carry.clock.until, carry.clock.time_left, carry.staying
     until = jnp.where((until < 0) & (left > 0), draws.gap, until)
     away = jnp.where(until >= NEVER, NEVER, until * step.mean_gap)
     due = jnp.where(staying < step.backlog, 0, away)
@@ -175,15 +216,15 @@ def _arrive(
     until = jnp.where(
         fresh, -1, jnp.where(left > 0, jnp.maximum(until - gap / step.mean_gap, 0), until)
     )
-    fronts, left = tuple(later(front, gap) for front in fronts), left - gap
+    free, left = free.map(lambda rows: later(rows, gap)), left - gap
 
-    full = present & (fronts[1][0] > 0) if rules.limited else jnp.zeros_like(present)
+    full = present & (free.places[0] > 0) if free.places is not None else jnp.zeros_like(present)
     blocked, zero = full & (step.capacity < NEVER), jnp.zeros_like(gap)
-    must_wait = present & ~blocked & (fronts[0][0] > 0)
+    must_wait = present & ~blocked & (free.servers[0] > 0)
     balks = must_wait & (False if draws.balk is None else draws.balk < step.p_balk)
-    who = Record(zero, zero, draws.service[0], draws.patience[0], zero)
-    fronts, after, stays, tallies = _through_step(
-        fronts, who, present & ~blocked & ~balks, left, step, rules
+    who = CustomerState(zero, zero, draws.service[0], draws.patience[0], zero)
+    free, after, stays, tallies = _through_step(
+        free, who, present & ~blocked & ~balks, left, step, rules
     )
     out_of_room = (stays & (staying >= rules.slots)) | (blocked & (step.capacity > rules.slots))
     tallies = added(tallies, {"decided": blocked | balks, "abandoned": balks, "early": balks}) | {
@@ -194,10 +235,14 @@ def _arrive(
         "elapsed": gap,
     }
     slot = jnp.where(stays, staying, rules.slots)
-    return fronts, (Clock(until, left), staying + stays), after, slot, tallies
+    staying = staying + stays
+    notes = _written(carry.notes, index, _Notes(slot, jnp.stack(after), {}))
+    return Stepped(
+        free, _Arrivals(Clock(until, left), staying, added(carry.totals, tallies), notes), gap
+    )
 
 
-def _needed(clock: Clock, draws: Draws, step: Shift, rules: Rules) -> Array:
+def _needed(clock: Clock[Array], draws: Draws, step: Shift[Array], rules: Rules) -> Array:
     if not rules.on_cpu:
         return jnp.int32(len(draws.gap))
     count = customers_before_the_end(clock, draws.gap, step.mean_gap)
@@ -205,30 +250,31 @@ def _needed(clock: Clock, draws: Draws, step: Shift, rules: Rules) -> Array:
 
 
 def advance(
-    day: ShiftDay, clock: Clock, draws: Draws, count: Array, step: Shift, rules: Rules
-) -> tuple[ShiftDay, Clock, Tallies]:
-    def block(stacks: Any, start: Any, draws: Draws, step: Shift) -> Any:
-        def one(index: Array, fronts: Fronts, carry: Any) -> tuple[Fronts, Any, Array]:
-            fronts, state, after, slot, tallies = _arrive(
-                fronts, carry[0], row_of(draws, index), step, rules
-            )
-            rows = _written(carry[2], index, (slot, jnp.stack(after)))
-            return fronts, (state, added(carry[1], tallies), rows), tallies["elapsed"]
+    day: ShiftDay[Array],
+    clock: Clock[Array],
+    draws: Draws,
+    count: Array,
+    step: Shift[Array],
+    rules: Rules,
+) -> tuple[ShiftDay[Array], Clock[Array], Tallies]:
+    def block(
+        free: FreeTimes[Array],
+        clock: Clock[Array],
+        staying: Array,
+        draws: Draws,
+        step: Shift[Array],
+    ) -> tuple[FreeTimes[Array], _Arrivals]:
+        def one(index: Array, free: Soonest, carry: _Arrivals) -> Stepped[list[Array], _Arrivals]:
+            return _arrive(index, free, carry, row_of(draws, index), step, rules)
 
         zero = jnp.zeros_like(draws.gap)
-        rows = (zero + rules.slots, jnp.stack([zero] * len(Record._fields), 1))
-        totals = dict.fromkeys(rules.tallies, zero[0])
-        return walk(
-            one,
-            stacks,
-            (start, totals, rows),
-            _needed(start[0], draws, step, rules),
-            len(zero),
-            rules,
-        )
+        notes = _Notes(zero + rules.slots, jnp.stack([zero] * len(CustomerState._fields), 1), {})
+        start = _Arrivals(clock, staying, dict.fromkeys(rules.tallies, zero[0]), notes)
+        needed = _needed(clock, draws, step, rules)
+        return scan_customers(one, free, start, needed, len(zero), rules)
 
-    stacks, ((clock, staying), totals, rows) = as_one_function(block, rules.on_cpu)(
-        day.stacks, (clock, day.staying), draws, step
-    )
-    tallies = {name: jnp.pad(x[None], ((0, rules.lags - 1), (0, 0))) for name, x in totals.items()}
-    return ShiftDay(stacks, _carry_over(day.carried, *rows), staying), clock, tallies
+    free, end = as_one_function(block, rules.on_cpu)(day.free, clock, day.staying, draws, step)
+    tallies = {
+        name: jnp.pad(x[None], ((0, rules.lags - 1), (0, 0))) for name, x in end.totals.items()
+    }
+    return ShiftDay(free, _carry_over(day.carried, end.notes), end.staying), end.clock, tallies

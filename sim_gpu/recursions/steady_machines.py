@@ -5,10 +5,10 @@ from typing import ClassVar
 import numpy as np
 
 from sim_gpu.recursions import displacement, fcfs, priority
-from sim_gpu.recursions.ascending import all_free, in_service, shared_rows
-from sim_gpu.recursions.customers import Rules
+from sim_gpu.recursions.ascending import FreeTimes, all_free, in_service, shared_rows
+from sim_gpu.recursions.customers import Advance, Rules, State
 from sim_gpu.recursions.lanes import NEVER
-from sim_gpu.recursions.machine import Advance, Machine
+from sim_gpu.recursions.machine import Machine
 
 PLACES = np.array([256, 1024, 4096, 16384])  # to wait in, at each attempt
 
@@ -26,13 +26,14 @@ class FirstCome(Machine):
     def work(self, rules: Rules) -> np.ndarray:
         return all_free(self.plan.servers, rules.servers) + self.plan.under_way(rules.servers)
 
-    def start(self, rules: Rules) -> tuple:
+    def start(self, rules: Rules) -> State:
         places = self.plan.capacity - self.plan.servers
-        return (self.work(rules), *([all_free(places, rules.slots)] if rules.slots else []))
+        return FreeTimes(self.work(rules), all_free(places, rules.slots) if rules.slots else None)
 
     @staticmethod
-    def work_left(state: tuple) -> np.ndarray:
-        return in_service(state[0]).sum(1)
+    def work_left(state: State) -> np.ndarray:
+        assert isinstance(state, FreeTimes)
+        return in_service(state.servers).sum(1)
 
     def seconds(self, rules: Rules) -> float:
         rows = sum(min(n, 100 + 25 * np.log2(max(n, 1))) for n in (rules.servers, rules.slots))
@@ -42,14 +43,21 @@ class FirstCome(Machine):
 class Priorities(FirstCome):
     advance = staticmethod(priority.advance)
 
-    def start(self, rules: Rules) -> tuple:
+    def start(self, rules: Rules) -> State:
         cell = self.cell()
         gaps = np.minimum(cell.mean_gap[:, None] / cell.share, NEVER)
-        return self.work(rules), priority.Heads(list(gaps.T), list(cell.patience_time.T))
+        heads = priority.Heads(list(gaps.T), list(cell.patience_time.T))
+        return priority.PriorityState(self.work(rules), heads)
 
     @staticmethod
-    def lags_behind(state: tuple) -> np.ndarray:
-        return np.maximum(-np.stack(state[1].comes, 1), 0)
+    def work_left(state: State) -> np.ndarray:
+        assert isinstance(state, priority.PriorityState)
+        return in_service(state.work).sum(1)
+
+    @staticmethod
+    def lags_behind(state: State) -> np.ndarray:
+        assert isinstance(state, priority.PriorityState)
+        return np.maximum(-np.stack(state.heads.comes, 1), 0)
 
     def seconds(self, rules: Rules) -> float:
         return super().seconds(rules) + rules.classes * 1e-9
@@ -58,12 +66,13 @@ class Priorities(FirstCome):
 class Displacing(Machine):
     advance = staticmethod(displacement.advance)
 
-    def start(self, rules: Rules) -> displacement.Servers:
+    def start(self, rules: Rules) -> State:
         idle = np.zeros((self.plan.cells, rules.servers))
         return displacement.Servers(idle, idle)
 
     @staticmethod
-    def work_left(state: displacement.Servers) -> np.ndarray:
+    def work_left(state: State) -> np.ndarray:
+        assert isinstance(state, displacement.Servers)
         return np.asarray(state.work.sum(1))
 
     def seconds(self, rules: Rules) -> float:

@@ -53,7 +53,7 @@ def _processor() -> str:
     return platform.node()
 
 
-def _digest(program: object, options: dict[str, Any] | None, device: Any) -> str:
+def _digest(program: object, options: dict[str, int | bool] | None, device: jax.Device) -> str:
     decisive = (
         program,
         sorted((options or {}).items()),
@@ -97,13 +97,13 @@ def _read(file: Path) -> bytes:
 
 
 class _Traced(NamedTuple):
-    """All that is needed of a traced program to load its code."""
+    """This is all that is needed of a traced program to load its code."""
 
     name: str
     in_tree: PyTreeDef
     out_tree: PyTreeDef
 
-    def load(self, folder: Path, device: Any) -> Compiled:
+    def load(self, folder: Path, device: jax.Device) -> Compiled:
         return serialize_executable.deserialize_and_load(
             _read(folder / self.name), self.in_tree, self.out_tree, device.client, [device]
         )
@@ -111,8 +111,8 @@ class _Traced(NamedTuple):
 
 def compile_or_load(
     lower: Callable[[], Lowered],
-    options: dict[str, Any] | None,
-    device: Any,
+    options: dict[str, Any] | None,  # JAX's own type leaves out the integers that XLA takes
+    device: jax.Device,
     folder: Path | None,
     fingerprint: str | None = None,
 ) -> Compiled:

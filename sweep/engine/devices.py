@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.stages import Lowered
+from jax.stages import Compiled, Lowered
 
 from kernels.numerics.native import CPU_OPTIONS, tuned_for
 from sweep.engine.compile_cache import cache_folder, compile_or_load
@@ -23,9 +22,9 @@ from sweep.garbage import collecting_no_garbage
 KEPT_IN_MEMORY = 128
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
-_executables: OrderedDict[Hashable, Any] = OrderedDict()
+_executables: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
-_bookkeeping = threading.Lock()
+_globals_lock = threading.Lock()
 _x64_before: list[bool] = []  # an entry for each thread that has turned it on
 
 
@@ -36,7 +35,7 @@ class Stopped(Exception):
 @contextmanager
 def _taking_memory_as_needed() -> Iterator[None]:
     """JAX would take three quarters of a GPU as it starts, and leave the event engine short."""
-    with _bookkeeping:
+    with _globals_lock:
         if ours := PREALLOCATE not in os.environ:
             os.environ[PREALLOCATE] = "false"
         try:
@@ -46,7 +45,7 @@ def _taking_memory_as_needed() -> Iterator[None]:
                 del os.environ[PREALLOCATE]
 
 
-def devices_of(choice: str) -> list[Any]:
+def devices_of(choice: str) -> list[jax.Device]:
     try:
         with _taking_memory_as_needed():
             return list(jax.local_devices(backend=None if choice == "auto" else choice))
@@ -74,7 +73,7 @@ def describe_devices(choice: str) -> str:
 @contextmanager
 def x64_in_every_thread() -> Iterator[None]:
     """XLA calls Python from threads of its own, which only the setting of the process reaches."""
-    with _bookkeeping:
+    with _globals_lock:
         with ThreadPoolExecutor(1) as fresh:  # this thread sees its own setting
             before = fresh.submit(lambda: jax.config.values["jax_enable_x64"]).result()
         _x64_before.append(_x64_before[0] if _x64_before else before)
@@ -82,15 +81,15 @@ def x64_in_every_thread() -> Iterator[None]:
     try:
         yield
     finally:
-        with _bookkeeping:
+        with _globals_lock:
             jax.config.update("jax_enable_x64", _x64_before.pop() or bool(_x64_before))
 
 
 @dataclass(frozen=True)
 class Runtime:
-    """Where one chunk runs. Use it inside ``jax.enable_x64``."""
+    """A runtime says where one chunk runs. Use it inside ``jax.enable_x64``."""
 
-    device: Any
+    device: jax.Device
     cache: bool = True
     threads: int = 1  # that this chunk may use
     stop: threading.Event = field(default_factory=threading.Event)
@@ -111,11 +110,11 @@ class Runtime:
     def compiled(
         self,
         key: Hashable,
-        build: Callable[[], Callable[..., Any]],
-        arguments: Any,
-        cpu_options: dict[str, Any] | None = None,
-    ) -> Any:
-        """``build()`` compiled for arguments of this form, once for each ``key`` and device."""
+        build: Callable[[], Callable[..., object]],
+        arguments: tuple[object, ...],
+        cpu_options: dict[str, int | bool] | None = None,
+    ) -> Compiled:
+        """Compile ``build()`` for arguments of this form, once for each ``key`` and device."""
         leaves, structure = jax.tree.flatten(arguments)
         forms = tuple(
             (np.shape(leaf), np.asarray(leaf).dtype if np.isscalar(leaf) else leaf.dtype)
@@ -129,7 +128,7 @@ class Runtime:
             with tuned_for(cpu=self.on_cpu), collecting_no_garbage():
                 return jax.jit(build()).lower(*jax.device_put(arguments, self.device))
 
-        with _bookkeeping:
+        with _globals_lock:
             turn = _compiling[key]
         with turn:  # the other threads would compile the same
             if (found := _executables.get(key)) is None:
@@ -141,7 +140,7 @@ class Runtime:
                     folder,
                     None if folder is None else fingerprint(key[:-1]),
                 )
-                with _bookkeeping:
+                with _globals_lock:
                     _executables[key] = found
                     _compiling.pop(key, None)
                     if len(_executables) > KEPT_IN_MEMORY:

@@ -233,7 +233,7 @@ def test_priorities(deadline):
     )
     totals = dict.fromkeys(FATES, 0)
     for _ in queue.visits:
-        k = int(settle(*state, lane(Draws(1, (1, 1), (1, 1))))[2]["decided"].argmax())
+        k = int(settle(*state, lane(Draws(1, (1, 1), (1, 1)))).tallies["decided"].argmax())
         (came, head), (comes, follower) = own[k].pop(0), own[k][0]
         draws = Draws(comes - came, (head.service,) * 2, (follower.patience,) * 2)
         *state, tallies = settle(*state, lane(draws))
