@@ -218,7 +218,7 @@ class Day(Plan):
 
     @functools.cached_property
     def peak(self) -> np.ndarray:
-        """The most present at the end of a step, if customers were a fluid of one class."""
+        """Return the most present at the end of a step, if customers were a fluid of one class."""
         network, step = self.network, self.schedule.step
         present = peak = np.full(self.cells, float(self.schedule.backlog))
         columns = (

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse, special
 
-from sim_gpu.network import Network
+from sim_gpu.network import Network, Routes
 
 BALANCING_ROUNDS = 200
 SURE = 1 - 1e-9  # chances that add up to more than this leave nobody over
 
 
-def chances_of(network: Network) -> tuple[np.ndarray, np.ndarray]:
+def chances_of(network: Network) -> Routes:
     """Return the routes after service and after abandoning, by [cell, step, class, next class]."""
     none = np.zeros((network.cells, network.steps, network.classes, network.classes))
-    return network.routes or (none, none)
+    return network.routes or Routes(none, none)
 
 
 def rates_through(outside: np.ndarray, onward: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class Line(Plan):
 
     @property
     def visits(self) -> np.ndarray:
-        """How many classes a customer passes through, on average."""
+        """Return how many classes a customer passes through, on average."""
         return np.ones(self.cells)
 
     @functools.cached_property
@@ -77,12 +77,12 @@ class Line(Plan):
 
     @functools.cached_property
     def queueing(self) -> np.ndarray:
-        """The classes whose queue nothing but service shortens."""
+        """Return the classes whose queue nothing but service shortens."""
         return self.patient & np.isinf(self.capacity)[:, None]
 
     @functools.cached_property
     def staying(self) -> np.ndarray:
-        """The share of each class's load that must be served, however long the queue is."""
+        """Return the share of each class's load that must be served, however long the queue is."""
         return np.where(self.p_retry == 1, self.least_held, self.queueing * self.joining)
 
     def unstable(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Line(Plan):
 
     @functools.cached_property
     def overtaken(self) -> np.ndarray:
-        """The classes in which one who waits can be passed by one who comes later."""
+        """Return the classes in which one who waits can be passed by one who comes later."""
         priority = self.network.priority
         return (priority < priority.max(1, keepdims=True)) | (self.network.discipline != "fcfs")
 
@@ -155,13 +155,13 @@ class Line(Plan):
 
     @functools.cached_property
     def pace(self) -> np.ndarray:
-        """The mean time between services while every server is busy."""
+        """Return the mean time between services while every server is busy."""
         mean = np.where(self.rate > 0, self.loads.sum(1) / self.rate, self.service_time.max(1))
         return mean / np.maximum(self.servers, 1)
 
     @functools.cached_property
     def pressure(self) -> np.ndarray:
-        """Roughly the load on a server of those who would wait, with their retries."""
+        """Return roughly the load on a server of those who would wait, with their retries."""
         loads = self.loads / np.maximum(self.servers, 1)[:, None]
         overload = np.maximum(1 - 1 / loads.sum(1, keepdims=True), 0)
         attempts = 1 / np.maximum(1 - self.p_retry * np.minimum(overload + 0.1, 1), 1e-3)
@@ -169,7 +169,7 @@ class Line(Plan):
 
     @functools.cached_property
     def noise(self) -> np.ndarray:
-        """The variance that the offered wait gains in a unit of time."""
+        """Return the variance that the offered wait gains in a unit of time."""
         # With many servers, the spread of services takes long to show: count at least a Poisson's.
         spread = self.variability() + tails.variability(self.laws.arrivals)
         return self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))

@@ -6,6 +6,7 @@ Its scales are those of its slowest pool, taken as a waiting line with the flows
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,11 @@ from sim_gpu.planning.line import WAITS, Line
 from sim_gpu.planning.plan import Settings
 
 FLOW_ROUNDS = 12
+
+
+class _Traffic(NamedTuple):
+    rates: np.ndarray  # by [cell, class]
+    shares: np.ndarray  # by [cell, class, pool]
 
 
 class Networked(Line):
@@ -41,8 +47,8 @@ class Networked(Line):
         return flows.has_bad_routes(self.network) | no_room & (self.network.pools == 1)
 
     @functools.cached_property
-    def _flows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly the rate of each class, and the share of it that goes to each pool."""
+    def _flows(self) -> _Traffic:
+        """Estimate the rate of each class, and the share of it that goes to each pool."""
         lost, servers = np.zeros(self.loads.shape), np.minimum(self.pool_servers, 1e9)
         for _ in range(FLOW_ROUNDS if self.network.routes else 1):
             onward = (1 - lost[..., None]) * self.after_service + lost[
@@ -57,11 +63,11 @@ class Networked(Line):
             lost = (
                 lost + (1 - (shares * (1 - np.nan_to_num(at_pools))).sum(2)) * ~self.patient
             ) / 2
-        return rates, shares
+        return _Traffic(rates, shares)
 
     @property
     def visits(self) -> np.ndarray:
-        return np.where(self.rate > 0, self._flows[0].sum(1) / self.rate, 1).clip(1, 1e6)
+        return np.where(self.rate > 0, self._flows.rates.sum(1) / self.rate, 1).clip(1, 1e6)
 
     @functools.cached_property
     def _lines(self) -> list[Line]:

@@ -133,13 +133,13 @@ class Plan:
 
     @functools.cached_property
     def clockwork(self) -> bool:
-        """Whether arrivals and services are as regular as a clock."""
+        """Return whether arrivals and services are as regular as a clock."""
         laws = (self.laws.arrivals, *self.laws.service)
         return self.network.classes == 1 and all(isinstance(x, Deterministic) for x in laws)
 
     @property
     def on_a_lattice(self) -> bool:
-        """Whether the gaps have atoms, so that the waits may have many."""
+        """Return whether the gaps have atoms, so that the waits may have many."""
         return isinstance(self.laws.arrivals, Deterministic | Empirical)
 
     def variability(self) -> np.ndarray:

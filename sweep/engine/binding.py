@@ -1,10 +1,13 @@
 """From the flat parameters of a study to the arguments of a kernel."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from kernels.cells import Metrics, flag, without_derivative_in
 from kernels.distributions import Distribution
@@ -18,12 +21,19 @@ from sweep.study.request import Request
 
 CellFunction = Callable[[dict[str, Array]], Metrics]
 
+Numbers = TypeVar("Numbers", np.ndarray, Array)  # as ``xp`` is NumPy or JAX
+
 UNDERFLOW = 1e-250  # kernels stop short of smaller values, which then have no right digit
 LEAST = 1e-300
 
 
+class Checked(NamedTuple, Generic[Numbers]):
+    values: dict[str, Numbers]  # with any outside their domain made harmless
+    valid: Numbers  # the cells that had none such
+
+
 def distributions_of(
-    choices: Mapping[str, Any], values: Mapping[str, Any]
+    choices: Mapping[str, object], values: Mapping[str, ArrayLike]
 ) -> dict[str, Distribution]:
     return {
         name: distribution_of(family, *(values[f"{name}_{x}"] for x in swept_fields(family)))
@@ -32,7 +42,7 @@ def distributions_of(
     }
 
 
-def by_class(request: Request, results: Mapping[str, Any]) -> dict[str, Any]:
+def by_class(request: Request, results: Mapping[str, Numbers]) -> dict[str, Numbers]:
     """Add each class's or pool's part of a metric, as ``NAME_METRIC``. The cells come last."""
     owners = {"customer_class": request.classes, "pool": request.model.pools}
     parts = {
@@ -49,9 +59,9 @@ def domains_of(case: Case, request: Request) -> dict[str, Domain]:
 
 
 def within_domains(
-    values: Mapping[str, Any], domains: Mapping[str, Domain], xp: Any
-) -> tuple[dict[str, Any], Any]:
-    """The values, with any outside their domain made harmless, and the cells that had none such."""
+    values: Mapping[str, Numbers], domains: Mapping[str, Domain], xp: ModuleType
+) -> Checked[Numbers]:
+    """Check each value against its domain, and replace those that lie outside."""
     safe, valid = dict(values), xp.ones((), bool)
     for name in sorted(domains.keys() & values.keys()):
         holds = domains[name].holds(values[name])
@@ -59,13 +69,17 @@ def within_domains(
             holds, values[name], min(max(domains[name].low, 1), domains[name].high)
         )
         valid = valid & (holds.all(0) if holds.ndim == 2 else holds)
-    return safe, valid
+    return Checked(safe, valid)
 
 
 def linked(
-    case: Case, request: Request, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
-) -> tuple[dict[str, Any], Any]:
-    """With the parameters that expressions give, and where those are valid."""
+    case: Case,
+    request: Request,
+    values: Mapping[str, Numbers],
+    xp: ModuleType,
+    refusal: Refusal | None = None,
+) -> Checked[Numbers]:
+    """Add the parameters that expressions give, and check them against their domains."""
     domains = domains_of(case, request)
     computed = {name: domains[name] for name, _ in request.links.parameters if name in domains}
     return within_domains(request.links.with_parameters(values, xp, refusal), computed, xp)
@@ -103,7 +117,7 @@ def _derived(
 
 
 def bind(case: Case, request: Request, size: int | None) -> CellFunction:
-    """The values that a request asks of a case, as a function of its numbers.
+    """Return the values that a request asks of a case, as a function of its numbers.
 
     At least one of those has lanes.
     """
@@ -120,7 +134,7 @@ def bind(case: Case, request: Request, size: int | None) -> CellFunction:
             for name, x in values.items()
             if name not in fields
         }
-        arguments: dict[str, Any] = (
+        arguments: dict[str, object] = (
             spread | choices | distributions_of(choices, values) | {"metrics": metrics}
         )
         if size is not None:

@@ -1,7 +1,8 @@
 """Optima, roots and derivatives, wrapped around any kernel."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from kernels.cells import Metrics, flag
 from kernels.numerics import roots
 from sweep.catalogue.declaration import FirstGuess, load
-from sweep.engine.binding import UNDERFLOW, CellFunction, bind, by_class
+from sweep.engine.binding import UNDERFLOW, CellFunction, Numbers, bind, by_class
 from sweep.study.cases import Case
 from sweep.study.goals import Goal
 from sweep.study.request import Request
@@ -22,7 +23,7 @@ SMOOTH, BOUND, ROUGH = 0.0, 1.0, 2.0
 
 
 def first_guess(request: Request) -> FirstGuess | None:
-    """For an objective that is known to have one peak."""
+    """Return the model's guess, which is for an objective that is known to have one peak."""
     goal = request.goal
     if goal is None or goal.joint or not goal.weights:
         return None
@@ -35,7 +36,7 @@ def first_guess(request: Request) -> FirstGuess | None:
 def _answer(
     request: Request, goal: Goal, aim: roots.Function, values: dict[str, Array]
 ) -> tuple[Array, dict[str, Array]]:
-    """The answer with its derivatives, and its faults. ``aim`` is the score or the margin."""
+    """Return the answer, with its derivatives, and its faults. ``aim`` is a score or a margin."""
     search = goal.search
     if FOUND in values:
         found, kind = values[search.name], values[FOUND]
@@ -83,25 +84,35 @@ def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> Cell
     return cell_function
 
 
-def elasticity(slope: Any, parameter: Any, value: Any, xp: Any) -> Any:
+def elasticity(
+    slope: Numbers, parameter: Numbers | float, value: Numbers, xp: ModuleType
+) -> Numbers:
     flat = (slope == 0) | (parameter == 0) & (value != 0)
     lost = (xp.abs(value) < UNDERFLOW) & ((value != 0) | ~flat)
     return xp.where(lost, xp.nan, xp.where(flat, 0, slope * parameter / value))
 
 
-Differentiable = Callable[[dict[str, Array]], tuple[Any, Array]]  # some values, and their status
+Output = TypeVar("Output")
+Differentiable = Callable[[dict[str, Array]], tuple[Output, Array]]  # some values, and their status
 
 
-def _along(function: Differentiable, names: tuple[str, ...], direction: Array) -> Differentiable:
+class _Sloped(NamedTuple, Generic[Output]):
+    value: Output
+    slope: Output
+
+
+def _along(
+    function: Differentiable[Output], names: tuple[str, ...], direction: Array
+) -> Differentiable[_Sloped[Output]]:
     """Pair the output with its derivative in a direction, which has an entry for each name."""
 
-    def with_derivative(values: dict[str, Array]) -> tuple[Any, Array]:
+    def with_derivative(values: dict[str, Array]) -> tuple[_Sloped[Output], Array]:
         moving = {name: values[name] for name in names}
         tangents = {name: jnp.full_like(moving[name], direction[i]) for i, name in enumerate(names)}
         value, slope, status = jax.jvp(
             lambda moved: function(values | moved), (moving,), (tangents,), has_aux=True
         )
-        return (value, slope), status
+        return _Sloped(value, slope), status
 
     return with_derivative
 
@@ -114,17 +125,18 @@ class _Derivatives(NamedTuple):
 
 
 def _derivatives(
-    function: Differentiable, request: Request, values: dict[str, Array]
+    function: Differentiable[Metrics], request: Request, values: dict[str, Array]
 ) -> _Derivatives:
     """All slopes come from one pass. Each curvature takes its own, which is faster to compile."""
     names, directions = request.gradients, jnp.eye(len(request.gradients))
     if not request.hessians:
         (results, slopes), status = jax.vmap(
-            lambda direction: _along(function, names, direction)(values), out_axes=((None, 0), None)
+            lambda direction: _along(function, names, direction)(values),
+            out_axes=(_Sloped(None, 0), None),
         )(directions)
         return _Derivatives(results, slopes, {}, status)
 
-    def of_pair(pair: Array) -> tuple[Any, Array]:
+    def of_pair(pair: Array) -> tuple[_Sloped[_Sloped[Metrics]], Array]:
         return _along(_along(function, names, pair[0]), names, pair[1])(values)
 
     pairs = np.array([[names.index(x) for x in pair] for pair in request.pairs])
@@ -139,7 +151,7 @@ def _derivatives(
 
 
 def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunction:
-    """Everything that a request asks of one formula, with a goal that is continuous or absent."""
+    """Compute all that a request asks of one formula. Its goal must be continuous or absent."""
     goal, names = request.goal, request.gradients
     plain = bind(case, request, size) if goal is None else _at_goal(case, request, goal, size)
     if not names:

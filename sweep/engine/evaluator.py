@@ -36,7 +36,7 @@ class Evaluator:
 
     @property
     def choices(self) -> dict[str, Any]:
-        """Those of one case. The classes and the schedule are the same in all."""
+        """Return the choices of one case. The classes and the schedule are the same in all."""
         return dict(next(iter(self.cases.values())).choices)
 
     def most(self, name: str) -> float:

@@ -1,8 +1,7 @@
 """Run a formula over any number of cells, a cache-sized tile at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +39,12 @@ def _no_nan_is_ok(results: Metrics) -> Metrics:
     return results | {"status": flag(status, invalid=undefined)}
 
 
-def over_tiles(
-    function: CellFunction, lanes: int, native: bool
-) -> Callable[[Any, Any, Array], Metrics]:
-    """A function of a batch of cells, of what is fixed, and of the number of tiles in use."""
+# It takes a batch of cells, what is the same in all, and the number of tiles in use.
+BatchFunction = Callable[[dict[str, Array], dict[str, Array], Array], Metrics]
+
+
+def over_tiles(function: CellFunction, lanes: int, native: bool) -> BatchFunction:
+    """Apply a function to a batch of cells, a tile of so many lanes at a time."""
 
     def tile(varying: dict[str, Array], fixed: dict[str, Array]) -> Metrics:
         return _no_nan_is_ok(function(cells_last(varying | fixed)))
@@ -80,8 +81,10 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([values, values[-1:].repeat(missing, 0)]) if missing else values
 
 
-def _batches(case: Case, request: Request, cells: Cells, length: int) -> list[Any]:
-    """The cells of each call."""
+def _batches(
+    case: Case, request: Request, cells: Cells, length: int
+) -> Sequence[slice | np.ndarray]:
+    """Return the cells of each call."""
     starts = range(0, count_of(cells), length)
     key = case.formula.order(request.links.with_parameters(cells_last(cells), np))
     if key is None:
@@ -115,10 +118,10 @@ def _run(case: Case, request: Request, cells: Cells, size: int | None, runtime: 
     varying = {name: values for name, values in cells.items() if varies(values)}
     fixed = {name: values for name, values in cells.items() if not varies(values)}
 
-    def build() -> Any:
+    def build() -> BatchFunction:
         return over_tiles(cell_function_of(case, request, size), lanes, formula.native)
 
-    def arguments(batch: Any) -> tuple[Cells, Cells, np.int32]:
+    def arguments(batch: slice | np.ndarray) -> tuple[Cells, Cells, np.int32]:
         part = take(varying, batch)
         padded = {name: _padded(values, length) for name, values in part.items()}
         return padded, fixed, np.int32(-(-count_of(part) // lanes))

@@ -10,16 +10,20 @@ import time
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
+import jax
 
 from sweep.engine.devices import Stopped, describe_devices, devices_of
 from sweep.engine.scheduling.job import Assignment, Collector, Finished, in_tasks
 from sweep.errors import StudyError
 from sweep.release import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 WORKER_WAIT_SECONDS = 30  # for a scheduler that has no worker, and is not known to be starting one
 REPORT_SECONDS = 1.0
@@ -33,7 +37,7 @@ def _stop(run: str) -> None:
     _stops[run].set()
 
 
-def _own_devices(choice: str, peers: Sequence[str], address: str) -> list[Any]:
+def _own_devices(choice: str, peers: Sequence[str], address: str) -> list[jax.Device]:
     """The workers of one machine share out its devices."""
     host, devices = address.rpartition(":")[0], devices_of(choice)
     neighbours = sorted({address, *(each for each in peers if each.rpartition(":")[0] == host)})
@@ -60,11 +64,11 @@ def _run_on_worker(
     return []
 
 
-def _checking_release(function: Callable[..., Any] | None = None) -> Callable[..., Any]:
+def _checking_release(function: Callable[..., object] | None = None) -> Callable[..., object]:
     """A local function travels by value, so it runs where the package is old or missing."""
     ours = __version__
 
-    def checked(*arguments: Any) -> Any:
+    def checked(*arguments: object) -> object:
         try:
             theirs = __import__("sweep").__version__
         except (ImportError, AttributeError):
@@ -79,7 +83,7 @@ def _checking_release(function: Callable[..., Any] | None = None) -> Callable[..
 
 
 class Cluster:
-    def __init__(self, client: Any, device: str) -> None:
+    def __init__(self, client: "Client", device: str) -> None:
         self.client = client
         self._require_our_python()
         self._require_release({"The scheduler": client.run_on_scheduler(_checking_release())})
@@ -93,6 +97,7 @@ class Cluster:
     def _require_our_python(self) -> None:
         """Dask sends a function as bytecode, which crashes a process of another Python."""
         versions = self.client.get_versions()
+        assert not isinstance(versions, Coroutine)  # only an asynchronous client returns one
         others = {"The scheduler": versions["scheduler"]}
         others |= {f"The worker {at}": each for at, each in versions["workers"].items()}
         ours = platform.python_version_tuple()[:2]
@@ -152,8 +157,8 @@ class Cluster:
         sent = client.submit(
             _checking_release(cloudpickle.loads), cloudpickle.dumps(job), pure=False
         )
-        in_flight: set[Any] = set()
-        finishing: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        in_flight: set[Future] = set()
+        finishing: queue.SimpleQueue[Future] = queue.SimpleQueue()
         task = _checking_release(_run_on_worker)
 
         def top_up() -> None:
@@ -200,7 +205,7 @@ class Cluster:
 def _main_module_hidden() -> Iterator[None]:
     """Keep a new worker from running the user's script again, which it does not need."""
     main = vars(sys.modules["__main__"])
-    hidden: dict[str, Any] = {
+    hidden: dict[str, object] = {
         name: main.pop(name) for name in ("__file__", "__spec__") if name in main
     }
     main["__spec__"] = None
@@ -223,7 +228,7 @@ def _environment_restored(added: Iterable[str]) -> Iterator[None]:
 
 
 def worker_environment(number: int) -> dict[str, str]:
-    """One visible GPU; and, as workers may outnumber them, no claim to most of its memory."""
+    """Show a worker one GPU. Workers may share it, so none claims most of its memory."""
     found = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     }
@@ -233,7 +238,7 @@ def worker_environment(number: int) -> dict[str, str]:
 
 
 @contextmanager
-def local_workers(count: int) -> Iterator[Any]:
+def local_workers(count: int) -> Iterator["Client"]:
     import dask
     from distributed import Client, Nanny, Scheduler, SpecCluster
 
@@ -256,7 +261,7 @@ def local_workers(count: int) -> Iterator[Any]:
 
 
 @contextmanager
-def joined(address: str) -> Iterator[Any]:
+def joined(address: str) -> Iterator["Client"]:
     from distributed import Client
 
     try:

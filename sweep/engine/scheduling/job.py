@@ -5,8 +5,9 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from sweep.engine.devices import Runtime
@@ -37,7 +38,7 @@ class Collector(Protocol):
 
 @dataclass
 class Assignment:
-    """All that a worker needs. It is sent once."""
+    """An assignment holds all that a worker needs. It is sent once."""
 
     study: Study
     plan: Chunking
@@ -54,7 +55,7 @@ class Assignment:
     def run(
         self,
         index: int,
-        devices: Sequence[Any],
+        devices: Sequence[jax.Device],
         threads: int,
         stop: threading.Event,
         report: Callable[[int, float], None],

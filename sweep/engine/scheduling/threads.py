@@ -5,13 +5,16 @@ import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sweep.engine.devices import describe_devices, devices_of
 from sweep.engine.scheduling.job import Assignment, Collector, in_tasks
 from sweep.study.chunking import cores
+
+if TYPE_CHECKING:
+    from dask.typing import Graph
 
 SPARE_THREADS = 2  # compute while others wait for the disk or for Python's lock
 
@@ -40,7 +43,7 @@ class Threads:
             for index in part:
                 collector.finished(job.run(index, self.devices, spare, stop, collector.working))
 
-        graph: dict[Any, Any] = {
+        graph: Graph = {
             ("chunks", i): (functools.partial(task, part),)
             for i, part in enumerate(in_tasks(chunks))
         }

@@ -20,19 +20,19 @@ BIAS_OF_A_BEND = 0.6  # the most that a jump or a kink moves the slope, over the
 
 def _sound(setup: Setup, cells: Cells) -> np.ndarray:
     plan, parameters, valid = setup.simulation(cells)
-    inside = within_domains(cells_last(parameters), domains_of(*setup[:2]), np)[1]
+    inside = within_domains(cells_last(parameters), domains_of(setup.case, setup.request), np).valid
     return valid & inside & ~plan.invalid() & ~plan.unstable()
 
 
 def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
-    """A step that moves no parameter by more than the simulator allows; 0 where none is safe."""
+    """Return a step that moves no parameter more than the simulator allows, or 0 if none does."""
     setup = setup.near(cells)
     count, here = count_of(cells), setup.simulation(cells)
     level = np.abs(here.level(name))
     nudge = 1e-6 * np.where(level > 0, level, 1)
     there = setup.simulation(cells | {name: cells[name] + nudge})
     step = np.full(count, np.inf)
-    for parameter in domains_of(*setup[:2]).keys() & here.parameters.keys():
+    for parameter in domains_of(setup.case, setup.request).keys() & here.parameters.keys():
         # Over time, a change may raise some steps and lower others.
         change = np.abs(there.parameters[parameter] - here.parameters[parameter])
         change = change.mean(1) if change.ndim == 2 else change
@@ -50,7 +50,7 @@ def step_in(setup: Setup, cells: Cells, name: str) -> np.ndarray:
 
 
 def with_neighbours(cells: Cells, steps: dict[str, np.ndarray]) -> Cells:
-    """Each cell, followed by the points of its stencils."""
+    """Return each cell, followed by the points of its stencils."""
     width = 1 + len(SHIFTS) * len(steps)
     wide = repeat(cells, width)
     for i, (name, step) in enumerate(steps.items()):
@@ -61,7 +61,7 @@ def with_neighbours(cells: Cells, steps: dict[str, np.ndarray]) -> Cells:
 
 
 def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate, np.ndarray]:
-    """From estimates by [cell, point, ...]; and the cells where the stencil's bias is too large.
+    """Return the slope of estimates by [cell, point, ...], and where its bias is too large.
 
     The fourth difference vanishes where the stencil is exact, and passes its error at a jump or a
     kink. So the part of it that is no noise counts as bias.

@@ -1,11 +1,13 @@
 """Arithmetic on values whose errors come from several sources, and keep their correlations."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep.study.expressions.arithmetic import JUMPS, Tree, apply
+
+Operation = str | Callable[..., np.ndarray]  # by its name, or as a function
 
 REPLICATIONS = "of the replications"
 REACHES = (1.96, 3, 4)  # standard errors, at each of which an interval must hold across a jump
@@ -31,7 +33,7 @@ def _change(before: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
     return np.where((np.abs(fall) > np.abs(rise)) | np.isnan(rise), fall, rise)
 
 
-def through(operation: Any, operands: list[Uncertain]) -> Uncertain:
+def through(operation: Operation, operands: list[Uncertain]) -> Uncertain:
     def shifted(source: Hashable, side: int) -> np.ndarray:
         return apply(operation, [x.value + side * x.shifts.get(source, 0) for x in operands], np)
 
@@ -59,8 +61,8 @@ def overlooked(candidate: Uncertain, chosen: Uncertain) -> np.ndarray:
     return np.fmax(gap.error - np.abs(gap.value) / REACHES[-1], 0)
 
 
-def operated(operation: Any, operands: list[Uncertain]) -> Uncertain:
-    if operation in JUMPS and operands[0].shifts:
+def operated(operation: Operation, operands: list[Uncertain]) -> Uncertain:
+    if isinstance(operation, str) and operation in JUMPS and operands[0].shifts:
         return _across_a_jump(operation, operands[0])
     result = through(operation, operands)
     if operation in ("min", "max") and result.shifts:
@@ -72,7 +74,7 @@ def operated(operation: Any, operands: list[Uncertain]) -> Uncertain:
 def evaluated(
     tree: Tree,
     known: Mapping[str, Uncertain],
-    operate: Callable[[Any, list[Uncertain]], Uncertain] = operated,
+    operate: Callable[[Operation, list[Uncertain]], Uncertain] = operated,
 ) -> Uncertain:
     if not isinstance(tree, tuple):
         return known[tree] if isinstance(tree, str) else Uncertain(np.array(tree), {})
