@@ -118,10 +118,19 @@ def test_native_loops_change_no_result(monkeypatch):
         "parameters": {"arrival_rate": [3, 5], "patience_rate": 0.5, "servers": 4, "capacity": 9},
         "simulate": {"customers": 40, "warmup": 0},
     }
-    tuned = sweep.run(study)
-    monkeypatch.setattr(devices, "_executables", type(devices._executables)())
+
+    def run():
+        """Return the cube, and whether XLA kept a native call in any of its programs."""
+        monkeypatch.setattr(devices, "_executables", type(devices._executables)())
+        cube = sweep.run(study, cache=False)
+        return cube, any("xla_cpu_small_call" in x.as_text() for x in devices._executables.values())
+
+    tuned, is_native = run()
+    assert is_native
     monkeypatch.setattr(native, "set_xla_metadata", None)
-    xr.testing.assert_allclose(sweep.run(study, cache=False), tuned, rtol=1e-5)
+    plain, is_native = run()
+    assert not is_native
+    xr.testing.assert_allclose(plain, tuned, rtol=1e-5)
 
 
 SHORT = {"model": "queue", "method": "simulate", "metrics": ["p_abandon"]}

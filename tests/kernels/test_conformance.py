@@ -206,3 +206,9 @@ def test_transformations(key, x64):
     assert float(values[2]) == pytest.approx(float(exact(key)[metric][0]), rel=1e-9)
     np.testing.assert_allclose(slopes[2], stencil @ values, rtol=1e-6)
     np.testing.assert_allclose(curvatures[2], stencil @ slopes, rtol=1e-6, atol=1e-10)
+
+
+def test_only_the_chain_of_overflow_has_mass_at_a_boundary():
+    study = {"model": "overflow", "metrics": ["boundary_mass"], "parameters": SHOP}
+    assert 0 < sweep.run(study, method="exact")["boundary_mass"] < 1e-11
+    assert sweep.run(study, method="simulate")["boundary_mass"] == 0
