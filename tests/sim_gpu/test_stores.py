@@ -45,7 +45,17 @@ def with_index_checks():
         prepared(study_of(drawn, **size), FATES, 2).run()
     retrying = {"p_retry": 0.5, "retry_time": 50, "capacity": 1200}
     crowds = [crowd(discipline=x, **retrying) for x in ("fcfs", "lcfs", "random", "edf")]
-    grown = [each.run() for each in crowds]
+    grown, sizes, lanes = [], set(), launches.Launches._lanes
+
+    def watched(self, own, keys, gaps, seats):
+        sizes.add(seats)
+        return lanes(self, own, keys, gaps, seats)
+
+    launches.Launches._lanes = watched
+    for each in crowds:
+        sizes.clear()
+        grown.append(each.run())
+        assert len(sizes) > 1, "the first stores were large enough"
     launches.first_seats = lambda plan, cells: 2**14
     for each, outcome in zip(crowds, grown, strict=True):
         assert not outcome.truncated.any()
