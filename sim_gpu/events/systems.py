@@ -137,6 +137,8 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     options["classes"], options["lines"] = network.classes, _lines_of(network)
     options["pools"], options["stores"] = network.pools, stores_of(network)
     options["pooled"], options["routes"] = network.pooled, network.routes is not None
+    if network.routes:
+        options["routes_served"] = network.routes.after_service[cells].any((1, 2, 3))
     options["preempted_stay"] = network.preempted_stay
     options["first_stage"] = timeline.first_stage[cells]
     options["first_counted_stage"] = (timeline.stages["row"] > 0).argmax()

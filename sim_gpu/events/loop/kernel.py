@@ -106,7 +106,7 @@ def next_event(run: wp.ref[Run]) -> bool:
     """
     all_busy = run.progress.busy >= run.step.servers
     watches_ends = (all_busy and not run.options.foresees) or run.options.counts_present
-    watches_ends = watches_ends or run.options.pooled or run.options.routes
+    watches_ends = watches_ends or run.options.pooled or run.options.routes_served
     timer = run.entries[TIMERS, 0]
     end = run.entries[ENDS, 0]
     outside = earlier(run.progress.next_arrival, run.progress.stage_end)
@@ -203,7 +203,7 @@ def advance(systems: Systems, lanes: Lanes, events: int) -> None:
         if usual and run.options.pooled:
             tuning.restate_usual_rules(run, True)
             within_stage = run_round(run)
-        elif usual and not run.options.routes:
+        elif usual and not run.options.routes_served:
             tuning.restate_usual_rules(run, False)
             within_stage = run_round(run)
         else:

@@ -148,6 +148,7 @@ class Options:
     counts_present: bool  # something depends on how many of each class are there at any moment
     pooled: bool  # it matters which pool serves whom
     routes: bool  # some go on as another class
+    routes_served: bool  # some do so after service, so the end of each service matters
     preempted_stay: bool
 
 

@@ -153,7 +153,7 @@ def finish(run: wp.ref[Run], who: wp.ref[Customer], held: float64) -> None:
     count(run, who.kind, -1, 0)
     pools.change_busy(run, who.pool, -1)
     in_full = who.service <= ZERO and not who.doomed
-    if run.options.routes and in_full and run.classes[who.kind].goes_on_if_served:
+    if run.options.routes_served and in_full and run.classes[who.kind].goes_on_if_served:
         chance = draws.uniform(draws.branch(who.key, draws.ROUTE))
         if goes_on(run, who, AFTER_SERVICE, chance):
             run.customers[who.seat] = who

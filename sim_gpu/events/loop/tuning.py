@@ -54,5 +54,5 @@ def restate_usual_rules(run: wp.ref[Run], pooled: bool) -> None:
     run.options.by_arrival = False
     run.options.counts_present = False
     run.options.pooled = pooled
-    run.options.routes = run.options.routes and pooled
+    run.options.routes_served = run.options.routes_served and pooled
     run.options.foresees = run.options.foresees and not pooled
