@@ -73,7 +73,8 @@ def index_bars(canvas: Canvas, table: xr.Dataset) -> None:
     if "mu_star" in table:
         bars, measure = {"mu_star": "mean size", "sigma": "standard deviation"}, "Elementary effect"
     metrics, places = parts_along(table, "metric"), np.arange(table.sizes["parameter"])
-    (row,) = canvas.grid(1, len(metrics), (3.2 * len(metrics) + 2, 0.5 * len(places) + 1.4))
+    inches = (3.2 * len(metrics) + 2, 0.5 * len(places) + 1.6)
+    (row,) = canvas.grid(1, len(metrics), inches, share_x="mu_star" not in table)
     for (metric, part), axes in zip(metrics, row, strict=True):
         for shift, hatch, (name, label) in zip((-0.2, 0.2), ("", "///"), bars.items(), strict=True):
             axes.barh(places + shift, part[name], 0.38, label=label, hatch=hatch, edgecolor="white")
@@ -88,4 +89,7 @@ def index_bars(canvas: Canvas, table: xr.Dataset) -> None:
             ylim=(len(places) - 0.5, -0.5),
         )
         canvas.scale(axes, "x")
-    axes.legend()
+    if canvas.given:
+        axes.legend()
+    else:
+        canvas.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
