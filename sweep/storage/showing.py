@@ -1,4 +1,6 @@
-"""Lazy arrays that show their values when they are printed, since they are so few."""
+"""Lets a small cube in a file show its values when it is printed, although it stays lazy."""
+
+import functools
 
 import dask.array as da
 import xarray as xr
@@ -7,21 +9,14 @@ from xarray.core.formatting import format_array_flat
 MOST_VALUES, MOST_CHUNKS = 10_000, 16
 
 
-class ShownArray(da.Array):
-    """It is a Dask array in every other way, and what is computed from it is a plain one."""
-
-    __slots__ = ()
-
-    def _repr_inline_(self, max_width: int) -> str:
-        return format_array_flat(self.compute(), max_width)
-
-    def __repr__(self) -> str:
-        return repr(self.compute())
+def _first_and_last_values(data: da.Array, max_width: int) -> str:
+    return format_array_flat(data.compute(), max_width)
 
 
 def with_values_shown(dataset: xr.Dataset) -> xr.Dataset:
+    """Give each small array xarray's hook. A subclass would not mix with plain Dask arrays."""
     for variable in dataset.variables.values():
         data = variable.data if variable.chunks is not None else None
         if data is not None and data.size <= MOST_VALUES and data.npartitions <= MOST_CHUNKS:
-            variable.data = ShownArray(data.dask, data.name, data.chunks, meta=data._meta)
+            data._repr_inline_ = functools.partial(_first_and_last_values, data)
     return dataset

@@ -12,8 +12,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
+from scipy import stats
 
 import sweep
 from sweep.engine.scheduling import cluster
@@ -226,3 +229,49 @@ def test_the_event_engine_reports_its_progress_from_a_worker(monkeypatch):
     ):
         there = sweep.run(study)
     assert_same(there, sweep.run(study))
+
+
+@pytest.mark.long
+def test_laws_reductions_networks_and_analyses_give_the_same_on_a_cluster(client):
+    quick = {"replications": 8, "customers": 500}
+    laws = {
+        "model": "queue",
+        "metrics": ["mean_wait"],
+        "parameters": {
+            "patience_rate": 1,
+            "service": [{"family": "random", "scv": 2, "variant": 5}, stats.triang(0.3)],
+        },
+        "axes": {
+            "demand": {"sample": "sobol", "num": 4, "bounds": {"arrival_rate": stats.gamma(2)}}
+        },
+        "derived": {"expected": "mean(mean_wait, demand) * service_moment_2"},
+        "chunks": {"service": 1},
+    }
+    network = {
+        "model": "multiclass",
+        "metrics": ["p_abandon"],
+        "parameters": {
+            "classes": {"a": {"λ": 1, "θ": 1, "after_service": {"b": 0.5}}, "b": {"θ": 1}},
+            "pools": {"all": {"servers": [1, 2], "serves": ["a", "b"]}},
+        },
+        "compare": {"all_servers": 1},
+        "simulate": quick | {"target_relative_se": 0.05},
+    }
+    erlang_a = {"model": "queue", "metrics": ["p_abandon"], "parameters": {"servers": 3}}
+    box = {"sample": "sobol", "num": 32, "bounds": {"λ": stats.gamma(3), "θ": [0.5, 2]}}
+    observed = pd.DataFrame({"arrival_rate": [2, 3, 4], "p_abandon": [0.11, 0.22, 0.34]})
+
+    def results(**where):
+        return [
+            sweep.run(laws, **where),
+            sweep.run(network, **where),
+            sweep.sensitivity(erlang_a, axes={"box": box}, second_order=True, **where),
+            sweep.calibrate(observed, erlang_a, over=["patience_rate"], **where),
+        ]
+
+    before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    there = results(scheduler=client.scheduler.address)
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+    client.close()
+    for one, other in zip(there, results(), strict=True):
+        xr.testing.assert_allclose(one, other, rtol=1e-9)

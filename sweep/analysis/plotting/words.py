@@ -14,7 +14,7 @@ from sweep.storage.datasets import study_of
 
 def text(value: Any) -> str:
     value = np.asarray(value).item()
-    if isinstance(value, float) and 1e3 <= abs(value) < 1e9:
+    if isinstance(value, int | float) and 9999.5 <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 

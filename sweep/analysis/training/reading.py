@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from kernels.status import Status
 from sweep.analysis.training.inputs import free_inputs, input_of
@@ -98,8 +97,7 @@ class Reader:
         return Chunking(self.sizes, lengths, None)
 
     def _block(self, box: Box) -> tuple[xr.Dataset, dict[str, int]]:
-        # `Dataset.compute` refuses a mix of Dask arrays and their subclass in a small stored cube.
-        (block,) = compute(self.dataset.isel(box, missing_dims="ignore"))
+        block = self.dataset.isel(box, missing_dims="ignore").compute()
         return block, {
             dim: len(range(size)[box.get(dim, slice(None))]) for dim, size in self.sizes.items()
         }

@@ -1,0 +1,104 @@
+"""What a figure holds, read back from its artists."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib.contour import ContourSet
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+import sweep
+from sweep import StudyError
+
+DESK = {
+    "model": "queue",
+    "metrics": ["p_abandon", "mean_wait"],
+    "parameters": {"arrival_rate": [4, 6, 8, 10], "patience_rate": 0.5, "servers": [8, 10_000]},
+}
+
+
+def words_of(figure):
+    figure.draw_without_rendering()
+    return [each.get_text() for each in figure.findobj(Text) if each.get_text()]
+
+
+def test_it_draws_into_given_axes_on_a_log_scale_with_curves_that_survive_print():
+    cube = sweep.run(DESK, set={"servers": [8, 10]})
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert sweep.plot(cube, "p_abandon", ax=right, yscale="log", title="Mine") is figure
+    assert not left.lines
+    assert (right.get_yscale(), right.get_title()) == ("log", "Mine")
+    np.testing.assert_array_equal([x.get_ydata() for x in right.lines], cube.p_abandon.T)
+    assert len({(x.get_linestyle(), x.get_marker()) for x in right.lines}) == 2
+    with pytest.raises(StudyError, match="ax"):
+        sweep.plot(cube, ["p_abandon", "mean_wait"], ax=left)
+
+
+def test_titles_and_legends_are_in_words():
+    cube = sweep.run(DESK, gradients=["arrival_rate", "patience_rate"], elasticities=True)
+    for figure in (sweep.plot(cube), sweep.plot(cube, kind="sensitivity", at={"servers": 8})):
+        assert not [x for x in words_of(figure) if re.search(r"elasticity_|\de\+\d|by exact", x)]
+    assert any("10,000" in each for each in words_of(sweep.plot(cube)))
+
+
+def test_one_metric_against_another():
+    cube = sweep.run(DESK, set={"servers": 8})
+    (line,) = sweep.plot(cube, "mean_wait", x="p_abandon").axes[0].lines
+    np.testing.assert_array_equal(line.get_data(), [cube.p_abandon, cube.mean_wait])
+    with pytest.raises(StudyError, match="against itself"):
+        sweep.plot(cube, "p_abandon", x="p_abandon")
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        {"sample": "sobol", "num": 16, "bounds": {"arrival_rate": [1, 9], "patience_rate": [1, 2]}},
+        {"arrival_rate": [3, 1, 7, 2, 9], "patience_rate": [1, 2, 1.5, 1.2, 1.7]},
+    ],
+)
+def test_points_are_scattered_and_one_input_may_stand_against_another(points):
+    cube = sweep.run(DESK, parameters={"servers": 8}, axes={"point": points})
+    assert {x.get_linestyle() for axes in sweep.plot(cube).axes for x in axes.lines} == {"None"}
+    (dots,) = sweep.plot(cube, "p_abandon", x="arrival_rate", y="patience_rate").axes[0].collections
+    np.testing.assert_array_equal(dots.get_offsets().T, [cube.arrival_rate, cube.patience_rate])
+    np.testing.assert_array_equal(dots.get_array(), cube.p_abandon)
+
+
+def test_no_contour_traces_rounding_errors():
+    """Where every arrival is served, the goodput does not depend on the patience."""
+    grid = {"arrival_rate": np.linspace(1, 60, 20), "patience_rate": np.linspace(0.2, 2, 20)}
+    cube = sweep.run(
+        DESK,
+        metrics=["goodput"],
+        parameters=grid | {"servers": 50},
+        gradients=["patience_rate"],
+        elasticities=True,
+    )
+    figure = sweep.plot(cube, "elasticity_goodput_patience_rate", kind="heatmap")
+    levels = [level for each in figure.findobj(ContourSet) for level in each.levels]
+    assert levels and max(levels) < -1e-6
+
+
+def test_the_sensitivity_of_an_optimum_is_drawn():
+    cube = sweep.run(
+        model="tasking",
+        metrics=["p_success"],
+        parameters={"arrival_rate": [0.5, 1, 2], "patience_rate": 1, "need_scale": 0.3},
+        gradients=["arrival_rate"],
+        optimize={"maximize": "p_success", "over": "service_time"},
+    )
+    drawn = [
+        x.get_ydata() for axes in sweep.plot(cube, kind="sensitivity").axes for x in axes.lines
+    ]
+    assert any(np.array_equal(x, cube.d_optimal_service_time_d_arrival_rate) for x in drawn)
+
+
+def test_a_small_cube_in_a_file_prints_its_values():
+    sweep.run(DESK, set={"servers": 8}, out="desk.zarr")
+    cube = sweep.open("desk.zarr")
+    assert f"{cube.p_abandon.values[0]:.4}" in str(cube)
+    assert "dask.array" not in str(cube)
+    assert cube.p_abandon.chunks is not None
+    assert cube.assign(twice=2 * cube.p_abandon).compute().twice[0] == 2 * cube.p_abandon[0]
