@@ -30,6 +30,7 @@ from sweep.errors import StudyError, require_known
 from sweep.storage.datasets import Cube, dataset_of, metrics_of, select, status_of, study_of
 
 KINDS = ("auto", "curves", "heatmap", "sensitivity", "day")
+MOST_CONSTANTS = 12  # in a title
 
 
 def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
@@ -98,6 +99,16 @@ def _left_out(dataset: xr.Dataset, data: xr.Dataset, layout: Roles) -> list[str]
         for dim in (layout.x, layout.y, layout.hue, layout.facet)
         if dim and data.sizes[dim] < dataset.sizes[dim]
     ]
+
+
+def _without_many_constants(data: xr.Dataset) -> xr.Dataset:
+    """Keep a network's dozens of fixed numbers out of the title, but not those that were swept."""
+    constants = [
+        name
+        for name, value in study_of(data)["parameters"].items()
+        if isinstance(value, int | float) and name in data.coords and not data[name].ndim
+    ]
+    return data.drop_vars(constants) if len(constants) > MOST_CONSTANTS else data
 
 
 def _row(
@@ -178,7 +189,8 @@ def _draw_cube(
         and not is_sample(x.data, x.layout.x)
         for x in drawn
     )
-    return words.title(dataset, fullest.data, notes, int(14 * canvas.figure.get_figwidth()))
+    held = _without_many_constants(fullest.data)
+    return words.title(dataset, held, notes, int(14 * canvas.figure.get_figwidth()))
 
 
 def plot(

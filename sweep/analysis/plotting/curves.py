@@ -7,6 +7,7 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
@@ -17,6 +18,7 @@ from sweep.storage.datasets import study_of
 
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = "os^Dv<>ph*"
+SLIGHT = 0.02  # of a panel's height; crossing zero by less is not marked
 
 
 def parts_along(data: xr.Dataset, dim: str | None) -> list[tuple[str, xr.Dataset]]:
@@ -32,6 +34,10 @@ def _is_of_intervals(data: xr.Dataset, dim: str | None) -> bool:
     return clocks or (dim == "time" and "transient" in study_of(data))
 
 
+def _whole_ticks() -> MaxNLocator:
+    return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+
+
 def _x_values(canvas: Canvas, axes: Axes, data: xr.Dataset, layout: Roles) -> np.ndarray:
     dim = layout.x
     axes.set_xlabel(axis_label(data, layout.across or dim))
@@ -43,6 +49,8 @@ def _x_values(canvas: Canvas, axes: Axes, data: xr.Dataset, layout: Roles) -> np
     if dim is not None and is_numeric(data, dim):
         canvas.scale(axes, "x", data[dim].values)
         places = data[dim].values
+        if axes.get_xscale() == "linear" and np.array_equal(places, places.round()):
+            axes.xaxis.set_major_locator(_whole_ticks())
         if not labelled:
             return places
         axes.set_xlabel("Start of the step")
@@ -106,6 +114,19 @@ def _draw_targets(axes: Axes, data: xr.Dataset, name: str) -> None:
             )
 
 
+def _show_zero(axes: Axes, always: bool) -> None:
+    """Mark a change of sign. Steps read as bars, so their heights are ``always`` from zero."""
+    low, high = axes.dataLim.intervaly
+    if low < 0 < high and min(-low, high) > SLIGHT * (high - low):
+        across = axes.get_yaxis_transform()
+        zero = LineCollection([[(0, 0), (1, 0)]], colors="0.4", linewidths=0.7, transform=across)
+        axes.add_collection(zero, autolim=False)
+    elif always and 0 <= low <= high and axes.lines:
+        axes.lines[-1].sticky_edges.y.append(0)
+        axes.update_datalim([(0, 0), (0, 1.05 * high)], updatex=False)
+        axes.autoscale_view()
+
+
 def curves(
     canvas: Canvas, axes: Axes, data: xr.Dataset, names: list[str], layout: Roles
 ) -> list[Line2D]:
@@ -147,7 +168,7 @@ def curves(
                 line[name], line[name].round(), equal_nan=True
             ):
                 style["drawstyle"] = "steps-mid" if name.startswith("required_") else "default"
-                axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+                axes.yaxis.set_major_locator(_whole_ticks())
             along = line[layout.across].values + x if layout.across else x
             # One metric against another may turn back, so it follows the parameter behind it.
             is_a_result = layout.across in data.attrs.get("results", ()) and is_numeric(
@@ -173,5 +194,7 @@ def curves(
             if method:
                 style["color"] = "0.3" if len(series) > 1 else shade
                 legend[1, j] = Line2D([], [], **style, label=method)
+    if not canvas.is_log("y", None):
+        _show_zero(axes, always=bool(step))
     canvas.scale(axes, "y")
     return [legend[key] for key in sorted(legend)]

@@ -14,6 +14,7 @@ from sweep.analysis.plotting.layout import Roles
 from sweep.analysis.plotting.words import axis_label, text
 
 ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
+LUMINANCE = np.array([0.299, 0.587, 0.114])  # of red, green and blue
 
 
 def colours_for(canvas: Canvas, values: np.ndarray) -> ScalarMappable:
@@ -44,9 +45,10 @@ def _contours(
         and (isinstance(colours.norm, LogNorm) or (np.abs(known - z) <= noise).mean() < 0.02)
     ]
     if levels:
-        colour = "0.2" if colours.cmap.name == "RdBu_r" else "white"
+        brightness = colours.to_rgba(np.array(levels))[:, :3] @ LUMINANCE
+        inks = ["0.1" if each > 0.5 else "white" for each in brightness]
         lines = axes.contour(
-            x, y, values, levels=levels, colors=colour, linewidths=0.7, linestyles="solid"
+            x, y, values, levels=levels, colors=inks, linewidths=0.7, linestyles="solid"
         )
         axes.clabel(lines, fontsize=7, fmt=lambda z: text(float(z)))
 
