@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweep.errors import counted
 from sweep.tables.demand.calls import Calls
 from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.intervals import Intervals
@@ -76,7 +77,7 @@ class Fit:
             },
             "Target": self.targets,
             "Unused": ", ".join(self.unused),
-            "Left out": f"{sum(self.left_out.values()):,} rows",
+            "Left out": counted(sum(self.left_out.values()), "row"),
         }
         lines = [f"{name:<14} {text}" for name, text in facts.items() if text]
         lines += [f"{count:>15,}  {reason}" for reason, count in self.left_out.items()]

@@ -20,6 +20,7 @@ STYLE = mpl.RcParams(
     {
         "axes.spines.top": False,
         "axes.spines.right": False,
+        "axes.titlesize": 9,
         "font.size": 9,
         "legend.frameon": False,
         "text.parse_math": False,

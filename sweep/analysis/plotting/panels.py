@@ -1,6 +1,5 @@
 """The grid of panels: a row for each variable, and a column for each facet."""
 
-import textwrap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,11 @@ from sweep.analysis.plotting import maps
 from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas
 from sweep.analysis.plotting.curves import curves, parts_along
 from sweep.analysis.plotting.layout import Roles
-from sweep.analysis.plotting.words import axis_label, derivative_parts, spaced
+from sweep.analysis.plotting.words import axis_label, derivative_parts, spaced, wrapped
+from sweep.catalogue import MODELS
 from sweep.errors import StudyError
+
+MEANINGS = {name: each.meaning for name, each in MODELS["queue"].metrics.items()}
 
 
 class Row(NamedTuple):
@@ -34,7 +36,7 @@ def panels(canvas: Canvas, rows: list[Row]) -> None:
         facets, legend = parts_along(data, layout.facet), []
         colours = maps.colours_for(canvas, data[names[0]].values)
         side = (
-            textwrap.fill(derivative_parts(data, names[0])[0], SIDE_WIDTH)
+            wrapped(derivative_parts(data, names[0])[0], SIDE_WIDTH)
             if names[1:]
             else axis_label(data, names[0], SIDE_WIDTH)
         )
@@ -82,7 +84,7 @@ def index_bars(canvas: Canvas, table: xr.Dataset) -> None:
                 axes.hlines(places + shift, part[f"{name}_low"], part[f"{name}_high"], color="0.2")
         labels = list(map(spaced, table["parameter"].values))
         axes.set(
-            title=spaced(metric),
+            title=wrapped(MEANINGS.get(metric, spaced(metric)), 34),
             xlabel=measure,
             yticks=places,
             yticklabels=labels,

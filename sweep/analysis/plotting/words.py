@@ -1,5 +1,6 @@
 """What a figure says: the names and units on its axes, and its title."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -20,7 +21,14 @@ def text(value: Any) -> str:
 
 
 def spaced(name: Any) -> str:
-    return str(name).replace("_", " ")
+    return re.sub(r"\bp (\w+)$", r"P(\1)", str(name).replace("_", " "))
+
+
+def wrapped(words: str, width: int) -> str:
+    """Break into lines of about equal length, so that no word is left alone on the last."""
+    lines = len(textwrap.wrap(words, width))
+    tries = (textwrap.wrap(words, x, break_long_words=False) for x in range(1, width + 1))
+    return "\n".join(next((x for x in tries if len(x) <= lines), textwrap.wrap(words, width)))
 
 
 def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
@@ -38,7 +46,7 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
         power = 1 if name == "time" else getattr(declared, "time_power", 0)
         unit = {1: "time units", -1: "per time unit", 2: "time units²"}.get(power)
     words = words[:1].upper() + words[1:].replace("`", "")
-    return textwrap.fill(f"{words} ({unit})" if unit else words, width)
+    return wrapped(f"{words} ({unit})" if unit else words, width)
 
 
 def targets_of(study: dict[str, Any]) -> list[tuple[str, str, float | None]]:
