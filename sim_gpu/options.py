@@ -43,6 +43,9 @@ class Features(NamedTuple):
     max_number: int = 0  # the last entry of the distribution of the number present
 
 
+SURE = 1 - 1e-9  # chances that add up to more than this leave nobody over
+
+
 class Route(NamedTuple):
     origin: str
     destination: str

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from sim_gpu.network import Network, Routes
+from sim_gpu.options import SURE
 
 BALANCING_ROUNDS = 200
-SURE = 1 - 1e-9  # chances that add up to more than this leave nobody over
+DAMPING = 1 - 1e-13  # keeps the flows finite in a loop that nobody leaves
 
 
 def chances_of(network: Network) -> Routes:
@@ -19,8 +20,16 @@ def chances_of(network: Network) -> Routes:
 
 def rates_through(outside: np.ndarray, onward: np.ndarray) -> np.ndarray:
     """Solve the traffic equations. A loop that nobody leaves gets a huge rate."""
-    matrix = np.eye(outside.shape[1]) - SURE * np.nan_to_num(onward).swapaxes(1, 2)
+    matrix = np.eye(outside.shape[1]) - DAMPING * np.nan_to_num(onward).swapaxes(1, 2)
     return np.abs(np.linalg.pinv(matrix) @ np.nan_to_num(outside)[..., None])[..., 0]
+
+
+def reached(outside: np.ndarray, onward: np.ndarray) -> np.ndarray:
+    """Say which classes anyone can enter, from outside or by a route."""
+    found = outside > 0
+    for _ in range(outside.shape[1]):
+        found = found | (found[..., None] & (onward > 0)).any(1)
+    return found
 
 
 def balanced(work: np.ndarray, speeds: np.ndarray, servers: np.ndarray) -> np.ndarray:
@@ -47,11 +56,11 @@ def loads_of(
 
 def is_too_much(work: np.ndarray, speeds: np.ndarray, servers: np.ndarray) -> np.ndarray:
     """Say where no sharing at all keeps every pool under a load of 1, by a linear program."""
-    doubtful = np.flatnonzero(
+    unclear = np.flatnonzero(
         loads_of(work, balanced(work, speeds, servers), speeds, servers).max(1) >= SURE
     )
     found, (_, classes, pools) = np.zeros(len(work), bool), speeds.shape
-    for cell in doubtful:
+    for cell in unclear:
         # The unknowns are the servers that each pool gives each class, and the share that is done.
         served = sparse.block_diag([-row[None] for row in speeds[cell]]).toarray()
         rows = np.block(

@@ -13,11 +13,15 @@ import numpy as np
 from sim_gpu.laws import tails
 from sim_gpu.measures import Measure, Ratio
 from sim_gpu.network import Network
+from sim_gpu.options import SURE
 from sim_gpu.planning import flows, ratios, settling
 from sim_gpu.planning.line import WAITS, Line
 from sim_gpu.planning.plan import Settings
 
 FLOW_ROUNDS = 12
+# A pool that seems overloaded by this much is planned for as a nearly full one. A short run then
+# shows whether its queue grows without end.
+CLEAR_OVERLOAD, NEARLY_FULL = 1.1, 0.95
 
 
 class _Traffic(NamedTuple):
@@ -50,10 +54,12 @@ class Networked(Line):
     def _flows(self) -> _Traffic:
         """Estimate the rate of each class, and the share of it that goes to each pool."""
         lost, servers = np.zeros(self.loads.shape), np.minimum(self.pool_servers, 1e9)
+        cutting = self.patience_rate * self.service_time * (self.network.deadline == "sojourn")
         for _ in range(FLOW_ROUNDS if self.network.routes else 1):
-            onward = (1 - lost[..., None]) * self.after_service + lost[
-                ..., None
-            ] * self.after_abandoning
+            served = (1 - lost) / (1 + np.nan_to_num(cutting))
+            onward = (
+                served[..., None] * self.after_service + lost[..., None] * self.after_abandoning
+            )
             rates = flows.rates_through(self.arrival_rate, onward)
             work = rates * self.service_time
             shares = flows.balanced(work, self.speeds, self.pool_servers)
@@ -80,6 +86,8 @@ class Networked(Line):
             )
             load, servers = (own * times).sum(1), self.pool_servers[:, pool]
             servers = np.where(np.isinf(servers), np.ceil(2 * load + 20), servers)[:, None]
+            staying = (own * times * self.staying).sum(1, keepdims=True) / np.maximum(servers, 1)
+            own = own * np.where(staying > CLEAR_OVERLOAD, NEARLY_FULL / staying.clip(1), 1)
             line = replace(
                 network,
                 arrival_rate=np.broadcast_to(own[:, None], network.arrival_rate.shape),
@@ -108,26 +116,30 @@ class Networked(Line):
     def under_way(self, servers: int) -> np.ndarray:
         return np.zeros((self.cells, servers))
 
+    def _sure_routes(self, endless: np.ndarray) -> np.ndarray:
+        """Return the least chance of going on as each other class, however long the queues are.
+
+        One who may or may not be served is sure only of the lesser of its two routes.
+        """
+        unlimited = np.isinf(self.capacity)[:, None]
+        sure_to_start = np.maximum(self.queueing * self.joining, endless & unlimited)
+        sure_to_start = np.where(self.p_retry == 1, 1, sure_to_start)[..., None]
+        sure_to_finish = self.patient | (self.network.deadline != "sojourn")
+        if_served = self.after_service * sure_to_finish[..., None]
+        either_way = np.minimum(if_served, self.after_abandoning) * unlimited[..., None]
+        return sure_to_start * if_served + (1 - sure_to_start) * either_way
+
     def unstable(self) -> np.ndarray:
         """It is so if the pools cannot serve even those who are sure to come, and sure to stay."""
         staffed = (self.speeds * self.pool_servers.clip(0, 1)[:, None]).any(2)
-        stranded = (self.patient & (self.p_balk < 1) & ~staffed).any(1) & (self.capacity > 0)
+        entered = flows.reached(self.arrival_rate, self.after_service + self.after_abandoning)
+        stranded = (entered & self.patient & (self.p_balk < 1) & ~staffed).any(1)
+        stranded &= self.capacity > 0
         if self.settings.from_empty:
             return stranded
         endless = (np.isinf(self.pool_servers)[:, None] & (self.speeds > 0)).any(2)
-        never_cut = self.patient | (self.network.deadline != "sojourn")
-        unhindered = endless & np.isinf(self.capacity)[:, None]
-        served = (
-            np.where(self.p_retry == 1, 1, np.maximum(self.queueing * self.joining, unhindered))
-        )[..., None]
-        onward = self.after_service * never_cut[..., None]
-        sure = (
-            served * onward
-            + (1 - served)
-            * np.minimum(onward, self.after_abandoning)
-            * np.isinf(self.capacity)[:, None, None]
-        )
-        work = flows.rates_through(self.arrival_rate, sure) * self.service_time * self.staying
+        rates = flows.rates_through(self.arrival_rate, self._sure_routes(endless))
+        work = rates * self.service_time * self.staying
         if self.network.preemption == "resample":  # a new draw may be shorter than what was left
             work = work * (self.network.priority == self.network.priority.max(1, keepdims=True))
         # A regular system can keep up with a load of exactly 1.
@@ -138,7 +150,7 @@ class Networked(Line):
         return (
             self.queueing
             | (self.p_retry == 1)
-            | (self.after_abandoning.sum(2) + self.p_retry > flows.SURE)
+            | (self.after_abandoning.sum(2) + self.p_retry > SURE)
         )
 
     def seems_swamped(self) -> np.ndarray:

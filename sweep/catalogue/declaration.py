@@ -322,6 +322,15 @@ class Model:
         }
         return {name: each for name, each in named.items() if isinstance(each, Number)}
 
+    def sources(self, classes: Iterable[str], over_time: bool) -> list[str]:
+        """Return the parameters that must all be 0 for nobody to arrive.
+
+        In one step of a day, a pool that is at work can still send customers on by a route.
+        """
+        origins = {x.origin for x in self.layout.routes if over_time}
+        sending = [f"{pool}_servers" for pool, served in self.layout.pools if origins & {*served}]
+        return [name for name, each in self.numbers(classes).items() if each.demand] + sending
+
     def metric_named(self, name: str, classes: Iterable[str]) -> str | None:
         """The metric that a name stands for, whole or as the part of a class or a pool."""
         options = (name, *(name.removeprefix(f"{prefix}_") for prefix in (*classes, *self.pools)))

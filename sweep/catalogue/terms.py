@@ -138,7 +138,7 @@ def features(system: System) -> dict[str, Any]:
     """Return the options of a simulator."""
     servers = system.spans.get("servers", Span.only(1))
     capacity = system.spans.get("capacity", Span.only(math.inf))
-    places = capacity.high - servers.low
+    places = capacity.high - min(servers.low, limits.SIMULATED_SERVERS)
     found = Features(
         prioritised=_prioritised(system),
         limited=bool(capacity.low < math.inf),

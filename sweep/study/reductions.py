@@ -142,8 +142,7 @@ def stage(
         served = [*goal.shared, *(x for x in _own_dims(request) if x != "time" or not goal.by_step)]
         spans = any(dimensions.of(name).intersection(served) for name in goal.names)
         if spans or not dict(plain.reduced).keys().isdisjoint(goal.names):
-            numbers = request.model.numbers(request.classes)
-            demands = [name for name, each in numbers.items() if each.demand]
+            demands = request.model.sources(request.classes, request.over_time)
             goal, aims = restated(goal, served, dimensions.of, demands)
             added += aims
     dimensions.expressions = {**dimensions.expressions, **dict(added)}

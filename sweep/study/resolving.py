@@ -168,7 +168,7 @@ def builder_of(document: schema.Document, around: Surroundings) -> GridBuilder:
     """Expressions come first, since the names in them say which variables there are."""
     model = _model(document.model)
     names = Names.of(document)
-    parameters = flattened(model, document.parameters, names.set_elsewhere, names.in_expressions)
+    parameters = flattened(model, document.parameters, names)
     # A name that is set along an axis and used in an expression is a variable, unless a number.
     along = names.set_elsewhere & names.in_expressions - model.numbers(parameters.classes).keys()
     own = {*document.variables, *document.derived, *document.axes, *along}

@@ -285,3 +285,63 @@ def test_staffing_meets_its_targets_within_a_server_of_the_best(seed):
 def test_a_bad_network_is_refused(classes, parameters, words):
     with pytest.raises(sweep.StudyError, match=words):
         network(["p_wait"], classes, **parameters)
+
+
+def fed(service_time, onward=None, **more):
+    return {"θ": 0, "τ": service_time, "after_service": {onward: 1} if onward else {}} | more
+
+
+def test_a_backlog_that_passes_from_class_to_class_is_not_ok():
+    """Lu and Kumar's network is unstable when its two slow classes need over one server."""
+    classes = {
+        "a": fed(0.01, "b", λ=1),
+        "b": fed(0.52, "c", **FIRST),
+        "c": fed(0.01, "d"),
+        "d": fed(0.52, **FIRST),
+    }
+    layout = pools(x=(1, ["a", "d"]), y=(1, np.array(["b", "c"])))
+    study = {"simulate": {"replications": 16, "customers": 10_000}}
+    cube = network(["mean_wait"], classes, study, preemption="resume", **layout)
+    assert statuses(cube)[0] in ("unstable", "not_steady")
+
+
+def test_stability_follows_those_who_really_come():
+    assert statuses(network(["mean_wait"], {"a": fed(1, λ=0.5, after_service={"a": 0.5})})) == [
+        "unstable"
+    ]
+    unused = two([1, 0], [1, 1], [1, 0])
+    assert_ok(network(["goodput"], unused, **pools(x=(1, "a"), y=(0, "b"))))
+    cut_short = {"a": fed(1, "a", λ=1, θ=1)}
+    cube = network(["attempt_rate"], cut_short, c=np.inf, deadline="sojourn")
+    assert_ok(cube)
+    assert_within_errors(cube, 2, "attempt_rate")
+
+
+def test_a_step_that_only_a_route_feeds_is_staffed():
+    classes = {"a": {"θ": 1, "τ": 5, "after_service": {"b": 1}}, "b": {"θ": 1}}
+    study = {
+        "transient": {"step": 5, "a_arrival_rate": [5, 0, 5]},
+        "solve": {"over": "y_servers", "metric": "b_p_abandon", "at_most": 0.1},
+    }
+    layout = {"x": {"servers": np.inf, "serves": "a"}, "y": {"serves": "b"}}
+    cube = network(["p_abandon"], classes, study, pools=layout)
+    assert_ok(cube)
+    assert (cube["p_abandon"].sel(customer_class="b") <= 0.1).all()
+    assert [len(axes.lines) for axes in sweep.plot(cube).axes[:2]] == [1, 1]
+
+
+def test_a_flat_name_never_means_something_else_in_silence():
+    study = {"derived": {"onward": "a_to_b * a_goodput"}, "simulate": {"customers": 1000}}
+    swept = study | {"axes": {"share": {"a_to_b": [0.1, 0.9]}}}
+    with pytest.warns(UserWarning, match="a_to_b is a variable"):
+        network(["attempt_rate"], two([1, 1], [1, 1], [1, 1]), swept, c=4)
+    written = two([1, 1], [1, 1], [1, 1], {"after_service": {"b": 0}})
+    for cube in (
+        network(["attempt_rate"], written, swept, c=4),
+        network(["attempt_rate"], two([1, 1], [1, 1], [1, 1]), study, c=4, a_to_b=[0.1, 0.9]),
+    ):
+        rates = cube["attempt_rate"].sel(customer_class="b")
+        np.testing.assert_allclose(rates, 1 + cube["onward"], rtol=0.02)
+    alike = {name: {"λ": 1, "θ": 1} for name in ("a", "a_lost", "b")}
+    with pytest.raises(sweep.StudyError, match="a_lost_to_b could name two routes"):
+        network(["p_wait"], alike, a_lost_to_b=0.5)

@@ -48,12 +48,15 @@ def free_for(run: wp.ref[Run], kind: int) -> int:
 
 @wp.func
 def offering(run: wp.ref[Run]) -> int:
-    """Return the first pool that has an idle server, and an entry in a line that it serves."""
+    """Return the first pool that has an idle server, and an entry in a line that it serves.
+
+    If there is none, it notes that nobody need look again until a server comes free.
+    """
     if not run.options.pooled:
         offers = run.progress.busy < run.step.servers and run.progress.in_lines > 0
         return wp.where(offers, 0, NOWHERE)
     if run.progress.offering and run.progress.in_lines > 0:
-        waiting = int(0)  # a bit for each class
+        waiting = int(0)  # a bit for each class, which may have a second line for its interrupted
         for line in range(run.options.lines):
             filled = run.extents[LINES + line].end > run.extents[LINES + line].first
             waiting |= int(filled) << wp.where(

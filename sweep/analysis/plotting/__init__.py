@@ -42,6 +42,9 @@ def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
         for name, x in numbers.items()
         if (x.demand or x.counts) and name in dataset.coords and name not in dataset.dims
     ]
+    if len(study["classes"]) > 1:  # a panel for every constant would crowd the rest out
+        given += [str(name) for name in dataset.coords if str(name).endswith("_servers")]
+        given = [name for name in given if "time" in dataset[name].dims]
     answers = [name for name in usual if name.startswith("required_")]
     reached = metrics or [name for name, _, _ in words.targets_of(study)] or usual[:2]
     return [
@@ -157,7 +160,7 @@ def _draw_cube(
     chosen: Mapping[str, str | None],
     kind: str,
 ) -> str:
-    """Return a title. Variables share a layout, unless one is reduced or lies along pools."""
+    """Return a title. Variables share a layout, unless one is reduced or has no classes."""
     names = [name for row in rows for name in row]
     dataset = with_points_as_samples(dataset, study_of(dataset)["parameters"])
     dataset = promoted(dataset, list(chosen.values()))
@@ -165,6 +168,7 @@ def _draw_cube(
 
     def group(name: str) -> object:
         own = status_of(dataset, name).name != "status" or "pool" in dataset[name].dims
+        own |= "customer_class" in dataset.dims and "customer_class" not in dataset[name].dims
         return dataset[name].dims if own else None
 
     facets = len(canvas.given) != len(rows)

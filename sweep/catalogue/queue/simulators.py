@@ -28,8 +28,8 @@ def _has_retry_times(system: System) -> bool:
 
 
 FORESEEABLE = Condition(
-    "for deadline admit, a wait that is known on arrival: fcfs, equal priorities and one finite "
-    "pool",
+    "for deadline admit, a wait that is known on arrival: fcfs, equal priorities, and a finite "
+    "number of servers with no pools",
     lambda s: (
         s.choices["deadline"] != "admit"
         or all(x.holds(s) for x in (FCFS, NO_PRIORITIES, NO_POOLS, FINITE_SERVERS))

@@ -132,8 +132,9 @@ class Problem:
 
     def without_demand(self) -> np.ndarray:
         """Say where nobody comes, whatever the value of the searched resource."""
-        numbers, search = self.request.model.numbers(self.request.classes), self.goal.search
-        demands = [name for name, each in numbers.items() if each.demand]
+        request, search = self.request, self.goal.search
+        demands = request.model.sources(request.classes, request.over_time)
+        demands = [name for name in demands if not (search.idle == 0 and name == search.name)]
         fixed = bool(demands) and search.name not in self.request.links.reach(demands)
         total = self._over_all_served(sum(self._parameters[name] for name in demands), np.maximum)
         return (total == 0) & fixed & (search.idle is not None)

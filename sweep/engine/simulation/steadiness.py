@@ -67,21 +67,25 @@ def _remembers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return usual & (correlation > max(0.5, 4.5 / np.sqrt(before.shape[-1])))
 
 
-def _grows(evidence: Evidence) -> np.ndarray:
+def _grows(waiting: np.ndarray) -> np.ndarray:
     """Say which queues grew alike in all replications. A stable one shrinks in some."""
-    growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
+    growth = waiting[:, -1] - waiting[:, 0]
     return growth.mean(-1) > 3 * growth.std(-1, ddof=1)
 
 
 def shows_its_start(
     plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate
 ) -> np.ndarray:
-    """Say where the work, or any class's queue, was still changing while the run counted."""
+    """Say where the work, or any class's queue, was still changing while the run counted.
+
+    In a network the backlog may pass from class to class, so that only its total shows the growth.
+    """
     if not plan.forgets_its_start:
         return np.zeros(plan.cells, bool)
-    levels = np.concatenate([evidence.work[:, :, None], evidence.waiting], 2)
+    total = evidence.waiting.sum(2, keepdims=True)
+    levels = np.concatenate([evidence.work[:, :, None], evidence.waiting, total], 2)
     drifting = _drifts(levels[:, 0], levels[:, -1]).any(1)
-    drifting |= (_grows(evidence) & plan.may_be_swamped()).any(1)
+    drifting |= ((_grows(evidence.waiting) | _grows(total)) & plan.may_be_swamped()).any(1)
     large = evidence.uncounted.mean(-1) > TOLERATED_BIAS / 2
     drifting |= (large & _significant(evidence.uncounted)).any(1)
     automatic = options.horizon is None and options.warmup is None and options.counted > 1
@@ -115,7 +119,7 @@ def backlog_of(plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simul
     growth = evidence.waiting[:, -1] - evidence.waiting[:, 0]
     if not plan.forgets_its_start:
         return 0 * growth
-    steadily = _significant(growth) & _grows(evidence)
+    steadily = _significant(growth) & _grows(evidence.waiting)
     telling = plan.seems_swamped() | ~too_short(plan, spans, options)
     away = _has_run_away(plan, spans, evidence)
     growth = np.where(away[..., None], evidence.waiting[:, 1] / spans[:, :1, None], growth)

@@ -56,7 +56,8 @@ def _search(table: str, over: str, given: Any, builder: GridBuilder) -> Search:
     whole = domain.whole or counts
     if given is None and whole and table == "optimize":
         raise StudyError(
-            f"{table}.bounds is missing. Say which whole numbers to try, as in bounds = [1, 100]."
+            f"{table}.bounds is missing. Say which whole numbers to try, as in "
+            f"bounds = {{ {name} = [1, 100] }}."
         )
     widest = (1, MOST_WHOLE) if whole else WIDEST
     low, high, integer = max(widest[0], domain.low), min(widest[1], domain.high), None

@@ -1,6 +1,8 @@
 """The tables of classes and pools, whose parameters take the name of their table as a prefix."""
 
 import re
+import warnings
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ from sim_gpu.options import Layout, Route
 from sweep import limits
 from sweep.catalogue.declaration import Model, Number
 from sweep.errors import StudyError, require_known
+from sweep.study.parameters.names import NO_NAMES, Names
 from sweep.study.parameters.ranges import is_list
 
 ROUTES = {"after_service": True, "after_abandoning": False}
@@ -47,8 +50,8 @@ def _by_class(
             f"{place} must be a table of classes, such as {{ {next(iter(classes))} = {example} }}."
         )
     for name, value in given.items():
-        require_known(place, name, classes, "a class")
-        yield name, value
+        require_known(place, str(name), classes, "a class")
+        yield str(name), value
 
 
 def _pool(
@@ -58,7 +61,7 @@ def _pool(
     for key in table:
         require_known(place, key, ("servers", "c", "serves"), "a key of a pool")
     serves = [serves] if isinstance(serves, str) else serves
-    if serves is None or (is_list(serves) and not len(serves)) or serves == {}:
+    if serves is None or ((is_list(serves) or isinstance(serves, Mapping)) and not len(serves)):
         raise StudyError(
             f"{place}.serves is missing. Name the classes that it serves, each with its speed."
         )
@@ -79,16 +82,35 @@ def _pool(
     return tuple(x for x in classes if x in speeds), entries
 
 
-def flattened(
-    model: Model,
-    parameters: Mapping[str, Any],
-    elsewhere: Collection[str] = (),
-    variables: Collection[str] = (),
-) -> Flattened:
-    """``elsewhere`` has the names that the study sets outside ``parameters``.
+def _all_routes(
+    classes: Collection[str], written: list[Route], named: set[str]
+) -> tuple[Route, ...]:
+    """Return the routes that a table writes or a flat name makes, in a fixed order."""
+    possible = (Route(a, b, kind) for a in classes for b in classes for kind in ROUTES.values())
+    found = tuple(x for x in possible if x in written or x.name in named)
+    for name, count in Counter(x.name for x in found).items():
+        if count > 1:
+            raise StudyError(f"parameters.classes: {name} could name two routes. Rename a class.")
+    return found
 
-    Such a name can make a route, unless it is one of the ``variables`` of a study that has no pool
-    and no other route. It takes the place of a speed or a chance in a table.
+
+def _warn_of_variables(routes: tuple[Route, ...]) -> None:
+    for route in routes:
+        key = "after_service" if route.after_service else "after_abandoning"
+        warnings.warn(
+            f"{route.name} is a variable, and nobody takes that route, because an expression uses "
+            f"the name and no route is written. To make it a route, give the class {route.origin} "
+            f"{key} = {{ {route.destination} = 0 }}.",
+            stacklevel=2,
+        )
+
+
+def flattened(model: Model, parameters: Mapping[str, Any], names: Names = NO_NAMES) -> Flattened:
+    """Return every parameter under its flat name, with the classes, pools and routes.
+
+    A flat name such as ``a_to_b`` makes a route, and overrides a chance or a speed in a table.
+    But in a study with no pool and no written route, a name that is swept and used in an
+    expression is a variable, as any other such name is.
     """
     nested = ("classes", "pools") if model.class_parameters else ()
     entries = [
@@ -104,7 +126,8 @@ def flattened(
             "parameters.classes is missing. "
             "Add a table for each class, with its arrival_rate and patience_rate."
         )
-    outside = {*elsewhere, *(x.name for x in entries)}
+    direct = {x.name for x in entries}
+    outside = names.set_elsewhere | direct
     symbols = {
         x.symbol: name for name, x in model.class_parameters.items() if isinstance(x, Number)
     }
@@ -135,7 +158,7 @@ def flattened(
         raise StudyError(
             f"parameters.pools: no pool serves the class {name}. Add it to the serves of one."
         )
-    named = outside - set(() if pools or routes else variables)
-    possible = (Route(a, b, kind) for a in classes for b in classes for kind in ROUTES.values())
-    layout = Layout(tuple(pools), tuple(x for x in possible if x in routes or x.name in named))
+    variables = set() if pools or routes else names.set_elsewhere & names.in_expressions - direct
+    _warn_of_variables(_all_routes(classes, [], variables))
+    layout = Layout(tuple(pools), _all_routes(classes, routes, outside - variables))
     return Flattened(list(classes), layout, entries)

@@ -40,3 +40,6 @@ class Names(NamedTuple):
             for text in _texts(x)
         )
         return cls(found, {word for text in texts for word in re.findall(r"\w+", text)})
+
+
+NO_NAMES = Names(set(), set())

@@ -8,13 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sim_gpu.options import Route
+from sim_gpu.options import SURE, Route
 from sweep.errors import StudyError, listed
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.timetable import Timetable
 
 MOST_VALUES = 2**22
-SURE = 1 - 1e-9
 
 Written = Callable[[str], np.ndarray]
 
