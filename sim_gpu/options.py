@@ -33,7 +33,6 @@ class Schedule(NamedTuple):
 class Features(NamedTuple):
     """What holds in some cell of the whole study, so that all of its chunks run the same way."""
 
-    prioritised: bool = False
     limited: bool = False  # some capacity is finite
     balking: bool = False
     retrying: bool = False

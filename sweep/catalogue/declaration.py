@@ -151,7 +151,9 @@ def always(name: str, value: float) -> Condition:
 
 
 def either(first: Condition, second: Condition) -> Condition:
-    return Condition(f"{first.text} or {second.text}", lambda s: first.holds(s) | second.holds(s))
+    joint = ", or else " if " or " in first.text + second.text else " or "
+    text = first.text + joint + second.text
+    return Condition(text, lambda s: first.holds(s) | second.holds(s))
 
 
 def no_options(system: System) -> dict[str, Any]:

@@ -140,7 +140,6 @@ def features(system: System) -> dict[str, Any]:
     capacity = system.spans.get("capacity", Span.only(math.inf))
     places = capacity.high - min(servers.low, limits.SIMULATED_SERVERS)
     found = Features(
-        prioritised=_prioritised(system),
         limited=bool(capacity.low < math.inf),
         balking=not NO_BALKING.holds(system),
         retrying=not NO_RETRIES.holds(system),

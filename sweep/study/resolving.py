@@ -13,7 +13,7 @@ from sweep.study.cases import Case, choose, systems_of
 from sweep.study.expressions.links import ComputedValues, Links, in_order
 from sweep.study.expressions.operations import Reduction
 from sweep.study.goals import Goal
-from sweep.study.goals.reading import add_thresholds, goal_of
+from sweep.study.goals.reading import THRESHOLD_OF_A_SHARE, add_thresholds, goal_of
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.parameters.axes import add_axes
 from sweep.study.parameters.builder import GridBuilder
@@ -110,9 +110,11 @@ def _add_computed_coordinates(
             }
             values = ComputedValues(name, own_links, inputs, own)
             grid.coordinates[name] = Variable(tuple(own), values)
-            if not own:
+            # No formula sees a threshold, so none would mark a cell with a bad one as invalid.
+            if not own or builder.vocabulary[name] is THRESHOLD_OF_A_SHARE:
                 place = builder.places[name]
-                require_in_domain(place, values[()], builder.domain_of(place, name))
+                extremes = np.array(grid.coordinates[name].span()[:2]) if own else values[()]
+                require_in_domain(place, extremes, builder.domain_of(place, name))
 
 
 def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None) -> dict[str, Span]:

@@ -238,3 +238,35 @@ def test_weights_come_from_a_file():
 def test_bad_input_is_refused(keys, words):
     with pytest.raises(sweep.StudyError, match=words):
         sweep.run(SMALL, **keys)
+
+
+def test_equal_values_have_a_slope_only_if_it_is_the_same_on_both_sides():
+    def product(x, a):
+        return {"z": a * x}
+
+    cube = sweep.run(
+        model=product,
+        parameters={"x": 0, "a": 1},
+        set={"a": "b"},
+        axes={"s": {"b": [1, 5, 1]}},
+        derived={
+            "middle": "percentile(z, s, 50)",
+            "last": "percentile(z, s, 100)",
+            "top": "highest(z, s)",
+        },
+        gradients=["x"],
+    )
+    assert (cube["d_middle_d_x"], cube["middle_status"]) == (1, Status.OK)
+    assert cube["last_status"] == cube["top_status"] == Status.INVALID
+
+
+def test_a_threshold_that_is_an_expression_is_checked_like_a_number():
+    study = {"model": "queue", "metrics": ["p_abandon"], "parameters": {"λ": 8, "θ": 0.5}}
+    study |= {"solve": {"over": "servers", "metric": "p_abandon", "at_most": "t"}}
+    assert_ok(sweep.run(study, variables={"t": [0.01, 0.05]}))
+    with pytest.raises(sweep.StudyError, match="above 0 and below 1"):
+        sweep.run(study, variables={"t": [0, 0.05]})
+    with pytest.raises(sweep.StudyError, match="no parameter or threshold can depend"):
+        sweep.run(study, derived={"t": "arrival_rate / 100"})
+    with pytest.raises(sweep.StudyError, match="To reduce along it"):
+        sweep.run(study, axes={"s": {"τ": [1, 2]}}, derived={"top": "max(p_abandon, s)"})

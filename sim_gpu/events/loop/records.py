@@ -35,7 +35,7 @@ GONE, WAITING, IN_SERVICE, AWAY = range(4)
 NEW, RUNNING, DONE, FULL = range(4)
 # What is noted of each class at a few moments. One who is away counts as waiting.
 WORK_LEFT, NUMBER_WAITING, WAITED_SO_FAR = range(3)
-MOMENTS, LEVELS = 3, 3
+MOMENTS, LEVELS = 3, 3  # the start, middle and end of the count; and the three levels above
 
 
 def blank(struct: Any, *shape: int) -> np.ndarray:

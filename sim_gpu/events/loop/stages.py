@@ -182,7 +182,7 @@ def change_rates(run: wp.ref[Run], before: int) -> None:
 
 
 @wp.func
-def send_home(run: wp.ref[Run], pool: int) -> None:
+def interrupt_surplus(run: wp.ref[Run], pool: int) -> None:
     """Interrupt as many services as a pool has servers too few, the latest to start first."""
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
@@ -263,7 +263,7 @@ def next_stage(run: wp.ref[Run]) -> None:
     open_stage(run)
     for pool in range(run.options.pools):
         if pools.spare_servers(run, pool) < 0 and run.options.requeues:
-            send_home(run, pool)
+            interrupt_surplus(run, pool)
         elif pools.spare_servers(run, pool) < 0:
             count_overtime(run, pool)
     run.progress.offering = True

@@ -27,7 +27,7 @@ class Reducer:
         lengths = [
             x.shape[-1]
             for name, x in results.items()
-            if name.endswith("_errors") and name[:-7] in used
+            if name.endswith("_errors") and name.removesuffix("_errors") in used
         ]
         self.terms = max(lengths, default=0)  # 0 where nothing was simulated
         names = request.gradients
@@ -85,6 +85,7 @@ class Reducer:
 
     @functools.cached_property
     def _levels(self) -> list[np.ndarray]:
+        """Each gradient's parameter, by cell. It is the same in every step of a day."""
         given = self.request.links.with_parameters(cells_last(self.cells), np)
         rows = (np.atleast_2d(given[name]).mean(0) for name in self.request.gradients)
         return [self.frame.folded(row + np.zeros(self.status.size)) for row in rows]

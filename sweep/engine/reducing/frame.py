@@ -86,24 +86,29 @@ class Frame(NamedTuple):
         shape = [self.sizes[dim] if each == dim else 1 for each in self.sizes]
         return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *shape)))
 
-    def shares(self, reduction: Reduction, values: np.ndarray, last: bool = False) -> np.ndarray:
-        """Return what each position counts for. Of equal extremes, the first or ``last`` counts."""
+    def shares(
+        self, reduction: Reduction, values: np.ndarray, ties: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return what each position counts for. Equal values are put in the order of ``ties``."""
         size, axis = self.sizes[reduction.dim], self.axis(reduction.dim)
         weights = self.weights.get(reduction.dim, np.ones(size))
         weights, along = weights / weights.sum(), (size, *[1] * (-axis - 1))
         if reduction.name in ("mean", "sum"):
             return (weights if reduction.name == "mean" else np.ones(size)).reshape(along)
         values = self.spanning(values, reduction.dim)
+        if ties is None:
+            order = values.argsort(axis)
+        else:
+            order = np.lexsort(np.broadcast_arrays(ties, values), axis)
         if reduction.name != "percentile":
-            pick = np.argmax if reduction.name == "highest" else np.argmin
-            best = pick(np.flip(values, axis) if last else values, axis, keepdims=True)
-            return 1.0 * (np.arange(size).reshape(along) == (size - 1 - best if last else best))
+            best = order.take([-1 if reduction.name == "highest" else 0], axis)
+            return 1.0 * (np.arange(size).reshape(along) == best)
         # Akinshin's weighted quantile, as in xarray. With equal weights it is NumPy's.
-        order, effective = values.argsort(axis), 1 / (weights @ weights)
+        effective = 1 / (weights @ weights)
         reached = np.clip(
             weights[order].cumsum(axis) * effective - (effective - 1) * reduction.level, 0, 1
         )
-        found, steps = np.empty(values.shape), np.diff(reached, axis=axis, prepend=0)
+        found, steps = np.empty(order.shape), np.diff(reached, axis=axis, prepend=0)
         np.put_along_axis(found, order, np.where(steps > 1e-15 * size, steps, 0), axis)
         return found / found.sum(axis, keepdims=True)
 

@@ -3,6 +3,7 @@
 The arrays of a search change their shape at every step, and JAX would compile for each shape.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -111,6 +112,9 @@ class Calculus(NamedTuple):
             won = [value == each for each in values]
             return lambda *x: agreed(np.select(won, x), np.select(won[::-1], x[::-1]))
         if isinstance(operation, Reduction):
-            both = [self.frame.shares(operation, values[0], last) for last in (False, True)]
-            return lambda x: agreed(*(self.frame.weighed(operation, shares, x) for shares in both))
+            # A small step up orders equal values by their changes, and a step down reverses that.
+            shares = functools.partial(self.frame.shares, operation, values[0])
+            return lambda x: agreed(
+                *(self.frame.weighed(operation, shares(side * x), x) for side in (1, -1))
+            )
         return lambda *x: self.frame.apply(operation, *x)

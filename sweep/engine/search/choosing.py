@@ -1,4 +1,4 @@
-"""The best of some options, in each of which another search may have had its say."""
+"""Picks the best of some options. Within each, another search may set the other parameters."""
 
 import itertools
 from collections.abc import Callable

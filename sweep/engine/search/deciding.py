@@ -48,6 +48,8 @@ def decide(
     if goal.fits_a_kernel and searching.cases == evaluate.cases and not evaluate.simulates:
         return in_the_kernel.results_of(problem)
 
+    # Listed options are rivals, each with a search of its own. Values that follow from the answer
+    # share its error, so a simulation records how far other draws would move it.
     listed = [name for name, x in grid.numbers.items() if set(goal.axes) & set(x.dims)]
     followers = request.derived_from([*listed, *(x.name for x in goal.free)])
     spreads, picks = [], Results()

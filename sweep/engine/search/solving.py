@@ -1,4 +1,4 @@
-"""The value of one parameter at which the targets start or stop being met."""
+"""Answers `[solve]` for one parameter. It sets up the problem, and `targets` does the search."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ def with_none_in(problem: Problem, idle: np.ndarray) -> Problem:
         return problem
     search, links = problem.goal.search, problem.request.links
     least = float(search.idle or 0)
+    # This tree is least + (searched - least) * IN_USE.
     seen = ("+", ("*", ("-", search.name, least), IN_USE), least)
     derived = tuple((name, x.with_name_as(search.name, seen)) for name, x in links.derived)
     request = problem.request._replace(links=links._replace(derived=derived))

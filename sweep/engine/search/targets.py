@@ -1,4 +1,4 @@
-"""Where targets start or stop being met, along one parameter."""
+"""Brackets and bisects the point at which a margin changes sign, for many cells at once."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class _Bisection:
     def __init__(self, margin: Score, low: np.ndarray, whole: bool) -> None:
         self.margin, self.whole = margin, whole
         first = margin(np.arange(len(low)), low)
-        self.met_at_low, self.doubtful = first >= 0, np.isnan(first)
+        self.met_at_low, self.unclear = first >= 0, np.isnan(first)
         self.low, self.left, self.right = low, low.copy(), np.full(len(low), np.nan)
 
     def narrow(self, cells: np.ndarray, trial: np.ndarray) -> np.ndarray:
@@ -23,7 +23,7 @@ class _Bisection:
         met = margin >= 0
         changed = met != self.met_at_low[cells]
         # Only the nearest point that fails has a bearing on the answer.
-        self.doubtful[cells] = np.isnan(margin) | met & self.doubtful[cells]
+        self.unclear[cells] = np.isnan(margin) | met & self.unclear[cells]
         self.right[cells] = np.where(changed, trial, self.right[cells])
         self.left[cells] = np.where(changed, self.left[cells], trial)
         return changed
@@ -81,8 +81,8 @@ class _Bisection:
             scan.refine(1, effort.splits, among=np.asarray(~changed().any(1)))
         first, found = changed().argmax(1), changed().any(1)
         unanswered = np.isnan(self.right[cells]) & ~met[:, 0]
-        self.doubtful[cells[unanswered]] = np.isnan(scan.y[unanswered]).any(1)
-        self.doubtful[cells[found]] = (np.isnan(scan.y[scan.cells, first - 1]) & ~met[:, 0])[found]
+        self.unclear[cells[unanswered]] = np.isnan(scan.y[unanswered]).any(1)
+        self.unclear[cells[found]] = (np.isnan(scan.y[scan.cells, first - 1]) & ~met[:, 0])[found]
         self.left[cells[found]] = scan.x[scan.cells, first - 1][found]
         self.right[cells[found]] = scan.x[scan.cells, first][found]
         return cells[found]
@@ -137,7 +137,7 @@ def meet_targets(
     return Found(
         value,
         status_of(
-            not_converged=bracket.doubtful | unchecked,
+            not_converged=bracket.unclear | unchecked,
             infeasible=no_change & ~met_at_low,
             at_bound=at_bound,
         ),

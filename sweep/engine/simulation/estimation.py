@@ -98,7 +98,7 @@ def _run(
     hopeless = hopeless | (swamped & ~plan.has_a_limit_when_swamped()).any(1)
     unknown = anywhere(np.isnan, metrics)
     unstable = hopeless | swamped.any(1) | (anywhere(np.isinf, metrics) & ~unknown)
-    drifting = steadiness.shows_its_start(plan, spans, evidence, options)
+    drifting = steadiness.shows_its_start(plan, spans, evidence, options, spending.stretch > 1)
     excess = np.zeros(count)
     for name in filterfalse(is_internal, request.values):
         ratio = errors[f"{name}_se"] / options.allowed_error(results[name])

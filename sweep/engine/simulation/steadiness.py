@@ -16,6 +16,7 @@ WARMUP_RELAXATIONS = 10
 LONGEST_GUESS = 2**20  # customers of a first warm-up, unless ten times those counted are more
 TOLERATED_BIAS = 0.005
 FALSE_ALARM = 1e-5  # the chance that one test takes a steady cell to drift
+RENEWED_ALARM = 1e-2  # the same, for growth in a cell that has already been seen to drift
 
 
 def spans_of(plan: Plan, options: Simulate, longer: np.ndarray | float = 1) -> np.ndarray:
@@ -38,11 +39,11 @@ def spans_of(plan: Plan, options: Simulate, longer: np.ndarray | float = 1) -> n
     return np.stack(np.broadcast_arrays(warmup, counted // 2, counted - counted // 2), 1)
 
 
-def _significant(change: np.ndarray) -> np.ndarray:
+def _significant(change: np.ndarray, false_alarm: float = FALSE_ALARM) -> np.ndarray:
     """Apply Student's test over the replications."""
     count = change.shape[-1]
     error = change.std(-1, ddof=1) / np.sqrt(count)
-    return np.abs(change.mean(-1)) > -stdtrit(count - 1, FALSE_ALARM / 2) * error
+    return np.abs(change.mean(-1)) > -stdtrit(count - 1, false_alarm / 2) * error
 
 
 def _drifts(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -74,11 +75,12 @@ def _grows(waiting: np.ndarray) -> np.ndarray:
 
 
 def shows_its_start(
-    plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate
+    plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate, drifted: np.ndarray
 ) -> np.ndarray:
     """Say where the work, or any class's queue, was still changing while the run counted.
 
     In a network the backlog may pass from class to class, so that only its total shows the growth.
+    Where a shorter run has ``drifted``, weaker evidence of that growth is enough.
     """
     if not plan.forgets_its_start:
         return np.zeros(plan.cells, bool)
@@ -86,6 +88,8 @@ def shows_its_start(
     levels = np.concatenate([evidence.work[:, :, None], evidence.waiting, total], 2)
     drifting = _drifts(levels[:, 0], levels[:, -1]).any(1)
     drifting |= ((_grows(evidence.waiting) | _grows(total)) & plan.may_be_swamped()).any(1)
+    growth, may_grow = (total[:, -1] - total[:, 0])[:, 0], plan.may_be_swamped().any(1)
+    drifting |= drifted & may_grow & (growth.mean(-1) > 0) & _significant(growth, RENEWED_ALARM)
     large = evidence.uncounted.mean(-1) > TOLERATED_BIAS / 2
     drifting |= (large & _significant(evidence.uncounted)).any(1)
     automatic = options.horizon is None and options.warmup is None and options.counted > 1

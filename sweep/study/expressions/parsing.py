@@ -42,7 +42,7 @@ def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
             case [_, ast.Name(dim)] if name != "percentile":
                 return Reduction(name, symbols.get(dim, dim))
             case [_, ast.Name(dim), ast.Constant(int() | float() as level)] if (
-                name == "percentile" and 0 <= level <= 100
+                name == "percentile" and 0 <= level <= 100 and not isinstance(level, bool)
             ):
                 return Reduction(name, symbols.get(dim, dim), level / 100)
         if name == "percentile":

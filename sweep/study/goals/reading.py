@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweep import limits
-from sweep.catalogue.declaration import Number
+from sweep.catalogue.declaration import Domain, Number
 from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.goals import Goal, Search, Target
@@ -15,6 +15,10 @@ from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_
 
 WIDEST = (1e-6, 1e6)  # the bounds of a continuous search, where a study gives none
 MOST_WHOLE = 100_000
+
+THRESHOLD_OF_A_SHARE = Number(
+    "The threshold of a target", Domain("above 0 and below 1", high=1 - 1e-16, open_low=True)
+)
 
 
 def _bounds(table: str, given: Any) -> schema.BoundsAsTable:
@@ -225,6 +229,9 @@ def add_thresholds(document: schema.Document, builder: GridBuilder) -> None:
                         builder.vocabulary.symbols.get(key, key),
                     )
                     builder.vocabulary.note_use(here, [f"{name}_{side}"])
+                    metric = builder.vocabulary.metric_behind(name)
+                    if metric and metric.share:
+                        builder.vocabulary.declared[f"{name}_{side}"] = THRESHOLD_OF_A_SHARE
                     builder.add(here, f"{name}_{side}", sides[side])
 
 

@@ -96,6 +96,11 @@ def add_axes(builder: GridBuilder, axes: dict[str, dict[str, Any]]) -> None:
     vocabulary, grid = builder.vocabulary, builder.grid
     for dim, table in axes.items():
         place = f"axes.{dim}"
+        if (user := vocabulary.variables.get(dim, "")).startswith("derived."):
+            raise StudyError(
+                f"{user} uses the axis {dim} as a number. To reduce along it, use mean, sum, "
+                "highest, lowest or percentile. Or give the axis a name of its own."
+            )
         if not NAME.fullmatch(dim) or dim in (
             *builder.derived,
             *vocabulary.declared,

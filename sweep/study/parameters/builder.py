@@ -52,15 +52,18 @@ class GridBuilder:
 
     def add_expression(self, place: str, name: str, text: str) -> None:
         self.expressions[name] = found = parse_expression(place, text, self.vocabulary.symbols)
-        if results := set(found.names) & set(self.vocabulary.results):
+        advice = "Put the expression under derived."
+        if place.endswith((".at_most", ".at_least")):
+            advice = "Derive the difference of the two sides, and give that a target of 0."
+        if results := set(found.names) & {*self.vocabulary.results, *self.derived}:
             raise StudyError(
-                f"{place}: {results.pop()} is a result, so no parameter can depend on it. "
-                "Put the expression under derived."
+                f"{place}: {results.pop()} is a result, so no parameter or threshold can depend on "
+                f"it. {advice}"
             )
         if reductions := [x for x in found.operations if isinstance(x, Reduction)]:
             raise StudyError(
                 f"{place}: {reductions[0].name} reduces along {reductions[0].dim}, which only a "
-                "derived value can do. Put the expression under derived."
+                f"derived value can do. {advice}"
             )
         self.vocabulary.note_use(place, found.names)
 
@@ -71,6 +74,11 @@ class GridBuilder:
                 f"derived.{name}",
                 (*self.vocabulary.declared, *filterfalse(is_a_variant, self.vocabulary.fields)),
             )
+            if user := self.vocabulary.variables.get(name):
+                raise StudyError(
+                    f"{place}: {user} uses {name}, but no parameter can depend on a derived value. "
+                    "Define it under variables, or give the derived value a name of its own."
+                )
             if not NAME.fullmatch(name) or name in (*known, *self.vocabulary.results):
                 raise StudyError(f"{place}: a derived value needs a name of its own. Rename it.")
             meant = self.vocabulary.symbols.get(name)
