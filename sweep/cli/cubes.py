@@ -48,7 +48,7 @@ def plot(
     at: At = None,
     xscale: Annotated[str | None, option("linear or log. [default: by the values]")] = None,
     yscale: Annotated[str | None, option("linear or log.")] = None,
-    color_scale: Annotated[str | None, option("linear or log.")] = None,
+    color_scale: Annotated[str | None, option("linear or log. It asks for a heat map.")] = None,
     title: Annotated[str | None, option("A title of your own, or none if it is empty.")] = None,
     storage_options: Storage = None,
 ) -> None:

@@ -10,6 +10,7 @@ from matplotlib.text import Text
 
 import sweep
 from sweep import StudyError
+from sweep.analysis.plotting.words import wrapped
 
 DESK = {
     "model": "queue",
@@ -93,6 +94,63 @@ def test_the_sensitivity_of_an_optimum_is_drawn():
         x.get_ydata() for axes in sweep.plot(cube, kind="sensitivity").axes for x in axes.lines
     ]
     assert any(np.array_equal(x, cube.d_optimal_service_time_d_arrival_rate) for x in drawn)
+
+
+@pytest.fixture(scope="module")
+def small_grid():
+    grid = {"arrival_rate": np.linspace(4, 10, 9), "patience_rate": np.linspace(0.2, 2, 6)}
+    return sweep.run(
+        DESK, parameters=grid | {"servers": 8}, gradients=list(grid), elasticities=True
+    )
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_a_log_colour_scale_gives_a_map_with_plain_numbers_and_contours(small_grid, own_axes):
+    ax = Figure().subplots() if own_axes else None
+    figure = sweep.plot(small_grid, "p_abandon", color_scale="log", ax=ax)
+    assert not [x for x in words_of(figure) if "$" in x]
+    (contours,) = figure.findobj(ContourSet)
+    assert len(contours.levels) > 3
+
+
+def test_a_narrow_log_axis_has_labels(small_grid):
+    cube = small_grid.assign(p_abandon=0.57 + small_grid.p_abandon)
+    (axes,) = sweep.plot(cube, "p_abandon", yscale="log").axes
+    low, high = axes.get_ylim()
+    assert sum(low <= x <= high for x in axes.get_yticks()) > 1
+
+
+@pytest.mark.parametrize("option", ["yscale", "color_scale"])
+def test_a_log_scale_refuses_what_it_cannot_show(small_grid, option):
+    with pytest.raises(StudyError, match=f"{option}: .* no positive value"):
+        sweep.plot(small_grid, "d_mean_wait_d_patience_rate", **{option: "log"})
+
+
+def test_each_sensitivity_gets_a_labelled_map(small_grid):
+    figure = sweep.plot(small_grid, "p_abandon", kind="sensitivity", y="patience_rate")
+    assert [x.get_ylabel().replace("\n", " ") for x in figure.axes[2:]] == [
+        "Elasticity of P(abandon) in arrival rate",
+        "Elasticity of P(abandon) in patience rate",
+    ]
+
+
+def test_a_legend_in_given_axes_is_short_and_can_be_made_anew(small_grid):
+    axes = Figure().subplots()
+    sweep.plot(small_grid, "p_abandon", ax=axes)
+    assert axes.get_legend().get_title().get_text() == "patience rate"
+    assert axes.legend().get_texts()[0].get_text() == "patience rate = 0.2"
+
+
+def test_no_line_ends_in_the_sign_of_a_derivative():
+    for width in range(12, 40):
+        assert "∂\n" not in wrapped("∂ best service time / ∂ arrival rate", width)
+
+
+def test_a_sample_between_log_bounds_is_on_a_log_axis():
+    bounds = {"arrival_rate": [1, 9], "patience_rate": [0.2, 3, "log"]}
+    points = {"sample": "sobol", "num": 16, "bounds": bounds}
+    cube = sweep.run(DESK, parameters={"servers": 8}, axes={"point": points})
+    assert [x.get_xscale() for x in sweep.plot(cube, "p_abandon").axes] == ["linear", "log"]
 
 
 def test_a_small_cube_in_a_file_prints_its_values():

@@ -95,3 +95,16 @@ def test_a_day_over_time(patience):
     assert figure.axes[1].lines[0].get_xdata().tolist() == [0, 1800, 3600, 5400, 7200]
     sweep.export(cube, "plan.csv")
     assert Path("plan.csv").read_text().startswith("time,label,required_servers,scheduled")
+
+
+def test_rounding_costs_no_agent_and_the_plan_is_drawn_as_a_day():
+    """Each row is 68 erlangs, which keep 80 agents busy for exactly 85% of the time."""
+    rows = "09:00,408,300\n09:30,612,200\n10:00,510,240\n10:30,700,174.857142857142857"
+    Path("even.csv").write_text(f"Interval,Calls,AHT\n{rows}")
+    cube = sweep.run(sweep.fit("even.csv", service_level="80/20", max_occupancy=0.85).study)
+    assert cube["required_servers"].values.tolist() == [80] * 4
+    usual, day = (
+        [axes.get_ylabel() for axes in sweep.plot(cube, kind=kind).axes] for kind in ("auto", "day")
+    )
+    assert usual == day
+    assert usual[0].startswith("Arrival rate")

@@ -1,5 +1,6 @@
 """What a log or a report shows of demand, service and patience."""
 
+import decimal
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -96,6 +97,12 @@ class Demand(NamedTuple):
 
 def rounded(x: float) -> float:
     return float(f"{x:.6g}")
+
+
+def rounded_down(x: float) -> float:
+    """A load that meets a limit exactly would need another server if it were rounded up."""
+    without_noise = f"{x:.14g}"
+    return float(decimal.Context(12, decimal.ROUND_DOWN).create_decimal(without_noise))
 
 
 def _kaplan_meier(waits: np.ndarray, abandoned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

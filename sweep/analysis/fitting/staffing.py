@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sweep.analysis.fitting.estimates import Demand, Fit, rounded
+from sweep.analysis.fitting.estimates import Demand, Fit, rounded, rounded_down
 from sweep.analysis.fitting.wishes import Wish, WishedBound, Wishes, completed, in_words
 from sweep.errors import StudyError
 from sweep.tables.stamps import DAY, clock_label
 
+LOAD = ("arrival_rate", "service_time")
 PARAMETERS = ("arrival_rate", "service_time", "patience_rate", "service", "target_wait")
 
 # By name: a list with a value for each period; or else one value, expression or distribution.
@@ -33,7 +34,10 @@ def _quantities(
         **{x: wishes[x] for x in ("target_wait", "shrinkage") if x in wishes},
         **{f"{metric}_target": wishes[target.wish] for metric, target in targets.items()},
     }
-    lists = {name: [rounded(x) for x in np.ravel(values)] for name, values in numbers.items()}
+    lists = {
+        name: [(rounded_down if name in LOAD else rounded)(x) for x in np.ravel(values)]
+        for name, values in numbers.items()
+    }
     by_period = ("arrival_rate", *["service_time"] * (demand.service_times is not None))
     return {
         name: values if name in by_period or len(set(values)) > 1 else values[0]

@@ -17,6 +17,7 @@ from kernels.status import Status
 from sweep.analysis.output_files import replacing
 from sweep.analysis.plotting import maps, panels, words
 from sweep.analysis.plotting.canvas import STYLE, Canvas, Scale
+from sweep.analysis.plotting.curves import is_of_intervals
 from sweep.analysis.plotting.layout import (
     Roles,
     arrange,
@@ -52,7 +53,18 @@ def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
     ]
 
 
-def _rows(dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str) -> list[list[str]]:
+def _is_a_day(dataset: xr.Dataset, own_figure: bool) -> bool:
+    """A plan by periods counts too, but in a caller's few axes its answer must come first."""
+    study = study_of(dataset)
+    if "transient" in study:
+        return "time" in dataset.dims
+    by_periods = any(is_of_intervals(dataset, str(dim)) for dim in dataset.dims)
+    return own_figure and "solve" in study and by_periods
+
+
+def _rows(
+    dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str, own_figure: bool
+) -> list[list[str]]:
     """The variables that each row of panels shows."""
     for name in metrics or ():
         known = [
@@ -61,9 +73,7 @@ def _rows(dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str) -> list
         ]
         require_known("metrics", name, map(str, known), "a variable of this cube")
     study = study_of(dataset)
-    if kind == "day" or (
-        kind == "auto" and not metrics and "transient" in study and "time" in dataset.dims
-    ):
+    if kind == "day" or (kind == "auto" and not metrics and _is_a_day(dataset, own_figure)):
         return [[name] for name in _day(dataset, metrics)]
     usual = metrics_of(dataset)
     if kind == "sensitivity":  # a whole-number answer has no derivative
@@ -121,6 +131,7 @@ def _row(
     chosen: Mapping[str, str | None],
     kind: str,
     facets: bool,
+    coloured: bool,
 ) -> Row:
     """Read the slice that a row shows, laid out like that of all variables ``together``."""
     dims = list(dict.fromkeys(str(dim) for name in together for dim in dataset[name].dims))
@@ -131,7 +142,7 @@ def _row(
             results=[across]
         )
     own = {role: x for role, x in chosen.items() if x is None or x not in dataset.dims or x in dims}
-    layout = arrange(dataset, dims, dict.fromkeys(chosen) | own, kind, facets)
+    layout = arrange(dataset, dims, dict.fromkeys(chosen) | own, kind, facets, coloured)
     statuses = {str(status_of(dataset, name).name) for name in (*names, *filter(None, [across]))}
     wanted = [*statuses, "replications", *names, *(f"{name}_se" for name in names)]
     data = dataset[[name for name in dict.fromkeys(wanted) if name in dataset]]
@@ -171,11 +182,19 @@ def _draw_cube(
         own |= "customer_class" in dataset.dims and "customer_class" not in dataset[name].dims
         return dataset[name].dims if own else None
 
-    facets = len(canvas.given) != len(rows)
-    drawn = [
-        _row(dataset, row, [x for x in names if group(x) == group(row[0])], chosen, kind, facets)
-        for row in rows
-    ]
+    def read(rows: list[list[str]]) -> list[Row]:
+        facets, coloured = len(canvas.given) != len(rows), bool(canvas.scales["color"])
+        alike = ([x for x in names if group(x) == group(row[0])] for row in rows)
+        return [
+            _row(dataset, row, together, chosen, kind, facets, coloured)
+            for row, together in zip(rows, alike, strict=True)
+        ]
+
+    drawn = read(rows)
+    if any(row.layout.y and row.names[1:] for row in drawn):
+        # A map holds one derivative. With a given axes for each metric, only the first has room.
+        most = 1 if len(canvas.given) == len(rows) else None
+        drawn = read([[name] for row in rows for name in row[:most]])
     fullest = max(drawn, key=lambda row: len(row.data.dims))
     if all(is_sample(row.data, row.layout.x) for row in drawn):
         data = xr.merge([row.data for row in drawn], compat="override").assign_attrs(dataset.attrs)
@@ -220,7 +239,8 @@ def plot(
     ``x``, ``y`` (for a heat map), ``hue`` and ``facet`` name dimensions or coordinates, and are
     chosen from the cube's shape if left out. ``x`` may also be a metric. ``at`` fixes other
     dimensions; the rest are held at their middle value, which the title names. The kind ``day``
-    shows demand, staffing and each target, and is the default over time.
+    shows demand, staffing and each target, and is the default over time and for a plan by periods.
+    ``color_scale`` asks for a heat map, if there are two dimensions of numbers.
 
     With ``ax``, it draws into your own axes, one for each panel, and adds no title of its own.
     """
@@ -241,7 +261,8 @@ def plot(
             panels.index_bars(canvas, select(cube, at or {}))
         else:
             dataset = select(dataset_of(cube, storage_options), at or {})
-            rows = _rows(dataset, [metrics] if isinstance(metrics, str) else metrics, kind)
+            named = [metrics] if isinstance(metrics, str) else metrics
+            rows = _rows(dataset, named, kind, own_figure=not canvas.given)
             rows = (
                 rows
                 if metrics

@@ -7,11 +7,11 @@ from typing import Literal
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sweep.analysis.plotting.layout import is_logarithmic
-from sweep.analysis.plotting.words import text
 from sweep.errors import StudyError, counted
 
 Scale = Literal["linear", "log"] | None
@@ -27,6 +27,27 @@ STYLE = mpl.RcParams(
         "axes.formatter.use_mathtext": False,
     }
 )
+
+
+class LogTicks(LogLocator):
+    """Round numbers, and several of them however narrow the range is."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        low, high = sorted((vmin, vmax))
+        if not 0 < high < 200 * low:
+            return super().tick_values(vmin, vmax)
+        if high < 5 * low:
+            ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
+            return [x for x in ticks if x > 0]
+        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+        return [x * decade for decade in decades for x in (1, 2, 5)]
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Matplotlib's own labels are in TeX, which these figures do not parse."""
+    axis.set_major_locator(LogTicks())
+    axis.set_major_formatter(lambda x, _: f"{x:,.9g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 class Picture(Figure):
@@ -75,14 +96,19 @@ class Canvas:
             return self.scales[which] == "log"
         return values is not None and is_logarithmic(values)
 
-    def scale(self, axes: Axes, which: str, values: np.ndarray | None = None) -> None:
-        if not self.is_log(which, values):
-            return
-        axes.set(**{f"{which}scale": "log"})
-        axis = getattr(axes, f"{which}axis")
-        low, high = (
-            axis.get_data_interval() if values is None else (np.nanmin(values), np.nanmax(values))
-        )
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if 0 < high < 150 * low else (1,)))
-        axis.set_major_formatter(lambda x, _: text(float(x)))
-        axis.set_minor_formatter(NullFormatter())
+    def require_visible(self, which: str, values: np.ndarray, what: str) -> None:
+        """A log scale would leave out all of a curve or a map that is nowhere positive."""
+        known = values[np.isfinite(values)]
+        if self.scales[which] == "log" and known.size and known.max() <= 0:
+            option = "color_scale" if which == "color" else f"{which}scale"
+            raise StudyError(
+                f"{option}: {what} has no positive value, so a log scale cannot show it. "
+                "Use a linear scale, or choose another metric or slice."
+            )
+
+    def scale(
+        self, axes: Axes, which: str, values: np.ndarray | None = None, prefer_log: bool = False
+    ) -> None:
+        if self.is_log(which, values) or (prefer_log and not self.scales[which]):
+            axes.set(**{f"{which}scale": "log"})
+            label_log_axis(getattr(axes, f"{which}axis"))

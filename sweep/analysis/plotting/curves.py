@@ -27,7 +27,7 @@ def parts_along(data: xr.Dataset, dim: str | None) -> list[tuple[str, xr.Dataset
     return [(text(data[dim].values[i]), data.isel({dim: i})) for i in range(data.sizes[dim])]
 
 
-def _is_of_intervals(data: xr.Dataset, dim: str | None) -> bool:
+def is_of_intervals(data: xr.Dataset, dim: str | None) -> bool:
     """Whether each value holds from its label until the next."""
     labels = data[dim].values if dim in data.coords else ()
     clocks = len(labels) > 1 and all(re.search(r"\d:\d\d", str(each)) for each in labels)
@@ -94,21 +94,26 @@ def _curve(
         axes.fill_between(x, y - margin, y + margin, step="post" if step else None, **band)
 
 
-def _draw_targets(axes: Axes, data: xr.Dataset, name: str) -> None:
+def _draw_targets(axes: Axes, data: xr.Dataset, name: str, from_zero: bool) -> None:
+    """A plan stays above a lower limit, so its label goes below if the axis leaves room there."""
     for target, side, threshold in targets_of(study_of(data)):
         levels = (
             [threshold]
             if threshold is not None
             else np.ravel(data.coords.get(f"{target}_{side}", []))
         )
+        below = from_zero and side == "at_least"
         for level in levels if target == name else ():
             axes.axhline(level, color="C3", linestyle="--", linewidth=1)
             axes.annotate(
                 f"target: {spaced(side)} {level:g}",
                 (1, level),
                 xycoords=("axes fraction", "data"),
+                xytext=(-2, -3 if below else 3),
+                textcoords="offset points",
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "pad": 1},
                 ha="right",
-                va="bottom",
+                va="top" if below else "bottom",
                 color="C3",
                 fontsize=8,
             )
@@ -133,9 +138,9 @@ def curves(
     """Return the legend. Curves differ in their markers or dashes too, so they survive print."""
     x, legend = _x_values(canvas, axes, data, layout), {}
     step = None
-    if not layout.across and _is_of_intervals(data, layout.x):
+    if not layout.across and is_of_intervals(data, layout.x):
         step = study_of(data)["transient"]["step"] if layout.x == "time" else 1
-    _draw_targets(axes, data, names[0])
+    _draw_targets(axes, data, names[0], from_zero=bool(step))
     series = [
         (label or (derivative_parts(data, name)[1] if names[1:] else name), part, name)
         for label, part in parts_along(data, layout.hue)
@@ -144,7 +149,11 @@ def curves(
     ordered = layout.hue is not None and is_numeric(data, layout.hue) and len(series) > 3
     for i, (label, part, name) in enumerate(series):
         methods = parts_along(part, "method" if layout.x != "method" else None)
+        entry = f"{spaced(layout.hue)} = {label}" if layout.hue else label
         for j, (method, line) in enumerate(methods):
+            canvas.require_visible(
+                "y", line[name].values, f"{name} at {entry}" if layout.hue else name
+            )
             shade = (
                 mpl.colormaps["viridis"](0.9 * i / (len(series) - 1))
                 if ordered
@@ -179,18 +188,14 @@ def curves(
                 along,
                 line,
                 name,
-                style,
+                # With this label, the caller can make a legend of their own.
+                style | {"label": ", ".join(filter(None, [entry if series[1:] else "", method]))},
                 step,
                 np.argsort(data[layout.x].values if is_a_result else along),
             )
             if len(series) > 1:
                 sample: dict[str, Any] = style | ({"linestyle": "-"} if methods[1:] else {})
-                legend[0, i] = Line2D(
-                    [],
-                    [],
-                    **sample,
-                    label=f"{spaced(layout.hue)} = {label}" if layout.hue else label,
-                )
+                legend[0, i] = Line2D([], [], **sample, label=entry)
             if method:
                 style["color"] = "0.3" if len(series) > 1 else shade
                 legend[1, j] = Line2D([], [], **style, label=method)

@@ -64,6 +64,17 @@ def is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.median(values) < 0.6 * (values.min() + values.max()) / 2)
 
 
+def is_even_in_logs(values: np.ndarray) -> bool:
+    """Whether a sample was drawn between "log" bounds, which its cube does not record."""
+    if values.dtype.kind != "f" or len(values) < 16 or not 0 < 4 * values.min() < values.max():
+        return False
+
+    def unevenness(x: np.ndarray) -> float:
+        return float(np.abs((np.sort(x) - x.min()) / np.ptp(x) - np.linspace(0, 1, len(x))).mean())
+
+    return bool(np.isfinite(values).all()) and 2 * unevenness(np.log(values)) < unevenness(values)
+
+
 def _dimension_behind(
     dataset: xr.Dataset, role: str, name: str, dims: list[str], taken: Any
 ) -> str:
@@ -96,8 +107,12 @@ def arrange(
     chosen: Mapping[str, str | None],
     kind: str,
     panels: bool = True,
+    coloured: bool = False,
 ) -> Roles:
-    """Give each dimension a role. Those left over are held at their middle value."""
+    """Give each dimension a role. Those left over are held at their middle value.
+
+    A caller who has ``coloured`` the plot with a scale gets a heat map wherever one is possible.
+    """
     beside = dataset[chosen["y"]].dims if chosen["y"] in dataset.coords else ()
     upward = chosen["y"] if len(beside) == 1 and is_sample(dataset, str(beside[0])) else None
     if upward:
@@ -132,19 +147,14 @@ def arrange(
         ),
     )
     if kind == "heatmap" or (
-        kind == "auto"
+        (kind == "auto" or (coloured and kind == "sensitivity"))
         and "hue" not in roles
         and not across
         and is_numeric(dataset, roles.get("x", ""))
     ):
-        assign(
-            "y",
-            [
-                dim
-                for dim in free
-                if is_numeric(dataset, dim) and (kind == "heatmap" or sizes[dim] > 2 * MOST_CURVES)
-            ],
-        )
+        numbers = [dim for dim in free if is_numeric(dataset, dim)]
+        long = [dim for dim in numbers if sizes[dim] > 2 * MOST_CURVES]
+        assign("y", numbers if kind == "heatmap" or (coloured and not long) else long)
     numeric = not across and all(is_numeric(dataset, roles.get(role, "")) for role in "xy")
     if (kind == "heatmap" or "y" in roles) and not numeric:
         raise StudyError(

@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas
-from sweep.analysis.plotting.layout import Roles
+from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas, LogTicks, label_log_axis
+from sweep.analysis.plotting.layout import Roles, is_even_in_logs
 from sweep.analysis.plotting.words import axis_label, text
 
 ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
@@ -28,6 +28,12 @@ def colours_for(canvas: Canvas, values: np.ndarray) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), "viridis")
 
 
+def colour_bar(canvas: Canvas, colours: ScalarMappable, beside: list[Axes], label: str) -> None:
+    bar = canvas.figure.colorbar(colours, ax=beside, label=label)
+    if isinstance(colours.norm, LogNorm):
+        label_log_axis(bar.ax.yaxis)
+
+
 def _contours(
     axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: ScalarMappable
 ) -> None:
@@ -35,7 +41,7 @@ def _contours(
     noise = ROUNDING * np.abs(known).max(initial=0)
     if min(values.shape) < 2 or not known.size or np.ptp(known) <= noise:
         return
-    locator = LogLocator() if isinstance(colours.norm, LogNorm) else MaxNLocator(7)
+    locator = LogTicks() if isinstance(colours.norm, LogNorm) else MaxNLocator(7)
     levels = locator.tick_values(*colours.get_clim())
     # A level on which a whole plateau lies would only trace its rounding errors.
     levels = [
@@ -58,6 +64,7 @@ def heat_map(
 ) -> None:
     values = data[name].transpose(layout.y, layout.x).sortby([layout.x, layout.y])
     x, y = values[layout.x].values, values[layout.y].values
+    canvas.require_visible("color", values.values, name)
     mapping: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
     values.plot.pcolormesh(
         ax=axes,
@@ -92,6 +99,7 @@ def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -
     for name, row in zip(names, grid, strict=True):
         row[0].set_ylabel(axis_label(data, layout.upward or name, SIDE_WIDTH))
         values = data[name].transpose(dim, ...).values.reshape(data.sizes[dim], -1)
+        canvas.require_visible("color" if layout.upward else "y", values, name)
         size = float(np.clip(100 / len(values) ** 0.5, 2, 6))
         for parameter, axes in zip(inputs, row, strict=True):
             x = (
@@ -111,9 +119,10 @@ def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -
                     cmap=colours.cmap,
                     linewidths=0,
                 )
-                canvas.figure.colorbar(colours, ax=axes, label=axis_label(data, name, SIDE_WIDTH))
+                colour_bar(canvas, colours, [axes], axis_label(data, name, SIDE_WIDTH))
             else:
                 axes.plot(x, values, "o", markersize=size, markeredgewidth=0, alpha=0.7)
-            canvas.scale(axes, "x", data[parameter].values.ravel())
-            canvas.scale(axes, "y", data[layout.upward].values if layout.upward else None)
+            for which, shown in (("x", parameter), ("y", layout.upward)):
+                drawn = data[shown].values.ravel() if shown else None
+                canvas.scale(axes, which, drawn, drawn is not None and is_even_in_logs(drawn))
             axes.set_xlabel(axis_label(data, parameter, SIDE_WIDTH))

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from sweep.analysis.plotting import maps
 from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas
@@ -14,12 +16,33 @@ from sweep.catalogue import MODELS
 from sweep.errors import StudyError
 
 MEANINGS = {name: each.meaning for name, each in MODELS["queue"].metrics.items()}
+LONG_LEGEND = 5  # entries
 
 
 class Row(NamedTuple):
     names: list[str]  # one variable, or the derivatives of one
     data: xr.Dataset
     layout: Roles
+
+
+def _legend(canvas: Canvas, axes: Axes, handles: list[Line2D], hue: str | None) -> None:
+    """A caller's figure has no room beside the panel, so a long legend there is made compact."""
+    if not canvas.given:
+        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1))
+    elif len(handles) < LONG_LEGEND:
+        axes.legend(handles=handles, fontsize="small")
+    else:
+        title = spaced(hue) if hue else None
+        axes.legend(
+            handles,
+            [str(x.get_label()).removeprefix(f"{title} = ") for x in handles],
+            title=title,
+            ncols=2,
+            fontsize="x-small",
+            title_fontsize="x-small",
+            columnspacing=1,
+            labelspacing=0.25,
+        )
 
 
 def panels(canvas: Canvas, rows: list[Row]) -> None:
@@ -59,10 +82,9 @@ def panels(canvas: Canvas, rows: list[Row]) -> None:
         for axes in row[len(facets) :]:
             axes.set_visible(False)
         if layout.y is not None:
-            canvas.figure.colorbar(colours, ax=list(row), label=side)
+            maps.colour_bar(canvas, colours, list(row), side)
         elif legend and (before is None or names[1:] or before.hue != layout.hue or canvas.given):
-            beside = {} if canvas.given else {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-            row[len(facets) - 1].legend(handles=legend, **beside)
+            _legend(canvas, row[len(facets) - 1], legend, layout.hue)
         before = layout
 
 

@@ -12,6 +12,8 @@ from sweep.catalogue import MODELS
 from sweep.errors import listed
 from sweep.storage.datasets import study_of
 
+TIE = "\N{NO-BREAK SPACE}"
+
 
 def text(value: Any) -> str:
     value = np.asarray(value).item()
@@ -24,11 +26,24 @@ def spaced(name: Any) -> str:
     return re.sub(r"\bp (\w+)$", r"P(\1)", str(name).replace("_", " "))
 
 
+def _spoken(name: str) -> str:
+    """A variable in a longer label. An optimum is "best", as in its own long name."""
+    return spaced(re.sub("^optimal_", "best_", name))
+
+
 def wrapped(words: str, width: int) -> str:
     """Break into lines of about equal length, so that no word is left alone on the last."""
+    words = re.sub("(∂²?) ", rf"\1{TIE}", words)
     lines = len(textwrap.wrap(words, width))
     tries = (textwrap.wrap(words, x, break_long_words=False) for x in range(1, width + 1))
-    return "\n".join(next((x for x in tries if len(x) <= lines), textwrap.wrap(words, width)))
+    best = next((x for x in tries if len(x) <= lines), textwrap.wrap(words, width))
+    return "\n".join(best).replace(TIE, " ")
+
+
+def _in_phrases(line: str, width: int) -> str:
+    """Break after commas and semicolons, and inside a phrase only if it is too long."""
+    phrases = re.split("(?<=[,;]) ", line)
+    return wrapped(" ".join(x.replace(" ", TIE) if len(x) <= width else x for x in phrases), width)
 
 
 def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
@@ -37,7 +52,10 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
         return spaced(name or "").capitalize()
     attributes, study = dataset[name].attrs, study_of(dataset)
     own_name = name in study.get("derived", ()) or name.endswith("_difference")
-    words = spaced(name if own_name else attributes.get("long_name", name))
+    words = name if own_name else attributes.get("long_name", name)
+    if words.startswith(("∂", "Elasticity of ")):
+        words = " ".join(map(_spoken, words.split()))
+    words = spaced(words)
     unit, model = attributes.get("units"), MODELS.get(study["model"])
     if unit is None and model and "unit of time" not in words:
         declared = (model.numbers(study["classes"]) | dict(model.metrics)).get(
@@ -86,8 +104,8 @@ def derivative_parts(dataset: xr.Dataset, name: str) -> tuple[str, str]:
     parameter = max((x for x in study_of(dataset)["gradients"] if name.endswith(f"_{x}")), key=len)
     kind, _, value = name.removesuffix(f"_{parameter}").partition("_")
     if kind == "elasticity":
-        return f"Elasticity of {spaced(value)}", spaced(parameter)
-    return f"Derivative of {spaced(value.removesuffix('_d'))}", spaced(parameter)
+        return f"Elasticity of {_spoken(value)}", spaced(parameter)
+    return f"Derivative of {_spoken(value.removesuffix('_d'))}", spaced(parameter)
 
 
 def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: int) -> str:
@@ -116,4 +134,4 @@ def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: i
         ", ".join(values),
         "; ".join(notes),
     )
-    return "\n".join(textwrap.fill(line, width) for line in lines if line)
+    return "\n".join(_in_phrases(line, width) for line in lines if line)
