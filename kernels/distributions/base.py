@@ -47,6 +47,14 @@ class Distribution:
         """E Sᵒʳᵈᵉʳ. It works in NumPy too, if the fields are NumPy's."""
         raise NotImplementedError
 
+    def lacking(self, order: int) -> float:
+        """The part of a moment that ``nodes`` miss, since they end before a heavy tail does."""
+        return 0.0
+
+    def is_cut_short(self, s: Array) -> Array | bool:
+        """Say where the missing tail would change the transforms at an s above 0."""
+        return False
+
     def split(self, x: Array) -> Split:
         raise NotImplementedError
 

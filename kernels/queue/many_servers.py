@@ -12,7 +12,7 @@ from kernels.distributions import Distribution
 from kernels.numerics.roots import at_root, with_slope
 from kernels.outcomes import Fates, queue_metrics, swamped
 
-HALVINGS = 64
+HALVINGS, SHORTEST = 64, 1e-90
 FRACTION_FROM, FRACTION_TERMS = 4.0, 40  # of the continued fraction for the normal hazard
 
 
@@ -27,7 +27,7 @@ def _quantile(patience: Distribution, below: Array) -> Array:
         middle = jnp.sqrt(ends[0] * ends[1])
         return select(shortfall(middle) > 0, (middle, ends[1]), (ends[0], middle))
 
-    ends = (jnp.full_like(below, 1e-90), jnp.full_like(below, 1e30))
+    ends = (jnp.full_like(below, SHORTEST), jnp.full_like(below, 1e30))
     found = undifferentiated(lambda: lax.fori_loop(0, HALVINGS, halve, ends)[1])
     value, slope = undifferentiated(lambda: with_slope(shortfall, found))
     on_an_atom = ~(jnp.abs(value) < -1e-9 * slope * found)
@@ -50,7 +50,9 @@ def fluid(
     start = jnp.where(overloaded, servers / load, 1)
     lost = jnp.where(overloaded, (load - servers) / load, 0)
     limit = _quantile(patience, jnp.where(overloaded, lost, 0.5))
-    sides, wait = patience.split(limit), jnp.where(overloaded, limit / patience_rate, 0)
+    # If enough customers have no patience at all, the search ends at its floor, and nobody waits.
+    waits = overloaded & (limit > 2 * SHORTEST)
+    sides, wait = patience.split(limit), jnp.where(waits, limit / patience_rate, 0)
     fates = Fates(
         start=start,
         abandon=lost,
@@ -60,7 +62,7 @@ def fluid(
         prompt=start * (wait <= target_wait),
         wait_served=start * wait,
         # If patience has an atom at the wait, only a part of that atom leaves.
-        wait_abandoned=wait * (sides.reach + sides.above - start),
+        wait_abandoned=wait * jnp.where(waits, sides.reach + sides.above - start, 0),
         work=start * service_time,
     )
     unstable = overloaded & (patience_rate == 0)
@@ -94,6 +96,9 @@ def diffusion(
     rise = jnp.where(scaled > 0, step + further_excess - excess, further - here) / further
     lost = waits * jnp.where(scaled < -30, -jnp.expm1(step * (scaled + step / 2)), rise)
     lost = jnp.where((scaled < -30) & (scaled + step > -8), waits, lost)
+    # Far into overload the limit loses too many: all servers are busy whenever an arrival waits.
+    most = 1 - waits * servers / load
+    lost = jnp.where((load > servers) & (lost > most), most, lost)
     waited, abandon = (
         lost / rate * service_time,
         jnp.where(patience_rate > 0, lost, lost - lax.stop_gradient(lost)),

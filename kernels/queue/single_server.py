@@ -1,12 +1,13 @@
 """M/G/1 with exponential patience (Gaver, Jacobs and Samorodnitsky, appendix 1)."""
 
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from kernels.cells import Metrics, at_most, flag, select
+from kernels.cells import Metrics, at_most, flag, select, without_derivative_in
 from kernels.distributions import Distribution
 from kernels.numerics.roots import with_slope
 from kernels.numerics.series import NEGLIGIBLE, iterate
@@ -98,6 +99,19 @@ def start_probability(load: Array, holding: Holding) -> tuple[Array, Array]:
     return start, flag(unstable=unstable, truncated=cut_off)
 
 
+def _with_heavy_tail(fates: Fates, service: Distribution, load: Array, rate: Array) -> Fates:
+    """At θ = 0 the wait needs the second moment, and its slope in θ needs the third."""
+    unknown = without_derivative_in(rate)
+    if service.lacking(2) < math.inf:
+        patient = fates._replace(wait_served=fates.wait_served + unknown)
+        patient = patient._replace(wait_abandoned=fates.wait_abandoned + unknown)
+    else:
+        patient = Fates(*(x + unknown for x in fates))
+        endless = jnp.where(load > 0, jnp.inf, 0) + without_derivative_in(load) + unknown
+        patient = patient._replace(wait_served=endless, wait_abandoned=unknown)
+    return select(rate == 0, patient, fates)
+
+
 def queue(
     *,
     arrival_rate: Array,
@@ -132,9 +146,12 @@ def queue(
         wait_abandoned=(mean_wait - wait_served) * service_time,
         work=start * holding.mean * service_time,
     )
+    if service.lacking(3):
+        fates = _with_heavy_tail(fates, service, load, rate)
     fates = select(unstable, swamped(1 / load, service_time), fates)
     # The wait of those who abandon is a difference, which loses its digits as they grow rare.
     imprecise = (rate > 0) & (rate < 1e-7) & ("mean_wait_abandoned" in metrics)
+    imprecise |= service.is_cut_short(rate)
     status = flag(unstable=unstable, truncated=cut_off, not_converged=imprecise)
     return queue_metrics(fates, arrival_rate, 1.0) | {"status": status}
 
@@ -150,6 +167,8 @@ def patient_queue(
 
 def patient_fates(load: Array, service_time: Array, variability: Array) -> Fates:
     zero, one = jnp.zeros_like(load), jnp.ones_like(load)
+    # With no arrivals there is no wait, even if the variance is infinite.
+    variability = jnp.where((load == 0) & jnp.isinf(variability), 0, variability)
     mean_wait = load * (1 + variability) / (2 * (1 - load)) * service_time
     fates = Fates(one, zero, zero, one, load, 1 - load, mean_wait, zero, service_time)
     return select(load >= 1, swamped(1 / load, service_time), fates)

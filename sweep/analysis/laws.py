@@ -56,7 +56,10 @@ class Law:
 
     def cdf(self, x: ArrayLike) -> NDArray[np.float64]:
         """Return the chance of a time of at most ``x``, in the shape of ``x``."""
-        law, times = self._distribution, np.asarray(x, float)
+        try:
+            law, times = self._distribution, np.asarray(x, float)
+        except (TypeError, ValueError):
+            raise StudyError(f"cdf takes a number or an array of them, not {x!r:.40}.") from None
         row = times.reshape(1, -1).clip(0)
         with np.errstate(all="ignore"):
             if isinstance(law, ErlangMixture):

@@ -107,8 +107,49 @@ def test_a_file_with_units_and_gaps_from_the_command_line():
         (measured(), {"over": "capacity"}, "whole numbers"),
         (measured(), {"parameters": {"τ": [1, 2]}}, "for each service_time"),
         (measured()[:0], {}, "at least one row"),
+        ({"λ": [1, 2], "p_abandon": [[0.1], [0.1, 0.2]]}, {}, "equally long"),
+        (measured().assign(c=3), {}, "servers and c are one thing"),
+        (measured().assign(p_abandon=-0.2), {}, "cannot be -0.2"),
+        (measured().assign(mean_wait=pd.Timedelta(1, "s")), {}, "Give a time_unit"),
+        (measured(), {"over": None}, "over must be"),
+        (measured(), {"bounds": [0, 1]}, "table by name"),
     ],
 )
 def test_bad_input_is_refused(table, keys, words):
     with pytest.raises(sweep.StudyError, match=words):
         sweep.calibrate(table, **{"model": "queue", "over": "θ"} | keys)
+
+
+def test_durations_open_bounds_and_a_wild_guess():
+    table = measured().assign(mean_wait=lambda x: pd.to_timedelta(x["mean_wait"], unit="min"))
+    fit = sweep.calibrate(
+        table,
+        over="θ",
+        bounds={"θ": [0, np.inf]},
+        model="queue",
+        time_unit="min",
+        parameters={"θ": 1e9, "τ": 1.3},
+    )
+    assert (fit["status"], fit["patience_rate"]) == (Status.OK, pytest.approx(0.37))
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "words"),
+    [
+        (measured(1).drop(columns="mean_wait"), {}, "No measurement is left"),
+        (measured().drop(columns="p_abandon").assign(mean_wait_se=500), {}, "hardly fix"),
+        (measured(), {"over": "b", "parameters": {"θ": "(b - 2)**2", "τ": 1.3}}, "from another"),
+    ],
+)
+def test_a_fit_that_leaves_the_answer_open_is_not_ok(table, keys, words):
+    with pytest.warns(UserWarning, match=words):
+        fit = sweep.calibrate(table, **{"model": "queue", "over": "θ"} | keys)
+    assert fit["status"] == Status.NOT_CONVERGED
+
+
+def test_a_slide_to_a_bound_ends_early():
+    table = {"λ": [8, 10, 12], "c": [10] * 3, "p_abandon": [0] * 3}
+    with pytest.warns(UserWarning, match="ends on a bound"):
+        fit = sweep.calibrate(table, over="θ", model="queue")
+    assert fit["status"] == Status.AT_BOUND
+    assert 1e-11 < fit["patience_rate"] < 1e-6

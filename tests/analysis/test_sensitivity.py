@@ -145,3 +145,25 @@ def test_uncertain_inputs_have_their_laws():
 def test_a_bad_law_is_refused(law, words):
     with pytest.raises(sweep.StudyError, match=words):
         sampled(arrival_rate=law)
+
+
+@pytest.mark.parametrize("analysis", ["sobol", "morris"])
+def test_simulation_noise_is_remarked_on(analysis):
+    with pytest.warns(UserWarning, match="Simulation noise"):
+        sweep.sensitivity(
+            model="queue",
+            metrics=["p_wait"],
+            method="simulate",
+            simulate={"replications": 4, "customers": 500, "common_random_numbers": False},
+            parameters={"θ": 1},
+            axes={"point": {"sample": "sobol", "num": 8, "bounds": {"λ": [1, 1.01]}}},
+            analysis=analysis,
+        )
+
+
+def test_morris_says_when_it_never_moves_an_input():
+    box = {"sample": "sobol", "num": 4, "bounds": {"x": stats.bernoulli(0.1), "y": [0, 1]}}
+    with pytest.warns(UserWarning, match="x has one value"):
+        sweep.sensitivity(
+            model=bilinear, parameters={"z": 1}, axes={"point": box}, analysis="morris"
+        )

@@ -67,3 +67,24 @@ def test_moments_are_inputs_whatever_the_family():
     np.testing.assert_allclose(data.inputs, expected, atol=1e-9)
     with pytest.raises(sweep.StudyError, match="cube 1 has no coordinate or moment 'load'"):
         sweep.training_data([listed, swept], inputs=["load"])
+
+
+def test_a_gradient_that_the_cube_lacks_is_not_zero():
+    cube = at({"λ": [1, 2]}, gradients=["λ"], compare={"λ": 1})
+    slopes = sweep.training_data(cube, np.array(["p_wait", "p_wait_difference"])).gradients
+    assert np.isfinite(slopes[:, 0]).all()
+    assert np.isnan(slopes[:, 1]).all()
+    for keys in ({"inputs": 3}, {"outputs": [1]}, {"seed": -1, "batch_size": 1}):
+        with pytest.raises(sweep.StudyError, match="cannot be"):
+            sweep.training_data(cube, **keys)
+
+
+def test_cubes_of_different_systems_do_not_join_in_silence():
+    cubes = [at({"load": [1, 2]}, parameters={"θ": 1, "λ": f"load * {x}"}) for x in (2, 3)]
+    with pytest.warns(UserWarning, match="computes arrival_rate otherwise"):
+        sweep.training_data(cubes)
+    assert len(sweep.training_data(cubes, inputs="arrival_rate")) == 4
+    with pytest.warns(UserWarning, match="has the method diffusion"):
+        sweep.training_data([at({"λ": [1, 2]}, x) for x in ("exact", "diffusion")])
+    with pytest.raises(sweep.StudyError, match="cost is"):
+        sweep.training_data([at({"λ": [1, 2]}, derived={"cost": f"{x} * λ"}) for x in (2, 3)])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
 import sweep
-from tests.support import assert_ok, assert_within_errors, queue
+from tests.support import assert_ok, assert_within_errors, queue, statuses
 
 CYCLE = {
     "family": "phase_type",
@@ -146,3 +146,41 @@ def test_the_approximations_become_exact_with_many_servers():
     np.testing.assert_allclose(cube["mean_wait_served"], [0, 0.8])  # where a fifth has given up
     np.testing.assert_allclose(cube["mean_wait"], [0, 0.8 - 0.8**2 / 8])
     np.testing.assert_allclose(cube["d_mean_wait_served_d_arrival_rate"], [0, 4 / 1.25**2])
+
+
+@pytest.mark.parametrize(("power", "wait"), [(1.8, np.inf), (2.1, 77 / 3)])
+def test_a_heavy_tail_keeps_its_second_moment(power, wait):
+    metrics = ["mean_wait", "mean_wait_served", "p_abandon"]
+    cube = queue(metrics, λ=0.7, θ=[0, 1e-25, 0.1], service=stats.lomax(power))
+    assert [cube[x][0].item() for x in metrics] == pytest.approx([wait, wait, 0])
+    assert statuses(cube)[1:] == ["not_converged", "ok"]
+
+
+def test_a_discrete_law_says_what_its_cut_loses():
+    with pytest.warns(UserWarning, match="order 3 and above"):
+        sweep.law(stats.zipf(4.5))
+    sweep.law(stats.geom(0.01))
+    shifted = stats.rv_discrete(values=([0.1, 0.7, 4.1], [0.2, 0.3, 0.5]))(loc=0.2)
+    assert sweep.law(shifted).moment(2) == pytest.approx(shifted.moment(2) / shifted.mean() ** 2)
+
+
+def test_long_matrices_have_labels_of_their_own():
+    laws = [CYCLE | {"rates": [[-9.0, 8.0, 0.0], [0.0, -4.0, 1.0], [0, 0, -x]]} for x in (1, 2)]
+    assert repr(sweep.law(laws[0])) != repr(sweep.law(laws[1]))
+
+
+def test_the_approximations_hold_together_in_overload():
+    cube = queue(["utilization"], "diffusion", λ=[300, 1e4], c=100, θ=0.5)
+    np.testing.assert_allclose(cube["utilization"], 1)
+    patience = {"family": "empirical", "values": [0, 1, 2, 5]}
+    cube = queue(["mean_wait_abandoned"], "many_server_fluid", λ=125, c=100, θ=1, patience=patience)
+    assert cube["mean_wait_abandoned"] == 0
+
+
+def test_a_law_refuses_what_is_no_number():
+    with pytest.raises(sweep.StudyError, match="not frozen"):
+        sweep.law(stats.expon)
+    with pytest.raises(sweep.StudyError, match="must be numbers"):
+        sweep.law(stats.gamma("a"))
+    with pytest.raises(sweep.StudyError, match="takes a number"):
+        sweep.law("exponential").cdf("a")

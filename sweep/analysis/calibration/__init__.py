@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -17,10 +17,9 @@ from sweep.analysis.calibration.uncertainty import Uncertainty, uncertainty_of
 from sweep.engine.scheduling import scheduler_for
 from sweep.errors import StudyError, listed, require_confidence, require_known
 from sweep.running import split_keys
-from sweep.study import schema
 from sweep.study.keys import Keys
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.parameters.ranges import numbers_of, require_in_domain
 from sweep.study.resolving import builder_of, document_of
 from sweep.study.sources import Source, reading
 from sweep.tables.places import Surroundings
@@ -29,17 +28,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MISFIT = 1e-4  # the chance of so poor a fit, below which the model is said not to fit
+VAGUE = 10  # a standard error of so many times the value says that the data do not fix it
 
 
 def _unknowns(
     over: str | Sequence[str], bounds: Mapping[str, Any], builder: GridBuilder
 ) -> list[Unknown]:
     vocabulary, found = builder.vocabulary, []
-    names = list(
-        dict.fromkeys(
-            vocabulary.resolve(f"over: {x}", x) for x in ([over] if isinstance(over, str) else over)
-        )
-    )
+    over = list(over) if isinstance(over, Iterable) and not isinstance(over, str) else [over]
+    if not all(isinstance(x, str) for x in over):
+        raise StudyError("over must be the name of a parameter to fit, or a list of names.")
+    if not isinstance(bounds, Mapping):
+        raise StudyError('bounds must be a table by name, such as {"service_time": [2, 6]}.')
+    names = list(dict.fromkeys(vocabulary.resolve(f"over: {x}", x) for x in over))
     if not names:
         raise StudyError("over is empty. Name the parameters to fit.")
     bounds = {vocabulary.symbols.get(name, name): each for name, each in bounds.items()}
@@ -59,9 +60,13 @@ def _unknowns(
         ends = (domain.low + 1e-300 * domain.open_low, domain.high)
         low, high = (x if abs(x) < 1e100 else x * np.inf for x in ends)
         if name in bounds:
-            low, high = schema.parse(schema.BoundsAsList, {"bounds": bounds[name]}, name).bounds
-            low = low or 1e-300 * domain.open_low
-            require_in_domain(f"bounds.{name}", [low, high], domain)
+            pair = numbers_of(f"bounds.{name}", bounds[name])
+            if pair.shape != (2,):
+                raise StudyError(f"bounds.{name} must be two numbers. Give [low, high].")
+            pair = np.array([pair[0] or 1e-300 * domain.open_low, pair[1]])
+            # An infinite end leaves that side to the range of the parameter.
+            require_in_domain(f"bounds.{name}", pair[~np.isinf(pair)], domain)
+            low, high = max(low, float(pair[0])), min(high, float(pair[1]))
             if low >= high:
                 raise StudyError(f"bounds.{name}: {low:g} is not below {high:g}. Give [low, high].")
         start = float(given.values) if given and np.isfinite(given.values) else None
@@ -71,9 +76,16 @@ def _unknowns(
     return found
 
 
-def _remarks(
+def _is_vague(unknown: Unknown, x: float, error: float) -> bool:
+    """A value that can have either sign may lie near 0, and still be well known."""
+    size = max(abs(x), 1) if unknown.low < 0 else x
+    return error > min(VAGUE * size, unknown.high - unknown.low)
+
+
+def _doubts(
     fitter: Fitter, best: Solution, rivals: list[Solution], spread: Uncertainty
 ) -> list[str]:
+    """Say in what ways the data leave the answer open."""
     names = fitter.predict.names
     found = [
         f"The data cannot tell {listed(names[i] for i in group)} apart: a change in one can be "
@@ -81,6 +93,18 @@ def _remarks(
         if group[1:]
         else f"The data do not depend on {names[group[0]]}. Fix it, or measure another metric."
         for group in spread.confounded
+    ]
+    if np.isnan(spread.errors).any():
+        found.append(
+            "No measurement is left over to estimate the noise, so the errors are not known. Add "
+            "rows, or a column of standard errors."
+        )
+    each = zip(fitter.unknowns, best.x, spread.errors, best.at_bound, strict=True)
+    found += [
+        f"The data hardly fix {unknown.name}: it is {x:.3g}, with a standard error of {error:.3g}. "
+        "Fix it, or measure another metric."
+        for unknown, x, error, held in each
+        if np.isfinite(error) and not held and _is_vague(unknown, x, error)
     ]
     for rival in rivals if not found else ():
         values = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, rival.x, strict=True))
@@ -92,6 +116,11 @@ def _remarks(
                 "bounds."
             )
             break
+    return found
+
+
+def _remarks(fitter: Fitter, best: Solution, spread: Uncertainty) -> list[str]:
+    names, found = fitter.predict.names, []
     if best.at_bound.any():
         held = listed(np.array(names)[best.at_bound])
         found.append(f"The fit ends on a bound of {held}, where the intervals do not hold.")
@@ -109,7 +138,9 @@ def _remarks(
     return found + ["The fit did not converge. Give better starting values."] * (not best.converged)
 
 
-def _report(fitter: Fitter, best: Solution, spread: Uncertainty, confidence: float) -> xr.Dataset:
+def _report(
+    fitter: Fitter, best: Solution, spread: Uncertainty, confidence: float, in_doubt: bool
+) -> xr.Dataset:
     names, observed, fitted = (
         fitter.predict.names,
         fitter.predict.observed,
@@ -129,7 +160,7 @@ def _report(fitter: Fitter, best: Solution, spread: Uncertainty, confidence: flo
             f"{unknown.name}_high": high,
         }
     status = Status.AT_BOUND if best.at_bound.any() else Status.OK
-    status = Status.NOT_CONVERGED if spread.confounded or not best.converged else status
+    status = Status.NOT_CONVERGED if in_doubt or not best.converged else status
     tables = {
         "fitted": ((ROW, "metric"), fitted),
         "residuals": (
@@ -172,7 +203,7 @@ def calibrate(
             raise StudyError(f"{key} does not apply to calibrate. Remove it.")
         around = Surroundings(folder, storage_options=how.storage_options)
         builder = builder_of(document_of(what, around), around)
-        unknowns = _unknowns(over, bounds or {}, builder)
+        unknowns = _unknowns(over, {} if bounds is None else bounds, builder)
         names, table = (
             [x.name for x in unknowns],
             observations_of(observed, builder, "transient" in what),
@@ -201,7 +232,9 @@ def calibrate(
                 fitter.scaled, (at.slopes, at.slope_errors, at.errors)
             )
             spread = uncertainty_of(slopes, slope_errors, fitter.residuals(best.x), known, noise)
-    remarks = _remarks(fitter, best, rivals, spread)
+    doubts = _doubts(fitter, best, rivals, spread)
+    remarks = doubts + _remarks(fitter, best, spread)
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
-    return _report(fitter, best, spread, confidence).assign_attrs(remarks=" ".join(remarks))
+    report = _report(fitter, best, spread, confidence, bool(doubts))
+    return report.assign_attrs(remarks=" ".join(remarks))

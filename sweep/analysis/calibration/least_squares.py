@@ -12,6 +12,7 @@ from sweep.errors import StudyError
 
 STARTS = 3  # the best points of a sample, besides the study's own values
 REWEIGHTINGS = 2
+NEAR, NO_GAIN = 1e-3, 1e-7  # shares of the first guess, and of the cost
 
 
 class Unknown(NamedTuple):
@@ -35,6 +36,10 @@ class Solution(NamedTuple):
     cost: float  # the sum of the squared residuals, in units of their noise
     converged: bool
     at_bound: np.ndarray
+
+
+class SlidError(Exception):
+    """Ends a descent that only creeps up to a bound, where each step can take far longer."""
 
 
 class Fitter:
@@ -83,18 +88,34 @@ class Fitter:
     def descend(self, start: np.ndarray) -> Solution:
         low, high = np.transpose([(x.low, x.high) for x in self.unknowns])
         tolerance = 1e-4 if self.simulates else 1e-13
-        found = optimize.least_squares(
-            self.residuals,
-            start,
-            lambda x: self.scaled(self.at(x).slopes),
-            bounds=(low, high),
-            x_scale=np.where(start == 0, 1, np.abs(start)),
-            xtol=tolerance,
-            ftol=tolerance,
-            gtol=None,
-            max_nfev=30 if self.simulates else 200,
-        )
-        reach = 1e-8 * (np.abs(start) + np.abs(found.x))
+        size = np.minimum(np.abs(start), 1)  # a huge guess says nothing of how near a bound is
+        last_room, last_cost = np.zeros(len(start)), np.inf
+
+        def slopes(x: np.ndarray) -> np.ndarray:
+            """SciPy asks for these once after each step that it accepts."""
+            nonlocal last_room, last_cost
+            room, cost = np.minimum(x - low, high - x), (self.residuals(x) ** 2).sum()
+            held = room < np.minimum(NEAR * size, last_room / 2)
+            if held.any() and last_cost - cost < NO_GAIN * cost:
+                raise SlidError(Solution(x, cost, True, held | (room <= 1e-8 * (size + np.abs(x)))))
+            last_room, last_cost = room, cost
+            return self.scaled(self.at(x).slopes)
+
+        try:
+            found = optimize.least_squares(
+                self.residuals,
+                start,
+                slopes,
+                bounds=(low, high),
+                x_scale=np.where(start == 0, 1, np.abs(start)),
+                xtol=tolerance,
+                ftol=tolerance,
+                gtol=None,
+                max_nfev=30 if self.simulates else 200,
+            )
+        except SlidError as slid:
+            return slid.args[0]
+        reach = 1e-8 * (size + np.abs(found.x))
         at_bound = (found.x - low <= reach) | (high - found.x <= reach)
         return Solution(found.x, 2 * found.cost, found.status > 0, at_bound)
 

@@ -12,11 +12,13 @@ from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.scenarios import read_scenarios
 from sweep.study.schema import columns_of
 from sweep.tables.places import Surroundings
+from sweep.tables.units import SECONDS_IN
 
 if TYPE_CHECKING:
     import pandas as pd
 
 ROW, STEP = "row", "time"
+LEAST_SHARE, MOST_SHARE = -0.05, 1.5
 
 
 class Observations(NamedTuple):
@@ -55,13 +57,35 @@ def _numbers(name: str, column: Any, declared: Number) -> np.ndarray:
             f"observed: the column {name} holds something that is no number."
         ) from None
     # A share that was measured with noise may stray a little outside its range.
-    percent = declared.domain == SHARE and (values > 1.5).any()
-    if np.isinf(values).any() or percent:
+    stray = (declared.domain == SHARE) & ((values < LEAST_SHARE) | (values > MOST_SHARE))
+    if (wrong := values[stray | np.isinf(values)]).size:
         raise StudyError(
-            f"observed: {name} cannot be {np.nanmax(np.abs(values)):g}. It must be "
+            f"observed: {name} cannot be {wrong[np.abs(wrong).argmax()]:g}. It must be "
             f"{declared.domain.text}."
         )
     return values
+
+
+def _without_clock(name: str, column: Any, declared: Any, time_unit: str | None) -> Any:
+    """Convert durations to the study's unit, since pandas would count their nanoseconds."""
+    import pandas as pd
+
+    series = pd.Series(list(column))
+    if name == "label" or series.dtype.kind not in "mM":
+        return column
+    if series.dtype.kind == "M" or getattr(declared, "time_power", 0) != 1:
+        raise StudyError(f"observed: the column {name} holds dates or durations. Give numbers.")
+    if not time_unit:
+        raise StudyError(f"observed: the column {name} holds durations. Give a time_unit.")
+    return series.dt.total_seconds().to_numpy() / SECONDS_IN[time_unit]
+
+
+def _length(column: Any) -> int:
+    """Return 0 for anything but a flat column."""
+    try:
+        return len(column) if np.ndim(column) == 1 else 0
+    except ValueError:
+        return 0
 
 
 def observations_of(
@@ -80,9 +104,8 @@ def observations_of(
     table = columns_of(observed)
     if not isinstance(table, Mapping):
         raise StudyError("observed must be a DataFrame, or the path of a table.")
-    if len({np.shape(x)[:1] for x in table.values()} - {(0,)}) != 1 or not np.ndim(
-        next(iter(table.values()))
-    ):
+    lengths = set(map(_length, table.values()))
+    if len(lengths) != 1 or 0 in lengths:
         raise StudyError("observed needs at least one row, and columns that are equally long.")
     known = [*vocabulary.declared, *vocabulary.fields, *vocabulary.symbols, *measurable, "label"]
     for name in table.keys() - set(known):
@@ -91,6 +114,15 @@ def observations_of(
             f"observed: the column {name!r} is neither a parameter nor a metric. "
             f"{suggestion(name, usual)}"
         )
+    spelt: dict[str, str] = {}
+    for name in table:
+        if (other := spelt.setdefault(vocabulary.symbols.get(name, name), name)) != name:
+            raise StudyError(f"observed: the columns {other} and {name} are one thing. Keep one.")
+    declared = {**vocabulary.declared, **measurable}
+    table = {
+        name: _without_clock(name, table[name], declared.get(full), builder.around.time_unit)
+        for full, name in spelt.items()
+    }
     columns = {
         name: _numbers(name, x, measurable[name]) for name, x in table.items() if name in measurable
     }

@@ -1,5 +1,6 @@
 """``sweep.sensitivity``: which parameters drive a metric over a whole box."""
 
+import warnings
 from typing import Literal, Unpack
 
 import numpy as np
@@ -9,6 +10,7 @@ from sweep.analysis.sensitivity import morris, sobol
 from sweep.analysis.sensitivity.bootstrap import Measures
 from sweep.analysis.sensitivity.box import Box
 from sweep.errors import StudyError, require_confidence, require_known
+from sweep.storage.datasets import metrics_of
 from sweep.study.keys import Keys
 from sweep.study.sources import Source, reading
 
@@ -24,6 +26,23 @@ LONG_NAMES = {
     "sigma": "Standard deviation of the elementary effects",
 }
 PARAMETER_DIMS = ("parameter", "other_parameter")
+NOISY = 0.05  # the share of a metric's variance from which its simulation noise is remarked on
+
+
+def _warn_of_noise(box: Box, values: xr.Dataset) -> None:
+    """Cells with draws of their own differ even where no input has an effect."""
+    if not box.study.simulates or box.study.simulate.common_random_numbers:
+        return
+    for metric in (x for x in metrics_of(values) if f"{x}_se" in values):
+        noise = (box.rows(values[f"{metric}_se"]) ** 2).mean(1)
+        variance = box.rows(values[metric]).var(1)
+        share = np.nan_to_num(noise / np.where(variance > 0, variance, np.inf)).max()
+        if share > NOISY:
+            warnings.warn(
+                f"Simulation noise is about {min(share, 1):.0%} of the variance of {metric}, and "
+                "counts as an effect of every input. Use common_random_numbers, or simulate more.",
+                stacklevel=3,
+            )
 
 
 def _labelled(variable: xr.DataArray, dim: str, measures: Measures) -> xr.Dataset:
@@ -61,6 +80,8 @@ def sensitivity(
     """
     require_confidence(confidence)
     require_known("analysis", analysis, ("sobol", "morris"), "an analysis")
+    if second_order not in (True, False, None):
+        raise StudyError(f"second_order cannot be {second_order!r}. Give True or False.")
     if second_order and analysis != "sobol":
         raise StudyError('second_order is a Sobol index. Remove it, or use analysis="sobol".')
     with reading(study, keys) as (given, folder):
@@ -71,6 +92,7 @@ def sensitivity(
             else sobol.analyse(box, confidence, bool(second_order))
         )
     with np.errstate(all="ignore"):
+        _warn_of_noise(box, values)
         found = {metric: _labelled(values[metric], box.dim, each) for metric, each in measures}
     table = xr.concat(list(found.values()), "metric", data_vars="all")
     labels = {dim: list(box.intervals) for dim in PARAMETER_DIMS if dim in table.dims}

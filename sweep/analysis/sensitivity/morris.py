@@ -1,5 +1,7 @@
 """Morris's screening: the effect of one step in each parameter, from random places on a grid."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -24,6 +26,15 @@ def analyse(box: Box, confidence: float) -> tuple[xr.Dataset, Analysis]:
     # A law may have no ends, so its levels are the middles of four equally likely parts.
     of_a_law = np.array([isinstance(x, UncertainInput) for x in box.intervals.values()])
     spacing = 1 / (LEVELS - 1 + of_a_law)
+    for name, each in box.intervals.items():
+        if isinstance(each, UncertainInput) and not np.ptp(
+            each.at((np.arange(LEVELS) + 0.5) / LEVELS)
+        ):
+            warnings.warn(
+                f"{name} has one value at all of Morris's levels, so it shows no effect, however "
+                'much its rare values matter. Use analysis="sobol".',
+                stacklevel=3,
+            )
     values = box.at(((levels + of_a_law / 2) * spacing).reshape(-1, size), [])
 
     def of_metric(metric: str) -> Measures:

@@ -1,6 +1,6 @@
 """``sweep.training_data``: cubes as arrays for a surrogate model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -17,12 +17,24 @@ PIECES = 16  # stretches of the cubes that are mixed at a time
 Names = str | Sequence[str] | None
 
 
+def _names(place: str, given: Any) -> list[str] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(x, str) for x in names):
+        raise StudyError(f"{place} cannot be {given!r:.40}. Give a name, or a list of names.")
+    return list(map(str, names))
+
+
 class Batches:
     """Shuffled batches of some cubes. Each pass over them has a new order."""
 
     def __init__(self, readers: Sequence[Reader], batch_size: int, seed: int) -> None:
         self._readers, self._batch_size = readers, batch_size
-        self._random = np.random.default_rng(seed)
+        try:
+            self._random = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise StudyError(f"seed cannot be {seed!r}. Give a whole number, 0 or more.") from None
         self.left_out = sum(each.left_out for each in readers)
 
     def __len__(self) -> int:
@@ -95,7 +107,7 @@ def training_data(
     cubes: Sequence[Any] = cube if isinstance(cube, list | tuple) else [cube]
     if not cubes:
         raise StudyError("training_data was given an empty list. Give at least one cube.")
-    inputs, outputs = ([x] if isinstance(x, str) else x for x in (inputs, outputs))
+    inputs, outputs = _names("inputs", inputs), _names("outputs", outputs)
     readers = readers_of([dataset_of(each, storage_options) for each in cubes], inputs, outputs)
     if batch_size is not None:
         return Batches(readers, batch_size, seed)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from kernels.status import Status
 from sweep.analysis.training.inputs import free_inputs, input_of
+from sweep.analysis.training.joining import check_alike
 from sweep.analysis.training.rows import TrainingData
 from sweep.errors import StudyError, require_known
 from sweep.storage.datasets import flattened, metrics_of, status_of, study_of
@@ -107,7 +108,7 @@ class Reader:
         kept = flattened(block[KEPT].variable, sizes)
 
         def column(name: str, entry: Mapping[str, Any]) -> np.ndarray:
-            if name not in block:  # a formula has no error, and a whole-number answer no slope
+            if name not in block:  # a formula has no error
                 return np.zeros(kept.sum())
             values = block[name].sel(entry).variable
             if values.dtype.kind not in "biuf":
@@ -123,12 +124,16 @@ class Reader:
                 [column(x + suffix, entry) for x, entry in columns.outputs], len(columns.outputs)
             )
 
+        def slope(output: OutputColumn, parameter: str, suffix: str) -> np.ndarray:
+            if (name := f"d_{output.variable}_d_{parameter}") in block:
+                return column(name + suffix, output.entry)
+            # A whole-number answer is flat. Any other slope that the cube lacks is not known.
+            answer = output.variable.startswith(("optimal_", "required_"))
+            found = column(*output)
+            return np.where(answer & (found == found.round()), 0, np.nan)
+
         def slopes(suffix: str) -> np.ndarray:
-            found = [
-                column(f"d_{x}_d_{p}{suffix}", entry)
-                for x, entry in columns.outputs
-                for p in columns.gradients
-            ]
+            found = [slope(x, p, suffix) for x in columns.outputs for p in columns.gradients]
             return table(found, len(columns.outputs), len(columns.gradients))
 
         return TrainingData(
@@ -209,6 +214,8 @@ def readers_of(
                 raise StudyError(f"outputs: {name} has other classes, pools or numbers in {cube}.")
     if inputs is None:
         inputs = free_inputs(datasets, [_row_dims(each, names) for each in datasets])
+    for dataset, cube in zip(datasets[1:], cubes[1:], strict=True):
+        check_alike(first, dataset, cube, inputs, names)
     arrays = [
         {x: input_of(each, x, cube) for x in inputs}
         for each, cube in zip(datasets, cubes, strict=True)

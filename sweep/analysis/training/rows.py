@@ -19,7 +19,7 @@ class TrainingData:
 
     inputs: NDArray[np.float64]  # [row, input]; a choice is its position among its labels
     outputs: NDArray[np.float64]  # [row, output]
-    gradients: NDArray[np.float64]  # [row, output, gradient]
+    gradients: NDArray[np.float64]  # [row, output, gradient]; NaN if the cube has none
     standard_errors: NDArray[np.float64]  # [row, output]; 0 from a formula
     input_names: list[str]
     output_names: list[str]

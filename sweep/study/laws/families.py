@@ -1,5 +1,7 @@
 """Distributions as a study writes them."""
 
+import hashlib
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -130,6 +132,23 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
     return kept
 
 
+def _check_the_cut(place: str, name: str, values: np.ndarray, chances: np.ndarray) -> None:
+    """The last term, times the number of terms, is about what a power tail adds beyond it."""
+    for order in range(2, 11):
+        terms = chances * (values / values[-1]) ** order
+        if terms[-1] * len(terms) < 1e-6 * terms.sum():
+            continue
+        cut = f"{place}: the tail of {name} is cut off at {values[-1]:g}, so"
+        if order == 2:
+            raise StudyError(f"{cut} its variance would be too small. Choose a continuous law.")
+        warnings.warn(
+            f"{cut} its moments of order {order} and above are too small, and finite even where "
+            "the true ones are not. A continuous law keeps them.",
+            stacklevel=2,
+        )
+        return
+
+
 def _of_scipy(place: str, law: Any) -> Family:
     name, (low, high) = from_scipy.name_of(law), law.support()
     if low < 0:
@@ -142,18 +161,28 @@ def _of_scipy(place: str, law: Any) -> Family:
             return Family("scipy", curve=curves.of_scipy(place, name, law))
         values = getattr(law.dist, "xk", np.arange(limits.DISTINCT_VALUES))
         values = values - values[0] + low
-        chances = law.pmf(values := values[values <= high])
+        # A shifted value may round, and then `pmf` would not find it.
+        if (chances := getattr(law.dist, "pk", None)) is None:
+            chances = law.pmf(values := values[values <= high])
         if not abs(chances @ values / law.mean() - 1) < 1e-9:
             raise StudyError(
                 f"{place}: {name} has no mean above 0 within a million values. Choose another law."
             )
-    return _weighted(place, "empirical", 1.0 * values[chances > 1e-30], chances[chances > 1e-30])
+    values, chances = 1.0 * values[chances > 1e-30], chances[chances > 1e-30]
+    if high > values[-1] + 0.5:
+        _check_the_cut(place, name, values, chances)
+    return _weighted(place, "empirical", values, chances)
 
 
 def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dict[str, Any]]:
     """Return the fixed part of a distribution, and the fields of its table that can be swept."""
     if from_scipy.is_frozen(given):
         return _of_scipy(place, from_scipy.checked(place, given)), {}
+    if hasattr(given, "freeze"):
+        raise StudyError(
+            f"{place}: this SciPy law is not frozen. Call it with its arguments, as in "
+            "stats.expon() or stats.gamma(2)."
+        )
     fields = dict(given) if isinstance(given, Mapping) else {"family": given}
     name = fields.pop("family", None)
     require_known(
@@ -207,4 +236,11 @@ def label_of(given: Any) -> str:
     if not isinstance(given, Mapping):
         return str(given)
     fields = ", ".join(f"{key}={value!s:.40}" for key, value in given.items() if key != "family")
+    if str(given.get("family")) == "phase_type" and any(len(str(x)) > 40 for x in given.values()):
+        # Two matrices may differ only in what was cut. Other labels are in cubes already.
+        whole = json.dumps(
+            [given.get("initial"), given.get("rates")],
+            default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x),
+        )
+        fields += f"... {hashlib.sha256(whole.encode()).hexdigest()[:8]}"
     return f"{given.get('family')}({fields})" if fields else str(given.get("family"))

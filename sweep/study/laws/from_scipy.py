@@ -29,8 +29,11 @@ def is_discrete(law: Any) -> bool:
 
 
 def checked(place: str, law: Any) -> Any:
-    with quietly():
-        low, high = law.support()
+    try:
+        with quietly():
+            low, high = law.support()
+    except (TypeError, ValueError):
+        raise StudyError(f"{place}: the arguments of this SciPy law must be numbers.") from None
     if np.ndim(low) or np.ndim(high):
         raise StudyError(f"{place}: this SciPy law has arrays for arguments. Give it numbers.")
     if not low <= high:
