@@ -116,7 +116,7 @@ def observations_of(
         )
     spelt: dict[str, str] = {}
     for name in table:
-        if (other := spelt.setdefault(vocabulary.symbols.get(name, name), name)) != name:
+        if (other := spelt.setdefault(str(vocabulary.symbols.get(name, name)), name)) != name:
             raise StudyError(f"observed: the columns {other} and {name} are one thing. Keep one.")
     declared = {**vocabulary.declared, **measurable}
     table = {
