@@ -1,4 +1,4 @@
-"""The loss system: every server busy, and nobody waits."""
+"""Systems in which nobody waits: the loss system, and its limit of endless servers."""
 
 from typing import Any, NamedTuple
 
@@ -98,3 +98,16 @@ def queue(
     return queue_metrics(fates, arrival_rate, servers) | {
         "status": flag(invalid=capacity < servers)
     }
+
+
+def delay(*, arrival_rate: Array, service_time: Array, capacity: Array, **_: Any) -> Metrics:
+    """With endless servers, nobody waits or is lost, whatever the laws are."""
+    zero, one = jnp.zeros_like(arrival_rate), jnp.ones_like(arrival_rate)
+    fates = Fates(one, zero, zero, one, zero, one, zero, zero, service_time)
+    waits = dict.fromkeys(("p_abandon_within", "wait_quantile", "var_wait"), zero)
+    status = flag(invalid=jnp.isfinite(capacity))
+    return (
+        queue_metrics(fates, arrival_rate, jnp.inf)
+        | waits
+        | {"service_level_no_short": one, "status": status}
+    )

@@ -23,7 +23,7 @@ from sweep.study.grid import span_of
 from sweep.study.laws.families import fields_among
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.classes import flattened
-from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.ranges import require_in_domain
 from sweep.study.request import Request
 from sweep.tables.places import Surroundings
 
@@ -196,9 +196,13 @@ def _of_one_metric(
             name: each for name, each in numbers.items() if isinstance(given[name], jax.core.Tracer)
         }
         for name in given.keys() - traced.keys():
-            require_in_domain(name, given[name], numbers[name].domain)
+            require_in_domain(name, given[name], numbers[name].written)
         known = {name: span_of(value) for name, value in given.items() if name not in traced}
-        formula, system = _first_that_applies(formulas, _systems(fixed, known, traced), metric)
+        endless = {
+            f"endless {x}": True for x in known if numbers[x].endless and known[x].high == np.inf
+        }
+        systems = _systems(fixed | endless, known, traced)
+        formula, system = _first_that_applies(formulas, systems, metric)
 
         shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
         values = {name: jnp.asarray(value, float) for name, value in given.items()}

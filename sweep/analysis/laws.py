@@ -15,7 +15,7 @@ from sweep.catalogue.declaration import Domain
 from sweep.errors import StudyError
 from sweep.study.laws.families import family_of, label_of, swept_fields
 from sweep.study.laws.moments import distribution_of
-from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.ranges import numbers_of, require_in_domain
 from sweep.tables.places import Surroundings
 
 

@@ -16,9 +16,9 @@ from sweep.release import __version__
 from sweep.study.expressions.links import is_internal
 from sweep.study.grid import Variable
 from sweep.study.laws.families import swept_fields
+from sweep.study.laws.samples import SampledValues
 from sweep.study.outputs import labelled_axes
 from sweep.study.resolved import Study
-from sweep.study.samples import SampledValues
 
 CREATOR = "queue-sweep"
 FORMAT_VERSION = 1

@@ -17,8 +17,8 @@ from sweep.storage.releases import redefined_since, warn_of_another_release
 from sweep.storage.snapshot import Snapshot
 from sweep.study.expressions.links import is_internal
 from sweep.study.grid import Box, Results, Variable, shape_of
+from sweep.study.laws.samples import SampledValues
 from sweep.study.resolved import Study
-from sweep.study.samples import SampledValues
 
 # What may differ between the two studies. The variables that the new one needs are checked by name.
 GRID = (

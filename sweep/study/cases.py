@@ -12,7 +12,7 @@ from sweep.catalogue.declaration import Formula, Span, System
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.grid import Grid, Variable, span_of
 from sweep.study.laws.families import fields_among
-from sweep.study.parameters.ranges import require_in_domain
+from sweep.study.ranges import require_in_domain
 
 AUTOMATIC = ("exact", "simulate")
 ONLY_TO_CHOOSE = (

@@ -10,9 +10,9 @@ from sweep.study import schema
 from sweep.study.cases import Case
 from sweep.study.grid import Grid, Variable
 from sweep.study.outputs import Output, outputs_of
-from sweep.study.parameters.ranges import as_typed
 from sweep.study.parameters.repeats import repeats_of
 from sweep.study.parameters.timetable import Timetable
+from sweep.study.ranges import as_typed
 from sweep.study.request import Request
 
 

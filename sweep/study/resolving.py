@@ -19,9 +19,9 @@ from sweep.study.parameters.axes import add_axes
 from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.classes import flattened
 from sweep.study.parameters.names import Names
-from sweep.study.parameters.ranges import require_in_domain
 from sweep.study.parameters.routes import require_sound_routes
 from sweep.study.parameters.timetable import Timetable, add_changing_expressions, timetable_of
+from sweep.study.ranges import require_in_domain
 from sweep.study.reductions import stage
 from sweep.study.request import Request
 from sweep.study.requirements import require_supported

@@ -19,7 +19,7 @@ from sweep.errors import StudyError, listed, require_confidence, require_known
 from sweep.running import split_keys
 from sweep.study.keys import Keys
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.ranges import numbers_of, require_in_domain
 from sweep.study.resolving import builder_of, document_of
 from sweep.study.sources import Source, reading
 from sweep.tables.places import Surroundings

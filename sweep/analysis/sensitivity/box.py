@@ -13,7 +13,7 @@ from sweep.running import cube_of, resolved, split_keys
 from sweep.storage import datasets
 from sweep.storage.chunks import count_statuses
 from sweep.study.expressions.arithmetic import JUMPS
-from sweep.study.samples import Interval, SampledValues, UncertainInput
+from sweep.study.laws.samples import Interval, SampledValues, UncertainInput
 
 
 class Box:

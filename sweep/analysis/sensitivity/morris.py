@@ -9,7 +9,7 @@ from sweep.analysis.sensitivity.bootstrap import Analysis, Measures, with_interv
 from sweep.analysis.sensitivity.box import Box
 from sweep.errors import StudyError
 from sweep.storage.datasets import metrics_of
-from sweep.study.samples import UncertainInput
+from sweep.study.laws.samples import UncertainInput
 
 LEVELS, JUMP = 4, 2
 

@@ -357,7 +357,7 @@ def _with_retries(formula: Formula) -> Formula:
 _FOR_MEANS = (_completed(_ERLANG_A), *(_completed(each, NO_BALKING) for each in _WITHOUT_BALKING))
 _DELAY = Formula(
     method="exact",
-    source="kernels.queue.delay:queue",
+    source="kernels.queue.erlang_b:delay",
     about="A pure delay",
     conditions=(ENDLESS_SERVERS, ON_THE_WAIT),
     metrics=ALL,

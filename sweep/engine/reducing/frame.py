@@ -8,7 +8,7 @@ import numpy as np
 from kernels.status import Status
 from sweep.study.expressions.operations import Difference, Reduction, Stack
 from sweep.study.outputs import EXTRA_DIMS
-from sweep.study.parameters.ranges import as_typed
+from sweep.study.ranges import as_typed
 from sweep.study.resolved import Study
 
 # From the least to the most serious. The gravest of its cells' is the status of a reduction.

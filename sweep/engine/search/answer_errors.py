@@ -10,8 +10,8 @@ import numpy as np
 from sweep.engine.evaluator import named_values
 from sweep.engine.search.day_plans import bounds_by_step
 from sweep.engine.search.local_search import moves_of
+from sweep.engine.search.numerics.scan import usable
 from sweep.engine.search.problem import Problem
-from sweep.engine.search.scan import usable
 from sweep.engine.search.scenarios import Trial
 from sweep.study.goals import Search
 from sweep.study.grid import Cells, Results, repeat, take

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kernels.status import Status
+from sweep.engine.search.numerics.scan import best_position
 from sweep.engine.search.problem import Answer, Problem, Verdict
-from sweep.engine.search.scan import best_position
 
 Find = Callable[[Problem], Answer]
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from kernels.status import Status
 from sim_gpu.options import Schedule
+from sweep.engine.search.numerics.scan import Found
+from sweep.engine.search.numerics.stepwise import plan_steps, usual_start
 from sweep.engine.search.problem import Answer, Bounds, Problem
-from sweep.engine.search.scan import Found
-from sweep.engine.search.stepwise import plan_steps, usual_start
 
 
 class _DayPlans:

@@ -5,9 +5,9 @@ import numpy as np
 from kernels.status import Status
 from sweep.engine.search.choosing import every_combination
 from sweep.engine.search.day_plans import plan_day
+from sweep.engine.search.numerics.scan import CELLS_AT_ONCE
 from sweep.engine.search.peaks import peak
 from sweep.engine.search.problem import Answer, Problem
-from sweep.engine.search.scan import CELLS_AT_ONCE
 from sweep.engine.search.solving import solution
 from sweep.study.expressions.arithmetic import COMPARISONS
 from sweep.study.expressions.operations import Reduction

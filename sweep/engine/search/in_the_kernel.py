@@ -7,10 +7,10 @@ import numpy as np
 
 from kernels.status import Status
 from sweep.engine import calculus
+from sweep.engine.search.numerics.scan import CELLS_AT_ONCE
 from sweep.engine.search.peaks import Polished, peak
 from sweep.engine.search.problem import Answer, Problem
 from sweep.engine.search.reporting import concluded, with_idle_answers
-from sweep.engine.search.scan import CELLS_AT_ONCE
 from sweep.engine.search.solving import solution, with_none_in
 from sweep.study.grid import Results, put
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.stats import qmc
 
 from kernels.status import Status
-from sweep.engine.search import newton
+from sweep.engine.search.numerics import newton
+from sweep.engine.search.numerics.scan import spread, status_of
 from sweep.engine.search.problem import Answer, Problem
-from sweep.engine.search.scan import spread, status_of
 from sweep.engine.search.slopes import aims, taylor
 from sweep.study.grid import Cells, count_of, repeat, take
 

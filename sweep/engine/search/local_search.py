@@ -14,8 +14,8 @@ from scipy.stats import qmc
 
 from kernels.status import Status
 from sweep.engine.search.choosing import Find, at_bounds, with_wholes
+from sweep.engine.search.numerics.scan import usable
 from sweep.engine.search.problem import Answer, Problem
-from sweep.engine.search.scan import usable
 
 MOST_CHECKS = 12  # on fresh draws, each of which has turned a plan down
 FAR_MOVES_UP_TO = 4  # whole numbers; with more there are too many such moves

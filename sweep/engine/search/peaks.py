@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kernels.status import Status
+from sweep.engine.search.numerics.scan import Scan
 from sweep.engine.search.problem import Answer, Problem
-from sweep.engine.search.scan import Scan
 from sweep.engine.search.slopes import taylor
 
 TO_THE_LAST_DIGIT = 40  # further rounds, at a kink or an edge

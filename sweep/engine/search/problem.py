@@ -10,7 +10,7 @@ import numpy as np
 from kernels.status import Status
 from sweep.catalogue.declaration import load
 from sweep.engine.evaluator import Evaluator, named_values
-from sweep.engine.search.scan import Effort, usable
+from sweep.engine.search.numerics.scan import Effort, usable
 from sweep.engine.search.scenarios import Scenarios
 from sweep.study.goals import Goal, Search, Target
 from sweep.study.grid import Cells, Results, count_of, take

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kernels.status import Status
-from sweep.engine.search.newton import Taylor
+from sweep.engine.search.numerics.newton import Taylor
 from sweep.engine.search.problem import Answer, Problem
 from sweep.study.expressions.arithmetic import Expression
 from sweep.study.goals import Goal

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kernels.status import Status
+from sweep.engine.search.numerics.targets import meet_targets
 from sweep.engine.search.problem import Answer, Problem
-from sweep.engine.search.targets import meet_targets
 
 IN_USE = "resource in use"  # a pseudo-parameter, which is 0 where no demand needs none
 

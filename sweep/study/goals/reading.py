@@ -11,7 +11,7 @@ from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.goals import Goal, Search, Target
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_domain
+from sweep.study.ranges import is_expression, numbers_of, require_in_domain
 
 WIDEST = (1e-6, 1e6)  # the bounds of a continuous search, where a study gives none
 MOST_WHOLE = 100_000

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from kernels.numerics.piecewise import Curve, Panels, Sides, fitted, nodes_of
 from sweep import limits
 from sweep.errors import StudyError
-from sweep.study.parameters.ranges import is_list, numbers_of
+from sweep.study.ranges import is_list, numbers_of
 
 NEGLIGIBLE = 1e-18  # of the mean, beyond the last edge
 NEAREST, FARTHEST = -70, 400  # powers of two, times the median, between which the edges lie

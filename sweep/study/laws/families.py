@@ -12,7 +12,7 @@ from sweep import limits
 from sweep.catalogue.declaration import NOT_NEGATIVE, POSITIVE, Domain, Family
 from sweep.errors import StudyError, counted, listed, require_known
 from sweep.study.laws import curves, from_scipy
-from sweep.study.parameters.ranges import numbers_of, require_in_domain
+from sweep.study.ranges import numbers_of, require_in_domain
 from sweep.tables import notation
 from sweep.tables.places import Surroundings
 from sweep.tables.units import SECONDS_IN, header_of

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweep.errors import StudyError, close_to
-from sweep.study.parameters.ranges import is_list, numbers_of
+from sweep.study.ranges import is_list, numbers_of
 
 
 @contextmanager

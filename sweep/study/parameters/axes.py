@@ -9,11 +9,11 @@ from sweep.catalogue.declaration import SHARE, Number
 from sweep.errors import StudyError, require_known
 from sweep.study.expressions.operations import WEIGHTED, Reduction
 from sweep.study.grid import Variable
+from sweep.study.laws.samples import Design, SampledValues
 from sweep.study.parameters.builder import NAME, GridBuilder
 from sweep.study.parameters.intervals import interval_of
-from sweep.study.parameters.ranges import is_list, numbers_of, require_in_domain
 from sweep.study.parameters.scenarios import read_scenarios
-from sweep.study.samples import Design, SampledValues
+from sweep.study.ranges import is_list, numbers_of, require_in_domain
 from sweep.study.schema import Sample, parse
 
 WEIGHTS = "probability"

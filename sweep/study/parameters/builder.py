@@ -18,15 +18,15 @@ from sweep.study.expressions.staging import with_stacks
 from sweep.study.grid import Grid, Variable
 from sweep.study.laws.families import family_of, fields_among, label_of
 from sweep.study.parameters.classes import Flattened
-from sweep.study.parameters.ranges import (
+from sweep.study.parameters.shapes import link_moments, require_fields
+from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
+from sweep.study.ranges import (
     is_expression,
     is_list,
     length_of,
     numbers_of,
     require_in_domain,
 )
-from sweep.study.parameters.shapes import link_moments, require_fields
-from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
 from sweep.tables.places import Surroundings
 
 NAME = re.compile(r"[^\W\d_]\w*")

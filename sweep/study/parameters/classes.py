@@ -11,7 +11,7 @@ from sweep import limits
 from sweep.catalogue.declaration import Model, Number
 from sweep.errors import StudyError, require_known
 from sweep.study.parameters.names import NO_NAMES, Names
-from sweep.study.parameters.ranges import is_list
+from sweep.study.ranges import is_list
 
 ROUTES = {"after_service": True, "after_abandoning": False}
 

@@ -9,8 +9,8 @@ import numpy as np
 from sweep.catalogue.declaration import Number, Parameter
 from sweep.errors import StudyError, listed, require_known
 from sweep.study.laws import from_scipy
-from sweep.study.parameters.ranges import is_list, require_in_domain
-from sweep.study.samples import Interval, UncertainInput
+from sweep.study.laws.samples import Interval, UncertainInput
+from sweep.study.ranges import is_list, require_in_domain
 from sweep.study.schema import SampledLaw, SampledRange, parse
 
 # The fields of each law that has a name of ours. Any other of SciPy's takes `args`.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sweep.study.grid import Grid, Variable, shape_of
-from sweep.study.samples import SampledValues
+from sweep.study.laws.samples import SampledValues
 
 
 def _earlier_equals(columns: list[np.ndarray]) -> np.ndarray:

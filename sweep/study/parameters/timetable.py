@@ -12,8 +12,8 @@ from sweep.catalogue.declaration import Number
 from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.parameters.builder import GridBuilder
-from sweep.study.parameters.ranges import is_expression, numbers_of, require_in_domain
 from sweep.study.parameters.scenarios import FILE_KEYS, read_scenarios
+from sweep.study.ranges import is_expression, numbers_of, require_in_domain
 
 OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.DayEdges.model_fields)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweep.engine.search.scan import CELLS_AT_ONCE, Effort, Found, Scan, Score, status_of
+from sweep.engine.search.numerics.scan import CELLS_AT_ONCE, Effort, Found, Scan, Score, status_of
 
 FEW_POINTS = 97
 MOST_CHECKS = 4  # of an answer, each of which has found an earlier one

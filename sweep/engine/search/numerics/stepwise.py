@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sweep.engine.search.scan import Found, status_of
+from sweep.engine.search.numerics.scan import Found, status_of
 
 APART = 4  # steps so far apart hardly affect each other, and are tried together
 ROUGH_ROUNDS = 12

@@ -1,0 +1,1 @@
+"""The numerical methods of the searches. They work on arrays, and know nothing of studies."""
