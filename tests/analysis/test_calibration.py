@@ -49,6 +49,7 @@ def test_the_intervals_cover(errors_given):
     assert np.mean(covered) >= 0.9
 
 
+@pytest.mark.long
 def test_parameters_that_offset_each_other_are_named():
     table = measured().rename(columns={"arrival_rate": "calls"})
     with pytest.warns(UserWarning, match="cannot tell growth and share apart"):

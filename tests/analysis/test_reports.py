@@ -75,6 +75,7 @@ def test_text_stays_text_and_netcdf_follows_its_conventions():
         assert "Conventions" in file.attrs
 
 
+@pytest.mark.long
 def test_a_fresh_notebook_shows_a_bar_and_a_picture(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")

@@ -62,6 +62,7 @@ def test_gaver_table_2():
     assert_near((cube["p_success"] / cube["p_start"])[2], [0.49, 0.55, 0.52], 0.005)
 
 
+@pytest.mark.long
 def test_gaver_table_3():
     start = run("gaver-table-3")["p_start"]
     assert_near(
@@ -138,6 +139,7 @@ def printed_rows(*tables):
             )
 
 
+@pytest.mark.long
 def test_de_waal_table_3():
     cube = run("de-waal-table-3", method="fixed_point")
     for _, column, kind, values, last_digit in printed_rows(3):
@@ -176,6 +178,7 @@ def test_de_waal_tables_4_to_12():
             assert units[kind == "patient" :].max() < 1, (table, column)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("figure", range(2, 11))
 def test_bocquets_figures(figure):
     success = run(f"bocquet-figure-{figure}")["p_success"]
@@ -184,6 +187,7 @@ def test_bocquets_figures(figure):
         assert (success.sel(deadline="admit") >= success.sel(deadline="sojourn") - 1e-12).all()
 
 
+@pytest.mark.long
 def test_square_root_staffing_reaches_garnetts_limit():
     cube = sweep.run("square-root").sel(offered_load=10000)
     grade, ratio = cube["grade"].values, np.sqrt(0.5)
@@ -193,6 +197,7 @@ def test_square_root_staffing_reaches_garnetts_limit():
     )
 
 
+@pytest.mark.long
 def test_dearer_contractors_call_for_a_faster_crew():
     best = sweep.run("contractors")
     table = sweep.run(
@@ -204,6 +209,7 @@ def test_dearer_contractors_call_for_a_faster_crew():
     np.testing.assert_allclose(best["cost"], table["cost"].min("speed"), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_the_buffer_grows_by_the_decay_rate_of_the_workload():
     cube = sweep.run("buffer-size")
     assert_ok(cube)

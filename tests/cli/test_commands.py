@@ -33,6 +33,7 @@ def test_calc_prints_and_writes_nothing():
     assert not list(Path().iterdir())
 
 
+@pytest.mark.long
 def test_set_and_reuse():
     Path("study.toml").write_text(
         'model = "queue"\nmetrics = ["p_wait"]\nparameters = { λ = 3, θ = 1, c = [2, 3] }'

@@ -34,6 +34,7 @@ print(not any("backend_compile" in event for event in events), jax.config.jax_co
     assert [run(True), run(True)] == [["False", "None"], ["True", "None"]]
 
 
+@pytest.mark.long
 def test_kept_code_that_calls_a_library_runs_in_a_new_process():
     script = f"""
 import sweep
@@ -42,6 +43,7 @@ print(sweep.run(model="overflow", method="exact", parameters={SHOP!r})["status"]
     assert [python("-c", script, SWEEP_CACHE="cache").stdout for _ in range(2)] == ["1\n"] * 2
 
 
+@pytest.mark.long
 def test_a_truncated_entry_of_the_cache_is_written_anew():
     def run():
         return command("calc", "λ=1", "θ=1", "-m", "p_wait", SWEEP_CACHE="cache")
@@ -62,6 +64,7 @@ def run_afresh(monkeypatch, study):
         return sweep.run(study), bool(traced)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "keys",
     [

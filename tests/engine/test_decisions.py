@@ -45,6 +45,7 @@ def test_targets_over_scenarios(targets, servers):
         assert cube["p_abandon"].max() <= 0.05 < fewer["p_abandon"].max()
 
 
+@pytest.mark.long
 def test_newton_finds_the_best_service_time_for_an_expected_cost():
     study = UNCERTAIN | {
         "derived": {"cost": "60 / service_time + mean(5 * arrival_rate * p_abandon, demand)"},
@@ -76,6 +77,7 @@ def test_the_worst_scenario_of_ones_own_model_and_whole_numbers():
     assert cube["optimal_n"] == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 def test_one_answer_for_a_whole_day(method):
     day = ONE | {

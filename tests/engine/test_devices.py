@@ -76,6 +76,7 @@ def test_asking_for_a_missing_gpu():
     assert not Path("cube.zarr").exists()
 
 
+@pytest.mark.long
 def test_jax_starts_without_taking_a_gpu_s_memory_unless_the_user_says_so():
     script = """
 import os, sys, jaxlib.xla_client as client, sweep
@@ -88,6 +89,7 @@ print(os.environ.get(name))
     assert python("-c", script, XLA_PYTHON_CLIENT_PREALLOCATE="true").stdout.split() == ["true"] * 2
 
 
+@pytest.mark.long
 def test_formulas_in_the_accelerators_layout_give_the_same_cube(monkeypatch):
     parameters = {"λ": np.linspace(1, 300, 70), "θ": np.geomspace(0.01, 5, 16), "c": [1, 50, 200]}
     study = {"model": "queue", "metrics": ["p_abandon", "service_level"], "parameters": parameters}
@@ -96,12 +98,14 @@ def test_formulas_in_the_accelerators_layout_give_the_same_cube(monkeypatch):
     xr.testing.assert_allclose(sweep.run(study), expected, rtol=1e-10, atol=0)
 
 
+@pytest.mark.long
 def test_jax_says_why_it_has_no_device():
     refusal = command("calc", "λ=1", "θ=1", JAX_PLATFORMS="nonesuch").stderr
     assert "JAX cannot start" in refusal
     assert "Unable to initialize backend 'nonesuch'" in refusal
 
 
+@pytest.mark.long
 def test_strict_rank_promotion_is_the_users_own_affair(x64):
     system = {"arrival_rate": 9.0, "patience_rate": 0.5, "servers": 8, "target_wait": 0.25}
     with jax.numpy_rank_promotion("raise"):
@@ -110,6 +114,7 @@ def test_strict_rank_promotion_is_the_users_own_affair(x64):
     np.testing.assert_allclose([level, cube["service_level"]], 0.42674657, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_native_loops_change_no_result(monkeypatch):
     study = {
         "model": "queue",

@@ -153,6 +153,7 @@ def test_an_unstable_system_meets_no_target_and_an_unreachable_one_is_infeasible
     np.testing.assert_array_equal(cube["required_servers"], [11, np.nan])
 
 
+@pytest.mark.long
 def test_the_limit_of_a_continuous_parameter_and_its_derivative():
     study = {
         "solve": {"over": "arrival_rate", "metric": "p_abandon", "at_most": 0.05},

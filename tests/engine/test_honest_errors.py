@@ -23,6 +23,7 @@ def covered(runs, name, truth):
     return float((abs(runs[name] - truth) <= 2 * runs[f"{name}_se"]).mean())
 
 
+@pytest.mark.long
 def test_full_load_with_fixed_patience_warms_up_for_long_enough():
     cube = simulate(["mean_wait", "p_abandon"], λ=100, c=100, θ=0.2, patience="deterministic")
     assert_ok(cube)
@@ -30,6 +31,7 @@ def test_full_load_with_fixed_patience_warms_up_for_long_enough():
     assert_within_errors(cube, 0.00195, "p_abandon", 3)
 
 
+@pytest.mark.long
 def test_the_warmup_allows_for_the_shape_of_service():
     service = {"family": "lognormal", "scv": 3}
     runs = many(["p_abandon"], 12, λ=970, c=1000, θ=1, service=service)
@@ -38,6 +40,7 @@ def test_the_warmup_allows_for_the_shape_of_service():
     assert covered(runs, "p_abandon", 0.0031) >= 0.75
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rate", [82, 75, 60])
 def test_rare_events_are_covered(rate):
     system = {"λ": rate, "c": 100, "θ": 0.5}
@@ -83,11 +86,13 @@ def test_a_horizon_means_the_same_in_every_engine(discipline):
     xr.testing.assert_allclose(alone, cube.isel(capacity=0), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_servers_fill_up_within_a_horizon():
     cube = simulate(["utilization"], {"horizon": 2, "replications": 1024}, λ=80, c=100, θ=0.5)
     assert_within_errors(cube, 0.8 * (1 - (1 - np.exp(-2)) / 2), "utilization")
 
 
+@pytest.mark.long
 def test_a_cell_does_not_depend_on_its_neighbours():
     fixed = {"θ": 0.5, "service": {"family": "lognormal", "scv": 2}}
     grid = simulate(["p_abandon", "mean_wait"], λ=[5, 90], c=[6, 100], **fixed)
@@ -170,6 +175,7 @@ def test_controls_that_explain_nearly_everything_leave_an_honest_error():
         assert_within_errors(cube, 0.004 / 8, "utilization", errors=6)
 
 
+@pytest.mark.long
 def test_the_mean_of_one_customer_or_two_is_not_taken_for_sure():
     system = {"arrival_rate": 3, "patience_rate": 0.5, "servers": 10}
     truth = queue(["mean_wait_abandoned"], **system)

@@ -61,6 +61,7 @@ def test_each_reduction_is_that_of_xarray():
         np.testing.assert_allclose(cube[name], values, 1e-12, 1e-15, err_msg=name)
 
 
+@pytest.mark.long
 def test_derivatives_go_through_reductions():
     derived = {
         "x": "log(mean(p_abandon, demand)) * sqrt(highest(mean_wait, demand)) / service_time",
@@ -107,6 +108,7 @@ def test_classes_and_steps_are_reduced_with_their_errors():
     np.testing.assert_allclose(cube["worst"], cube["p_abandon"].max("time"))
 
 
+@pytest.mark.long
 def test_simulated_and_exact_cells_are_reduced_together():
     laws = ["exponential", {"family": "gamma", "shape": 1}]
     study = SMALL | {

@@ -32,6 +32,7 @@ def test_a_peak_beats_a_plateau():
     )
 
 
+@pytest.mark.long
 def test_a_target_beside_instability():
     solve = BEST_RATE | {"metric": "utilization", "at_least": 0.8}
     cube = queue(["utilization"], study={"solve": solve}, c=10, θ=0)
@@ -39,6 +40,7 @@ def test_a_target_beside_instability():
     assert cube["required_arrival_rate"].item() == pytest.approx(8)
 
 
+@pytest.mark.long
 def test_no_demand_needs_no_server():
     solve = {"over": "servers", "metric": "service_level", "at_least": 0.8, "bounds": [0, 100]}
     cube = queue(["service_level"], study={"solve": solve}, λ=[0, 0.05], τ=200, θ=0, target_wait=20)
@@ -81,6 +83,7 @@ def test_the_derivative_of_an_answer_at_a_kink_or_a_jump(goal):
     assert statuses(cube) != ["ok"] or cube[f"d_{answer}_d_target_wait"].item() == pytest.approx(-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["servers", "capacity"])
 def test_a_kernel_has_no_derivative_in_a_whole_number(name, x64):
     system = {"arrival_rate": 10.0, "servers": 10.0, "capacity": 15.0, "patience_rate": 0.2}
@@ -96,6 +99,7 @@ def test_an_elasticity_that_underflows_is_not_ok():
     ].item() == pytest.approx(950, abs=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("count", [64, pytest.param(2048, marks=pytest.mark.long)])
 def test_a_dense_grid_beats_no_optimum_and_meets_no_infeasible_target(count):
     bounds = {
@@ -126,6 +130,7 @@ def test_a_dense_grid_beats_no_optimum_and_meets_no_infeasible_target(count):
     assert not ((met["status"] == 6) & (dense["spare"] >= 0)).any()
 
 
+@pytest.mark.long
 def test_several_targets_hold_together_and_a_threshold_can_be_listed():
     study = {"derived": {"scheduled": "ceil(servers / (1 - 0.3))"}}
     targets = {"service_level": {"at_least": 0.8}, "utilization": {"at_most": [0.99, 0.85]}}
@@ -186,6 +191,7 @@ def test_a_constrained_optimum_has_gradients():
         )
 
 
+@pytest.mark.long
 def test_whole_numbers_and_a_continuous_parameter_together():
     study = {"derived": {"cost": "servers + 6 / service_time + 20 * p_wait"}}
     bounds = {"servers": [5, 30], "service_time": [0.3, 2]}

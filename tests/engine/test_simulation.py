@@ -14,6 +14,7 @@ def simulate(options=None, study=None, metrics=METRICS, **parameters):
     return queue(metrics, "simulate", {"simulate": options or {}} | (study or {}), **parameters)
 
 
+@pytest.mark.long
 def test_intervals_cover_the_truth_95_times_in_100():
     system = {"arrival_rate": 4.5, "patience_rate": 0.7, "servers": 4}
     runs = xr.concat(
@@ -105,6 +106,7 @@ def test_replications_grow_until_the_target_or_the_cap():
     assert (cube["mean_wait_se"][:2] <= 5e-3).all()
 
 
+@pytest.mark.long
 def test_a_horizon_after_a_warmup_is_steady():
     system = {"arrival_rate": 4.5, "patience_rate": 0.7, "servers": 4, "capacity": [6, np.inf]}
     cube = simulate({"horizon": 300, "warmup": 20}, metrics=["p_abandon", "utilization"], **system)

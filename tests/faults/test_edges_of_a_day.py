@@ -31,6 +31,7 @@ def assert_near(cube, name, expected, digits=0.002):
     ].values
 
 
+@pytest.mark.long
 @EVERY_WAY
 def test_the_answered_are_all_who_start_even_if_they_are_sent_back(way):
     steps = {"λ": [12, 12, 4], "c": [10, 10, 3]}

@@ -23,6 +23,7 @@ def test_a_simulated_gradient_does_not_step_over_a_jump_or_a_kink():
     assert_within_errors(cube, exact, "d_y_d_x")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 @pytest.mark.parametrize(
     "system",
@@ -157,6 +158,7 @@ def test_an_event_that_was_never_seen_has_no_known_elasticity():
     assert statuses(cube) == ["not_converged"]
 
 
+@pytest.mark.long
 def test_a_quantile_on_an_atom_moves_with_the_atom_alone():
     study = {"gradients": ["patience_rate", "arrival_rate"]}
     system = {"λ": np.linspace(9, 14, 51), "c": 10, "θ": 2, "patience": "deterministic"}

@@ -151,6 +151,7 @@ def test_tickets_that_take_days():
     assert "outlasts a period" in str(fitted(header, rows))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("over_time", [False, True])
 def test_each_queue_of_a_log_gets_the_plan_that_it_gets_alone(over_time):
     rows = [(at(t), "a/b", 10, 300, "served") for t in MINUTES]

@@ -71,6 +71,7 @@ def test_targets_in_columns_are_those_of_the_options():
     assert fitted(PLAN, rows, shrinkage=0.1).unused == ("shrinkage",)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("names", "first", "second"),
     [

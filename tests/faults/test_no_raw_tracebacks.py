@@ -3,13 +3,13 @@
 import pytest
 
 import sweep
-from tests.support import LOGNORMAL, queue
+from tests.support import ERLANG_3, queue
 
 
-@pytest.mark.parametrize("service", ["exponential", ["exponential", LOGNORMAL]])
+@pytest.mark.parametrize("service", ["exponential", ["exponential", ERLANG_3]])
 def test_a_field_that_the_family_lacks(service):
-    with pytest.raises(sweep.StudyError, match=r"derived\.m uses service_scv"):
-        queue(study={"derived": {"m": "1 + service_scv"}}, λ=0.5, θ=1, service=service)
+    with pytest.raises(sweep.StudyError, match=r"derived\.m uses service_shape"):
+        queue(study={"derived": {"m": "1 + service_shape"}}, λ=0.5, θ=1, service=service)
 
 
 def test_a_long_chain_of_variables():

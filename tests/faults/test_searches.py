@@ -11,6 +11,7 @@ def solved(over, targets, method="exact", study=None, **parameters):
     return queue(["p_wait"], method, solve | (study or {}), **parameters)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 def test_the_fewest_servers_lie_in_a_narrow_window(method):
     targets = {"p_wait": {"at_most": 0.5}, "p_block": {"at_most": 0.6}}

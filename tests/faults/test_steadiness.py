@@ -42,6 +42,7 @@ def test_the_servers_that_a_starved_class_needs():
     assert (statuses(cube), cube["required_servers"]) == (["ok"], 135)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
 def test_a_class_that_is_crowded_out_is_unstable_and_keeps_its_goodput(discipline):
     cube = classes(HIGH_AND_LOW, ["goodput"], servers=10, discipline=discipline)
@@ -56,6 +57,7 @@ def test_a_class_that_is_crowded_out_of_a_day_that_repeats_is_unstable():
     assert statuses(classes(HIGH_AND_LOW, ["goodput"], day)) == ["unstable"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("steps", "system"),
     [
@@ -78,6 +80,7 @@ def test_overtime_can_keep_a_day_stable():
     assert_ok(queue(["mean_queue"], "simulate", {"transient": day}, λ=0.12, τ=5, θ=0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])
 def test_a_day_that_overtime_cannot_save_is_found_out_by_a_short_run(discipline):
     """The day brings 53 customers. Its shifts serve 44, and overtime at most 3 more."""
@@ -127,6 +130,7 @@ def test_a_class_that_never_comes_has_no_queue():
     assert cube["mean_queue"][0] == cube["goodput"][0] == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("simulate", [{"replications": 4}, {"customers": 1000}])
 def test_a_run_too_small_to_show_instability_is_not_ok(simulate):
     """The second class gets at most 1 / (e − 1) = 0.582 of the server."""

@@ -107,6 +107,7 @@ sweep.cli.main()
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("in_file", "flags", "advice", "resuming"),
     [

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 import sweep
-from sweep.engine.search.stepwise import plan_steps
-from sweep.study import samples
+from sweep.engine.search.numerics.stepwise import plan_steps
+from sweep.study.laws import samples
 
 
 class Echoes:

@@ -34,6 +34,7 @@ SYSTEMS = {
     "erlang-a": ("queue", MANY | {"capacity": 7}, {"deadline": "sojourn"}, "mean_queue"),
     "erlang-a-quantile": ("queue", MANY | {"p_balk": 0.2}, {}, "wait_quantile"),
     "erlang-b": ("queue", MANY | {"patience_rate": np.inf}, {"service": LOGNORMAL}, "goodput"),
+    "delay": ("queue", MANY | {"servers": np.inf, "patience_rate": 0}, {}, "mean_number"),
     "any-patience": (
         "queue",
         MANY,

@@ -187,6 +187,7 @@ def test_gradients_of_the_distributions():
         )
 
 
+@pytest.mark.long
 def test_the_corners_agree_with_erlang_a():
     system = {
         "λ": [0, 2, 5],
@@ -208,6 +209,7 @@ def test_the_corners_agree_with_erlang_a():
         )
 
 
+@pytest.mark.long
 def test_the_extended_erlang_b():
     solve = {"over": "servers", "metric": "p_abandon", "at_most": 0.03}
     cube = queue(["p_abandon"], "fixed_point", {"solve": solve}, λ=60, θ=np.inf, p_retry=[0, 0.6])
@@ -249,6 +251,7 @@ def test_the_closed_form_of_few_phases_keeps_its_digits(phases, x64):
             np.testing.assert_allclose(values, np.array(expected, float), rtol=1e-13)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", [x for x in SWEPT_FIELDS if x != "random"])
 def test_every_law_splits_at_the_ends_of_its_range(family, x64):
     domain = next(iter(SWEPT_FIELDS[family].values()))
@@ -277,6 +280,7 @@ def test_patience_with_the_heaviest_tail():
     assert cube["p_wait"] == pytest.approx(float(waits / (1 + waits)), rel=1e-8)
 
 
+@pytest.mark.long
 @mp.workdps(30)
 def test_a_quantile_of_erlang_a_with_balking_against_its_stages():
     """One who finds j waiting is offered a server after stages of rates c, c + θ, ..., c + jθ."""
@@ -301,6 +305,7 @@ def test_a_quantile_of_erlang_a_with_balking_against_its_stages():
         assert cube["p_abandon"][i] == pytest.approx(float(lost), rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("deadline", ["sojourn", "unseen"])
 def test_balking_under_the_other_deadlines(deadline):
     metrics = ["p_success", "p_abandon", "p_block", "mean_wait", "utilization"]
@@ -310,6 +315,7 @@ def test_balking_under_the_other_deadlines(deadline):
         assert_within_errors(simulated, exact, name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("more", [[], pytest.param(["var_wait"], marks=pytest.mark.long)], ids=str)
 def test_a_quantile_far_into_overload(more):
     """The offered wait then has a tail that underflows just beyond its peak."""

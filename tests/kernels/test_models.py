@@ -84,6 +84,7 @@ def test_ten_classes_with_unrelated_patience():
     )
 
 
+@pytest.mark.long
 def test_overflow_matches_the_whole_chain():
     services = [ERLANG_3, {"family": "hyperexponential", "weights": [0.8, 0.2], "means": [0.5, 3]}]
     cube = sweep.run(model="overflow", parameters=SHOP | {"service": services})
@@ -107,6 +108,7 @@ def test_preemptive_overflow_agrees_with_simulation():
         assert_within_errors(cube.sel({"method": "simulate"}), cube.sel({"method": "exact"}), name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("patience", ["exponential", "deterministic", ERLANG_3])
 def test_the_fixed_point_has_a_closed_form_without_high_jobs(patience):
     # With no time spent on urgent jobs, the low class sees M/M/1 at the thinned load.

@@ -80,6 +80,7 @@ def test_fixed_wait():
     check(many_digits.fixed_wait, random_cells(4), patience="deterministic")
 
 
+@pytest.mark.long
 def test_fixed_sojourn():
     check(many_digits.fixed_sojourn, random_cells(5), patience="deterministic", deadline="sojourn")
 
@@ -93,6 +94,7 @@ def test_fixed_admission():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
 def test_deterministic_service(deadline):
     fixed = {"service": "deterministic", "patience": "deterministic", "deadline": deadline}
@@ -127,6 +129,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", TRANSFORMS)
 def test_single_server(family):
     service, laplace = TRANSFORMS[family]
@@ -155,6 +158,7 @@ def test_lognormal_transform(scv, x64):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("phases", [None, 3])
 def test_late(phases):
     cells = random_cells(10, 1)
@@ -168,6 +172,7 @@ def test_late(phases):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rule", ["oldest", "shortest", "conditional"])
 @pytest.mark.parametrize("family", ["exponential", "deterministic", "erlang"])
 def test_displacement(rule, family):
@@ -222,6 +227,7 @@ def waits_of_erlang_a(rate, theta, servers, target):
     }
 
 
+@pytest.mark.long
 def test_the_short_cuts_to_the_waits_lose_no_digit():
     random = np.random.default_rng(0)
     bounds = np.log([(1, 0.02, 1, 0.01), (130, 8, 130, 1)])

@@ -52,6 +52,7 @@ def test_bad_cells_get_a_status_and_do_not_stop_the_others():
     assert np.isnan(cube["p_success"][1])
 
 
+@pytest.mark.long
 @given(
     load=st.floats(1e-3, 100),
     patience_rate=st.floats(1e-2, 1e3),
@@ -91,10 +92,11 @@ def test_a_fraction_of_a_server_lies_between_its_neighbours():
     assert float(cube["d_p_abandon_d_servers"][2]) == pytest.approx(
         (values[4] - values[3]) / 2e-5, rel=1e-6
     )
-    with pytest.raises(sweep.StudyError, match="whole numbers of servers"):
+    with pytest.raises(sweep.StudyError, match="whole servers"):
         queue(method="simulate", arrival_rate=14, patience_rate=1, servers=13.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "at", "system"),
     [
@@ -153,6 +155,7 @@ def test_endless_patience_and_none_are_the_limits(system):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "shape",
     [
@@ -172,6 +175,7 @@ def test_each_family_agrees_with_its_sampler(shape):
         assert_within_errors(cube.sel({"method": "simulate"}), cube.sel({"method": "exact"}), name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "system"),
     [
@@ -218,6 +222,7 @@ def test_a_kernel_rejects_bad_values_also_under_jit(x64):
     np.testing.assert_allclose(values, [0.88285351350240664, np.nan, np.nan])
 
 
+@pytest.mark.long
 def test_a_kernel_has_reverse_derivatives_of_reverse_derivatives(x64):
     def f(rate):
         return sweep.kernel("queue", "p_abandon")(λ=rate, θ=1.0, c=1)

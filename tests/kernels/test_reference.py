@@ -24,6 +24,7 @@ WHITT = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "text"), EXACT)
 def test_forty_digit_values(model, text):
     pairs = (pair.split("=") for pair in text.split())
@@ -77,6 +78,7 @@ def whitt(method, service, patience):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", pytest.param("simulate", marks=pytest.mark.long)])
 def test_whitts_simulations(method):
     for row in rows_of("whitt.csv"):

@@ -18,6 +18,7 @@ def over_time(method, transient, **parameters):
     return cube
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate", "fluid"])
 def test_constant_demand_reaches_the_steady_state(method):
     system = {"patience_rate": 0.5, "servers": 3}
@@ -32,6 +33,7 @@ def test_constant_demand_reaches_the_steady_state(method):
             assert float(late[name]) == pytest.approx(float(steady[name]), rel=1e-7)
 
 
+@pytest.mark.long
 def test_exact_and_simulate_agree_under_a_surge_and_a_fall_in_staffing():
     cube = sweep.run("surge", metrics=METRICS)
     assert_ok(cube)

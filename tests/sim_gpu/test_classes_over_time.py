@@ -81,7 +81,7 @@ def test_a_day_is_staffed_for_a_target_on_each_class():
 @pytest.mark.parametrize(
     ("parameters", "reason"),
     [
-        ({"deadline": "admit"}, "so that the wait is known on arrival"),
+        ({"deadline": "admit"}, "a wait that is known on arrival"),
         ({"classes": CLASSES | {"gold": {"θ": 1, "p_retry": 0.5}}}, "a retry_time if anyone tries"),
     ],
 )

@@ -66,6 +66,7 @@ def test_a_blind_discipline_keeps_the_loss_and_random_order_is_random():
     )
 
 
+@pytest.mark.long
 def test_the_engine_takes_a_cell_that_outgrows_a_recursion():
     system = {"λ": 30_000, "θ": 0, "c": 1, "capacity": 20_000}
     cube = queue(
@@ -78,6 +79,7 @@ def test_the_engine_takes_a_cell_that_outgrows_a_recursion():
     assert_within_errors(cube, 1 - 20_001 / 30_000, "p_block")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rule", ["oldest", "shortest", "conditional"])
 def test_many_servers_are_displaced_in_the_engine(rule):
     study = {"model": "displacement", "parameters": {"λ": 200, "c": 200, "rule": rule}}
@@ -149,6 +151,7 @@ def test_progress_is_reported_while_a_replication_runs():
     assert sum(reports) == pytest.approx(10**6 * sizes.CUSTOMER_SECONDS)
 
 
+@pytest.mark.long
 def test_an_interrupt_stops_a_replication_that_would_take_days():
     sweep.run(STUDY)
     script = f"""
@@ -169,6 +172,7 @@ sweep.run({STUDY}, simulate={{"customers": 10**12, "replications": 2}})
             process.kill()
 
 
+@pytest.mark.long
 def test_warp_is_loaded_only_when_the_engine_runs_and_its_version_is_recorded():
     script = f"""
 import sys, sweep
@@ -214,6 +218,7 @@ warp.compile_aot_module(kernel, arch=80, module_dir="code", use_ptx=False)
     assert list(Path("code").glob("*.cubin"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("capacity", [np.inf, 10**6], ids=["recursion", "events"])
 def test_priorities_with_abandonment_agree_with_ciw(capacity):
     def ciw_run(seed):

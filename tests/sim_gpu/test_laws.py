@@ -104,6 +104,7 @@ def test_the_exponential_law():
     assert_same_law(family.Exponential(), stats.expon())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [x for x in SWEPT_FIELDS if x != "random"])
 @given(st.sampled_from([0, 1]) | st.floats(0, 1))
 def test_moments_and_tails_over_the_whole_range_of_a_field(name, share):

@@ -203,6 +203,7 @@ def test_displacement(rule):
     assert_fates(run.run(Lockstep(steady_machines.Displacing)).totals, queue, run.plan, fates)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("deadline", ["wait", "sojourn"])
 def test_priorities(deadline):
     """This recursion draws a customer when it comes to the head, so it is fed step by step."""

@@ -69,11 +69,13 @@ def with_index_checks():
     assert np.isnan(cube["p_abandon"]).values.tolist() == [False, True]
 
 
+@pytest.mark.long
 def test_a_full_store_grows_or_is_truncated_and_no_index_is_out_of_bounds():
     result = python("-c", CHECKED)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.long
 def test_the_index_checks_are_really_on():
     result = python("-c", OUT_OF_BOUNDS)
     assert result.returncode != 0

@@ -79,6 +79,7 @@ def kill_a_worker(client):
     return lambda: os.kill(victim, signal.SIGKILL)
 
 
+@pytest.mark.long
 def test_a_run_survives_the_death_of_a_worker(client):
     with Meanwhile(lambda: chunks_done() >= 30, kill_a_worker(client)) as killer:
         cube = sweep.run(LONG, out="cube.zarr")
@@ -87,6 +88,7 @@ def test_a_run_survives_the_death_of_a_worker(client):
     assert_same(sweep.run(SMALL, scheduler=client.scheduler.address), sweep.run(SMALL))
 
 
+@pytest.mark.long
 def test_an_interrupt_stops_the_workers(client, interruptible):
     def busy():
         return any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
@@ -160,6 +162,7 @@ def test_another_python_is_refused_before_any_function_is_sent():
         cluster.Cluster(SimpleNamespace(get_versions=lambda: versions), "cpu")
 
 
+@pytest.mark.long
 def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch):
     monkeypatch.setattr(cluster, "SILENCE_SECONDS", 0.05)
     monkeypatch.setattr("sys.stderr", said := io.StringIO())
@@ -178,6 +181,7 @@ def test_a_run_whose_last_worker_has_died_says_what_it_waits_for(monkeypatch):
     assert cube["status"].all()
 
 
+@pytest.mark.long
 def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
     for name in ("OMP_NUM_THREADS", "PYTHONHASHSEED"):
         monkeypatch.delenv(name, raising=False)
@@ -186,6 +190,7 @@ def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
     assert dict(os.environ) == before
 
 
+@pytest.mark.long
 def test_each_worker_has_a_device_of_its_own(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")

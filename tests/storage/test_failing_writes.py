@@ -158,6 +158,7 @@ def test_a_lease_outlives_an_outage(options, monkeypatch):
             sweep.run(NEW, out=cube, storage_options=options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("error", [OSError(16, "503"), EndpointConnectionError(endpoint_url="x")])
 def test_only_a_missing_object_is_absent(options, error, monkeypatch):
     cube, out = "s3://bucket/absent.zarr", "s3://bucket/absent.csv"

@@ -25,6 +25,7 @@ def serving(handler):
             server.shutdown()
 
 
+@pytest.mark.long
 def test_a_name_is_never_a_pattern(options):
     run = functools.partial(sweep.run, CUT_SMALL, storage_options=options)
     first = run(out="s3://bucket/run1.zarr").compute()

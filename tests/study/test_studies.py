@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 import sweep
 from sweep.engine import devices
-from sweep.study.parameters.ranges import numbers_of
+from sweep.study.ranges import numbers_of
 from tests.support import command, python, queue
 
 GOOD = 'model = "queue"\nmetrics = ["p_abandon"]\n[parameters]\npatience_rate = 1\n'

@@ -286,6 +286,7 @@ DURATIONS = [
 ]
 
 
+@pytest.mark.long
 @settings(max_examples=200)
 @given(
     st.sampled_from(STAMPS),

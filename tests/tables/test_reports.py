@@ -72,6 +72,7 @@ def test_what_is_unclear_is_refused(rows, options, message):
         sweep.fit("report.csv", **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("patience", [None, 300])
 def test_a_day_over_time(patience):
     Path("day.csv").write_text(
