@@ -16,7 +16,7 @@ from tests.tables.test_logs import write_log
 from tests.tables.test_reports import write_forecast
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-QUICK = {"README.md", "tutorial.md"}
+QUICK = {"README.md"}
 
 
 @pytest.mark.parametrize(
