@@ -237,7 +237,7 @@ def test_the_event_engine_reports_its_progress_from_a_worker(monkeypatch):
 
 
 @pytest.mark.long
-def test_laws_reductions_networks_and_analyses_give_the_same_on_a_cluster(client):
+def test_laws_reductions_networks_and_analyses_give_the_same_on_a_cluster(request):
     quick = {"replications": 8, "customers": 500}
     laws = {
         "model": "queue",
@@ -274,9 +274,9 @@ def test_laws_reductions_networks_and_analyses_give_the_same_on_a_cluster(client
             sweep.calibrate(observed, erlang_a, over=["patience_rate"], **where),
         ]
 
+    here, client = results(), request.getfixturevalue("client")
     before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     there = results(scheduler=client.scheduler.address)
     assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
-    client.close()
-    for one, other in zip(there, results(), strict=True):
+    for one, other in zip(there, here, strict=True):
         xr.testing.assert_allclose(one, other, rtol=1e-9)
