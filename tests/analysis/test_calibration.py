@@ -64,6 +64,7 @@ def test_parameters_that_offset_each_other_are_named():
     assert fit["status"] != Status.OK
 
 
+@pytest.mark.long
 def test_a_model_that_does_not_fit_says_so():
     table = measured().assign(p_abandon_se=1e-4, mean_wait_se=1e-4)
     with pytest.warns(UserWarning, match="does not fit"):
@@ -82,6 +83,7 @@ def test_a_simulation_is_calibrated():
     assert abs(fit["patience_rate"] - 0.37) < 4 * fit["patience_rate_se"] < 0.1
 
 
+@pytest.mark.long
 def test_a_file_with_units_and_gaps_from_the_command_line():
     table = measured()
     table["mean_wait (s)"], table["p_abandon"] = (

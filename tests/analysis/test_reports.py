@@ -48,6 +48,7 @@ def test_few_replications_widen_the_band_by_students_t():
     )
 
 
+@pytest.mark.long
 def test_a_distribution_is_plotted_exported_and_learned():
     cube = queue(["p_number", "p_wait"], λ=[1, 2], θ=1, max_number=3)
     np.testing.assert_array_equal(

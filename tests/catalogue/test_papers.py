@@ -25,6 +25,7 @@ def test_every_bundled_study_is_valid(name):
     assert load(name, {})[0].description
 
 
+@pytest.mark.long
 def test_gaver_table_1():
     start, newton, best = (run(f"gaver-table-1-{name}") for name in ("start", "newton", "optimum"))
     assert_near(start["optimal_service_time"], [0.80, 0.67] * 3, 0.005)
@@ -119,6 +120,7 @@ def test_gaver_table_5():
         assert_near([row["reward_share"], *row["p_success"]], shares, 0.04)
 
 
+@pytest.mark.long
 def test_de_waals_thresholds_and_figures():
     assert run("de-waal-thresholds")["threshold"].values.tolist() == [[8, 11], [15, 26]]
     assert run("de-waal-figures-5")["goodput"].sel(arrival_rate=0.8).idxmax(

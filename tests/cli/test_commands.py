@@ -85,6 +85,7 @@ def test_the_bar_moves_within_a_cell_and_a_long_chunk_is_announced(monkeypatch, 
     assert len(set(re.findall(r"(\d+)%", capsys.readouterr().err))) > 3
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")  # the child only starts a program
 def test_ctrl_c_stops_the_work_from_python():
     """The run would take hours, and the process ends only when its threads have."""

@@ -89,6 +89,7 @@ def test_a_later_run_traces_nothing(keys, monkeypatch):
     xr.testing.assert_identical(first, second)
 
 
+@pytest.mark.long
 def test_kept_programs_are_told_apart_by_all_that_decides_them(monkeypatch):
     monkeypatch.setenv("SWEEP_CACHE", "cache")
 

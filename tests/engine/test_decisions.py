@@ -28,6 +28,7 @@ def test_one_staffing_serves_all_scenarios():
     assert round(apart["usual"].item()) == 110
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("targets", "servers"),
     [
@@ -134,6 +135,7 @@ def test_choices_lists_whole_numbers_and_a_continuous_parameter_go_together():
         np.testing.assert_allclose(cube[name], best[name], 1e-7, 1e-9, err_msg=name)
 
 
+@pytest.mark.long
 def test_a_simulated_search_over_scenarios_keeps_the_recursion():
     study = SMALL | {
         "parameters": {"θ": 1},

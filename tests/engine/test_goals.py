@@ -66,6 +66,7 @@ def test_optima_keep_their_digits_at_the_corner_of_full_load():
     assert (slope(found * (1 + 1e-8)) < 0).all()
 
 
+@pytest.mark.long
 @mp.workdps(40)
 def test_derivatives_of_an_optimum():
     study = {"gradients": ["arrival_rate"], "hessians": True, "elasticities": True}
@@ -87,6 +88,7 @@ def test_derivatives_of_an_optimum():
         )
 
 
+@pytest.mark.long
 def test_an_optimum_on_a_bound_and_a_flat_objective_get_their_status():
     study = {"optimize": BEST_TIME | {"bounds": [0.1, 0.5]}, "gradients": ["arrival_rate"]}
     cube = tasking(study, arrival_rate=0.1, patience_rate=0.25, need_scale=[0, SCALE], p_max=[1, 0])

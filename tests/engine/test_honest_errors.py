@@ -145,6 +145,7 @@ def test_a_simulated_gradient_stays_in_its_domain_and_holds_its_bias(
         assert cube[f"d_{metric}_d_{by}_se"] < abs(truth) / 2
 
 
+@pytest.mark.long
 def test_a_simulated_optimum_is_measured_on_fresh_draws_and_says_how_sure_it_is():
     cube = sweep.run(
         model="queue",
@@ -166,6 +167,7 @@ def test_a_slice_of_the_coverage_panel():
     assert np.mean([abs(z) <= coverage.T95 for score in scores if score.ok for z in score.z]) >= 0.9
 
 
+@pytest.mark.long
 def test_controls_that_explain_nearly_everything_leave_an_honest_error():
     """With few replications, some seeds need a negative weight to balance the controls."""
     system = {"arrival_rate": 0.004, "servers": 8, "patience_rate": 2, "arrivals": LOGNORMAL}

@@ -91,6 +91,7 @@ def test_a_kernel_has_no_derivative_in_a_whole_number(name, x64):
     assert np.isnan(jax.grad(lambda x: blocking(**system | {name: x}))(system[name]))
 
 
+@pytest.mark.long
 def test_an_elasticity_that_underflows_is_not_ok():
     study = {"gradients": ["arrival_rate"], "elasticities": True}
     cube = queue(["p_abandon"], study=study, λ=50, θ=0.5, c=1000)

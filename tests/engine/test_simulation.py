@@ -77,6 +77,7 @@ def test_corners():
     assert cube["mean_wait"].sel(arrival_rate=5, patience_rate=0, servers=4) == np.inf
 
 
+@pytest.mark.long
 def test_gradients_agree_with_the_formula_and_are_precise():
     study = {"gradients": ["arrival_rate", "patience_rate", "service_time"], "elasticities": True}
     system = {"arrival_rate": [2, 4.5, 7], "patience_rate": [0.2, 0.7], "servers": 4}

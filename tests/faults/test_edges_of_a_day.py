@@ -48,6 +48,7 @@ def test_arrivals_are_in_their_steady_state_from_the_start(way):
     assert_near(cube.isel(time=[0, 1]), "mean_queue", [0.053, 0.264])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("initial", ["periodic", 0, 3])
 @pytest.mark.parametrize(
     "arrivals", ["deterministic", {"family": "empirical", "values": [0, 1, 5]}]
@@ -94,6 +95,7 @@ def test_a_variable_may_still_be_named_closing():
     assert cube["arrival_count"].values.tolist() == [3, 6]
 
 
+@pytest.mark.long
 def test_rotating_a_day_that_repeats_rotates_its_plan():
     solve = {"solve": {"over": "servers", "metric": "mean_wait", "at_most": 0.15}}
     demand, plans = np.array([3, 14, 9, 0, 6, 11]), []
@@ -119,6 +121,7 @@ def test_what_could_happen_in_a_step_but_never_did_has_an_error():
     assert (cube["mean_queue_se"] > 0).all()
 
 
+@pytest.mark.long
 def test_the_error_of_a_wait_allows_for_a_rare_one_whom_the_closing_strands():
     """One in 250 of the first step is still there, and then waits for 100."""
     day = {"step": 2, "λ": [0.9, 0.9, 0], "servers": [3, 2, 0], "closing": "leave"}

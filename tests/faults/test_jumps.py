@@ -47,6 +47,7 @@ def test_the_error_of_a_value_beside_a_jump_or_a_kink_covers(text):
     assert (abs(runs["y"] - truth) <= 2 * runs["y_se"]).mean() >= 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("study", "system", "answer"),
     [
@@ -82,6 +83,7 @@ def indices(**study):
     return sweep.sensitivity(study, model="queue", metrics=["p_abandon"], axes={"box": box})
 
 
+@pytest.mark.long
 def test_no_bound_on_an_index_across_a_jump():
     solved = indices(solve=SOLVE, derived={"wages": "3 * servers"}).sel(metric="wages")
     assert solved["total_order"].sel(parameter="arrival_rate") > 0.9
@@ -90,12 +92,14 @@ def test_no_bound_on_an_index_across_a_jump():
     assert rounded.isnull().values.tolist() == [[True, False]]
 
 
+@pytest.mark.long
 def test_no_index_of_a_metric_that_a_search_holds_fixed():
     table = indices(solve=SOLVE | {"over": "service_time"}, parameters={"servers": 10})
     assert table["total_order"].sel(metric="p_abandon").isnull().all()
     assert table["total_order"].sel(metric="required_service_time").notnull().all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 def test_patience_that_equals_the_target_is_within_it(method):
     system = {"λ": np.linspace(0.04, 0.05, 11), "τ": 180, "c": 8, "target_wait": 20}
@@ -107,6 +111,7 @@ def test_patience_that_equals_the_target_is_within_it(method):
         np.testing.assert_allclose(cube["p_abandon_within"], cube["p_abandon"], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_an_atom_has_no_derivative_in_what_moves_it():
     system = {
         "λ": 0.04,
@@ -128,6 +133,7 @@ def test_nobody_leaves_at_a_rate_of_0_even_with_an_atom_at_0():
     assert cube["mean_wait"] == pytest.approx(4)
 
 
+@pytest.mark.long
 def test_the_first_sliver_of_a_server():
     by_servers = {"gradients": ["servers"]}
     cube = queue(["p_abandon"], study=by_servers, λ=8, θ=1, c=[0, 1e-12])
@@ -138,6 +144,7 @@ def test_the_first_sliver_of_a_server():
     assert statuses(general) == ["invalid"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("patience", ["exponential", "deterministic"])
 @pytest.mark.parametrize(
     "study", [{"derived": {"y": "log(p_abandon)"}}, BY_DEMAND | {"elasticities": True}]

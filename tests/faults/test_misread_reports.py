@@ -119,6 +119,7 @@ def test_queues_are_planned_apart_or_pooled():
         fitted(header, [*rows, rows[0]], where="Queue=sales,help")
 
 
+@pytest.mark.long
 def test_as_many_queues_as_the_limit_allows():
     rows = [
         (f"Customer service desk {i}"[::-1], f"9:{j}0", 10 + i + j, 200 + i + j, 70 + i / 2 + j)

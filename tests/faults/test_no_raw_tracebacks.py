@@ -6,6 +6,7 @@ import sweep
 from tests.support import ERLANG_3, queue
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("service", ["exponential", ["exponential", ERLANG_3]])
 def test_a_field_that_the_family_lacks(service):
     with pytest.raises(sweep.StudyError, match=r"derived\.m uses service_shape"):
@@ -37,6 +38,7 @@ def test_the_labels_of_a_stored_cube_behave_as_in_memory():
     assert cube["p_abandon"].idxmin("deadline").values.tolist() == ["sojourn"] * 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["cell", "found", "position"])
 def test_a_variable_may_have_any_name(name):
     solve = {"over": "service_time", "metric": "p_wait", "at_most": 0.5}

@@ -24,6 +24,7 @@ def classes(table, metrics, study=None, **parameters):
     return sweep.run(model="multiclass", metrics=metrics, parameters=parameters, **study or {})
 
 
+@pytest.mark.long
 def test_a_starved_class_loses_its_share():
     cube = classes(CALLS_AND_MAIL, ["p_abandon"], servers=100)
     assert_ok(cube)
@@ -109,6 +110,7 @@ def test_endless_retries_are_stable_where_a_deadline_cuts_services_short():
     assert cube["attempt_rate"][0] == pytest.approx(11.06, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_infinite_derived_value_has_the_status_that_a_formula_gives():
     study = {"derived": {"between_losses": "1 / p_abandon"}, "method": ["exact", "simulate"]}
     cube = sweep.run(study, model="queue", metrics=["p_wait"], parameters={"λ": 0.5, "θ": 0})

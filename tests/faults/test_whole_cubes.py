@@ -83,6 +83,7 @@ def test_a_cube_that_is_replaced_while_it_is_reused_lends_nothing(monkeypatch):
     assert_same(sweep.run(STUDY, reuse="cube.zarr", progress=False), sweep.run(STUDY))
 
 
+@pytest.mark.long
 def test_check_and_run_say_what_a_study_file_replaces_or_joins():
     sweep.run(STUDY, out="elsewhere.zarr")
     hidden = {"out": "elsewhere.zarr", "overwrite": True}

@@ -96,6 +96,7 @@ def test_overflow_matches_the_whole_chain():
         )
 
 
+@pytest.mark.long
 def test_preemptive_overflow_agrees_with_simulation():
     cube = sweep.run(
         model="overflow",
@@ -134,6 +135,7 @@ def test_the_fixed_point_has_a_closed_form_without_high_jobs(patience):
     np.testing.assert_allclose(cube["p_overflow"], load * laplace, rtol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("reward", ["geometric", "exact"])
 def test_admission_agrees_with_value_iteration(reward):
     rates, slowdowns, discount, theta = [0.4, 0.8, 2], [0, 0.05], 0.02, 0.06

@@ -76,6 +76,7 @@ def test_erlang_patience(phases):
     )
 
 
+@pytest.mark.long
 def test_fixed_wait():
     check(many_digits.fixed_wait, random_cells(4), patience="deterministic")
 
@@ -85,6 +86,7 @@ def test_fixed_sojourn():
     check(many_digits.fixed_sojourn, random_cells(5), patience="deterministic", deadline="sojourn")
 
 
+@pytest.mark.long
 def test_fixed_admission():
     check(
         lambda r, theta, _: many_digits.fixed_admission(r, theta),
@@ -140,6 +142,7 @@ def test_single_server(family):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scv", [0.05, 1.5, 100])
 def test_lognormal_transform(scv, x64):
     from kernels.distributions import Lognormal

@@ -79,6 +79,7 @@ def test_the_metrics_fit_together(load, patience_rate, servers, room, target):
             assert float(cube[name][0]) == pytest.approx(float(cube[name][1]), rel=1e-8, abs=1e-10)
 
 
+@pytest.mark.long
 def test_a_fraction_of_a_server_lies_between_its_neighbours():
     cube = queue(
         ["p_abandon"],

@@ -59,6 +59,7 @@ def test_exact_matches_the_matrix_exponential():
     np.testing.assert_allclose(cube["mean_queue"], expected, rtol=1e-10)
 
 
+@pytest.mark.long
 def test_a_run_ends_after_demand_stops():
     cube = over_time("simulate", {"step": 1, "arrival_rate": [10, 0]}, patience_rate=1)
     assert_within_errors(cube, np.array([10, 0]), "arrival_count")

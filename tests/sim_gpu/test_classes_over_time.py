@@ -19,6 +19,7 @@ def day(metrics, parameters=None, **study):
     )
 
 
+@pytest.mark.long
 def test_each_variable_has_the_dimensions_of_what_it_is_made_of():
     derived = {
         "gap": "plain_p_abandon - gold_p_abandon",

@@ -18,6 +18,7 @@ def day(metrics, method, transient, study=None, **parameters):
     return queue(metrics, method, study, **parameters)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["exact", "simulate"])
 def test_a_backlog_against_the_reference(method):
     rows = [row for row in rows_of("waits-and-retries.csv") if "transient" in row["system"]]
@@ -132,6 +133,7 @@ def test_after_the_last_step_of_a_day_that_repeats_comes_the_first(method):
         assert (abs(cube["mean_wait"] - np.roll([0.343, 0.443], turn)) < 3 * error).all()
 
 
+@pytest.mark.long
 def test_a_schedule_from_a_file_is_swept_and_differentiated():
     Path("day.csv").write_text("Interval,Calls,Agents\n09:00,40,5\n09:30,70,8\n10:00,20,4\n")
     transient = {
@@ -188,6 +190,7 @@ def test_a_solved_day_meets_its_targets_and_no_step_can_spare_a_server(method):
     assert not any(holds(fewer) for fewer in plan - np.eye(5) if fewer.min() >= 0)
 
 
+@pytest.mark.long
 def test_days_are_solved_apart_from_their_neighbours():
     transient, solve = (
         {"step": 2, "λ": [4, 14, 9]},

@@ -100,6 +100,7 @@ def assert_same_law(ours, theirs, heavy=False):
         assert (np.maximum(*ends) >= 0.99 * CHANCES[some]).all()
 
 
+@pytest.mark.long
 def test_the_exponential_law():
     assert_same_law(family.Exponential(), stats.expon())
 

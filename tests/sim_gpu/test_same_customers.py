@@ -179,6 +179,7 @@ def test_a_study_sees_the_same_customers_in_both_kinds_of_simulator():
     assert (abs(recursion.p_abandon - engine.p_abandon) < engine.p_abandon_se / 20).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("machine", "servers", "shift_end", "initial"),
     [

@@ -36,6 +36,7 @@ def test_a_name_is_never_a_pattern(options):
     assert_same(sweep.open("s3://bucket/run1.zarr", storage_options=options), first)
 
 
+@pytest.mark.long
 def test_every_output_goes_to_a_url_and_no_secret_is_stored(options, s3):
     s3.pipe_file("bucket/made-in-a-console/", b"")
     cube, flag = "s3://bucket/made-in-a-console", ["--storage-options", json.dumps(options)]

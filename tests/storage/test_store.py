@@ -241,6 +241,7 @@ def tear_a_write(monkeypatch):
             sweep.run(LONG, out="cube.zarr")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run_out_of_space", [fill_a_small_disk, tear_a_write])
 def test_a_run_survives_a_full_disk(run_out_of_space, monkeypatch):
     whole = sweep.run(LONG)

@@ -41,6 +41,7 @@ def test_an_expression_gives_the_cube_that_its_numbers_give(method):
     assert (data.input_names, data.output_names) == (["servers", "load"], ["p_abandon", "cost"])
 
 
+@pytest.mark.long
 def test_derivatives_are_total():
     steps = 1 + 1e-4 * np.arange(-1, 2)
     cube = sweep.run(

@@ -96,6 +96,7 @@ def test_ten_chunks_with_a_short_last_one_compile_once():
     assert len(set(devices._executables) - before) == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "shared",
     [

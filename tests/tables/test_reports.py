@@ -19,6 +19,7 @@ def write_forecast(name):
     book.save(name)
 
 
+@pytest.mark.long
 def test_three_commands_from_a_forecast_to_a_plan():
     write_forecast("day.xlsx")
     targets = ["--service-level", "80/20", "--max-occupancy", "0.85", "--shrinkage", "30%"]

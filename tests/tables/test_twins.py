@@ -24,6 +24,7 @@ STRAY_ROWS = [
 RATES = st.lists(st.sampled_from([40, 60, 120]), min_size=2, max_size=4)
 
 
+@pytest.mark.long
 @settings(max_examples=150)
 @given(
     RATES,
