@@ -12,6 +12,7 @@ import sweep
 from kernels.numerics import native
 from sim_gpu.recursions import runner
 from sweep.catalogue import MODELS
+from sweep.catalogue.terms import NO_RETRIES
 from sweep.cli.reports import study_report
 from sweep.engine import devices
 from sweep.engine.scheduling import threads
@@ -189,7 +190,8 @@ def study_for(formula):
     """A small study that runs on this formula."""
     for model, kernel, numbers, choices in KERNELS.values():
         retries = formula.method == "fixed_point" and formula.source[1] == kernel.source
-        if kernel is formula or (retries and formula.conditions == kernel.conditions[:-1]):
+        others = tuple(x for x in kernel.conditions if x is not NO_RETRIES)
+        if kernel is formula or (retries and formula.conditions == others):
             study = {"model": model, "method": formula.method, "parameters": numbers | choices}
             return study | ({"metrics": ["wait_quantile"]} if "quantile" in formula.about else {})
     model = next(
