@@ -25,7 +25,7 @@ SMOOTH, BOUND, ROUGH = 0.0, 1.0, 2.0
 def first_guess(request: Request) -> FirstGuess | None:
     """Return the model's guess, which is for an objective that is known to have one peak."""
     goal = request.goal
-    if goal is None or goal.joint or not goal.weights:
+    if goal is None or goal.is_joint_optimum or not goal.optimizes:
         return None
     guess = request.model.first_guesses.get(goal.search.name)
     moved = (x for x, _ in request.links.parameters if goal.search.name in request.links.reach([x]))
@@ -40,7 +40,7 @@ def _answer(
     search = goal.search
     if FOUND in values:
         found, kind = values[search.name], values[FOUND]
-        if goal.weights:
+        if goal.optimizes:
             found, smooth = roots.polish(aim, found, kind == SMOOTH)
             residual = roots.slope_of(aim)
         else:
@@ -49,20 +49,20 @@ def _answer(
         fixed = jnp.where(kind == BOUND, 1.0, 0.0)
         smooth &= kind == SMOOTH
         x = roots.at_root(lambda x: jnp.where(smooth, residual(x), fixed * (x - found)), found)
-        return x, {"not_converged": ~smooth & (kind == SMOOTH)} if goal.weights else {}
+        return x, {"not_converged": ~smooth & (kind == SMOOTH)} if goal.optimizes else {}
 
     lanes = max(value.size for value in values.values())
     low, high = jnp.full(lanes, search.low), jnp.full(lanes, search.high)
     if guess := first_guess(request):
         given = request.links.with_parameters(values, jnp)
-        given = given if goal.steps is not None else jax.lax.stop_gradient(given)
+        given = given if goal.newton_steps is not None else jax.lax.stop_gradient(given)
         start = jnp.clip(
-            load(guess.source)(**given, as_published=goal.steps is not None), low, high
+            load(guess.source)(**given, as_published=goal.newton_steps is not None), low, high
         )
     else:
         start = roots.best_on_grid(aim, low, high)
-    if goal.steps is not None:
-        x = roots.newton_steps(aim, start, low, high, goal.steps)
+    if goal.newton_steps is not None:
+        x = roots.newton_steps(aim, start, low, high, goal.newton_steps)
         return x, {"at_bound": (x <= low) | (x >= high)}
     x, at_bound, failed = roots.maximize(aim, start, low, high)
     return x, {"not_converged": failed, "at_bound": at_bound}
@@ -75,11 +75,11 @@ def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> Cell
         def aim(x: Array) -> Array:
             here = values | {goal.search.name: x}
             here = request.links.with_parameters(here, jnp) | by_class(request, scoring(here))
-            return goal.score(here) if goal.weights else goal.margin(here, jnp)
+            return goal.score(here) if goal.optimizes else goal.margin(here, jnp)
 
         x, faults = _answer(request, goal, aim, values)
         results = reporting(values | {goal.search.name: x})
-        return results | {goal.answer(): x, "status": flag(results["status"], **faults)}
+        return results | {goal.answer_name(): x, "status": flag(results["status"], **faults)}
 
     return cell_function
 
@@ -163,7 +163,7 @@ def cell_function_of(case: Case, request: Request, size: int | None) -> CellFunc
 
     def cell_function(values: dict[str, Array]) -> Metrics:
         results, slopes, curvatures, status = _derivatives(with_status, request, values)
-        searched = {goal.search.name: results[goal.answer()]} if goal else {}
+        searched = {goal.search.name: results[goal.answer_name()]} if goal else {}
         levels = request.links.with_parameters(values | searched, jnp)
         for metric in request.differentiated:
             for i, name in enumerate(names):

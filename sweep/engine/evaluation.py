@@ -87,7 +87,8 @@ def _of_single_cells(study: Study, cells: Cells, evaluate: Evaluator) -> Results
     if goal is None:
         return evaluate(request.of_single_cells(), cells, bool(request.links.reduced))
     options, positions = (
-        math.prod(study.grid.sizes[x] for x in dims) for dims in (goal.axes, goal.shared)
+        math.prod(study.grid.sizes[x] for x in dims)
+        for dims in (goal.listed_dims, goal.served_dims)
     )
     searching = replace(evaluate, cases=dict(enumerate(study.search_cases)))
     if CASE not in cells:
@@ -110,11 +111,12 @@ def _with_reductions(study: Study, frame: Frame, cells: Cells, evaluate: Evaluat
     if not request.links.reduced:
         return results
     if goal := request.goal:  # the parameters that the reported cells have
-        options = math.prod(study.grid.sizes[dim] for dim in goal.axes)
-        served = math.prod(study.sizes[dim] for dim in goal.shared)
+        options = math.prod(study.grid.sizes[dim] for dim in goal.listed_dims)
+        served = math.prod(study.sizes[dim] for dim in goal.served_dims)
         cells = take(cells, _rows(options * np.arange(len(results["status"]) // served), served))
         answers = {
-            name: results.get(goal.answer(name)) for name in (*cells, *(x.name for x in goal.free))
+            name: results.get(goal.answer_name(name))
+            for name in (*cells, *(x.name for x in goal.between_bounds))
         }
         cells |= {name: x for name, x in answers.items() if x is not None}
     visible = [name for name, _ in request.links.reduced if not is_internal(name)]
@@ -169,7 +171,7 @@ def _by_groups(study: Study, box: Box, runtime: Runtime, known: Known | None) ->
     order = {dim: part for dim, part in box.items() if dim not in frame.whole} | study.grid.box(
         frame.whole
     )
-    shared = study.grid.box(goal.shared if goal else ())
+    shared = study.grid.box(goal.served_dims if goal else ())
     wide = (
         {x: part for x, part in order.items() if x not in shared}
         | study.grid.box(study.chosen_axes)

@@ -36,7 +36,7 @@ def _simulated(study: Study, cells: Cells, index: np.ndarray) -> Iterator[tuple[
         case = case if case.formula.simulates else study.search_cases[number]
         if case.formula.simulates:
             own = own_cells(case, study.request, study.fields, take(cells, index == number))
-            for search in goal.free if goal else ():
+            for search in goal.between_bounds if goal else ():
                 typical = min(math.sqrt(max(search.low, 1e-6) * abs(search.high)), 64)
                 own[search.name] = np.array(
                     math.ceil(typical) if search.kind == "whole" else typical, float

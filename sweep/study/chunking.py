@@ -104,7 +104,7 @@ def _cells_per_chunk(study: Study, machine: Hardware) -> float:
         width = study.simulate.replications if study.simulates else 1
         wanted = max(balanced, ACCELERATOR_LANES / width)
         wanted = min(wanted, max(ACCELERATOR_LANES / width, 100 * LONGEST_SECONDS / cost))
-    elif (goal := study.request.goal) and goal.joint and not study.simulates:
+    elif (goal := study.request.goal) and goal.is_joint_optimum and not study.simulates:
         wanted = min(max(wanted, JOINT_CELLS), max(LONGEST_SECONDS / cost, 1))
     elif study.simulates:
         wanted = min(

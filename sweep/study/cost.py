@@ -12,19 +12,25 @@ def evaluations(study: Study) -> float:
     request, goal = study.request, study.request.goal
     if goal is None:
         return 1
-    if not goal.weights:
-        return 35 if goal.by_step else 45 if goal.moving and not study.simulates else 16
-    options = math.prod(study.grid.sizes[dim] for dim in goal.axes)
+    if not goal.optimizes:
+        return 35 if goal.by_step else 45 if goal.continuous and not study.simulates else 16
+    options = math.prod(study.grid.sizes[dim] for dim in goal.listed_dims)
     if any(case.formula.simulates for case in study.search_cases):
-        plans = 40 * len(goal.wholes) if len(goal.wholes) > 1 else 30 ** len(goal.wholes)
-        return options * plans * 30 ** len(goal.moving) + 1
+        plans = (
+            40 * len(goal.whole_numbers)
+            if len(goal.whole_numbers) > 1
+            else 30 ** len(goal.whole_numbers)
+        )
+        return options * plans * 30 ** len(goal.continuous) + 1
     if study.simulates:  # the search costs next to nothing beside the run at its answer
         return 1
-    tried = options * math.prod(x.high - x.low + 1 for x in goal.wholes)
-    if not goal.moving:
-        return tried if goal.joint else min(tried, 1200)
-    guided = goal.search.name in request.model.first_guesses and not goal.joint
-    return tried * (20 if guided or goal.steps is not None else 300 * len(goal.moving) ** 2)
+    tried = options * math.prod(x.high - x.low + 1 for x in goal.whole_numbers)
+    if not goal.continuous:
+        return tried if goal.is_joint_optimum else min(tried, 1200)
+    guided = goal.search.name in request.model.first_guesses and not goal.is_joint_optimum
+    return tried * (
+        20 if guided or goal.newton_steps is not None else 300 * len(goal.continuous) ** 2
+    )
 
 
 def formula_seconds(study: Study, case: Case, system: System) -> float:

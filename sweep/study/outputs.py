@@ -50,16 +50,16 @@ def _answers(study: "Study") -> dict[str, Output]:
     along = {x.name: (x.name,) for x in goal.searches} | {
         name: each.dims
         for name, each in grid.coordinates.items()
-        if not set(goal.axes).isdisjoint(each.dims) and name in grid.numbers
+        if not set(goal.listed_dims).isdisjoint(each.dims) and name in grid.numbers
     }
     for name, dims in along.items():
-        found[goal.answer(name)] = Output(
-            f"{'Best' if goal.weights else 'Required'} {name}",
+        found[goal.answer_name(name)] = Output(
+            f"{'Best' if goal.optimizes else 'Required'} {name}",
             ("time",) * goal.by_step,
             # Float32 would round a label or a large whole number to its neighbour.
-            None if name in goal.moving else "float64",
+            None if name in goal.continuous else "float64",
             study.numbers[name].time_power if name in study.numbers else None,
-            tuple(dim for dim in goal.shared if dim not in dims),
+            tuple(dim for dim in goal.served_dims if dim not in dims),
         )
     return found
 
@@ -83,7 +83,7 @@ def labelled_axes(study: "Study") -> list[str]:
 
 def outputs_of(study: "Study") -> dict[str, Output]:
     goal, values, answers = study.request.goal, _values(study), _answers(study)
-    searched = {goal.answer(x.name): x for x in goal.searches} if goal else {}
+    searched = {goal.answer_name(x.name): x for x in goal.searches} if goal else {}
     moving = {name: answers[name] for name, x in searched.items() if x.kind == "continuous"}
     found = dict(values)
     for name, each in (values | moving).items():

@@ -33,7 +33,7 @@ def _own_dims(request: Request) -> list[str]:
 
 
 def _require_dimensions(request: Request, builder: GridBuilder) -> None:
-    chosen = request.goal.axes if request.goal else ()
+    chosen = request.goal.listed_dims if request.goal else ()
     for name, expression in request.links.derived:
         for dim in (x.dim for x in expression.operations if isinstance(x, Reduction)):
             if dim in chosen:
@@ -81,7 +81,7 @@ def _baseline(
 def _differences(
     compare: Mapping[str, Any], request: Request, builder: GridBuilder, dimensions: Dimensions
 ) -> Named:
-    chosen = request.goal.axes if request.goal else ()
+    chosen = request.goal.listed_dims if request.goal else ()
     baseline = tuple(sorted(_baseline(*each, builder, chosen) for each in compare.items()))
     if len(dict(baseline)) < len(baseline):
         raise StudyError("compare names two values along one dimension. Keep one of them.")
@@ -104,15 +104,15 @@ def _scope(goal: Goal, request: Request, builder: GridBuilder) -> Goal:
     """Say which dimensions one answer serves."""
     crossed = request.links.dims_crossed(goal.names)
     plannable = goal.search.kind == "whole" and goal.search.name in request.model.first_plans
-    by_step = request.over_time and plannable and not goal.weights and "time" not in crossed
+    by_step = request.over_time and plannable and not goal.optimizes and "time" not in crossed
     return goal._replace(
-        by_step=by_step, shared=tuple(x for x in builder.grid.sizes if x in crossed)
+        by_step=by_step, served_dims=tuple(x for x in builder.grid.sizes if x in crossed)
     )
 
 
 def _dimensions(request: Request, builder: GridBuilder, timetable: Timetable | None) -> Dimensions:
     grid, goal, model = builder.grid, request.goal, request.model
-    chosen, shared = (set(goal.axes), set(goal.shared)) if goal else (set(), set())
+    chosen, shared = (set(goal.listed_dims), set(goal.served_dims)) if goal else (set(), set())
     every = grid.sizes.keys() - chosen
     of_an_answer = every - shared | ({"time"} if goal and goal.by_step else set())
     given = {
@@ -120,7 +120,7 @@ def _dimensions(request: Request, builder: GridBuilder, timetable: Timetable | N
         for name, x in grid.numbers.items()
     }
     given |= {name: {"time"} for name in timetable.values} if timetable else {}
-    given |= {x.name: of_an_answer for x in goal.free} if goal else {}
+    given |= {x.name: of_an_answer for x in goal.between_bounds} if goal else {}
     for name in builder.vocabulary.results:
         given[name] = every | set(
             request.dims_of(name) if name in model.metrics else ("time",) * request.over_time
@@ -139,7 +139,10 @@ def stage(
     added = _differences(compare, request, builder, dimensions)
     plain = staged(request.links.parameters, request.links.derived, (), dimensions, ())
     if goal:
-        served = [*goal.shared, *(x for x in _own_dims(request) if x != "time" or not goal.by_step)]
+        served = [
+            *goal.served_dims,
+            *(x for x in _own_dims(request) if x != "time" or not goal.by_step),
+        ]
         spans = any(dimensions.of(name).intersection(served) for name in goal.names)
         if spans or not dict(plain.reduced).keys().isdisjoint(goal.names):
             demands = request.model.sources(request.classes, request.over_time)

@@ -46,7 +46,9 @@ class Request(NamedTuple):
     @property
     def differentiated(self) -> tuple[str, ...]:
         return (
-            (*self.values, *map(self.goal.answer, self.goal.moving)) if self.goal else self.values
+            (*self.values, *map(self.goal.answer_name, self.goal.continuous))
+            if self.goal
+            else self.values
         )
 
     @property

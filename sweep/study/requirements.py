@@ -19,7 +19,9 @@ def _require_own_names(study: Study) -> None:
         x for x, each in study.grid.numbers.items() if set(each.dims) & set(study.chosen_axes)
     ]
     answers = (
-        {goal.answer(x) for x in (*on_an_axis, *(x.name for x in goal.searches))} if goal else set()
+        {goal.answer_name(x) for x in (*on_an_axis, *(x.name for x in goal.searches))}
+        if goal
+        else set()
     )
     statuses = {name for name, each in study.outputs.items() if each.dtype == "int8"}
     taken = {"status", "customer_class", "replications", *study.model.metrics, *study.extra_sizes}
@@ -44,7 +46,7 @@ def _require_one_dimension(study: Study) -> None:
 
 def _require_derivatives(study: Study) -> None:
     request, goal = study.request, study.request.goal
-    moving = {*request.gradients, *(goal.moving if goal else ())}
+    moving = {*request.gradients, *(goal.continuous if goal else ())}
     for name, number in study.numbers.items():
         fractional = [x for x in study.systems if name in x.spans and not x.spans[name].whole]
         moves = moving & request.links.reach([name])
@@ -53,11 +55,11 @@ def _require_derivatives(study: Study) -> None:
                 f"{number.whole_where.text.capitalize()} needs whole numbers of {name}, so there "
                 f"is no derivative in {moves.pop()}. Remove one of the two."
             )
-    if goal and goal.moving and not (goal.fits_a_kernel and study.cases == study.search_cases):
+    if goal and goal.continuous and not (goal.fits_a_kernel and study.cases == study.search_cases):
         kinds = "in several parameters, under constraints, over scenarios or by another method"
         if request.hessians:
             raise StudyError(f"hessians are not given for an answer {kinds}. Remove hessians.")
-        if goal.steps is not None and not study.simulates:
+        if goal.newton_steps is not None and not study.simulates:
             raise StudyError(f"optimize.steps does not apply to an optimum {kinds}. Remove it.")
     for name in request.gradients if request.elasticities and request.links.reduced else ():
         sources = request.links.reach([name])
@@ -66,7 +68,7 @@ def _require_derivatives(study: Study) -> None:
         }
         changes = study.timetable and sources & study.timetable.values.keys()
         reduces = any(not baseline_of(study, x) for x, _ in request.links.reduced)
-        if (changes and reduces) or (goal and goal.moving and dims & set(goal.shared)):
+        if (changes and reduces) or (goal and goal.continuous and dims & set(goal.served_dims)):
             raise StudyError(
                 f"elasticities: {name} varies along a dimension that is reduced. Scale it by a "
                 f'variable, as in "growth * base", and name that variable in gradients.'
@@ -83,8 +85,8 @@ def _require_meaningful(goal: Goal, study: Study) -> None:
                 f"Set the target on {never[1]}."
             )
     by_formula = not any(case.formula.simulates for case in study.search_cases)
-    if by_formula and len(goal.free) > 1:
-        tried = math.prod(x.high - x.low + 1 for x in goal.wholes)
+    if by_formula and len(goal.between_bounds) > 1:
+        tried = math.prod(x.high - x.low + 1 for x in goal.whole_numbers)
         limits.require_within(
             "optimize.bounds", tried, limits.COMBINATIONS, "combinations", "Narrow them."
         )
@@ -92,7 +94,7 @@ def _require_meaningful(goal: Goal, study: Study) -> None:
 
 def _require_simulable(study: Study) -> None:
     request, goal, options = study.request, study.request.goal, study.simulate
-    searched = {each.name for each in goal.free} if goal else set()
+    searched = {each.name for each in goal.between_bounds} if goal else set()
     for case, system in zip(study.cases, study.systems, strict=True):
         for name in case.formula.most.keys() & system.spans.keys():
             if not searched & request.links.reach([name]) and system.spans[name].high < math.inf:
@@ -120,14 +122,16 @@ def _require_simulable(study: Study) -> None:
     if goal is None:
         return
     if any(case.formula.simulates for case in study.search_cases):
-        if goal.weights and any(x.kind == "continuous" and x.high >= WIDEST[1] for x in goal.free):
+        if goal.optimizes and any(
+            x.kind == "continuous" and x.high >= WIDEST[1] for x in goal.between_bounds
+        ):
             raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
-        if len(goal.moving) > 1:
+        if len(goal.continuous) > 1:
             raise StudyError(
                 "optimize.over: several continuous parameters need a formula, but this study "
                 "simulates. List all but one of them."
             )
-    if goal.moving and (request.gradients or goal.steps is not None):
+    if goal.continuous and (request.gradients or goal.newton_steps is not None):
         raise StudyError(
             f"{goal.table}: Newton steps and the gradients of a continuous answer need a "
             "formula, but this study simulates. Remove them."
@@ -167,7 +171,7 @@ def require_supported(study: Study) -> None:
     _require_one_dimension(study)
     _require_derivatives(study)
     if study.request.goal:
-        _require_meaningful(study.request.goal.stated or study.request.goal, study)
+        _require_meaningful(study.request.goal.original or study.request.goal, study)
     if options.customers is not None and options.horizon is not None:
         raise StudyError("simulate takes either customers or horizon. Keep one of them.")
     if study.timetable and (options.customers or options.horizon or options.warmup):

@@ -59,14 +59,14 @@ class Study:
 
     @property
     def chosen_axes(self) -> tuple[str, ...]:
-        return self.request.goal.axes if self.request.goal else ()
+        return self.request.goal.listed_dims if self.request.goal else ()
 
     @functools.cached_property
     def whole_dims(self) -> tuple[str, ...]:
         """Those that a chunk holds whole, since some value spans them. The shared ones go last."""
         links, goal = self.request.links, self.request.goal
         crossed = links.dims_crossed(name for name, _ in links.reduced)
-        shared = goal.shared if goal else ()
+        shared = goal.served_dims if goal else ()
         return (*(x for x in self.sizes if x in crossed and x not in shared), *shared)
 
     @property

@@ -43,9 +43,11 @@ def _own_with_derivatives(
 ) -> Model:
     from sweep.study.own_models.tracing import differentiated
 
-    moving = goal.moving if goal else ()
+    moving = goal.continuous if goal else ()
     names = [x for x in model.parameters if links.reach([x]) & {*gradients, *moving}]
-    return differentiated(model, names, 2 if hessians or (goal and goal.weights and moving) else 1)
+    return differentiated(
+        model, names, 2 if hessians or (goal and goal.optimizes and moving) else 1
+    )
 
 
 def _gradients(
@@ -121,7 +123,7 @@ def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None)
     """The spans that the numbers of the grid do not show."""
     grid, goal, links = builder.grid, request.goal, request.links
     varied = {name: span_of(x) for name, x in timetable.values.items()} if timetable else {}
-    varied |= {x.name: x.span for x in goal.free} if goal else {}
+    varied |= {x.name: x.span for x in goal.between_bounds} if goal else {}
 
     def widened(span: Span) -> Span:
         """A derivative looks beside the value, where a formula for that value alone fails."""
@@ -320,7 +322,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     if not document.metrics:
         common = (name for name in model.metrics if all(name in x.metrics for x in chosen))
         request = request._replace(metrics=tuple(common))
-    if goal and not goal.weights:
+    if goal and not goal.optimizes:
         request = request._replace(
             goal=goal._replace(monotone=_is_monotone(request, goal, systems))
         )

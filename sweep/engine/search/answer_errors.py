@@ -50,7 +50,7 @@ def _place(problem: Problem, results: Results, candidates: Candidates) -> np.nda
         usable(goal.margin(values) + np.zeros(len(results["status"])), results["status"]),
         candidates.each,
     )
-    if goal.weights:
+    if goal.optimizes:
         score = np.nan_to_num(
             _by_candidate(goal.score(values) + np.zeros(len(results["status"])), candidates.each),
             nan=-np.inf,
@@ -86,7 +86,7 @@ def _resampled_places(
         multipliers = random.standard_normal(max((x.shape[-1] for x in errors.values()), default=0))
         moved = {name: results[name] + x @ multipliers[: x.shape[-1]] for name, x in errors.items()}
         # A continuous optimum is known only to a quarter of the spacing.
-        coarseness = (-1) ** number / 4 if problem.goal.weights and candidates.continuous else 0
+        coarseness = (-1) ** number / 4 if problem.goal.optimizes and candidates.continuous else 0
         places.append(
             candidates.chosen + _place(problem, results | moved, candidates) - first + coarseness
         )
@@ -135,8 +135,8 @@ def along(problem: Problem, cells: Cells, search: Search, followers: tuple[str, 
     """``cells`` lie at the answer. The stride widens until it covers where other draws would go."""
     goal, value, each = problem.goal, cells[search.name], len(NEIGHBOURS)
     low, high = bounds_by_step(problem) if goal.by_step else problem.bounds(search)
-    whole, name = search.kind == "whole", goal.answer(search.name)
-    stride = (0.04 if goal.weights else 0.02) * np.abs(value) + 1e-9 * (high - low)
+    whole, name = search.kind == "whole", goal.answer_name(search.name)
+    stride = (0.04 if goal.optimizes else 0.02) * np.abs(value) + 1e-9 * (high - low)
     stride = np.ones_like(value) if whole else stride
     for _ in range(MOST_WIDENINGS):
         tried = np.stack([np.clip(value + stride * x, low, high) for x in NEIGHBOURS], 1)
@@ -154,13 +154,13 @@ def along(problem: Problem, cells: Cells, search: Search, followers: tuple[str, 
 
 
 def on_a_lattice(problem: Problem, cells: Cells, followers: tuple[str, ...]) -> Spread:
-    wholes = problem.goal.wholes
+    wholes = problem.goal.whole_numbers
     moves = np.vstack([np.zeros(len(wholes)), moves_of(len(wholes))])
     tried = {
         x.name: (cells[x.name][:, None] + moves[:, i]).clip(x.low, x.high).ravel()
         for i, x in enumerate(wholes)
     }
-    answers = {problem.goal.answer(name): x for name, x in tried.items()}
+    answers = {problem.goal.answer_name(name): x for name, x in tried.items()}
     candidates = Candidates(
         repeat(cells, len(moves)) | tried, len(moves), np.zeros(problem.count, int), answers
     )

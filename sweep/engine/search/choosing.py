@@ -36,13 +36,15 @@ def best_of(options: int, tried: Completed) -> tuple[np.ndarray, Answer]:
 
 def with_wholes(problem: Problem, which: np.ndarray, points: np.ndarray, find: Find) -> Completed:
     """Fix the whole numbers of these cells at these points, and search what is left."""
-    values = {x.name: column for x, column in zip(problem.goal.wholes, points.T, strict=True)}
+    values = {
+        x.name: column for x, column in zip(problem.goal.whole_numbers, points.T, strict=True)
+    }
     answer, verdict = completed(problem.only(which).fixing(values), find)
     return Completed(answer._replace(values=answer.values | values), verdict)
 
 
 def at_bounds(problem: Problem, answer: Answer) -> Answer:
-    ranged = (x for x in problem.goal.wholes if x.low < x.high)
+    ranged = (x for x in problem.goal.whole_numbers if x.low < x.high)
     reached = np.any([np.isin(answer.values[x.name], (x.low, x.high)) for x in ranged], 0)
     status = np.where(
         reached & (answer.status == Status.OK), np.int8(Status.AT_BOUND), answer.status
@@ -51,7 +53,7 @@ def at_bounds(problem: Problem, answer: Answer) -> Answer:
 
 
 def every_combination(problem: Problem, find: Find) -> Answer:
-    ranges = (np.arange(x.low, x.high + 1.0) for x in problem.goal.wholes)
+    ranges = (np.arange(x.low, x.high + 1.0) for x in problem.goal.whole_numbers)
     points = np.array(list(itertools.product(*ranges)))
     which = np.arange(problem.count).repeat(len(points))
     tried = with_wholes(problem, which, np.tile(points, (problem.count, 1)), find)

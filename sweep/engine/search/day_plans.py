@@ -24,7 +24,7 @@ class _DayPlans:
         search = problem.goal.search
         low, high = map(by_step, problem.bounds(search))
         self.idle, self.guess = by_step(problem.without_demand()), by_step(problem.guess())
-        self.low = np.where(self.idle, search.idle or 0, low)
+        self.low = np.where(self.idle, search.without_demand or 0, low)
         self.high = np.maximum(high, self.low)
 
     def margins(self, cells: np.ndarray, plans: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from sweep.study.expressions.operations import Reduction
 
 def _has_edges(problem: Problem) -> bool:
     """Say whether the best point is likely to lie on a jump or a kink, where Newton's fails."""
-    goal, links = problem.goal.stated or problem.goal, problem.request.links
+    goal, links = problem.goal.original or problem.goal, problem.request.links
     of_the_score = links.operations_behind(dict(goal.weights))
     worst_case = any(
         isinstance(x, Reduction) and x.name not in ("mean", "sum") for x in of_the_score
@@ -30,10 +30,10 @@ def _optimum(problem: Problem) -> Answer:
         from sweep.engine.search.local_search import local_search
 
         return local_search(problem, find)
-    by_a_scan = simulates or (len(goal.moving) == 1 and _has_edges(problem))
+    by_a_scan = simulates or (len(goal.continuous) == 1 and _has_edges(problem))
     if by_a_scan and several:
         return every_combination(problem, find)
-    if several or (goal.joint and goal.moving and not by_a_scan):
+    if several or (goal.is_joint_optimum and goal.continuous and not by_a_scan):
         from sweep.engine.search.joint import joint_optimum
 
         return joint_optimum(problem)
@@ -47,4 +47,4 @@ def find(problem: Problem) -> Answer:
         return Answer.of(goal, {}, np.full(problem.count, Status.OK, np.int8))
     if goal.by_step:
         return plan_day(problem)
-    return _optimum(problem) if goal.weights else solution(problem)
+    return _optimum(problem) if goal.optimizes else solution(problem)

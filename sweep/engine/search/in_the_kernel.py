@@ -16,8 +16,10 @@ from sweep.study.grid import Results, put
 
 
 def _results_at(problem: Problem, answer: Answer) -> Results:
-    kind = np.where(answer.free[:, 0], calculus.SMOOTH, calculus.BOUND)
-    cells = problem.placed(answer) | {calculus.FOUND: np.where(answer.rough, calculus.ROUGH, kind)}
+    kind = np.where(answer.interior[:, 0], calculus.SMOOTH, calculus.BOUND)
+    cells = problem.placed(answer) | {
+        calculus.FOUND: np.where(answer.on_a_kink, calculus.ROUGH, kind)
+    }
     request = problem.request.of_single_cells()._replace(goal=problem.goal)
     return problem.evaluate(request, cells)
 
@@ -31,23 +33,23 @@ def _after_a_scan(problem: Problem) -> Results:
 
     answer = peak(problem, polish)
     return concluded(
-        _results_at(problem, answer) if answer.rough.any() else polished, answer.status
+        _results_at(problem, answer) if answer.on_a_kink.any() else polished, answer.status
     )
 
 
 def results_of(problem: Problem) -> Results:
     goal, results = problem.goal, Results()
-    if not goal.weights:
+    if not goal.optimizes:
         answer = solution(problem)
         results = _results_at(with_none_in(problem, answer.idle), answer)
         return concluded(with_idle_answers(results, goal, answer.idle), answer.status)
     pending = np.arange(problem.count)
-    if goal.steps is not None or calculus.first_guess(problem.request):
+    if goal.newton_steps is not None or calculus.first_guess(problem.request):
         results = problem.evaluate(
             problem.request.of_single_cells()._replace(goal=goal), problem.cells
         )
         # Where no strict peak lay uphill from the guess, a scan takes over.
-        pending = pending[(results["status"] == Status.NOT_CONVERGED) & (goal.steps is None)]
+        pending = pending[(results["status"] == Status.NOT_CONVERGED) & (goal.newton_steps is None)]
     for start in range(0, len(pending), CELLS_AT_ONCE):
         which = pending[start : start + CELLS_AT_ONCE]
         put(results, problem.count, which, _after_a_scan(problem.only(which)))

@@ -26,7 +26,9 @@ class _UnitCube:
         self.wide = (self.low > 0) & (self.high > 30 * self.low)
 
     def placed(self, cells: Cells, unit: np.ndarray) -> Cells:
-        return cells | dict(zip(self.goal.moving, spread(self.low, self.high, unit).T, strict=True))
+        return cells | dict(
+            zip(self.goal.continuous, spread(self.low, self.high, unit).T, strict=True)
+        )
 
     def values(self, cells: Cells) -> np.ndarray:
         scenarios = self.problem.scenarios
@@ -36,7 +38,7 @@ class _UnitCube:
 
     def expansion(self, cells: Cells, unit: np.ndarray) -> newton.Taylor:
         values, slopes, curvatures = taylor(
-            self.problem, self.placed(cells, unit), self.goal.moving
+            self.problem, self.placed(cells, unit), self.goal.continuous
         )
         rate = np.where(self.wide, np.log(self.high / self.low), 0)
         first = np.where(self.wide, rate * spread(self.low, self.high, unit), self.high - self.low)[
@@ -71,7 +73,7 @@ class _UnitCube:
     def solve(self, cells: Cells) -> newton.Minimum:
         """From each start."""
         count = count_of(cells)
-        if not self.goal.moving:
+        if not self.goal.continuous:
             values = self.values(cells)
             feasible = (values[:, 1:] >= 0).all(1) & ~np.isnan(values[:, 0])
             return newton.Minimum(
@@ -104,10 +106,10 @@ def _best(problem: Problem) -> Answer:
     """Whole numbers are tried in turn."""
     goal, cube, count = problem.goal, _UnitCube(problem), problem.count
     options = np.array(
-        list(itertools.product(*(np.arange(x.low, x.high + 1) for x in goal.wholes))), float
+        list(itertools.product(*(np.arange(x.low, x.high + 1) for x in goal.whole_numbers))), float
     )
     tried = repeat(problem.cells, len(options)) | {
-        x.name: np.tile(options[:, i], count) for i, x in enumerate(goal.wholes)
+        x.name: np.tile(options[:, i], count) for i, x in enumerate(goal.whole_numbers)
     }
     found = cube.solve(tried)
     score = np.where(found.feasible, found.objective, np.inf).reshape(count, -1)
@@ -121,11 +123,11 @@ def _best(problem: Problem) -> Answer:
     )
     status = status_of(infeasible=~best.feasible, not_converged=~best.converged, at_bound=at_bound)
     answer = Answer.of(goal, {x.name: cells[x.name] for x in goal.searches}, status)
-    return answer._replace(free=(best.x > 0) & (best.x < 1), binding=best.active)
+    return answer._replace(interior=(best.x > 0) & (best.x < 1), binding=best.active)
 
 
 def joint_optimum(problem: Problem) -> Answer:
-    options = np.prod([x.high - x.low + 1 for x in problem.goal.wholes])
+    options = np.prod([x.high - x.low + 1 for x in problem.goal.whole_numbers])
     length = max(1, int(CELLS_AT_ONCE // options))
     starts = range(0, problem.count, length)
     return Answer.joined([_best(problem.only(slice(start, start + length))) for start in starts])

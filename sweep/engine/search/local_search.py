@@ -47,7 +47,7 @@ class _Tried(NamedTuple):
 
 class _Trials:
     def __init__(self, problem: Problem, find: Find) -> None:
-        self.problem, self.find, wholes = problem, find, problem.goal.wholes
+        self.problem, self.find, wholes = problem, find, problem.goal.whole_numbers
         self.low = np.array([x.low for x in wholes], int)
         self.high = np.array(
             [max(min(x.high, problem.evaluate.most(x.name)), x.low) for x in wholes], int

@@ -27,7 +27,7 @@ def by_newton(problem: Problem, answer: Answer) -> Polished:
     """Take steps from next to a peak, and say where they ended on one that is smooth."""
     name = problem.goal.search.name
     x = start = problem.placed(answer)[name]
-    wanted, reach = answer.free[:, 0] & ~answer.rough, REACH * np.abs(start) + 1e-9
+    wanted, reach = answer.interior[:, 0] & ~answer.on_a_kink, REACH * np.abs(start) + 1e-9
     for _ in range(NEWTON_STEPS):
         values, slopes, curvatures = taylor(problem, problem.cells | {name: x}, (name,))
         slope, curvature = slopes[:, 0, 0], curvatures[:, 0, 0, 0]
@@ -53,14 +53,14 @@ def _scanned(problem: Problem) -> Scan:
 def peak(problem: Problem, polish: Polish = by_newton) -> Answer:
     goal, name, scan = problem.goal, problem.goal.search.name, _scanned(problem)
     (value, status), at_edge = scan.best()
-    at_edge &= bool(goal.moving) and not goal.targets
-    answer = Answer.of(goal, {name: value}, status)._replace(rough=at_edge)
-    if goal.moving and not problem.evaluate.simulates:
+    at_edge &= bool(goal.continuous) and not goal.targets
+    answer = Answer.of(goal, {name: value}, status)._replace(on_a_kink=at_edge)
+    if goal.continuous and not problem.evaluate.simulates:
         answer, smooth = polish(problem, answer)
         if (kinked := (status == Status.OK) & ~smooth).any():
             scan.refine(TO_THE_LAST_DIGIT, 2, among=kinked)
             value = np.where(kinked, scan.best()[0].value, answer.values[name])
-            answer = answer._replace(values={name: value}, rough=at_edge | kinked)
+            answer = answer._replace(values={name: value}, on_a_kink=at_edge | kinked)
     return answer._replace(
         status=np.where(at_edge & (status == Status.OK), np.int8(Status.AT_BOUND), status)
     )

@@ -26,17 +26,17 @@ class Answer(NamedTuple):
 
     values: Cells  # by the name of each parameter; NaN where there is none
     status: np.ndarray
-    free: np.ndarray  # by [cell, continuous parameter]: no bound holds it
-    binding: np.ndarray  # by [cell, target]
-    rough: np.ndarray  # it lies on a kink or a jump, and so has no derivative
+    interior: np.ndarray  # by [cell, continuous parameter]: no bound holds it
+    binding: np.ndarray  # by [cell, target]: it is met with nothing to spare
+    on_a_kink: np.ndarray  # or on a jump; the answer then has no derivative
     idle: np.ndarray  # there is no demand, so none of the resource is needed
 
     @classmethod
     def of(cls, goal: Goal, values: Cells, status: np.ndarray) -> "Answer":
         count = len(status)
-        free = np.repeat((status == Status.OK)[:, None], len(goal.moving), 1)
+        interior = np.repeat((status == Status.OK)[:, None], len(goal.continuous), 1)
         binding = np.zeros((count, len(goal.targets)), bool)
-        return cls(values, status, free, binding, np.zeros(count, bool), np.zeros(count, bool))
+        return cls(values, status, interior, binding, np.zeros(count, bool), np.zeros(count, bool))
 
     def at(self, which: Any) -> "Answer":
         return Answer(take(self.values, which), *(x[which] for x in self[1:]))  # type: ignore[index]
@@ -96,8 +96,8 @@ class Problem:
     def placed(self, answer: Answer) -> Cells:
         """Return the cells at an answer. One that has none gets a value that can be evaluated."""
         lows = {
-            x.name: max(x.low, 1.0 * (x.idle is not None and self.goal.by_step))
-            for x in self.goal.free
+            x.name: max(x.low, 1.0 * (x.without_demand is not None and self.goal.by_step))
+            for x in self.goal.between_bounds
         }
         return self.cells | {
             name: np.where(np.isnan(x), lows[name], x) for name, x in answer.values.items()
@@ -105,7 +105,7 @@ class Problem:
 
     @functools.cached_property
     def _parameters(self) -> Cells:
-        some = {x.name: np.array(max(x.low, 1.0)) for x in self.goal.free}
+        some = {x.name: np.array(max(x.low, 1.0)) for x in self.goal.between_bounds}
         return named_values(self.request, self.scenarios.cells_of(self.cells | some), {})
 
     def _over_all_served(self, values: Any, pick: np.ufunc) -> np.ndarray:
@@ -118,7 +118,7 @@ class Problem:
         """Narrow the bounds to what the simulator and the other parameters allow."""
         low, high = np.full(self.count, float(search.low)), np.full(self.count, float(search.high))
         high = np.clip(self.evaluate.most(search.name), low, high)
-        searched, links = {x.name for x in self.goal.free}, self.request.links
+        searched, links = {x.name for x in self.goal.between_bounds}, self.request.links
         for lesser, greater in self.request.model.ascending:
             if search.name == lesser and searched.isdisjoint(links.reach([greater])):
                 high = np.clip(
@@ -134,10 +134,12 @@ class Problem:
         """Say where nobody comes, whatever the value of the searched resource."""
         request, search = self.request, self.goal.search
         demands = request.model.sources(request.classes, request.over_time)
-        demands = [name for name in demands if not (search.idle == 0 and name == search.name)]
+        demands = [
+            name for name in demands if not (search.without_demand == 0 and name == search.name)
+        ]
         fixed = bool(demands) and search.name not in self.request.links.reach(demands)
         total = self._over_all_served(sum(self._parameters[name] for name in demands), np.maximum)
-        return (total == 0) & fixed & (search.idle is not None)
+        return (total == 0) & fixed & (search.without_demand is not None)
 
     def guess(self) -> np.ndarray:
         first_plan = load(self.request.model.first_plans[self.goal.search.name])

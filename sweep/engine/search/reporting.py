@@ -29,8 +29,8 @@ def concluded(results: Results, status: np.ndarray) -> Results:
 
 def with_idle_answers(results: Results, goal: Goal, idle: np.ndarray) -> Results:
     if idle.any():
-        results[goal.answer()][idle] = goal.search.idle or 0
-        results.get(f"{goal.answer()}_se", np.zeros(len(idle)))[idle] = 0
+        results[goal.answer_name()][idle] = goal.search.without_demand or 0
+        results.get(f"{goal.answer_name()}_se", np.zeros(len(idle)))[idle] = 0
     return results
 
 
@@ -40,8 +40,8 @@ def _with_moving_answers(
     """Make the gradients total: the answer moves too."""
     levels = named_values(request, cells, {})
     for j, parameter in enumerate(request.gradients):
-        for i, name in enumerate(goal.moving):
-            results[f"d_{goal.answer(name)}_d_{parameter}"] = moves[:, i, j].copy()
+        for i, name in enumerate(goal.continuous):
+            results[f"d_{goal.answer_name(name)}_d_{parameter}"] = moves[:, i, j].copy()
             for value in request.values:
                 results[f"d_{value}_d_{parameter}"] += (
                     results[f"d_{value}_d_{name}"].T * moves[:, i, j]
@@ -59,10 +59,10 @@ def at_answer(problem: Problem, answer: Answer, evaluate: Evaluator) -> Results:
     """``evaluate`` gives the metrics, and may have another method than the search had."""
     request, goal, positions = problem.request, problem.goal, problem.scenarios.positions
     cells, plain = problem.scenarios.cells_of(problem.placed(answer)), request.of_single_cells()
-    answers = {goal.answer(name): x.repeat(positions, 0) for name, x in answer.values.items()}
-    if not (request.gradients and goal.moving):
+    answers = {goal.answer_name(name): x.repeat(positions, 0) for name, x in answer.values.items()}
+    if not (request.gradients and goal.continuous):
         return evaluate(plain, cells, bool(request.links.reduced)) | answers
-    partial = plain._replace(gradients=goal.moving + request.gradients, elasticities=False)
+    partial = plain._replace(gradients=goal.continuous + request.gradients, elasticities=False)
     moves = slopes.moves(problem, answer).repeat(positions, 0)
     return _with_moving_answers(request, goal, cells, evaluate(partial, cells) | answers, moves)
 

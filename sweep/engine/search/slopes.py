@@ -29,7 +29,7 @@ def _differentiable(problem: Problem) -> tuple[Request, dict[str, str]]:
     A parameter that is weighed needs derivatives too, which it gets as a derived value.
     """
     goal, scoring = problem.goal, problem.scoring
-    if goal.stated:
+    if goal.original:
         return scoring, {name: name for name in goal.names}
     thresholds = (x.key for x in goal.targets if x.threshold is None)
     names = {name: f"aim {name}" for name in (*goal.names, *thresholds)}
@@ -62,16 +62,16 @@ def _crossed(at: Taylor, answer: Answer) -> Answer:
     (x,) = answer.values.values()
     distances = np.nan_to_num(np.abs(at.values[:, 1:] / at.slopes[:, 1:, 0]), nan=np.inf)
     nearest = distances.argmin(1)[:, None] == np.arange(distances.shape[1])
-    jumps = answer.free[:, 0] & ~(distances.min(1) <= 1e-7 * (np.abs(x) + 1e-9))
-    return answer._replace(binding=nearest & answer.free, rough=jumps)
+    jumps = answer.interior[:, 0] & ~(distances.min(1) <= 1e-7 * (np.abs(x) + 1e-9))
+    return answer._replace(binding=nearest & answer.interior, on_a_kink=jumps)
 
 
 def moves(problem: Problem, answer: Answer) -> np.ndarray:
     """Differentiate the conditions for an answer. Return [cell, moving parameter, gradient]."""
     goal = problem.goal
-    at = taylor(problem, problem.placed(answer), goal.moving + problem.request.gradients)
-    answer = answer if goal.weights else _crossed(at, answer)
-    size, (count, constraints), free = len(goal.moving), answer.binding.shape, answer.free
+    at = taylor(problem, problem.placed(answer), goal.continuous + problem.request.gradients)
+    answer = answer if goal.optimizes else _crossed(at, answer)
+    size, (count, constraints), free = len(goal.continuous), answer.binding.shape, answer.interior
     slopes, curvatures = np.nan_to_num(at.slopes), np.nan_to_num(at.curvatures)
     normals = slopes[:, 1:] * answer.binding[..., None]
     pulls = (
@@ -93,7 +93,7 @@ def moves(problem: Problem, answer: Answer) -> np.ndarray:
         np.linalg.matrix_rank(matrix / (np.abs(matrix).max(2, keepdims=True) + 1e-300))
         == size + constraints
     )
-    regular &= ~answer.rough
+    regular &= ~answer.on_a_kink
     matrix[~regular] = np.eye(size + constraints)
     return np.where(
         regular[:, None, None], -np.linalg.solve(matrix, rows[..., size:])[:, :size], np.nan

@@ -16,7 +16,7 @@ def with_none_in(problem: Problem, idle: np.ndarray) -> Problem:
     if not idle.any():
         return problem
     search, links = problem.goal.search, problem.request.links
-    least = float(search.idle or 0)
+    least = float(search.without_demand or 0)
     # This tree is least + (searched - least) * IN_USE.
     seen = ("+", ("*", ("-", search.name, least), IN_USE), least)
     derived = tuple((name, x.with_name_as(search.name, seen)) for name, x in links.derived)
@@ -33,7 +33,10 @@ def _needing_none(problem: Problem, low: np.ndarray) -> np.ndarray:
     problem = with_none_in(problem, idle).under(others)
     results = problem.scenarios(problem.scoring, problem.cells | {search.name: np.maximum(low, 1)})
     return idle & (
-        problem.judged(problem.cells | {search.name: np.array(search.idle)}, results).margin >= 0
+        problem.judged(
+            problem.cells | {search.name: np.array(search.without_demand)}, results
+        ).margin
+        >= 0
     )
 
 
@@ -47,7 +50,7 @@ def solution(problem: Problem) -> Answer:
         low,
         np.where(idle, low, high),
         whole=whole,
-        fewest_is_best=whole and search.idle is not None,
+        fewest_is_best=whole and search.without_demand is not None,
         monotone=goal.monotone,
         effort=problem.effort,
         tolerance=1e-4 if problem.evaluate.simulates else 1e-14,
@@ -58,4 +61,4 @@ def solution(problem: Problem) -> Answer:
     answer = Answer.of(
         goal, {search.name: value}, np.where(idle, Status.OK, status).astype(np.int8)
     )
-    return answer._replace(free=answer.free & ~idle[:, None], idle=idle)
+    return answer._replace(interior=answer.interior & ~idle[:, None], idle=idle)

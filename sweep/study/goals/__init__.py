@@ -11,13 +11,13 @@ from sweep.catalogue.declaration import Span
 
 
 class Search(NamedTuple):
-    """One thing that a goal varies."""
+    """One thing that a goal varies: a number between bounds, or a position along an axis."""
 
     name: str
     kind: Literal["continuous", "whole", "axis"]
     low: float
     high: float
-    idle: float | None = None  # of a resource: the answer where there is no demand
+    without_demand: float | None = None  # for a resource, such as servers: the answer if none come
 
     @property
     def span(self) -> Span:
@@ -25,6 +25,8 @@ class Search(NamedTuple):
 
 
 class Target(NamedTuple):
+    """A value that must be at least, or at most, a threshold."""
+
     name: str
     sign: int  # 1 for at least, and -1 for at most
     threshold: float | None  # None where it is a value of each cell, named by ``key``
@@ -37,91 +39,109 @@ class Target(NamedTuple):
         return values[self.key] if self.threshold is None else self.threshold
 
     def margin(self, values: Mapping[str, Any]) -> Any:
+        """Return by how much the target is met. That is negative where it is missed."""
         return self.sign * (values[self.name] - self.limit(values))
 
 
 class Goal(NamedTuple):
-    """In each cell: the greatest score that meets the targets; or, with no score, their edge."""
+    """The table `optimize` or `solve`.
+
+    An optimum is the greatest score that meets the targets. A goal with no score seeks the value
+    at which its targets start or stop being met.
+    """
 
     searches: tuple[Search, ...]
-    weights: tuple[tuple[str, float], ...] = ()  # the score is a weighted sum
+    weights: tuple[tuple[str, float], ...] = ()  # the score is this weighted sum
     targets: tuple[Target, ...] = ()
-    steps: int | None = None
+    newton_steps: int | None = None  # take just so many, converged or not
     monotone: bool = False  # each target is known to change its verdict once at most
     by_step: bool = False  # each step of a day has an answer of its own
-    shared: tuple[str, ...] = ()  # the dimensions of the grid that one answer serves
-    # A goal that spans cells, steps or classes is restated in reduced values. This is the original.
-    stated: "Goal | None" = None
+    served_dims: tuple[str, ...] = ()  # the dimensions of the grid that one answer serves
+    # A goal that spans cells, steps or classes is restated in reduced values. This is the user's.
+    original: "Goal | None" = None
+
+    @property
+    def optimizes(self) -> bool:
+        return bool(self.weights)
 
     @property
     def table(self) -> str:
-        return "optimize" if self.weights else "solve"
+        return "optimize" if self.optimizes else "solve"
 
     @property
     def search(self) -> Search:
+        """The first search, which for `solve` is the only one."""
         return self.searches[0]
 
     @property
-    def moving(self) -> tuple[str, ...]:
+    def continuous(self) -> tuple[str, ...]:
+        """The names of the parameters that may take any value between their bounds."""
         return tuple(each.name for each in self.searches if each.kind == "continuous")
 
     @property
-    def wholes(self) -> tuple[Search, ...]:
+    def whole_numbers(self) -> tuple[Search, ...]:
         return tuple(each for each in self.searches if each.kind == "whole")
 
     @property
-    def axes(self) -> tuple[str, ...]:
-        """The dimensions from whose positions it chooses."""
-        return tuple(each.name for each in self.searches if each.kind == "axis")
-
-    @property
-    def free(self) -> tuple[Search, ...]:
-        """The searches between bounds."""
+    def between_bounds(self) -> tuple[Search, ...]:
         return tuple(each for each in self.searches if each.kind != "axis")
 
     @property
-    def joint(self) -> bool:
-        """Whether it optimises several parameters, or one under constraints."""
-        return bool(self.weights) and (len(self.free) > 1 or bool(self.targets))
+    def listed_dims(self) -> tuple[str, ...]:
+        """The dimensions of the grid among whose positions the goal chooses."""
+        return tuple(each.name for each in self.searches if each.kind == "axis")
+
+    @property
+    def is_joint_optimum(self) -> bool:
+        """Whether the goal optimises several parameters, or one under constraints."""
+        return self.optimizes and (len(self.between_bounds) > 1 or bool(self.targets))
 
     @property
     def fits_a_kernel(self) -> bool:
         """Whether a kernel can take the last steps to the answer, and differentiate it."""
-        return len(self.searches) == len(self.moving) == 1 and not (self.joint or self.stated)
+        one_number = len(self.searches) == len(self.continuous) == 1
+        return one_number and not (self.is_joint_optimum or self.original)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """What the score and the targets are made of."""
+        """The values that the score and the targets are made of."""
         return tuple(dict.fromkeys([*dict(self.weights), *(each.name for each in self.targets)]))
 
-    def answer(self, name: str | None = None) -> str:
-        return f"{'optimal' if self.weights else 'required'}_{name or self.search.name}"
+    def answer_name(self, searched: str | None = None) -> str:
+        """Return the cube's name for the answer of a search, such as `optimal_servers`."""
+        return f"{'optimal' if self.optimizes else 'required'}_{searched or self.search.name}"
 
     def score(self, values: Mapping[str, Any]) -> Any:
         return sum(weight * values[name] for name, weight in self.weights)
 
     def margin(self, values: Mapping[str, Any], xp: Any = np) -> Any:
         """Return the least margin, as a share of its threshold. It is negative if one is missed."""
-        scales = (xp.abs(each.limit(values)) for each in self.targets)
-        margins = (
-            x.margin(values) / (y + (y == 0)) for x, y in zip(self.targets, scales, strict=True)
-        )
-        return functools.reduce(xp.minimum, margins, math.inf)
+
+        def relative(target: Target) -> Any:
+            scale = xp.abs(target.limit(values))
+            return target.margin(values) / (scale + (scale == 0))
+
+        return functools.reduce(xp.minimum, map(relative, self.targets), math.inf)
 
     def record(self) -> dict[str, Any]:
-        """As a cube stores it. One search with one aim has a short form."""
-        if self.stated:
-            return self.stated.record()
-        (first, *others), targets = self.searches, self.targets
+        """Return the goal as a cube stores it. One search with one aim has a short form."""
+        if self.original:
+            return self.original.record()
+        first, *others = self.searches
         found: dict[str, Any] = {
             "over": first.name,
             "kind": first.kind,
             "low": first.low,
             "high": first.high,
+            "weights": self.weights,
+            "target": None,
+            "steps": self.newton_steps,
         }
-        found |= {"weights": self.weights, "target": None, "steps": self.steps}
-        if not self.weights and len(targets) == 1 and targets[0].threshold is not None:
-            name, sign, threshold = targets[0]
-            return found | {"weights": ((name, float(sign)),), "target": sign * threshold}  # type: ignore[operator]
-        found |= {"also_over": [each[:4] for each in others]} if others else {}
-        return found | ({"targets": {x.key: x.threshold for x in targets}} if targets else {})
+        match self.targets:
+            case [Target(name, sign, threshold)] if threshold is not None and not self.optimizes:
+                return found | {"weights": ((name, float(sign)),), "target": sign * threshold}
+        if others:
+            found["also_over"] = [(x.name, x.kind, x.low, x.high) for x in others]
+        if self.targets:
+            found["targets"] = {x.key: x.threshold for x in self.targets}
+        return found

@@ -186,7 +186,7 @@ def _optimum(table: Mapping[str, Any], builder: GridBuilder, gradients: list[str
     weights = _weights(f"optimize.{key}", getattr(best, key), sign, builder)
     targets = _targets("optimize.subject_to.{}", best.subject_to, builder, gradients)
     goal = Goal(_searches(best, builder), weights, targets, best.steps)
-    if goal.steps is not None and (goal.joint or not goal.moving):
+    if goal.newton_steps is not None and (goal.is_joint_optimum or not goal.continuous):
         raise StudyError(
             "optimize.steps counts Newton steps, which need one continuous parameter and no "
             "constraint. Remove it."

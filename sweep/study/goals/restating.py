@@ -49,8 +49,8 @@ def restated(
             target, [x for x in served if x in own], demands
         )
     targets = tuple(Target(name, 1, 0.0) for name in values)
-    if goal.weights:
+    if goal.optimizes:
         values[SCORE] = _total([("*", weight, name) for name, weight in goal.weights])
-    weights = ((SCORE, 1.0),) * bool(goal.weights)
+    weights = ((SCORE, 1.0),) * goal.optimizes
     named = tuple((name, Expression(name, tree)) for name, tree in values.items())
-    return goal._replace(weights=weights, targets=targets, stated=goal), named
+    return goal._replace(weights=weights, targets=targets, original=goal), named
