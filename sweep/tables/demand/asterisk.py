@@ -16,10 +16,11 @@ from sweep.tables.table import Table
 
 DISPOSITIONS = {"ANSWERED", "NO ANSWER", "BUSY", "FAILED", "CONGESTION"}
 RECORD = ("start", "answer", "end", "duration", "billsec", "disposition")
-SAME_CALL_SECONDS = 3600  # the name of a channel comes back after a restart
-_UNIQUE_ID = r"(?:\S+-)?(\d{9,10})\.\d+"  # holds the Unix time at which the call began
+# Records further apart are different calls, since a channel's name is reused after a restart.
+SAME_CALL_SECONDS = 3600
+_UNIQUE_ID = r"(?:\S+-)?(\d{9,10})\.\d+"  # The id holds the Unix time at which the call began.
 _CHANNEL = r"\w+/\S+-[0-9a-f]{8}"
-# For each event that ends a call: its outcome, and the fields of its wait and its service.
+# Each event that ends a call maps to its outcome, and the positions of its wait and its service.
 _ENDINGS = {
     "CONNECT": ("served", 0, None),
     "COMPLETECALLER": ("served", 0, 1),
@@ -60,7 +61,10 @@ def _column_like(table: Table, pattern: str) -> str | None:
 
 
 def may_be_in_utc(table: Table) -> bool:
-    """Call records may be written in UTC or on the local clock. Their unique ids can tell."""
+    """Tell whether a table holds call records that may be in UTC and not in local time.
+
+    A unique id holds the Unix time of its call, so it can show that the clock is local.
+    """
     if not _has_call_records(table):
         return False
     ids, start = _column_like(table, _UNIQUE_ID), table.find("start")
@@ -79,9 +83,9 @@ def merge_records(
     service: np.ndarray,
     fates: CallOutcomes,
 ) -> np.ndarray:
-    """Give one record of each call its whole wait and service, in place, and return the others.
+    """Give one record of each call its whole wait and service, in place, and mark the others.
 
-    A queue writes a record for each agent that it rings.
+    A call may have several records, because a queue writes one for each agent that it rings.
     """
     table, repeats = columns.table, np.zeros(len(arrivals), bool)
     if not _has_call_records(table):
@@ -113,7 +117,7 @@ def merge_records(
 
 
 def is_queue_log(text: str) -> bool:
-    """The first line may be cut off, as in the end of a longer log."""
+    """Tell whether text starts like a queue_log. Its first line may be cut off, as by ``tail``."""
     return bool(re.match(r"\s*(.*\n)?\d[^|\n]{8,30}\|[^|\n]*\|[^|\n]*\|[^|\n]*\|[A-Z]{4,}\|", text))
 
 
@@ -122,7 +126,8 @@ class _Call:
     row: int
     time: str
     queue: str
-    earlier_waits: float = 0.0  # before it was put out of the queue and entered again
+    # The call waited this long before it was put out of the queue and entered again.
+    earlier_waits: float = 0.0
     wait: float = np.nan
     service: str = ""
     outcome: str = "unfinished"

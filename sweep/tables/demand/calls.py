@@ -16,7 +16,8 @@ from sweep.tables.demand.outcomes import ABANDONED, SERVED, CallOutcomes, by_con
 from sweep.tables.notation import normal
 from sweep.tables.stamps import DAY, Stamps
 
-OUTLIER_TIMES_MEDIAN, OUTLIER_SHARE = 30, 0.05  # an outlier passes both; the share is of the total
+# An outlier exceeds both this multiple of the median and this share of the total.
+OUTLIER_TIMES_MEDIAN, OUTLIER_SHARE = 30, 0.05
 ROWS_SEARCHED_FOR_REPEATS = 50_000
 _CALL_ID = "(call|contact|ticket|interaction|conversation|chat)?id"
 
@@ -28,14 +29,17 @@ class Calls(NamedTuple):
     service: np.ndarray
     served: np.ndarray
     abandoned: np.ndarray
-    counts: np.ndarray  # in each period
+    counts: np.ndarray  # These are the arrivals in each period.
     observation: Observation
     left_out: dict[str, int]
-    measured: bool  # the services come from the log, so they have a shape
+    measured: bool  # The service times come from the log, so their distribution can be fitted.
 
 
 def _name_by_content(columns: Columns) -> None:
-    """With no header, the time and the outcome show themselves, and so may the service."""
+    """Find the time, date and outcome columns of a log with no header, from their values.
+
+    If just one column of numbers remains, it is taken as the service.
+    """
     table, given = columns.table, dict(columns.given)
     given["outcome"] = given.get("outcome") or by_content(columns, (*SERVED, *ABANDONED))
     for role, fits in (
@@ -52,7 +56,7 @@ def _name_by_content(columns: Columns) -> None:
 
 
 def _steps_back(seconds: np.ndarray) -> np.ndarray:
-    """Return how far each row lies before the last, in a log that runs either way."""
+    """Return how far each row steps back against the log's order, be it oldest or newest first."""
     steps = np.diff(seconds[np.isfinite(seconds)])
     return steps if len(steps) and np.median(np.sign(steps)) < 0 else -steps
 
@@ -71,7 +75,7 @@ def _arrivals(columns: Columns) -> Stamps:
                 f"{name} spans several days but has no dates. Name their column with --date."
             )
         return stamps._replace(seconds=stamps.seconds + DAY)
-    # One week may start on any day, so its days can come round once without meeting.
+    # A week may start on any day, so the weekdays may wrap once, if they do not then overlap.
     if again.sum() > 1 or (again.any() and back.sum() <= 0):
         raise StudyError(
             f"{name} has no dates, and its days come round again, so it is not known how many it "
@@ -81,7 +85,11 @@ def _arrivals(columns: Columns) -> Stamps:
 
 
 def _left_at_once(wait: np.ndarray, fates: CallOutcomes) -> np.ndarray:
-    """A wait of 0 means that a caller left in the voice menu, unless the log cannot tell."""
+    """Mark the callers who abandoned with a wait of 0, and so left in the voice menu.
+
+    None is marked if no positive wait is under 30 s, since the waits may be rounded. If no
+    abandonment has a positive wait, their zeros are set to NaN in ``wait`` instead.
+    """
     at_once = fates.abandoned & (wait == 0)
     if not (wait[fates.abandoned] > 0).any():
         wait[at_once] = np.nan
@@ -135,7 +143,10 @@ def _note_doubtful_rows(
 
 
 def _note_repeated_rows(columns: Columns, kept: np.ndarray, arrivals: np.ndarray) -> None:
-    """They may be a paste made twice, or the legs of one call, so they are not left out."""
+    """Tell the user of the first row that repeats an earlier row's id and arrival.
+
+    Such rows are kept, because they may be parts of one call and not copies.
+    """
     table, first = columns.table, np.flatnonzero(kept[:ROWS_SEARCHED_FOR_REPEATS])
     for column in (x for x in table.headers if re.fullmatch(_CALL_ID, normal(x))):
         ids = table.column(column).take(first).to_pylist()
@@ -153,7 +164,10 @@ def _note_repeated_rows(columns: Columns, kept: np.ndarray, arrivals: np.ndarray
 def read_calls(
     columns: Columns, served: Sequence[str], abandoned: Sequence[str], filters: Filters, period: int
 ) -> Calls:
-    """``period`` is in seconds. The table is emptied, since its text takes most of the memory."""
+    """Read a log into its calls, with ``period`` in seconds.
+
+    This empties the table's columns, since their text takes most of the memory.
+    """
     table = columns.table
     if not table.headed:
         _name_by_content(columns)
@@ -203,7 +217,8 @@ def read_calls(
     _note_doubtful_rows(columns, kept, fates, wait, service)
     _note_repeated_rows(columns, kept, arrivals.seconds)
     if "(blank)" in fates.others and (outcome := columns.find("outcome")):
-        wait[table.where(outcome, lambda cell: not cell)] = np.nan  # it tells nothing of patience
+        # A wait with no outcome tells nothing about patience.
+        wait[table.where(outcome, lambda cell: not cell)] = np.nan
     table.columns.clear()
 
     real = ~np.any([unknown, *unreal.values()], 0)

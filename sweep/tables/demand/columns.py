@@ -1,4 +1,4 @@
-"""Which column says what, from its header and its values. Each decision is noted for the user."""
+"""Finding each column's role from its header and values, and noting each decision for the user."""
 
 import re
 from collections.abc import Mapping
@@ -17,14 +17,14 @@ from sweep.tables.units import header_of
 @dataclass
 class Columns:
     table: Table
-    given: Mapping[str, str | None]  # the columns that the user named, by role
+    given: Mapping[str, str | None]  # The user named these columns, by role.
     notation: Notation
-    used: dict[str, str] = field(default_factory=dict)  # how each quantity was read
-    obeyed: set[str] = field(default_factory=set)  # the options that have settled a reading
+    used: dict[str, str] = field(default_factory=dict)  # This says how each quantity was read.
+    obeyed: set[str] = field(default_factory=set)  # These options of the user's had an effect.
     notes: list[str] = field(default_factory=list)
 
     def afresh(self) -> "Columns":
-        """Return a copy with nothing read yet, whose reading leaves this table as it is."""
+        """Return a copy with no decisions noted, which can be read without changing this table."""
         table = replace(self.table, columns=list(self.table.columns))
         return Columns(table, self.given, self.notation)
 
@@ -56,7 +56,7 @@ class Columns:
         )
 
     def unused(self) -> list[str]:
-        """Return the columns that no reading names."""
+        """Return the columns from which nothing has been read yet."""
         readings = " ".join(self.used.values())
         return [x for x in self.table.headers if repr(x) not in readings]
 
@@ -92,7 +92,10 @@ class Columns:
         return self._local(stamps, column) if stamps.dated else stamps
 
     def _as_utc(self, stamps: Stamps, column: str) -> Stamps:
-        """One header that says UTC speaks for the other times of its table."""
+        """Take stamps without an offset as UTC, if they are known to be and a time zone is given.
+
+        Once one header says UTC, that holds for the table's other times too.
+        """
         if re.search(r"(?i)(?<![a-z])(utc|gmt)\b", column):
             self.notation = self.notation._replace(in_utc=True)
         if not (self.notation.in_utc and self.notation.timezone) or stamps.offsets is not None:
@@ -138,7 +141,10 @@ class Columns:
         return stamps
 
     def as_stamps(self, column: str, arrivals: Stamps) -> Stamps | None:
-        """Return the times of events, unless a column has durations. They follow the arrivals."""
+        """Parse a column as the times of events after the arrivals, or return None if it is not.
+
+        This tells a time of day, such as 09:05:00, from a duration that is written the same way.
+        """
         sample = self.table.sample(column)[:200]
         if not sample or header_of(column).clock == "mm:ss" or not _may_be_stamps(sample, arrivals):
             return None

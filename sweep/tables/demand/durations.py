@@ -14,7 +14,7 @@ class Durations:
 
     def __init__(self, columns: Columns, arrivals: Stamps) -> None:
         self.columns, self.arrivals, self.seconds = columns, arrivals, Seconds(columns)
-        self.service_terms = Sum()  # what the service was read from
+        self.service_terms = Sum()  # `service` records here which columns it read.
         self.terms: dict[str, Sum] = {}
         self.events: dict[str, tuple[Stamps, str]] = {}
         for role, event in (("wait", "answer"), ("service", "end")):
@@ -24,7 +24,8 @@ class Durations:
                 self.events[event] = (stamps, column)
             elif terms:
                 self.terms[role] = terms
-        # A service that runs between two times needs the wait on the same clock, whatever its unit.
+        # The service will be end - arrival - wait, so the wait is taken from time stamps too. A
+        # column of waits could be in another unit.
         answer = columns.find("answer")
         if (
             "end" in self.events
@@ -58,7 +59,7 @@ class Durations:
         return self.columns.table.where(column, notation.is_blank_on_purpose)
 
     def _own_wait(self) -> tuple[np.ndarray, str]:
-        """Those who abandoned may have theirs in a column of its own."""
+        """Read the column of waits, and fill its gaps from any column of times to abandon."""
         wait, reading = self._sum(self.terms["wait"])
         column = self.columns.find("patience")
         if column and not self.columns.as_stamps(column, self.arrivals):
@@ -67,7 +68,7 @@ class Durations:
         return wait, reading
 
     def _wait_for_answer(self) -> tuple[np.ndarray, str]:
-        """One who had no answer waited to the end."""
+        """Return the time from arrival to answer, or to the call's end if nobody answered."""
         wait, reading = self._until("answer")
         left, end = self.events.get("end", (None, self.columns.find("end")))
         left = left or (self.columns.as_stamps(end, self.arrivals) if end else None)
@@ -129,7 +130,7 @@ class Durations:
         )
 
     def unserved(self, service: np.ndarray) -> np.ndarray:
-        """Return the rows that show no service. A value that makes no sense shows nothing."""
+        """Mark the rows that show no service. A row with an unreadable value is not marked."""
         terms, answer = self.service_terms, self.columns.find("answer")
         if terms.constants and terms.added:  # a time that every row gets is no sign of a service
             service = self._sum(terms._replace(constants=()))[0]

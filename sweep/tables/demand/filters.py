@@ -29,7 +29,10 @@ def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
 
 
 def _matches(table: Table, column: str, value: str) -> np.ndarray:
-    """Punctuation is passed over only if no cell is spelt the same, since C# is not C++."""
+    """Mark the rows whose cell equals ``value``, in any case.
+
+    Punctuation is ignored only if no cell matches with it, since it can matter, as in C# and C++.
+    """
     exact = table.where(column, lambda cell: cell.casefold() == value.strip().casefold())
     return exact if exact.any() else among(table, column, [value])
 
@@ -151,7 +154,8 @@ def _hours(hours: str) -> tuple[int, int]:
 
 class Filters(NamedTuple):
     weekdays: list[int] | None
-    hours: tuple[int, int] | None  # in seconds; the end is past DAY for a night
+    # The hours are in seconds. The end exceeds DAY if they run past midnight.
+    hours: tuple[int, int] | None
     conditions: tuple[RowFilter, ...]
 
     @classmethod
@@ -163,7 +167,7 @@ class Filters(NamedTuple):
         )
 
     def on_a_chosen_day(self, seconds: np.ndarray) -> np.ndarray:
-        """A night belongs to the day on which it begins."""
+        """Mark the times on the chosen weekdays. A night shift belongs to the day it begins."""
         if self.weekdays is None:
             return np.ones(seconds.shape, bool)
         start = self.hours[0] if self.hours and self.hours[1] > DAY else 0
@@ -197,7 +201,7 @@ class Filters(NamedTuple):
 
 
 def sift(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
-    """The rows that are kept, and how many each reason left out."""
+    """Return a mask of the rows that are kept, and how many rows each reason left out."""
     kept, left_out = np.ones(len(table.rows), bool), {}
     if table.ragged:
         left_out[f"cells that do not match the header (first in row {table.ragged[0]})"] = len(

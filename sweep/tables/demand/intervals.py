@@ -23,18 +23,18 @@ _STRICTEST = dict.fromkeys(
 
 
 class Intervals(NamedTuple):
-    starts: np.ndarray  # in seconds, ascending
+    starts: np.ndarray  # The starts are in seconds, and ascend.
     lengths: np.ndarray
     labels: list[str]
     volumes: np.ndarray
     handle_times: np.ndarray
     abandoned: float
-    targets: dict[str, np.ndarray]  # with patience and shrinkage, where columns give them
+    targets: dict[str, np.ndarray]  # These include patience and shrinkage, if columns give them.
     left_out: dict[str, int]
 
 
 def _handled(columns: Columns, counts: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return the calls among which a total time is shared, and words that say which they are."""
+    """Return the count of calls by which to divide a total time, and a phrase that names them."""
     if served := columns.find("served"):
         return volumes.counts_in(columns, served), f" in {served!r}"
     if abandoned := columns.find("abandoned"):
@@ -43,7 +43,10 @@ def _handled(columns: Columns, counts: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def _handle_times(seconds: Seconds, counts: np.ndarray) -> tuple[np.ndarray, Sum]:
-    """An interval that has none takes the mean of the others."""
+    """Return each interval's handle time, and the sum of columns that it was read from.
+
+    An interval without one takes the mean of the others, weighted by volume.
+    """
     columns, table = seconds.columns, seconds.table
     if given := columns.given.get("service"):
         terms = Sum.parse(table, given)
@@ -100,7 +103,7 @@ def _how_to_tell_apart(columns: Columns, starts: np.ndarray, pooled: list[str]) 
 def _require_each_once(
     columns: Columns, starts: np.ndarray, pooled: list[str], clock_changes: bool
 ) -> None:
-    """An interval may come again only for another of the queues that the user has pooled."""
+    """Refuse an interval that comes twice, unless its rows are of different pooled queues."""
     table, seen = columns.table, set()
     for position, key in enumerate(_keys(table, starts, pooled)):
         if key not in seen:
@@ -121,7 +124,11 @@ def _require_each_once(
 def _lengths(
     table: Table, found: periods.Periods, passing: np.ndarray, filters: Filters, period: int | None
 ) -> np.ndarray:
-    """Rows that a filter leaves out still show the spacing, unless they are of another queue."""
+    """Return the length of each row's interval, in seconds.
+
+    If the rows give no ends, the length is the spacing of all starts, even those filtered out.
+    Where starts repeat, as with several queues, only the ``passing`` rows count.
+    """
     lengths, starts = found.lengths, found.starts.seconds
     if lengths is None:
         starts = starts if found.starts.dated else periods.past_midnight(starts, filters.hours)
@@ -141,7 +148,7 @@ def _lengths(
 
 
 def _require_alike(table: Table, starts: np.ndarray, pooled: list[str], length: float) -> None:
-    """Queues whose rows are spaced differently cannot be added up row by row."""
+    """Refuse to pool queues whose intervals differ in length, since their rows cannot be added."""
     queues: dict[tuple[object, ...], list[object]] = {}
     for start, *queue in _keys(table, starts, pooled):
         queues.setdefault(tuple(queue), []).append(start)
@@ -173,7 +180,11 @@ def _account_for_gaps(
 def read_intervals(
     columns: Columns, filters: Filters, period: int | None, overruled: Container[str]
 ) -> Intervals:
-    """``period`` is in seconds. ``overruled`` are the targets that options give."""
+    """Read a report into its intervals, adding up the rows of pooled queues.
+
+    ``period`` is in seconds. ``overruled`` names the targets that the user gave as options, whose
+    columns are ignored.
+    """
     table = columns.table
     if table.ragged:
         raise StudyError(

@@ -1,4 +1,4 @@
-"""Reports that are laid out for the eye: as a grid, or with each label only in its first row."""
+"""Reshaping of reports that are a grid of days by intervals, or give each label only once."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,11 @@ def _is_day(cell: str) -> bool:
 
 
 def filled_down(table: Table) -> Table:
-    """Repeat the labels left of the intervals, if they stand only where the intervals restart."""
+    """Copy labels, such as dates, down into the empty cells below them.
+
+    This applies to a column left of the intervals, if it is filled only where the intervals start
+    again or in a row of totals.
+    """
     tops = [x[0].as_py() for x in table.columns]
     clock = next((i for i, cell in enumerate(tops) if _is_interval(cell)), 0)
     columns = list(table.columns)
@@ -37,7 +41,7 @@ def filled_down(table: Table) -> Table:
 
 
 def as_rows(table: Table) -> Table:
-    """Return a row for each cell of such a grid, and any other table as it is."""
+    """Turn a grid of days by intervals into a row for each cell. Return other tables unchanged."""
     top = table.headers if table.headed else [x[0].as_py() for x in table.columns]
     below = table if table.headed else table.only(table.rows > table.rows[0])
     for fits, across, is_other, down in (

@@ -12,23 +12,30 @@ from sweep.errors import counted
 from sweep.tables.demand.filters import Filters
 from sweep.tables.stamps import DAY, clock_label
 
-NEIGHBOURS = 30  # arrivals that give the pace beside an empty stretch
+NEIGHBOURS = 30  # This many arrivals give the rate beside an empty stretch.
 UNLIKELY = 1e-3
-OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 7200  # an empty stretch must pass both, within a log
-MISSED_AT_AN_END = 6  # arrivals
-STRAY = 0.02  # of the usual day's arrivals
-FAR_DAYS, STRAY_IF_FAR = 60, 0.25  # a date so far from the busy ones is likely a mistake
-LEAST_SECONDS = 300  # from which a rate is taken
-CLOSE = 0.1  # of the mean gap between arrivals
-TOO_MANY_CLOSE = 0.3  # the share of close arrivals beyond that of a Poisson stream
+# An empty stretch is an outage if it exceeds both the expected arrivals and the seconds here.
+OUTAGE_ARRIVALS, OUTAGE_SECONDS = 40, 7200
+# A log may have started late or stopped early if it lacks more expected arrivals than this.
+MISSED_AT_AN_END = 6
+# A day with less than this share of the usual day's arrivals is a stray, and is left out.
+STRAY = 0.02
+# A date this far from the busy days is likely a mistake, so it needs a larger share to count.
+FAR_DAYS, STRAY_IF_FAR = 60, 0.25
+LEAST_SECONDS = 300  # A rate needs this long an observation, or half of a short period.
+CLOSE = 0.1  # Two arrivals are close if their gap is under this share of the mean gap.
+# Arrivals come in groups if the share of close ones exceeds a Poisson stream's by this much.
+TOO_MANY_CLOSE = 0.3
 
 
 class Observation(NamedTuple):
-    edges: np.ndarray  # of the periods, in seconds since midnight; past DAY in a night
-    seconds: np.ndarray  # for which each was observed, over all days
-    days: np.ndarray  # ordinals of those that count
+    # The periods' edges are in seconds since midnight, and exceed DAY on a night shift.
+    edges: np.ndarray
+    seconds: np.ndarray  # Each period was observed for this long, over all days.
+    days: np.ndarray  # These are the ordinals of the days that count.
     stray_days: int
-    glimpsed: np.ndarray  # the periods of which too little was observed, and which count as whole
+    # These periods were observed too briefly for a rate, so they count as observed in full.
+    glimpsed: np.ndarray
 
     def counts(self, times: np.ndarray) -> np.ndarray:
         origin = _origin(self.edges)
@@ -74,25 +81,26 @@ class Observation(NamedTuple):
 
 
 def _so_far(times: np.ndarray) -> np.ndarray:
-    """The arrivals of all days before each second of the day."""
+    """Count the arrivals before each second of the day, summed over all days."""
     return np.append(0, np.bincount(times - times // DAY * DAY, minlength=DAY).cumsum())
 
 
 def _origin(edges: np.ndarray) -> int:
-    """When a day starts."""
+    """Return the second at which a day starts, which is 0 unless the periods pass midnight."""
     return int(edges[0]) if edges[-1] > DAY else 0
 
 
 def resolution(times: np.ndarray) -> int:
-    """The step to which the times were rounded, if they are enough to show it."""
+    """Return the seconds to which the times were rounded, or 1 if they are too few to tell."""
     step = int(np.gcd.reduce(np.append(times[:: 1 + len(times) // 1000], DAY)))
     return step if len(times) >= 20 or (step == DAY and len(times) > 1) else 1
 
 
 def filtered_stretches(times: np.ndarray, passes: np.ndarray) -> np.ndarray:
-    """Return the rows of times that a condition leaves out whole, such as holidays.
+    """Mark the rows in stretches of time that a condition leaves out whole, such as holidays.
 
-    Such a time was not observed. But a rare kind of customer may stay away for a while by chance.
+    Such a stretch does not count as observed. A run of failing rows that could be chance is not
+    marked, since a rare kind of customer may stay away for a while.
     """
     order, days = times.argsort(kind="stable"), times // DAY
     kept, run = passes.sum(), passes[order].cumsum()
@@ -106,7 +114,7 @@ def filtered_stretches(times: np.ndarray, passes: np.ndarray) -> np.ndarray:
 
 
 def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np.ndarray:
-    """A day starts at midnight, unless the log is of nights."""
+    """Return the periods' edges. Without ``hours``, start at midnight or with a night shift."""
     if hours is None:
         busy = np.unique(np.flatnonzero(np.diff(so_far)) // period) * period
         gaps = np.diff(busy, prepend=busy[-1] - DAY)
@@ -116,7 +124,11 @@ def _edges(so_far: np.ndarray, hours: tuple[int, int] | None, period: int) -> np
 
 
 def _observed_beyond(inwards: np.ndarray, room: float, grain: float) -> float:
-    """Return how much of an empty ``room`` was observed, from the arrivals beside it."""
+    """Return how many of the ``room`` empty seconds beside some arrivals count as observed.
+
+    All count, unless so long a gap is unlikely; then one mean gap does. ``inwards`` has the
+    arrivals, the nearest first, and ``grain`` is their resolution.
+    """
     away = np.abs(inwards[:100_000] - inwards[0])
     near = away[:NEIGHBOURS]
     near = np.split(near, np.flatnonzero(np.diff(near) > OUTAGE_SECONDS) + 1)[0]  # not past a night
@@ -130,7 +142,7 @@ def _observed_beyond(inwards: np.ndarray, room: float, grain: float) -> float:
 def _sessions(
     times: np.ndarray, so_far: np.ndarray, edges: np.ndarray, days: int, grain: int
 ) -> list[tuple[float, float]]:
-    """The stretches in which the log ran. Times count from the start of day 0."""
+    """Return the start and stop of each stretch in which the log ran, in seconds from day 0."""
     hours = np.arange(0, DAY + 1, 3600)
     bins = np.union1d(edges, hours[(hours < edges[0]) | (hours > edges[-1])])
     profile = so_far[bins] / days
@@ -164,7 +176,7 @@ def _too_brief(seconds: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _opening_hours(
     so_far: np.ndarray, edges: np.ndarray, grain: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each period begins and ends, if a closed one lies beside it."""
+    """Return each period's start and end, trimmed to the arrivals where it adjoins an empty one."""
     seconds = np.arange(DAY, dtype=np.int32).repeat(np.diff(so_far))
     begins, ends = 1.0 * edges[:-1], 1.0 * edges[1:]
     first = seconds.searchsorted(edges)
@@ -180,8 +192,12 @@ def _opening_hours(
 
 
 def observe(times: np.ndarray, filters: Filters, period: int) -> Observation:
-    """``times``, which this changes, are whole seconds: of every real arrival, filtered or not."""
-    times.sort(kind="stable")  # which is quick where they are nearly in order
+    """Work out for how long the log observed each period of the day.
+
+    ``times`` has every real arrival in whole seconds, including those that the filters leave out.
+    It is sorted and shifted in place.
+    """
+    times.sort(kind="stable")  # A stable sort is quick on times that are nearly in order.
     edges, grain = (
         _edges(_so_far(times[:: 1 + len(times) // 100_000]), filters.hours, period),
         resolution(times),

@@ -1,4 +1,4 @@
-"""From a file of demand to its table."""
+"""Opening a log or a report as a table."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +13,7 @@ from sweep.tables.units import header_of
 
 
 def open_demand(file: Any, around: Surroundings, named: Iterable[str], sheet: str | None) -> Table:
-    """``named`` are the columns that the user gave, which help to find the header."""
+    """Read a log or a report. The user's column names, ``named``, help to find the header."""
     data, name = contents(around, file, "log", limits.TABLE_BYTES), f"log: {file}"
     if asterisk.is_queue_log(decode(data[:256])):
         return asterisk.queue_log(as_utf8(data, name), name)

@@ -28,7 +28,8 @@ NOT_CUSTOMERS = (
     "duplicate",
     "invalid",
 )
-DONE = ("closed", "solved", "done", "fixed")  # of a ticket; a closed call came out of hours
+# These mean served for a ticket. For a call, "closed" means that it came out of hours.
+DONE = ("closed", "solved", "done", "fixed")
 UNDECIDED = (
     *("unfinished", "timeout", "no agent", "busy", "failed", "congestion"),
     *("new", "open", "pending", "in progress", "on hold", "waiting on customer"),
@@ -37,10 +38,12 @@ YES, NO = ("1", "y", "yes", "true", "t", "x"), ("0", "n", "no", "false", "f", ""
 
 
 class CallOutcomes(NamedTuple):
+    """Masks of a log's rows by outcome. An ``unreal`` row is no customer, such as a test call."""
+
     served: np.ndarray
     abandoned: np.ndarray
     unreal: np.ndarray
-    others: list[str]  # the outcomes that are none of these
+    others: list[str]  # These outcomes mean neither served, abandoned nor unreal.
 
 
 def by_content(columns: Columns, words: Sequence[str]) -> str | None:
@@ -56,7 +59,7 @@ def by_content(columns: Columns, words: Sequence[str]) -> str | None:
 def read_fates(
     columns: Columns, served: Sequence[str], abandoned: Sequence[str]
 ) -> CallOutcomes | None:
-    """Return None if no column tells."""
+    """Return each customer's outcome, or None if no column gives the outcomes."""
     table, column = columns.table, columns.find("outcome")
     named = (tuple(served), tuple(abandoned)) != (SERVED, ABANDONED)
     for role, words in (("abandoned", (NO, YES)), ("served", (YES, NO))):

@@ -22,7 +22,7 @@ _RANGE = (
 
 class Periods(NamedTuple):
     starts: Stamps
-    lengths: np.ndarray | None  # in seconds, where each row gives its end
+    lengths: np.ndarray | None  # The lengths are in seconds, or None if the rows give only starts.
 
 
 def time_column(columns: Columns) -> str | None:
@@ -33,7 +33,7 @@ def time_column(columns: Columns) -> str | None:
 def _whole_days(
     columns: Columns, time: str, days: Stamps, hours: tuple[int, int] | None
 ) -> Periods:
-    """A day's total is spread evenly over the opening hours."""
+    """Treat each row as one day's total, spread evenly over the opening hours."""
     name, steps = columns.table.name, np.diff(np.unique(days.seconds))
     if len(steps) and steps.min() >= 7 * DAY:
         raise StudyError(
@@ -53,7 +53,10 @@ def _whole_days(
 
 
 def _lengths_until(table: Table, column: str, starts: Stamps, ends: Stamps) -> np.ndarray:
-    """Both are as they were written. An end at 09:29 or 09:29:59 stands for 09:30."""
+    """Return the seconds from each start to its end. An end at 09:29 or 09:29:59 means 09:30.
+
+    ``starts`` and ``ends`` must be as the file has them, not moved to another time zone.
+    """
     lengths = (
         ends.since(starts)
         if starts.dated and ends.dated
@@ -67,7 +70,7 @@ def _lengths_until(table: Table, column: str, starts: Stamps, ends: Stamps) -> n
 
 
 def _split_ranges(columns: Columns, time: str) -> np.ndarray:
-    """Leave the start of each range in the table, and return its length."""
+    """Replace each range such as 09:00-09:30 in the table by its start, and return the lengths."""
     table = columns.table
     cells, index = table.column(time), table.headers.index(time)
     table.columns[index] = pc.replace_substring_regex(cells, _RANGE, r"\2")
@@ -103,7 +106,7 @@ def read_periods(columns: Columns, time: str, hours: tuple[int, int] | None) -> 
 
 
 def past_midnight(times: np.ndarray, hours: tuple[int, int] | None = None) -> np.ndarray:
-    """Return times of day, with a day added to those after the midnight that the rows pass."""
+    """Add a day to the times of day that follow midnight, if the rows or ``hours`` cross it."""
     if hours:
         return times + DAY * ((hours[1] > DAY) & (times < hours[0]))
     distinct = times[np.sort(np.unique(times, return_index=True)[1])]
@@ -165,7 +168,8 @@ def order_of_steps(columns: Columns, time: str) -> tuple[np.ndarray, float | Non
     )
     starts = stamps.seconds - (0 if stamps.offsets is None else np.nan_to_num(stamps.offsets))
     if not stamps.dated and len(set(np.diff(starts) % DAY)) == 1 and len(set(starts)) < len(starts):
-        starts = starts[0] + np.append(0, (np.diff(starts) % DAY).cumsum())  # several whole days
+        # The times repeat, so the rows cover more than one day.
+        starts = starts[0] + np.append(0, (np.diff(starts) % DAY).cumsum())
     elif not stamps.dated:
         starts = past_midnight(starts)
     order = starts.argsort(kind="stable")
@@ -189,9 +193,10 @@ def order_of_numbers(table: Table, time: str) -> np.ndarray:
     """Return the rows from first to last. Bare numbers need only be evenly spaced."""
     values = table.numbers(time)
     is_clock = (values % 5 == 0).all() and (values % 100 < 60).all() and 100 <= values.max() < 2400
-    if is_clock and len(set(np.diff(np.sort(values)))) > 1:  # as in 0930, 1000 and 1030
+    # The numbers are clock times, such as 0930, 1000 and 1030.
+    if is_clock and len(set(np.diff(np.sort(values)))) > 1:
         values = past_midnight(values // 100 * 3600 + values % 100 * 60)
-    elif (np.diff(values) % 24 == 1).all():  # hours that pass midnight
+    elif (np.diff(values) % 24 == 1).all():  # These are consecutive hours, which may pass midnight.
         values = np.arange(len(values))
     order = values.argsort(kind="stable")
     steps = np.diff(values[order])

@@ -19,11 +19,11 @@ SURE_SECONDS = 20
 
 
 class Sum(NamedTuple):
-    """Such as ``talk + wrap``, ``duration - billsec``, ``talk + 60`` or ``300``."""
+    """A sum of columns and constants, such as ``talk + 60``, ``duration - billsec`` or ``300``."""
 
     added: tuple[str, ...] = ()
     subtracted: tuple[str, ...] = ()
-    constants: tuple[str, ...] = ()  # as they were written, each with its sign
+    constants: tuple[str, ...] = ()  # Each constant is kept as it was written, after its sign.
 
     @classmethod
     def parse(cls, table: Table, given: str) -> "Sum":
@@ -58,11 +58,12 @@ class Sum(NamedTuple):
 
 
 class Seconds:
-    """Reads durations in seconds, and remembers which of them had no unit."""
+    """A reader of durations in seconds, which remembers the columns that had no unit."""
 
     def __init__(self, columns: Columns) -> None:
         self.columns, self.table, self.unit = columns, columns.table, columns.notation.unit
-        self._units: dict[str, float | None] = {}  # of the columns of bare numbers
+        # Each column of bare numbers maps to the seconds in its unit, or to None.
+        self._units: dict[str, float | None] = {}
 
     def of_column(self, column: str) -> tuple[np.ndarray, str]:
         """Return the values, and how they were read."""
@@ -117,9 +118,10 @@ class Seconds:
             ) from None
 
     def of_extra(self, column: str, needed: np.ndarray) -> tuple[np.ndarray, str]:
-        """Read a time that not everyone has, so that an empty cell counts as 0.
+        """Read a time that not every customer has, such as hold time. An empty cell counts as 0.
 
-        So does NULL, unless the column writes its zeros out, or is of wrap-up, which all have.
+        A word such as NULL counts as 0 too, except in a column that has explicit zeros or holds
+        wrap-up, which every call has. The user is told of blanks in the ``needed`` rows.
         """
         values, how = self.of_column(column)
         if (values >= 0).all():
@@ -146,7 +148,10 @@ class Seconds:
             )
 
     def of_sum(self, terms: Sum, handled: np.ndarray | None = None) -> tuple[np.ndarray, str]:
-        """A column of totals is shared among those who were ``handled``, if they are given."""
+        """Return a sum's seconds in each row, and how they were read.
+
+        If ``handled`` gives the calls in each row, a column of totals is divided by it.
+        """
         total, readings = np.zeros(len(self.table.rows)), []
         if handled is not None:
             self._require_alike(terms)
@@ -165,13 +170,16 @@ class Seconds:
         return total, " ".join(readings).removeprefix("+ ") + " for all" * (not terms.columns)
 
     def with_after_work(self, column: str, hold: bool) -> Sum:
-        """An agent is not free while a caller holds, or during wrap-up. A handle time has both."""
+        """Return a sum of a service column, any wrap-up column, and any hold column if ``hold``.
+
+        An agent is busy during both. A handle time includes them already, so nothing is added.
+        """
         name = header_of(column).name
         roles = () if "handl" in name or "aht" in name else ("hold", "wrap") if hold else ("wrap",)
         return Sum(tuple(x for x in (column, *map(self.columns.find, roles)) if x))
 
     def question_unit(self, service: Sum, mean: float, strict: bool) -> None:
-        """Warn where bare numbers may not be seconds. If ``strict``, refuse the likely cases."""
+        """Warn if bare numbers may not be seconds. If ``strict``, raise where that is likely."""
         bare = [column for column, unit in self._units.items() if unit is None]
         others = [f"{x!r} is in {NAMES[y]}" for x, y in self._units.items() if y not in (None, 1)]
         in_doubt = set(bare) & set(service.columns)

@@ -41,7 +41,11 @@ def _name(header: str) -> str:
 
 
 def _gives(columns: Columns, column: str, name: str) -> bool:
-    """An "Abandon threshold" is the wait under which a report does not count an abandonment."""
+    """Tell whether a column holds the target or setting ``name``.
+
+    An "Abandon threshold" is not ``max_abandon``. It is the wait under which a report does not
+    count an abandonment.
+    """
     if not (re.fullmatch(_PATTERNS[name], _name(column)) and columns.table.sample(column)):
         return False
     if name != "max_abandon" or columns.holds_shares(column):
@@ -51,7 +55,10 @@ def _gives(columns: Columns, column: str, name: str) -> bool:
 
 
 def _level_and_wait(columns: Columns, found: list[str]) -> dict[str, str]:
-    """Tell the 80 of 80/20 from its 20, since headers call either a target or a threshold."""
+    """Decide which column holds a service level's share (the 80 of 80/20), and which its wait.
+
+    A header may call either of them a target or a threshold, so units and values count too.
+    """
 
     def likeness_to_a_wait(column: str) -> int:
         if header_of(column).seconds or re.search("time|wait", _name(column)):
@@ -73,7 +80,11 @@ def _level_and_wait(columns: Columns, found: list[str]) -> dict[str, str]:
 
 
 def _shares(columns: Columns, name: str, column: str) -> np.ndarray:
-    """Both 80 and 0.8 mean 80%. But 0.5 may be half a percent, where it limits abandonment."""
+    """Read a column as shares from 0 to 1. Both 80 and 0.8 mean 80%.
+
+    For abandonment or shrinkage, 0.5 may mean half a percent. The header and the column's other
+    values decide.
+    """
     table = columns.table
     values, signed = (
         table.numbers(column, blanks=True, lenient=True),
@@ -89,7 +100,7 @@ def _shares(columns: Columns, name: str, column: str) -> np.ndarray:
 
 
 def _values(seconds: Seconds, name: str, column: str, busy: np.ndarray) -> np.ndarray:
-    """An interval with no demand needs no value."""
+    """Read and check a target's column. Only the ``busy`` intervals need a valid value."""
     columns, table = seconds.columns, seconds.table
     if name in DURATIONS:
         values, reading = seconds.of_column(column)
@@ -111,7 +122,7 @@ def _values(seconds: Seconds, name: str, column: str, busy: np.ndarray) -> np.nd
 def read_targets(
     seconds: Seconds, busy: np.ndarray, overruled: Container[str]
 ) -> dict[str, np.ndarray]:
-    """Return what the columns give, except what the options in ``overruled`` give already."""
+    """Return the targets, patience and shrinkage that columns give, except the ``overruled``."""
     columns, table = seconds.columns, seconds.table
     chosen: dict[str, str] = {}
     values: dict[str, np.ndarray] = {}

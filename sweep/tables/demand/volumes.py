@@ -13,11 +13,11 @@ from sweep.tables.demand.sums import Sum
 from sweep.tables.stamps import DAY
 from sweep.tables.units import header_of
 
-SHORTEST_INTERVAL = 900  # seconds; rows that follow each other faster may be appointments
+SHORTEST_INTERVAL = 900  # Rows that are fewer seconds apart may be appointments, not intervals.
 
 
 def _spare_counts(columns: Columns) -> list[str]:
-    """Return the columns of whole numbers whose headers say nothing that is known."""
+    """Return the columns of whole numbers whose headers are not recognised."""
     table, named = columns.table, " ".join(filter(None, columns.given.values()))
     return [
         column
@@ -48,7 +48,8 @@ def _has_a_row_for_each_interval(columns: Columns) -> bool:
 def is_report(columns: Columns) -> bool:
     table, given = columns.table, columns.given.get("volume")
     if given:
-        return given != "1" or table.find(given) is not None  # one in each row is a log
+        # With --volume 1, each row is one customer, so the table is a log.
+        return given != "1" or table.find(given) is not None
     volume, served = columns.find("volume"), columns.find("served")
     averages = columns.find("aht") or columns.find("total")
     has_wait, has_outcome = (columns.given.get(x) or columns.find(x) for x in ("wait", "outcome"))
@@ -67,7 +68,7 @@ def is_report(columns: Columns) -> bool:
 
 
 def counts_in(columns: Columns, column: str) -> np.ndarray:
-    """An empty cell counts as 0 here. One that says that its value is missing is an error."""
+    """Read a column of counts. An empty cell, a dash or "closed" is 0, but N/A is an error."""
     table = columns.table
     closed = table.where(
         column, lambda x: notation.is_empty_or_dash(x) or notation.normal(x) == "closed"
@@ -85,7 +86,10 @@ def counts_in(columns: Columns, column: str) -> np.ndarray:
 def _require_no_holes(
     columns: Columns, column: str, starts: np.ndarray, counts: np.ndarray
 ) -> None:
-    """An empty volume means closed only before a day's first demand or after its last."""
+    """Refuse an empty volume that has a handle time, or lies between a day's busy intervals.
+
+    Any other empty volume means that the centre was closed.
+    """
     table, days = columns.table, starts // DAY
     empty = table.where(column, lambda x: x == "")
     handle_time = columns.find("aht")
@@ -109,7 +113,7 @@ def _note_empty_cells(columns: Columns, column: str) -> None:
 
 
 def _terms(columns: Columns) -> Sum:
-    """Those who abandoned were demand too."""
+    """Return the columns that add up to the volume, which includes those who abandoned."""
     if given := columns.given.get("volume"):
         return Sum.parse(columns.table, given)
     if usual := columns.find("volume"):
