@@ -1,1 +1,1 @@
-"""Files as people save them."""
+"""Readers for CSV, TSV and xlsx tables, in the many forms in which people save them."""

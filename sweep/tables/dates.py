@@ -12,34 +12,33 @@ from sweep.errors import StudyError
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 ORDERS = ("dmy", "mdy", "ymd")
 SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
-COUNTED_FROM = 700_000  # the ordinal of a Sunday, after which days with no date are placed
-SERIALS = (25569, 60000)  # a spreadsheet's numbers for 1970 and 2064
+COUNTED_FROM = 700_000  # Days that have no date are counted from this ordinal, a Sunday.
+SERIALS = (25569, 60000)  # These are a spreadsheet's day numbers for 1970 and 2064.
 _WEEKDAY = re.compile(
     rf"\b({'|'.join(WEEKDAYS)})(?:day|s|sday|nesday|r|rs|rsday|urday)?\b\.?,?", re.IGNORECASE
 )
 
 
 class Dates(NamedTuple):
-    days: np.ndarray  # ordinals; NaN where there is none
-    doubt: str | None = None  # why their weekdays are unknown, and the remedy
+    days: np.ndarray  # Each day is an ordinal, or NaN where the cell is no date.
+    doubt: str | None = None  # This says why the weekdays are unknown, and what to do about it.
     reading: str = ""
-    options: tuple[str, ...] = ()  # that decided the reading
+    options: tuple[str, ...] = ()  # These options of the user's decided how the cells were read.
 
 
 class _Parts(NamedTuple):
-    fields: tuple[int, ...]  # three, or two without a year
-    orders: tuple[str, ...]  # in which they may stand, the usual first
+    fields: tuple[int, ...]  # A date has three numbers, or two if it has no year.
+    orders: tuple[str, ...]  # The fields may be in any of these orders; the first is usual.
     weekday: int | None
-    customary: bool = False  # the first order needs no evidence
+    customary: bool = False  # The first order may be assumed, even if another fits too.
 
 
 def _parts(cell: str) -> _Parts | None:
     named = _WEEKDAY.search(cell)
     weekday = WEEKDAYS.index(named[1].lower()) if named else None
     text = re.sub(r"^(\d+)\.0+$", r"\1", _WEEKDAY.sub("", cell).strip(" ,-T_@()'"))
-    text = re.sub(
-        r"^[^\W\d]+\.?,? (?=\d+[-/.]\d+[-/.]\d)", "", text
-    )  # a weekday in another language
+    # A word before the date is taken for a weekday in another language.
+    text = re.sub(r"^[^\W\d]+\.?,? (?=\d+[-/.]\d+[-/.]\d)", "", text)
     if re.fullmatch(r"\d{5}([.,]\d*)?", text) and 30000 <= int(text[:5]) < 50000:
         return _Parts(
             datetime.date.fromordinal(SERIAL_ZERO + int(text[:5])).timetuple()[:3],
@@ -90,7 +89,10 @@ def _day(parts: _Parts | None, order: str, year: int) -> float:
 
 
 def _days(parts: Sequence[_Parts | None], order: str, year: int) -> np.ndarray:
-    """Dates without a year run over New Year, if that brings them closer together."""
+    """Return the ordinals of dates, with their fields read in ``order``.
+
+    Dates without a year are taken to span New Year, if that brings them closer together.
+    """
     days, later = (np.array([_day(x, order, each) for x in parts]) for each in (year, year + 1))
     known = np.unique(days[~np.isnan(days)])
     if len(known) > 1 and np.diff(known).max() > 183:
@@ -99,7 +101,7 @@ def _days(parts: Sequence[_Parts | None], order: str, year: int) -> np.ndarray:
 
 
 def _counted_days(cells: Sequence[str]) -> Dates | None:
-    """Days that are only numbered, or only named."""
+    """Read cells that are all day numbers or all weekdays. Return None for any others."""
     filled = [cell for cell in cells if cell]
     if filled and all(re.fullmatch(r"\d{1,3}", cell) for cell in filled):
         days = [COUNTED_FROM + int(cell) if cell else np.nan for cell in cells]
@@ -118,7 +120,11 @@ def _counted_days(cells: Sequence[str]) -> Dates | None:
 
 
 def dates_of(cells: Sequence[str], order: str | None, year: int | None, name: str) -> Dates:
-    """Of the orders that fit the most cells and their weekdays, take the one of the least span."""
+    """Parse dates, and infer the order of day, month and year unless ``order`` gives it.
+
+    The order that fits the most cells and their weekdays wins. A tie goes to the order whose dates
+    lie closest together.
+    """
     if counted := _counted_days(cells):
         return counted
     parts = [_parts(cell) for cell in cells]

@@ -1,4 +1,4 @@
-"""Numbers and durations, in the notations of different places."""
+"""Parsing of numbers and durations, as different countries and programs write them."""
 
 import re
 import unicodedata
@@ -10,7 +10,7 @@ from sweep.tables.units import SECONDS_IN
 EMPTY = {"", "-", "–", "—", "--"}
 BLANKS = {*EMPTY, "na", "n/a", "#n/a", "nan", "null", "none", "#div/0!", "\\n"}
 _SPACES = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a decimal or a whole number.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?"
@@ -25,11 +25,11 @@ _TOTALS = ("total", "totals", "grandtotal", "subtotal", "sum", "summe", "gesamt"
 
 
 class Ambiguous(ValueError):
-    """A cell that has two readings."""
+    """An error for a cell that could mean two different values."""
 
 
 def normal(name: Any) -> str:
-    """A header without its case, spacing and punctuation."""
+    """Return a name in lower case, without its spaces and punctuation."""
     return "".join(c for c in unicodedata.normalize("NFKC", str(name)).casefold() if c.isalnum())
 
 
@@ -42,7 +42,7 @@ def is_empty_or_dash(cell: str) -> bool:
 
 
 def is_blank_on_purpose(cell: str) -> bool:
-    """Tell whether a cell is blank for another reason than a formula that failed."""
+    """Tell whether a cell is blank, not counting a spreadsheet's errors such as #DIV/0!."""
     return is_blank(cell) and not cell.startswith("#")
 
 
@@ -59,7 +59,7 @@ def _bare(text: str) -> str:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark, if the cells that can be read only one way agree on it."""
+    """Return the decimal mark on which the unambiguous cells agree, or else None."""
     marks = set()
     for text in (_bare(cell) for cell in cells if "." in cell or "," in cell):
         fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
@@ -68,9 +68,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def spelt_duration(cell: str, clock: str | None) -> float | None:
-    """The seconds in 1:02:03, 3m 20s or PT3M20S; None for any other cell.
+    """Return the seconds in a duration such as 1:02:03, 3m 20s or PT3M20S, or else None.
 
-    ``clock`` says what two fields are: ``"mm:ss"`` or ``"hh:mm"``.
+    ``clock`` says whether a cell such as 3:20 is ``"mm:ss"`` or ``"hh:mm"``.
     """
     text = _bare(cell).lower()
     if found := _CLOCK.fullmatch(text):
@@ -99,7 +99,7 @@ def typed_as_hours(cells: Sequence[str]) -> bool:
 
 
 def seconds_in(text: str, unit: float = 1, clock: str | None = None) -> float:
-    """Return the seconds of a duration that a user gives. A bare number counts ``unit`` each."""
+    """Return a duration in seconds. A bare number is multiplied by ``unit``."""
     spelt = spelt_duration(text, clock)
     return unit * number(text, ".", ",") if spelt is None else spelt
 

@@ -1,4 +1,4 @@
-"""Where files are: on a disk or behind a URL, and what a study reads them against."""
+"""Access to files on a disk or behind a URL, and the context in which a study reads them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -14,11 +14,15 @@ CACHES = ("simplecache::", "filecache::", "blockcache::", "cached::")
 
 @dataclass
 class Surroundings:
-    folder: Path = Path()  # where relative paths start
-    time_unit: str | None = None  # that the study works in, if it says
+    """What a study needs in order to read its files, and what it has learnt from them."""
+
+    folder: Path = Path()  # Relative paths start here.
+    time_unit: str | None = None  # This is the study's unit of time, if it names one.
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
-    units_seen: dict[str, str] = field(default_factory=dict)  # and a column that had each
-    file_means: dict[str, float] = field(default_factory=dict)  # of empirical distributions
+    # Each unit that was seen maps to the first column that had it.
+    units_seen: dict[str, str] = field(default_factory=dict)
+    # These are the means of the empirical distributions that were read from files.
+    file_means: dict[str, float] = field(default_factory=dict)
 
 
 def is_url(name: Any) -> bool:
@@ -26,7 +30,7 @@ def is_url(name: Any) -> bool:
 
 
 def without_cache(url: str, options: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
-    """Return the URL and the options behind fsspec's caches, whose copies may be stale."""
+    """Strip fsspec's caches from a URL and its options, since a cached copy may be stale."""
     options = dict(options or {})
     if not url.startswith(CACHES):
         return url, options
@@ -40,7 +44,10 @@ def is_in_a_bucket(url: str) -> bool:
 
 
 def kind_of(fs: Any, path: str) -> str | None:
-    """Return "file", "directory" or None. Unlike `exists`, it takes no failure for absence."""
+    """Return "file", "directory", or None if nothing is there.
+
+    Unlike ``fs.exists``, this raises when the store fails, and does not report the path as absent.
+    """
     fs.invalidate_cache()
     try:
         return str(fs.info(path)["type"])
@@ -50,7 +57,10 @@ def kind_of(fs: Any, path: str) -> str | None:
 
 @contextmanager
 def explained(name: str, action: str) -> Iterator[None]:
-    """Name the cause of a failure to reach a place. Each store has errors of its own kinds."""
+    """Turn any failure to reach ``name`` into a ``StudyError`` with a cause and a remedy.
+
+    Every exception is caught, because each store's driver raises its own types.
+    """
     try:
         yield
     except StudyError:
@@ -76,7 +86,10 @@ def filesystem_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[
 
 
 def make_folder(name: str, fs: Any, path: str) -> None:
-    """An object store has no folders to make, and asking for one would create a mistyped bucket."""
+    """Create a folder or, in an object store, only check that the bucket exists.
+
+    An object store has no folders, and asking for one would create a mistyped bucket.
+    """
     if name.startswith(("http://", "https://")):
         raise StudyError(
             f"{name} cannot be written, since HTTP is only read. Choose another place."
@@ -87,7 +100,8 @@ def make_folder(name: str, fs: Any, path: str) -> None:
             return
         bucket = path.partition("/")[0]
         try:
-            with suppress(PermissionError):  # a key may be allowed its own prefix alone
+            # Credentials may give access to one prefix, but not to the whole bucket.
+            with suppress(PermissionError):
                 fs.ls(bucket, refresh=True)
         except FileNotFoundError:
             raise StudyError(

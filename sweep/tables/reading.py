@@ -20,7 +20,7 @@ from sweep.tables.places import Surroundings
 from sweep.tables.table import Row, Rows, Table, converted, flags
 from sweep.tables.text import as_utf8, contents
 
-TITLE_ROWS = 50  # how far down the header may be
+TITLE_ROWS = 50  # The header must be among this many first rows, not counting empty ones.
 HEAD_BYTES = 2**18
 BLOCK_BYTES = 2**22
 _VALUE = re.compile(r"[-+]?\d[\d.,:/\sTZ+-]*([AP]M)?|.*\d:\d\d.*", re.IGNORECASE)
@@ -29,12 +29,12 @@ Expected = Callable[[str], bool]
 
 
 class _Start(NamedTuple):
-    """Where a table begins. The greater is the likelier."""
+    """A guess at where a table begins. The guess with the highest score is the likeliest."""
 
-    score: tuple[int, int]  # the expected names in its header, and its cells
-    row: int  # of the header; or the last before the values, if there is none
+    score: tuple[int, int]  # The score counts the header's expected names, then its filled cells.
+    row: int  # This is the header's row, or the row before the values if there is no header.
     header: list[str]
-    lengths: list[int]  # of the cells of a usual row
+    lengths: list[int]  # These are the lengths of the cells in a typical row.
     headed: bool = True
 
     @property
@@ -67,7 +67,7 @@ def _start(rows: Iterator[Row], expected: Expected, may_lack_header: bool) -> _S
     early = list(itertools.islice(_filled(rows), TITLE_ROWS)) or [(0, [])]
     scores = [(sum(map(expected, cells)), sum(map(bool, cells))) for _, cells in early]
     values = [sum(bool(_VALUE.fullmatch(cell)) for cell in cells) for _, cells in early]
-    if may_lack_header:  # a word among values names nothing
+    if may_lack_header:  # A row with no more expected names than values is data, not a header.
         scores = [
             (names * (names > n), cells) for (names, cells), n in zip(scores, values, strict=True)
         ]
@@ -89,7 +89,7 @@ def _start(rows: Iterator[Row], expected: Expected, may_lack_header: bool) -> _S
 def _sorted_out(
     rows: Iterable[Row], start: _Start, short_is_ragged: bool
 ) -> tuple[list[Row], list[int]]:
-    """The rows that fit the header, padded to its width; and the numbers of the others."""
+    """Return the rows that fit the header, padded to its width, and the other rows' numbers."""
     needed = max((i + 1 for i, cell in enumerate(start.header) if cell), default=0)
     kept, ragged = [], []
     for number, cells in _filled(rows):
@@ -127,7 +127,10 @@ def _trimmed(cells: pa.Array) -> pa.Array:
 def _in_bulk(
     data: bytes, start: _Start, delimiter: str, name: str
 ) -> tuple[np.ndarray, list[Any], list[int]]:
-    """Arrow takes the rows of the usual width, and leaves the others to be looked at one by one."""
+    """Split CSV text into row numbers, columns, and the numbers of rows that fit no header.
+
+    Arrow parses the rows of the usual width, and the others are parsed one by one.
+    """
     odd: list[Row] = []
     quoted = data.find(b'"', data.find(b"\n")) >= 0
     # Short cells repeat, so a dictionary holds them in less memory and converts them sooner.
@@ -159,7 +162,8 @@ def _in_bulk(
     try:
         try:
             columns = read(None)
-        except pa.ArrowInvalid:  # only a single thread knows the number of a row
+        # Arrow reports the number of an odd row only when it reads on one thread.
+        except pa.ArrowInvalid:
             columns = read(set_aside)
     except pa.ArrowInvalid as error:
         raise StudyError(f"{name} cannot be split into rows ({error}). Check its quotes.") from None
@@ -194,7 +198,7 @@ def _holds(cells: pa.ChunkedArray, test: Callable[[Any], Any]) -> np.ndarray:
 def _require_closed_quotes(
     cells: Any, numbers: np.ndarray, delimiter: str, width: int, name: str
 ) -> None:
-    """A cell that holds whole rows has swallowed them."""
+    """Refuse a cell that contains whole rows, which is the sign of an unclosed quote."""
     whole_row = rf"\n([^\n{delimiter}]*[{delimiter}]){{{max(min(width, 50) - 1, 2)}}}"
     for number in numbers[flags(pc.match_substring_regex(cells, whole_row))]:
         raise StudyError(
@@ -203,11 +207,11 @@ def _require_closed_quotes(
 
 
 def _body(table: Table, start: _Start) -> Table:
-    """Without the title, empty rows, comments, repeated headers, and columns that have no name."""
+    """Drop a table's title, empty rows, comments, repeated headers and unnamed columns."""
     columns, header = table.columns, start.header + [""] * start.width
 
     def all_of(cells: list[str], wanted: np.ndarray, first: int = 0) -> np.ndarray:
-        """Of the wanted rows, those that have these cells."""
+        """Mark the ``wanted`` rows whose cells, from column ``first`` on, equal ``cells``."""
         for column, cell in zip(columns[first:], cells, strict=False):
             wanted = (
                 wanted & _holds(column, functools.partial(pc.equal, cell))
@@ -219,7 +223,8 @@ def _body(table: Table, start: _Start) -> Table:
     kept, blanks = table.rows > start.row, [""] * start.width
     opening = _holds(columns[0], lambda x: pc.or_(pc.equal(x, ""), pc.starts_with(x, "#")))
     kept &= ~all_of(blanks, kept & opening, 1) & ~all_of(header, kept & start.headed)
-    if (kept & opening).any():  # a row that was commented out, unless every label starts so
+    # A row that starts with "# " is a comment, unless every row starts so.
+    if (kept & opening).any():
         commented = _holds(columns[0], lambda x: pc.starts_with(x, "# "))
         kept &= ~commented if (kept & ~commented).any() else True
     overflowing = kept & ~all_of(blanks, kept, len(start.header))
@@ -240,7 +245,7 @@ def table_of(
     sheet: str | None = None,
     may_lack_header: bool = False,
 ) -> Table:
-    """The header is the early row with the most ``expected`` names."""
+    """Parse a file's bytes. The header is the row near the top with the most ``expected`` names."""
     is_workbook = data.startswith(b"PK\x03\x04")
     ways: list[tuple[str, Rows]]
     if is_workbook:

@@ -25,7 +25,7 @@ ZERO_DATES = {
 ELAPSED = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": float(DAY)}
 FORMATS = (*ELAPSED, "hhmm", "hhmmss", "serial", "epoch")
 
-# Spellings that are first given their colons.
+# Times such as 9h30 or 20250304T093000 are rewritten with colons before they are parsed.
 _RESPELT = (
     (r"^((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d)(\D|$)", r"\1 \2:\3:\4\5"),
     (r"^(\d{8})[T _-]?(\d\d)(\d\d)(Z?)$", r"\1 \2:\3\4"),
@@ -53,22 +53,25 @@ class Notation(NamedTuple):
     date_order: str | None = None
     year: int | None = None
     timezone: str | None = None
-    unit: str | None = None  # of durations whose header has none
-    in_utc: bool = False  # stamps with no offset may be in UTC
+    unit: str | None = None  # This unit applies to durations whose header gives none.
+    in_utc: bool = False  # Stamps with no offset are taken as UTC, if a time zone is given.
 
 
 class Stamps(NamedTuple):
-    seconds: np.ndarray  # on the local clock: since the day with ordinal 0, or since midnight
+    """A parsed column of times, with an account of how it was read."""
+
+    # Seconds count on the local clock: from the day with ordinal 0 if `dated`, else from midnight.
+    seconds: np.ndarray
     dated: bool
     reading: str
-    doubt: str | None = None  # about the weekdays
-    offsets: np.ndarray | None = None  # from UTC, where they are known
-    numeric: bool = False  # written as bare numbers
-    options: tuple[str, ...] = ()  # that decided the reading
+    doubt: str | None = None  # This says why the weekdays are unknown, if they are.
+    offsets: np.ndarray | None = None  # These are the seconds ahead of UTC, where known.
+    numeric: bool = False  # The cells were bare numbers.
+    options: tuple[str, ...] = ()  # These options of the user's decided how the cells were read.
 
     @property
     def counted(self) -> bool:
-        """Tell whether the days are only numbered or named."""
+        """Tell whether the days are only numbers or weekdays, and not calendar dates."""
         return self.dated and bool(np.nanmax(self.seconds, initial=0) < DAY * (COUNTED_FROM + 1000))
 
     def since(self, earlier: "Stamps") -> np.ndarray:
@@ -83,10 +86,14 @@ def clock_label(seconds: float) -> str:
 
 
 class _Clocks:
-    """Splits cells at their first colon. Each side has few distinct values, in any log."""
+    """A parser of times of day.
+
+    It splits each cell at its first colon, because each side has few distinct values to parse.
+    """
 
     def __init__(self) -> None:
-        self.texts: dict[str, int] = {"": 0}  # what stands around the times, each with a number
+        # Each text that stands before or after a time, such as a date, gets a number.
+        self.texts: dict[str, int] = {"": 0}
         self.before, self.after = functools.cache(self._before), functools.cache(self._after)
 
     def _number(self, text: str) -> int:
@@ -101,7 +108,10 @@ class _Clocks:
         )
 
     def _after(self, text: str) -> tuple[float, float, int]:
-        """The half of the day, the offset from UTC, and the rest."""
+        """Parse the text after a time into AM or PM, an offset from UTC, and a code for the rest.
+
+        AM is 0, PM is 1, and neither is -1.
+        """
         half, offset = re.match(r"\s*([ap])\.?\s?m\b\.?", text, re.IGNORECASE), np.nan
         text = text[half.end() :] if half else text
         if (zone := _ZONE.match(text)) and not re.match(r"\s*(sat|oct)", text, re.IGNORECASE):
@@ -125,7 +135,7 @@ class _Clocks:
         return np.vstack([np.where(flags(matches), seconds, np.nan), others])
 
     def read(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The time of day, its offset, and a code for the texts before and after it."""
+        """Return each cell's time of day, its UTC offset, and a code for the text around it."""
         cells = pc.if_else(pc.match_substring(cells, ":"), cells, ":")
         parts = pc.split_pattern(cells, ":", max_splits=1)
         head, tail = (pc.list_element(parts, i) for i in (0, 1))
@@ -184,7 +194,10 @@ def _fits_a_clock(values: np.ndarray, fields: int) -> bool:
 
 
 def _format_of(table: Table, column: str, values: np.ndarray) -> str | float | None:
-    """A name in ``FORMATS``, or the seconds in the header's unit; None if two readings remain."""
+    """Infer how a column of bare numbers gives times.
+
+    Return a name in ``FORMATS``, or the seconds in the header's unit, or None if it is unclear.
+    """
     header, distinct, sample = (
         header_of(column),
         np.unique(values[:: 1 + len(values) // 50_000]),
@@ -202,7 +215,8 @@ def _format_of(table: Table, column: str, values: np.ndarray) -> str | float | N
         return "serial"
     if fractional and 0 <= distinct[0] <= distinct[-1] <= 1:
         return "days"
-    # Other numbers pass for a clock by chance, which many of them, or their zeros, rule out.
+    # A few numbers can look like hhmm by chance, so more evidence is needed: many values, leading
+    # zeros, or a header that says so.
     padded = {len(x) for x in sample} if any(re.fullmatch(r"0\d+", x) for x in sample) else set()
     said = re.search("hh:?mm(:?ss)?", column.lower())
     if distinct[0] >= 0 and _fits_a_clock(distinct, 2) and padded != {6} and not (said and said[1]):
@@ -263,7 +277,7 @@ def _as_written(table: Table, column: str, notation: Notation) -> Stamps:
 
 
 def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
-    """A date that a program puts before a bare time of day is no date."""
+    """Parse a column of times, dropping a placeholder date such as 1899-12-30 if all have it."""
     stamps = _as_written(table, column, notation)
     latest = np.nanmax(stamps.seconds, initial=0) // DAY
     if stamps.dated and latest in ZERO_DATES and not (stamps.seconds // DAY < latest).any():
@@ -272,7 +286,7 @@ def stamps_of(table: Table, column: str, notation: Notation) -> Stamps:
 
 
 def days_of(table: Table, column: str, notation: Notation) -> Dates:
-    """A column of dates. A time of day beside them is passed over."""
+    """Parse a column of dates, ignoring any time of day beside them."""
     cells = table.column(column)
     if any(":" in x for x in table.sample(column)):
         cells = pc.replace_substring_regex(
@@ -284,7 +298,7 @@ def days_of(table: Table, column: str, notation: Notation) -> Dates:
 
 
 def in_zone(stamps: Stamps, zone: str | None) -> Stamps:
-    """On the clock of a time zone, for stamps that say how they lie from UTC."""
+    """Convert stamps to a time zone. They must have dates and offsets from UTC."""
     if zone is None:
         return stamps
     import zoneinfo

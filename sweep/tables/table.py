@@ -14,10 +14,11 @@ from sweep.tables import notation
 from sweep.tables.notation import normal
 from sweep.tables.units import header_of
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
+Row = tuple[int, list[str]]  # A row is its number in the file, and its cells.
 Rows = Callable[[], Iterator[Row]]
 SAMPLED_ROWS = 2000
-_PLAIN = r"^-?(\d+|0?[{0}]\d+|\d+[{0}](\d{{1,2}}|\d{{4,}})|\d{{4,}}[{0}]\d+)$"  # has one reading
+# A number of this form has only one reading, so Arrow can convert it in bulk.
+_PLAIN = r"^-?(\d+|0?[{0}]\d+|\d+[{0}](\d{{1,2}}|\d{{4,}})|\d{{4,}}[{0}]\d+)$"
 
 
 def by_distinct(cells: pa.Array, convert: Callable[[pa.Array], Any]) -> np.ndarray:
@@ -40,12 +41,12 @@ def flags(values: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 @dataclass
 class Table:
-    name: str  # for messages
-    headers: list[str]  # numbers from 1, if the file has none
+    name: str  # Messages call the table by this name.
+    headers: list[str]  # The headers are "1", "2" and so on, if the file has none.
     rows: np.ndarray  # the number of each row in the file
-    columns: list[pa.ChunkedArray]  # of text, which may be kept as codes into a dictionary
-    ragged: list[int]  # rows that were set aside, since their cells do not match the header
-    delimiter: str  # empty for a workbook
+    columns: list[pa.ChunkedArray]  # The cells are text, which may be dictionary-encoded.
+    ragged: list[int]  # These rows were set aside, since their cells do not match the header.
+    delimiter: str  # A workbook's delimiter is empty.
     headed: bool = True
 
     def find(self, column: Any) -> int | None:
@@ -76,11 +77,12 @@ class Table:
         return self.column(column).to_pylist()
 
     def sample(self, column: Any) -> list[str]:
-        """Cells that are not blank, from all over a column."""
+        """Return a repeatable sample of a column's cells, without the blank ones."""
         cells = self._stored(column)
         rows = np.unique(np.random.default_rng(0).integers(len(cells), size=SAMPLED_ROWS))
         starts = np.cumsum([0, *map(len, cells.chunks)])
-        if len(cells) > SAMPLED_ROWS:  # a stride could fall in step with a pattern in the rows
+        # The rows are random, since every nth row could match a pattern in the file.
+        if len(cells) > SAMPLED_ROWS:
             parts = zip(
                 cells.chunks, np.split(rows, rows.searchsorted(starts[1:-1])), starts, strict=False
             )
@@ -116,7 +118,8 @@ class Table:
                 for cell in each[:SAMPLED_ROWS].cast(pa.string()).to_pylist()
             }
         )
-        if not self.delimiter:  # a workbook's own numbers say nothing of the text beside them
+        # A workbook's numeric cells always have a point, which says nothing of its text cells.
+        if not self.delimiter:
             return mark if mark == "," else None
         return mark or ("." if self.delimiter == "," else None)
 
@@ -128,9 +131,10 @@ class Table:
         unit: float = 1,
         clock: str | None = None,
     ) -> np.ndarray:
-        """Bare numbers count ``unit`` each, and a spelt duration counts its seconds.
+        """Parse a column. Bare numbers are multiplied by ``unit``, and durations become seconds.
 
-        If ``lenient``, a cell that makes no sense becomes NaN. One with two readings never does.
+        If ``lenient``, a cell that cannot be read becomes NaN. An ambiguous cell is always an
+        error.
         """
         mark, clock = self.decimal_mark(column), header_of(self.header(column)).clock or clock
 

@@ -26,7 +26,7 @@ def read_bytes(path: Path, place: str, limit: int) -> bytes:
 
 
 def contents(around: Surroundings, file: Any, place: str, limit: int) -> bytes:
-    """Of a path or a URL."""
+    """Return the bytes at a path or a URL. ``place`` names the key or option in messages."""
     if not isinstance(file, str | os.PathLike):
         raise StudyError(f"{place} must be the path of a file, not {file!r:.60}.")
     if is_url(file):
@@ -43,7 +43,7 @@ def contents(around: Surroundings, file: Any, place: str, limit: int) -> bytes:
 
 
 def as_utf8(data: bytes, name: str) -> bytes:
-    """With Unix line ends, and one at the end. Most files need no copy."""
+    """Return text as UTF-8 with Unix line ends and a final newline. Most files need no copy."""
     if not data.isascii() or b"\0" in data:
         data = b"\0" if data.startswith(b"\xd0\xcf\x11\xe0") else decode(data).encode()
     if b"\0" in data:
@@ -55,7 +55,7 @@ def as_utf8(data: bytes, name: str) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text as editors and spreadsheets save it, with Unix line ends."""
+    """Decode text in whichever encoding it was saved, and give it Unix line ends."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -72,9 +72,14 @@ def decode(data: bytes) -> str:
 
 
 def _decode_legacy(data: bytes) -> str:
-    """Guessing is unreliable for a few odd bytes, so two common cases come first."""
+    """Decode text that is not Unicode.
+
+    A guess from a few non-ASCII bytes is unreliable, so the Greek and the Western code pages of
+    Windows are considered first.
+    """
     odd_words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data[: 2**20])
-    if {b"\xeb", b"\xe8", b"\xf4"} & set(odd_words):  # λ, θ or τ alone, as a Greek header has them
+    # In cp1253 these bytes are λ, θ and τ, which may stand alone as headers.
+    if {b"\xeb", b"\xe8", b"\xf4"} & set(odd_words):
         return data.decode("cp1253", errors="replace")
     if not any(re.search(rb"[\x80-\xff]{3}", word) for word in odd_words):
         return data.decode("cp1252", errors="replace")

@@ -1,4 +1,4 @@
-"""The unit that a header gives, wherever and however it writes one."""
+"""Splitting a column's header into its name and its unit of time."""
 
 import re
 import unicodedata
@@ -23,10 +23,10 @@ _PER = re.compile(r"(?:(?<![a-z])per[ _]?|1? ?/ ?)(half[ _-]?|\d+[ _-]?)?([a-z]+
 
 
 class Header(NamedTuple):
-    name: str  # without its unit, case, spacing and punctuation
-    seconds: float | None = None  # in its unit
-    per: bool = False  # it is a rate
-    clock: str | None = None  # "mm:ss" or "hh:mm", where it has two fields
+    name: str  # The name has no unit, capitals, spaces or punctuation.
+    seconds: float | None = None  # This is the length of the header's unit, if it gives one.
+    per: bool = False  # The column is a rate, as in "calls per hour".
+    clock: str | None = None  # A cell such as 3:20 is "mm:ss" or "hh:mm", if the header says.
 
 
 def _words(text: str) -> list[str]:
@@ -45,7 +45,7 @@ def header_of(text: str) -> Header:
         seconds, per, text = count * SECONDS_IN[found[2] or "h"], True, text.replace(found[0], " ")
     words, remarks = _words(text), set(_words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text))))
     for i, word in reversed(list(enumerate(words))):
-        # A short word at the front is more likely a name, or a minimum.
+        # A short first word is seldom a unit: in "Min wait", it means minimum.
         is_unit = (
             word in SECONDS_IN
             and (len(word) > 3 or i > 0)

@@ -19,9 +19,10 @@ from sweep.tables.units import header_of
 
 
 def _text(cell: Any, epoch: datetime.datetime, in_minutes: bool) -> str:
-    """``in_minutes`` is for a cell under a header that says mm:ss."""
+    """Return a cell's value as text. ``in_minutes`` says that its header gives mm:ss."""
     value = cell.value
-    if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:  # a long duration
+    # A long duration comes back as a date just after the workbook's epoch.
+    if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:
         value = datetime.timedelta(days=to_excel(value, epoch))
     # A spreadsheet takes 3:20 for hours and minutes, and shows it as it was typed.
     if in_minutes and isinstance(value, datetime.time) and "s" not in cell.number_format.lower():
@@ -36,7 +37,7 @@ def _text(cell: Any, epoch: datetime.datetime, in_minutes: bool) -> str:
 
 
 def _rows(page: Any, epoch: datetime.datetime) -> Iterator[Row]:
-    page.reset_dimensions()  # some programs store wrong ones
+    page.reset_dimensions()  # Some programs store the wrong size for a sheet.
     in_minutes: set[int] = set()
     for number, row in enumerate(page.iter_rows(), 1):
         cells = [_text(cell, epoch, i in in_minutes) for i, cell in enumerate(row)]
@@ -52,7 +53,8 @@ def sheets_of(data: bytes, name: str, sheet: str | None) -> list[tuple[str, Rows
         limits.require_within(
             name, unpacked, limits.TABLE_BYTES, "bytes, unpacked,", "Save it as CSV."
         )
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
+        # openpyxl warns of the styles and extensions that it drops.
+        with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise StudyError(
