@@ -1,1 +1,1 @@
-"""The cube: its place, its chunks and its record."""
+"""Storage of a cube: its folder, its chunks and its metadata."""

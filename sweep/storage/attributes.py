@@ -22,13 +22,14 @@ from sweep.study.resolved import Study
 
 CREATOR = "queue-sweep"
 FORMAT_VERSION = 1
-LONGEST_LIST = 1000  # a longer one is recorded by its hash; the coordinates hold the values
-MOST_LAWS = 100  # that the attributes of a coordinate describe
-NOT_ALWAYS_RECORDED = ("callbacks", "rules")  # an earlier release left them out
+LONGEST_LIST = 1000  # A longer list is recorded by its hash, since the coordinates hold its values.
+MOST_LAWS = 100  # A coordinate's attributes describe its laws only if it has at most this many.
+# An earlier release left out these keys, so they are compared only if both studies have them.
+NOT_ALWAYS_RECORDED = ("callbacks", "rules")
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON, which has no infinity or NaN."""
+    """Convert a value to data for strict JSON, in which infinity and NaN become strings."""
     if isinstance(value, Family) and value.curve:
         return {
             "family": value.name,
@@ -73,7 +74,7 @@ def _variable(name: str, variable: Variable) -> Any:
 
 
 def resolved_study(study: Study) -> dict[str, Any]:
-    """All that decides the numbers in a cube. Two studies are the same if this is."""
+    """Return a record of all that decides a cube's numbers, by which two studies are compared."""
     request, grid = study.request, study.grid
     declared = {**study.model.parameters, **study.numbers}
     optional: dict[str, Any] = {
@@ -138,7 +139,8 @@ def resolved_study(study: Study) -> dict[str, Any]:
 def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
         if "moments" in old and old.get("law") == new.get("law"):
-            return None  # they follow from the law, but another machine may round them otherwise
+            # The moments follow from the law, and another machine may round them differently.
+            return None
         found = (
             first_difference(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
             for key in old | new
@@ -217,7 +219,7 @@ def variable_attributes(study: Study, name: str) -> dict[str, Any]:
 def coordinate_values(
     study: Study, name: str, variable: Variable, part: tuple[slice, ...] | None = None
 ) -> np.ndarray:
-    """As the cube holds them: a count is an integer where it can be."""
+    """Return a coordinate's values as the cube stores them, with whole counts as integers."""
     sizes = study.grid.sizes | study.extra_sizes
     part = tuple(slice(0, sizes[dim]) for dim in variable.dims) if part is None else part
     values = np.asarray(variable.values[(*part, ...)])

@@ -21,13 +21,14 @@ from sweep.study.resolved import Study
 
 class Inspection(NamedTuple):
     pending: list[int]
-    damaged: dict[int, str]  # chunk, and its first file that is missing or fails its checksum
+    # Each damaged chunk maps to its first file that is missing or fails its checksum.
+    damaged: dict[int, str]
     broken_coordinates: list[str]
-    counts: np.ndarray  # cells of each status, in the sound chunks
+    counts: np.ndarray  # These count the cells of each status, in the sound chunks.
 
 
 class Stored:
-    """A cube that has been laid out."""
+    """A cube on a disk or behind a URL, whose arrays exist but may not be filled yet."""
 
     def __init__(self, folder: Folder, mode: Any = "r") -> None:
         self.folder, self.root = folder, (root := metadata.readable_root(folder))
@@ -94,7 +95,7 @@ class Stored:
         return f"{name}/{self.arrays[name].metadata.encode_chunk_key(own)}"
 
     def dims_of(self, name: str) -> list[str]:
-        """A chunk holds whole any dimension that an array lacks, and any that the grid lacks."""
+        """Return the names of an array's dimensions, which may differ from those of the grid."""
         return list(
             self.root["consolidated_metadata"]["metadata"][name].get("dimension_names") or []
         )

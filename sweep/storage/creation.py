@@ -1,4 +1,7 @@
-"""Laying out an empty cube. Zarr makes each file in memory, and the run's token guards it."""
+"""Laying out an empty cube.
+
+Zarr makes each file in memory. ``Folder.put`` then writes it, if the run still owns the cube.
+"""
 
 import json
 from typing import Any
@@ -30,7 +33,8 @@ class _NewArray:
             dtype=str if np.dtype(dtype) == object else dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
             compressors=encoding.COMPRESSORS,
-            chunk_key_encoding={"name": "default", "separator": "."},  # or folders outnumber files
+            # With a slash as the separator, folders would outnumber files.
+            chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=tuple(plan.sizes),
             attributes=attributes,
             config=ALWAYS_STORE,
@@ -114,13 +118,13 @@ def _stored_plan(study: Study, arrays: dict[str, Metadata], otherwise: Chunking)
 
 
 def restore_layout(folder: Folder, study: Study, plan: Chunking) -> None:
-    """Lay out again those arrays that the cube has lost, and list all in its root.
+    """Create again any arrays that the cube has lost, and list every array in its root.
 
     Every other array stays as it is, whether a run or the user wrote it.
     """
     root, needed = metadata.root_of(folder) or {}, study.outputs.keys() | study.coordinates.keys()
     listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    # An earlier release may have had fewer arrays, so the record says which are due.
+    # An earlier release may have had fewer arrays, so the record says which must exist.
     due = set(folder.read_json(RECORD).get("arrays", ["status"])) & needed
     if due <= listed.keys():
         return

@@ -42,7 +42,8 @@ def open(
             stacklevel=2,
         )
     dataset = xr.open_zarr(snapshot.store(), zarr_format=3, decode_timedelta=False)
-    # As in a cube in memory: parts of xarray, such as `idxmin`, fail on NumPy's own strings.
+    # Strings become objects, as in a cube in memory, because parts of xarray such as `idxmin` fail
+    # on NumPy's string type.
     labels, answers = (
         {name: x.astype(object) for name, x in table.items() if x.dtype.kind == "T"}
         for table in (dataset.coords, dataset.data_vars)
@@ -85,7 +86,7 @@ def study_of(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def metrics_of(dataset: xr.Dataset) -> list[str]:
-    """The answers of a search, the metrics in the catalogue's order, and the derived values."""
+    """Name a cube's answers to a search, then its metrics, then its derived values."""
     study, names = study_of(dataset), list(map(str, dataset.data_vars))
     order = [] if "function" in study else list(MODELS[study["model"]].metrics)
     values = [*order, *study["metrics"], *study.get("derived", ())]
@@ -107,7 +108,7 @@ def status_of(dataset: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
-    """Fix some dimensions at values of theirs. A value that is not on the grid is refused."""
+    """Select one value along each dimension in ``at``. A value off the grid is refused."""
     for dim, wanted in at.items():
         require_known("at", dim, map(str, dataset.dims), "a dimension of this cube")
         labels = dataset[dim].values
@@ -119,9 +120,8 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
             with np.errstate(invalid="ignore"):
                 distance = np.where(labels == number, 0, np.abs(labels - number))
             index = int(distance.argmin())
-            if not distance[index] <= 1e-3 * min(
-                abs(number), abs(labels[index])
-            ):  # as printed to four digits
+            # The tolerance accepts a value that was printed to four digits.
+            if not distance[index] <= 1e-3 * min(abs(number), abs(labels[index])):
                 raise StudyError(
                     f"at: {dim} has no value {wanted}. The nearest is {labels[index]:.6g}."
                 )
@@ -136,5 +136,5 @@ def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 
 
 def flattened(variable: xr.Variable, sizes: Mapping[str, int]) -> np.ndarray:
-    """A value for each cell of these dimensions, in their order."""
+    """Broadcast a variable to the dimensions in ``sizes``, and flatten it in their order."""
     return variable.set_dims(dict(sizes)).values.ravel()

@@ -11,7 +11,8 @@ import numpy as np
 from numcodecs import Blosc
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
 
-BLOCK_BYTES = 2**13  # compressed at a time, so that a block stays in the first-level cache
+# Blosc compresses this much at a time, so that it stays in the first-level cache.
+BLOCK_BYTES = 2**13
 
 COMPRESSORS: Any = (
     BloscCodec(cname="lz4", clevel=1, shuffle="shuffle", blocksize=BLOCK_BYTES),
@@ -21,12 +22,12 @@ _blosc = Blosc("lz4", 1, Blosc.SHUFFLE, BLOCK_BYTES)
 
 
 def is_ours(array: Any) -> bool:
-    """Whether ``encode`` suits an array. Another tool may have saved the cube again."""
+    """Tell whether an array has the codecs of ``encode``. Another tool may have changed them."""
     return [type(codec) for codec in array.metadata.codecs] == [BytesCodec, BloscCodec, Crc32cCodec]
 
 
 def encode(values: np.ndarray) -> tuple[bytes, bytes]:
-    """The compressed values, and their checksum."""
+    """Return the compressed values, and their checksum."""
     packed = _blosc.encode(np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
     return packed, google_crc32c.value(packed).to_bytes(4, "little")
 

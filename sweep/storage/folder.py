@@ -15,7 +15,7 @@ import zarr
 from sweep.errors import StudyError
 from sweep.tables.places import filesystem_of, is_url, kind_of, without_cache
 
-WRITER = "writer."  # starts the name of all that a run keeps in a cube while it lasts
+WRITER = "writer."  # A running study's leases and token have names that start with this.
 
 
 class Disowned(OSError):
@@ -24,7 +24,7 @@ class Disowned(OSError):
 
 @contextmanager
 def _failing_as_os_error() -> Iterator[None]:
-    """The network errors of an object store's driver are of kinds of their own."""
+    """Raise any failure as an ``OSError``, since each store's driver has its own types of error."""
     try:
         yield
     except OSError:
@@ -41,7 +41,7 @@ class Folder:
         self.name, self.options = without_cache(os.fspath(address), storage_options)
         self.is_local = not is_url(self.name)
         self.can_list = not self.name.startswith(("http://", "https://"))
-        self.token: str | None = None  # of the run that owns the cube; see `ownership`
+        self.token: str | None = None  # `ownership` sets the token while this run owns the cube.
         if self.is_local:
             self.fs = fsspec.filesystem("file")
             self.path = str(Path(self.name.removeprefix("file://")).expanduser().absolute())
@@ -68,7 +68,7 @@ class Folder:
 
     @_failing_as_os_error()
     def files(self, name: str, expected: Iterable[str] = ()) -> set[str]:
-        """The keys under a name. Where nothing can be listed, the ``expected`` are tried."""
+        """Return the keys of the files under ``name``. Over HTTP, try each ``expected`` key."""
         self.fs.invalidate_cache()
         if not self.can_list:
             with ThreadPoolExecutor(16) as pool:
@@ -79,13 +79,13 @@ class Folder:
 
     @_failing_as_os_error()
     def delete(self, keys: Iterable[str]) -> None:
-        """Go file by file, since ``fs.rm`` would expand brackets and stars."""
+        """Delete files one by one, since ``fs.rm`` would expand brackets and stars."""
         for key in keys:
             with suppress(FileNotFoundError):
                 self.fs.rm_file(self / key)
 
     def remove(self, name: str) -> None:
-        """Delete all under a name. Metadata goes last, so that a removal can be taken up again."""
+        """Delete all under ``name``. Metadata goes last, so an interrupted removal can resume."""
         self.delete(sorted(self.files(name), key=lambda key: key.endswith("zarr.json")))
         if self.is_local:
             for folder, _, _ in os.walk(self / name, topdown=False):
@@ -101,7 +101,8 @@ class Folder:
     def put(self, key: str, parts: Sequence[bytes]) -> None:
         """Write a file that appears whole or not at all, and only while the run owns the cube.
 
-        On a disk the token is the folder of the drafts, so no check can be overtaken by its loss.
+        On a disk the file is drafted inside the token's folder. So if the token is revoked after
+        the check, the write still fails.
         """
         self.require_token()
         if not self.is_local:
@@ -121,7 +122,7 @@ class Folder:
 
     @_failing_as_os_error()
     def read(self, key: str, length: int | None = None) -> bytes | None:
-        """Return None only if the store says that there is no such file."""
+        """Return a file's bytes, or None if the store says that there is no such file."""
         with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return bytes(
                 self.fs.cat_file(self / key, **{"start": 0, "end": length} if length else {})
@@ -129,7 +130,7 @@ class Folder:
         return None
 
     def read_json(self, key: str) -> dict[str, Any]:
-        """Return an empty table if the file is missing, or is no JSON table."""
+        """Return a file's JSON object, or an empty dict if the file is missing or holds none."""
         with suppress(ValueError):
             if isinstance(found := json.loads(self.read(key) or b""), dict):
                 return found

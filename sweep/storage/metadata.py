@@ -8,8 +8,10 @@ from sweep.storage.folder import WRITER, Folder
 from sweep.tables.places import explained, kind_of
 
 ROOT = "zarr.json"
-RECORD = "status/cube.json"  # a copy of the attributes, which xarray drops when it adds a variable
-LAYING_OUT = "being_laid_out"  # an attribute of the root until the arrays are all there
+# This file lists our arrays and copies the root's attributes, which xarray drops when it adds a
+# variable.
+RECORD = "status/cube.json"
+LAYING_OUT = "being_laid_out"  # The root has this attribute until all the arrays exist.
 
 Metadata = dict[str, Any]
 
@@ -31,7 +33,7 @@ def root_of(folder: Folder) -> Metadata | None:
             attributes = folder.read_json(RECORD).get("attributes", {}) | attributes
         if attributes.get("created_by") == CREATOR:
             return root | {"attributes": attributes}
-        # A run that was killed in its first instant leaves these alone.
+        # A run that was killed as it started leaves only files with these names.
         if all(
             x.startswith(WRITER) or (x.startswith("zarr.") and x.endswith(".partial"))
             for x in entries
@@ -92,14 +94,22 @@ def readable_root(folder: Folder) -> Metadata:
 
 
 def arrays_in(folder: Folder) -> dict[str, Metadata]:
-    """Zarr would find them by listing, and a folder made in a console lists itself for ever."""
+    """Return the metadata of each array in a folder, by name.
+
+    Zarr's own search is avoided. A folder made in an object store's console lists itself, so that
+    search would never end.
+    """
     names = sorted(x for x in folder.entries() if x != ROOT and not x.startswith(WRITER))
     found = {name: folder.read_json(f"{name}/{ROOT}") for name in names}
     return {name: each for name, each in found.items() if each.get("node_type") == "array"}
 
 
 def written_by_runs(folder: Folder, arrays: dict[str, Metadata]) -> list[str]:
-    """Name our arrays. The first release kept no record of them, and a copy may lack it."""
+    """Name the arrays that a run wrote, as opposed to those that the user added.
+
+    A cube of the first release has no record of them, and a copy may lack it. The form of the
+    chunks' keys then decides.
+    """
     if recorded := folder.read_json(RECORD).get("arrays"):
         return list(recorded)
     saved_again = not has_our_keys(arrays.get("status", {}))

@@ -1,8 +1,11 @@
 """One run at a time owns a cube: it holds a lease, and a token that every write checks.
 
-A lease is a file that its run keeps changing, so one that stays the same is a dead run's. A run
-writes its own and then looks for others, so of two that start together at least one sees the
-other. The one whose name sorts later steps back, as in Burns's algorithm for mutual exclusion.
+A lease is a file that its run keeps changing, so a lease that stays the same belongs to a dead run.
+A run writes its own lease and then looks for others, so of two runs that start together at least
+one sees the other. The run whose lease sorts later by name steps back, as in Burns's algorithm for
+mutual exclusion.
+
+A token is a file, or on a disk a folder, that the next owner removes to stop the old one's writes.
 """
 
 import hashlib
@@ -21,7 +24,7 @@ from sweep.tables.places import explained, make_folder
 
 LEASE = f"{WRITER}lease"
 HEARTBEAT_SECONDS = 2.0
-MISSED_BEATS = 5  # after which a run counts as dead
+MISSED_BEATS = 5  # A run counts as dead after missing this many heartbeats.
 
 
 def _busy(folder: Folder) -> StudyError:
@@ -32,7 +35,10 @@ def _busy(folder: Folder) -> StudyError:
 
 @contextmanager
 def _lock_of_this_host(folder: Folder) -> Iterator[bool]:
-    """Yield whether the operating system keeps out this host's other runs. NFS lets in the rest."""
+    """Lock the folder against this host's other runs, and yield whether that was possible.
+
+    On NFS the lock does not keep out other hosts, so a lease is needed too.
+    """
     if not folder.is_local or os.name != "posix":
         yield False
         return
@@ -60,7 +66,8 @@ def _renewing(folder: Folder, lease: str) -> Iterator[None]:
         pause = HEARTBEAT_SECONDS
         while not finished.wait(pause):
             pause = HEARTBEAT_SECONDS / 4
-            with suppress(Exception):  # an outage may pass, and a driver has errors of its own
+            # An outage may pass, and each store's driver raises its own types of error.
+            with suppress(Exception):
                 renew()
                 pause = HEARTBEAT_SECONDS
 
@@ -79,7 +86,7 @@ def _renewing(folder: Folder, lease: str) -> Iterator[None]:
 
 
 def _outwait(folder: Folder, leases: Iterable[str]) -> None:
-    """Return once these leases are gone or dead. One that is renewed refuses this run."""
+    """Wait until these leases are gone or dead. Raise if one is renewed, since its run is alive."""
     with explained(folder.name, "written"):
         seen = {name: folder.read(name) for name in leases}
         for _ in range(10 * MISSED_BEATS):
@@ -102,7 +109,7 @@ def _lease(folder: Folder, locked: bool) -> Iterator[None]:
         with _renewing(folder, own):
             with explained(folder.name, "written"):
                 rivals = {x for x in folder.entries() if x.startswith(LEASE) and x != own}
-                # The lock is free, so a run of this host that held it is dead.
+                # This run has the host's lock, so any run that held it before is dead.
                 dead = {x for x in rivals if locked and x.startswith(f"{LEASE}.{host}.")}
                 folder.delete(dead)
             if not (earlier := [x for x in rivals - dead if x < own]):
@@ -116,13 +123,14 @@ def _revoke(folder: Folder, token: str) -> None:
     if not folder.is_local:
         folder.delete([token])
         return
-    with suppress(FileNotFoundError):  # a rename takes every draft out of its writer's reach
+    # Renaming the token's folder stops all of its run's unfinished writes at once.
+    with suppress(FileNotFoundError):
         folder.remove(Path(folder / token).rename(folder / f"{WRITER}{uuid.uuid4().hex}").name)
 
 
 @contextmanager
 def owning(folder: Folder) -> Iterator[None]:
-    """Be the only writer. A killed run neither blocks the next nor can write after it."""
+    """Own the cube as its only writer. An earlier run that died cannot block this one or write."""
     make_folder(folder.name, folder.fs, folder.path)
     with _lock_of_this_host(folder) as locked, _lease(folder, locked):
         folder.token = token = f"{WRITER}{uuid.uuid4().hex}"

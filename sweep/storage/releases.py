@@ -23,7 +23,8 @@ def redefined_since(release: str, study: Study) -> list[str]:
         return []
     schedule, request = study.timetable.schedule, study.request
     laws = (system.choices.get("arrivals") for system in study.systems)
-    # Waits now run on into the next day, and a stream of arrivals has always been running.
+    # Every metric changed for a periodic day, whose waits now run on into the next day, and for
+    # arrivals that are not Poisson, whose stream is now already running at the start.
     every = schedule.periodic or any(law and law.name != "exponential" for law in laws)
     changed = {
         "mean_wait": release == "0.1.0",

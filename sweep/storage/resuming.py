@@ -20,7 +20,10 @@ from sweep.study.resolved import Study
 
 
 def require_writable(folder: Folder, study: Study, overwrite: bool) -> bool:
-    """Say whether the folder holds this study's cube already. Refuse to touch anything else."""
+    """Tell whether the folder has a cube of this study to resume.
+
+    Raise if it holds anything but a cube, or another study's cube without ``overwrite``.
+    """
     root = metadata.root_of(folder)
     if root is None or overwrite or not metadata.was_laid_out(folder, root):
         return False
@@ -51,7 +54,10 @@ def warn_of_added_arrays(folder: Folder) -> None:
 def prepare(
     folder: Folder, study: Study, plan: Chunking, device: str, overwrite: bool
 ) -> tuple[Stored, list[int], np.ndarray]:
-    """Return the cube, the chunks that it lacks, and the statuses of the others. Own it first."""
+    """Create or mend the cube in a folder, which the caller must own already.
+
+    Return the cube, the chunks left to compute, and the count of each status in the other chunks.
+    """
     if not require_writable(folder, study, overwrite):
         create(folder, study, plan, device)
         return Stored(folder, "r+"), list(range(plan.total)), np.zeros(len(Status), np.int64)

@@ -20,7 +20,8 @@ from sweep.study.grid import Box, Results, Variable, shape_of
 from sweep.study.laws.samples import SampledValues
 from sweep.study.resolved import Study
 
-# What may differ between the two studies. The variables that the new one needs are checked by name.
+# These keys of the record may differ between the two studies. The arrays that the new study needs
+# are checked by name.
 GRID = (
     "parameters",
     "method",
@@ -34,17 +35,20 @@ GRID = (
 
 
 class Known(NamedTuple):
-    cells: np.ndarray  # for each cell of a box, whether it is known
-    results: Results  # with a first axis over all those cells
+    cells: np.ndarray  # This marks the cells of a box that the old cube holds.
+    results: Results  # Each result has a first axis over all the box's cells, known or not.
 
 
 def _texts(values: Any) -> np.ndarray:
-    """Choices, in the form in which two cubes can compare them."""
+    """Return choices as JSON text, so that those of two cubes can be compared."""
     return np.vectorize(lambda x: json.dumps(plain(x), sort_keys=True), otypes=[object])(values)
 
 
 def _settings(record: dict[str, Any], study: Study) -> dict[str, Any]:
-    """All that must be the same. So must an axis that a goal chooses from, or a value spans."""
+    """Return the parts of a study's record that must match for its cells to be reused.
+
+    They include the values along any axis that a goal chooses from or a result spans.
+    """
     axes, links = {*study.chosen_axes, *study.whole_dims}, study.request.links
     derived = dict((*links.derived, *links.reduced))
     listed = {
@@ -60,7 +64,8 @@ def _settings(record: dict[str, Any], study: Study) -> dict[str, Any]:
     }
     labels |= {"probability": record["labels"].get("probability")} if study.whole_dims else {}
     found |= {"parameters": listed, "labels": labels}
-    if study.simulates and study.simulate.has_a_target:  # each value has a say in the replications
+    # With a target error, every metric and derived value affects the number of replications.
+    if study.simulates and study.simulate.has_a_target:
         return found | {"metrics": record["metrics"]}
     needed = {name: text for name, text in record.get("derived", {}).items() if name in derived}
     return found | {"derived": needed}
@@ -75,7 +80,7 @@ def _recorded(name: str, entry: Any, numeric: bool) -> Variable:
 
 
 class OldCube:
-    """It is only read. Its pending and damaged chunks count as unknown."""
+    """An older cube from which cells are copied, except those of pending or damaged chunks."""
 
     def __init__(self, folder: Folder, study: Study) -> None:
         stored = Stored(folder)
@@ -113,7 +118,7 @@ class OldCube:
             )
 
     def _parameters(self, box: Box) -> dict[str, tuple[Variable, np.ndarray]]:
-        """Each as the old cube has it, and its values in a box of the new one."""
+        """Map each parameter to its variable in the old cube and its values in a box of the new."""
         arrays, grid, found = self.arrays, self.study.grid, {}
         entries = self.record["parameters"] | {"method": self.record["method"]}
         for name, new in (grid.numbers | grid.choices).items():
@@ -137,7 +142,7 @@ class OldCube:
     def _positions(
         self, dim: str, parameters: dict[str, tuple[Variable, np.ndarray]], box: Box
     ) -> np.ndarray:
-        """Where the cells of a box would lie along an old dimension; -1 if nowhere."""
+        """Return the index of a box's cells along a dimension of the old cube, or -1 if absent."""
         import pandas as pd
 
         along = {name: each for name, each in parameters.items() if each[0].dims == (dim,)}
@@ -145,7 +150,7 @@ class OldCube:
         sampled = any(
             name in numbers and isinstance(numbers[name].values, SampledValues) for name in along
         )
-        # A longer Sobol sample starts with the shorter.
+        # Cells match by position here, as when a longer Sobol sample starts with a shorter one.
         if dim in box and (sampled or not along or dim in self.study.whole_dims):
             index = np.arange(box[dim].start, box[dim].stop)
             index = np.where(index < self.stored.plan.sizes[dim], index, -1)
@@ -189,12 +194,11 @@ class OldCube:
 
         for old, new in parameters.values():
             values = gathered(old.values, old.dims)
-            known &= (values == new) | (
-                (values != values) & (new != new)
-            )  # a field of another family is NaN
+            # NaN matches NaN, since a field is NaN where the cell's distribution does not have it.
+            known &= (values == new) | ((values != values) & (new != new))
         if not known.any():
             return None
-        # An index that is not wanted may point into a damaged chunk.
+        # Unknown cells borrow a known cell's index, since theirs may point into a damaged chunk.
         at = {dim: np.where(known, x, np.broadcast_to(x, shape)[known][0]) for dim, x in at.items()}
         results = {}
         for name, output in self.needed.items():
@@ -206,16 +210,18 @@ class OldCube:
                 else self._cell_by_cell(array, own)
             )
             values = np.broadcast_to(values, (*shape, *extra)).reshape(known.size, *extra)
-            if values.dtype == np.float32:  # earlier releases rounded labels, and overflowed, in it
+            # Earlier releases stored answers in float32, which could round a label or overflow.
+            if values.dtype == np.float32:
                 exact = output.dtype is None or (values % 1 == 0) & (abs(values) < 2**24)
                 known &= (exact & ~np.isinf(values)).reshape(*shape, -1).all(-1)
             results[name] = values.astype(float if values.dtype.kind == "f" else values.dtype)
         return Known(known.ravel() & self._as_if_fresh(box, results), results)
 
     def _as_if_fresh(self, box: Box, results: Results) -> np.ndarray:
-        """Leave out the cells that a fresh run would not give like that."""
+        """Mark the cells whose old results are what a fresh run would give."""
         study, serves = self.study, np.ones(len(results["status"]), bool)
-        if set(self.stored.outputs) - study.outputs.keys():  # a fault may be another variable's
+        # A bad status may come from an old variable that the new study does not have.
+        if set(self.stored.outputs) - study.outputs.keys():
             serves &= results["status"] == Status.OK
         for each in study.repeats.values() if study.independent else ():
             serves &= each.flat(box) == 0
@@ -229,7 +235,7 @@ class OldCube:
 
     @staticmethod
     def _cell_by_cell(array: Any, at: dict[str, np.ndarray]) -> np.ndarray:
-        """Slower, but it touches no other chunk."""
+        """Read only the chunks that hold these cells, which is slower but avoids damaged ones."""
         extra = array.shape[len(at) :]
         cells = [x.reshape(*x.shape, *[1] * len(extra)) for x in at.values()]
         return array.vindex[tuple(np.broadcast_arrays(*cells, *np.ix_(*map(np.arange, extra))))]

@@ -1,4 +1,4 @@
-"""Lets a small cube in a file show its values when it is printed, although it stays lazy."""
+"""Printing the values of a small stored cube, although it stays lazy."""
 
 import functools
 
@@ -14,7 +14,10 @@ def _first_and_last_values(data: da.Array, max_width: int) -> str:
 
 
 def with_values_shown(dataset: xr.Dataset) -> xr.Dataset:
-    """Give each small array xarray's hook. A subclass would not mix with plain Dask arrays."""
+    """Give each small Dask array the ``_repr_inline_`` hook, so that xarray prints its values.
+
+    The hook is set on the instance, because a subclass would not mix with plain Dask arrays.
+    """
     for variable in dataset.variables.values():
         data = variable.data if variable.chunks is not None else None
         if data is not None and data.size <= MOST_VALUES and data.npartitions <= MOST_CHUNKS:

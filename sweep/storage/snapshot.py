@@ -19,14 +19,17 @@ LISTED_FILES, VERIFIED_FILES, VERIFIED_BYTES = 50_000, 256, 2**25
 
 
 def _layout(root: Metadata) -> tuple[Any, ...]:
-    """Return what decides the contents of each file."""
+    """Return the chunk grid, the study and the versions, which show if a cube was replaced."""
     arrays = (root.get("consolidated_metadata") or {}).get("metadata", {})
     grid = arrays.get("status", {}).get("chunk_grid")
     return grid, *(root.get("attributes", {}).get(key) for key in ("study", "versions"))
 
 
 class Snapshot:
-    """Chunks that were pending stay so, since a status may be read later than its values."""
+    """A view of a cube in which the chunks that were pending at opening stay pending.
+
+    Otherwise a reader could see a chunk's values before a run writes them, and its status after.
+    """
 
     def __init__(self, stored: Stored) -> None:
         self.stored, self.folder, self.layout = stored, stored.folder, _layout(stored.root)
@@ -34,7 +37,10 @@ class Snapshot:
         self._last_seen: object = None
 
     def is_due(self, key: str) -> bool | None:
-        """Say whether a chunk's file must be there; None for any other, such as the user's own."""
+        """Tell whether a chunk's file must exist, which it need not if the chunk was pending.
+
+        Return None for a file that is not checked, such as metadata or an array of the user's.
+        """
         name, _, chunk = key.partition("/")
         if name not in self.stored.complete_arrays or chunk.split(".")[0] != "c":
             return None
@@ -97,6 +103,6 @@ class _CheckedStore(WrapperStore[Store]):
         return found if byte_range else await asyncio.to_thread(self._checked, key, found)
 
     def get_sync(self, key: str, *, prototype: Any = None, byte_range: Any = None) -> Any:
-        """Later versions of Zarr read a disk through this."""
+        """Read and check a file like ``get``. Later versions of Zarr call this to read a disk."""
         found = cast(Any, super()).get_sync(key, prototype=prototype, byte_range=byte_range)
         return found if byte_range else self._checked(key, found)
