@@ -48,8 +48,9 @@ def _version(version: Annotated[bool, option("Show the version.", "--version")] 
 
 def main() -> None:
     gc.set_threshold(200_000)  # the imports make many objects, and none of them is garbage
-    atexit.register(gc.freeze)  # nor need they be searched as the process ends
-    for stream in (sys.stdout, sys.stderr):  # Windows would redirect in a code page that has no λ
+    atexit.register(gc.freeze)  # Freezing spares the collector a search of every object at exit.
+    # Windows would write redirected output in a code page that has no λ.
+    for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)

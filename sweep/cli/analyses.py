@@ -29,7 +29,7 @@ def _text(table: "xr.Dataset") -> str:
     last = [dim for dim in ("parameter", "other_parameter") if dim in table.dims]
     order = dict.fromkeys(["metric", *(dim for dim in table.dims if dim not in last), *last])
     rows = table.to_dataframe(list(order))
-    if last[1:]:  # each pair once
+    if last[1:]:  # The table is symmetric, so each pair of parameters is shown once.
         first, second = (
             table.get_index("parameter").get_indexer(rows.index.get_level_values(x)) for x in last
         )

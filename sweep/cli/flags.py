@@ -56,7 +56,7 @@ def split(items: list[str] | None) -> list[str] | None:
 
 
 def value_of(text: str) -> Any:
-    """A number, a word, a list such as 48,50,52, or any value in TOML."""
+    """Parse a flag's text as a number, a TOML value, a list such as 48,50,52, or else a word."""
     with suppress(ValueError):
         return int(text) if re.fullmatch(r"-?\d{1,15}", text) else float(text)
     with suppress(ValueError, RecursionError):
@@ -71,7 +71,7 @@ def changes(flag: str, items: list[str] | None) -> dict[str, Any] | None:
 
 
 def storage(items: list[str] | None) -> dict[str, Any] | None:
-    """An error never repeats the text, which may hold a secret."""
+    """Parse --storage-options. An error never repeats the text, which may hold a secret."""
     found: dict[str, Any] = {}
     for item in items or ():
         name, is_pair, text = item.partition("=")

@@ -7,7 +7,8 @@ from typing import Any
 from sweep.catalogue.declaration import Choice, Formula, Model, Number, Parameter
 from sweep.errors import listed
 
-USUAL = 0.8  # a condition that this share of a table's rows has is said once, above it
+# A condition that at least this share of a table's rows have is stated once, above the table.
+USUAL = 0.8
 
 
 def _markdown(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -81,7 +82,10 @@ def _methods(model: Model) -> Iterator[str]:
 
 
 def model_page(model: Model, after: Model | None = None) -> str:
-    """Rows that the page of the model ``after`` has already are only named."""
+    """Return a model's page in Markdown.
+
+    ``after`` is a model whose page comes earlier. The rows that the two share are not repeated.
+    """
     own = model.pool_parameters
     parameters: dict[str, Parameter] = dict(model.parameters)
     parameters |= {f"classes.NAME.{name}": each for name, each in model.class_parameters.items()}

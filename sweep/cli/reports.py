@@ -1,4 +1,4 @@
-"""The text that ``models``, ``check`` and ``show`` print."""
+"""The text that ``calc``, ``check`` and ``show`` print."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -66,7 +66,7 @@ def study_report(study: "Study", how: "Execution") -> str:
 
 
 def inspection_report(stored: "Stored", inspection: "Inspection") -> tuple[str, bool]:
-    """What is wrong with a cube, and whether it is whole."""
+    """Return a report on a cube's chunks, and whether the cube is whole."""
     from sweep.engine import progress
 
     pending = len(inspection.pending)
@@ -101,7 +101,7 @@ def _values(values: Any) -> str:
 
 
 def cube_report(dataset: "xr.Dataset") -> str:
-    """A summary; with the values themselves, if they are few."""
+    """Return a summary of a cube, with its values if they are few."""
     import dask
     import numpy as np
 
@@ -163,7 +163,10 @@ def _table(dataset: "xr.Dataset", names: list[str], statuses: list[str]) -> str:
 
 
 def values_report(dataset: "xr.Dataset") -> str:
-    """Variables that lack a dimension, or lie along the pools, get a table of their own."""
+    """Return a cube's values as tables of text.
+
+    Variables that lack a dimension of the grid, or lie along the pools, get tables of their own.
+    """
     from sweep.storage.datasets import status_of, statuses_of
 
     statuses, groups = statuses_of(dataset), dict[Any, list[str]]()

@@ -30,7 +30,10 @@ if TYPE_CHECKING:
 
 
 def _leave_at_once(message: str, status: int) -> NoReturn:
-    """A chunk in flight cannot be cancelled, and a half-written one is safely pending."""
+    """Print a message and exit without waiting for running chunks, which cannot be cancelled.
+
+    This is safe, because a half-written chunk still counts as pending.
+    """
     print(message, file=sys.stderr, flush=True)
     sys.stdout.flush()
     os._exit(status)
@@ -42,7 +45,7 @@ def _with_defaults(how: "Execution", study: str) -> "Execution":
 
 
 def _how_to_resume(study: str, overwrites: bool, flagged: bool) -> str:
-    """The command is not repeated, since its storage options may hold a secret."""
+    """Return advice on resuming. It omits the command, whose storage options may hold a secret."""
     from sweep.study.sources import reading
 
     change = ""
