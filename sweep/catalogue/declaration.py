@@ -22,7 +22,7 @@ class Domain(NamedTuple):
     whole: bool = False
 
     def holds(self, x: Any) -> Any:
-        """Elementwise, for NumPy and JAX alike. NaN is outside every domain."""
+        """Test each element of a NumPy or JAX array. NaN is outside every domain."""
         finite = ((x > self.low) if self.open_low else (x >= self.low)) & (x <= self.high)
         if self.whole:
             finite &= x == x.round()
@@ -37,7 +37,10 @@ FINITE = Domain("finite", low=-1e100)
 
 
 class Span(NamedTuple):
-    """What a parameter takes over many cells; or, elementwise, in each of them."""
+    """The range of a parameter's values, and whether they are all whole numbers.
+
+    Each field is one value for many cells, or an array with a value for each cell.
+    """
 
     low: Any
     high: Any
@@ -56,14 +59,15 @@ class Number(NamedTuple):
     domain: Domain
     default: float | None = None
     symbol: str | None = None
-    time_power: int = 0  # of its unit: 1 for a time, and -1 for a rate
-    counts: bool = False  # a resource in whole units, though a formula may continue between them
-    demand: bool = False  # customers per unit of time
-    special: tuple[Span, ...] = ()  # what formulas may need of it, from the least to the most
-    whole_where: "Condition | None" = None  # where it cannot be continued
-    optional: bool = False  # left out, or at its default, it adds nothing to the cube
-    endless: bool = False  # it may be written as inf, though no expression or search may reach that
-    gaps: bool = False  # a table may leave it blank
+    time_power: int = 0  # This is the power of time in the unit: 1 for a time, and -1 for a rate.
+    counts: bool = False  # It counts a resource, though a formula may accept fractions.
+    demand: bool = False  # It is a rate of arriving customers.
+    # Formulas may need the parameter to lie in one of these spans. The least strict comes first.
+    special: tuple[Span, ...] = ()
+    whole_where: "Condition | None" = None  # Under this condition, it must be a whole number.
+    optional: bool = False  # If left out or at its default, it adds nothing to the cube.
+    endless: bool = False  # A study may write inf, but no expression or search may reach inf.
+    gaps: bool = False  # A table may leave it blank.
 
     def at_default(self, values: Any) -> bool:
         return getattr(values, "ndim", 1) == 0 and values == self.default
@@ -81,7 +85,7 @@ class Number(NamedTuple):
 class Choice(NamedTuple):
     meaning: str
     options: tuple[Any, ...]
-    optional: bool = False  # at its default, it adds nothing to the cube
+    optional: bool = False  # At its default, it adds nothing to the cube.
 
     def at_default(self, values: Any) -> bool:
         return values.ndim == 0 and values == self.default
@@ -105,13 +109,14 @@ class Family(NamedTuple):
     """The part of a distribution that cannot be swept."""
 
     name: str
-    values: tuple[float, ...] = ()  # the means of a mixture's branches, or the observed values
+    # These are the means of a mixture's branches, or the observed values.
+    values: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
-    curve: "Curve | None" = None  # of a law that is known by its distribution function
+    curve: "Curve | None" = None  # Only a law given by its distribution function has a curve.
 
 
 class System(NamedTuple):
-    """All that decides which formula applies."""
+    """The choices and the ranges of the numbers, which together decide which formula applies."""
 
     choices: Mapping[str, Any]
     spans: Mapping[str, Span]
@@ -123,7 +128,7 @@ class System(NamedTuple):
         )
 
     def each(self, name: str) -> list[str]:
-        """``name``, or the same parameter of every class."""
+        """Return a parameter's name with each class's prefix, or ``[name]`` without classes."""
         return [f"{prefix}_{name}" for prefix in self.choices.get("classes", ())] or [name]
 
 
@@ -172,32 +177,37 @@ class Formula:
     """
 
     method: str
-    source: Any  # the kernel or the simulator, or its "module:name"; or a wrapper and a kernel
+    # The source is a kernel, a simulator, its "module:name", or a pair (wrapper, kernel).
+    source: Any
     about: str
     metrics: tuple[str, ...]
-    on_request: tuple[str, ...] = ()  # further metrics, computed only when named
+    on_request: tuple[str, ...] = ()  # These metrics are computed only when a study names them.
     conditions: tuple[Condition, ...] = field(compare=False, default=())
-    # Rough seconds on one core for a cell, which set the size of chunks. A simulator has its own.
+    # A cell takes about this many seconds on one core, which sets the size of chunks.
+    # A simulator has an estimate of its own.
     cost: float = 1e-7
     surcharge: Callable[[System, Collection[str]], float] = field(
         compare=False, default=no_surcharge
     )
-    lanes: int = 128  # cells in a tile, on a CPU
-    native: bool = True  # a tile may be compiled as one function, on a CPU
-    calls_python: bool = False  # while it runs
-    sizes: tuple[int, ...] = ()  # state sizes, tried in turn while a cell is truncated
-    # Says from the choices and the metrics whether the kernel has a form `quick`, which is worth a
-    # try. The cells that it leaves `not_converged` run again in the full form.
+    lanes: int = 128  # A tile has this many cells on a CPU.
+    native: bool = True  # A tile may be compiled as one function on a CPU.
+    calls_python: bool = False  # The compiled kernel calls back into Python while it runs.
+    # These sizes of the state are tried in turn while a cell is truncated.
+    sizes: tuple[int, ...] = ()
+    # This tells from the choices and the metrics whether to try the kernel's `quick` form first.
+    # The cells that the quick form leaves `not_converged` run again in the full form.
     has_quick_form: Callable[[Mapping[str, Any], Collection[str]], bool] = field(
         compare=False, default=lambda choices, metrics: False
     )
-    shares: tuple[str, ...] = ()  # parameters whose values share work, when passed as a column
-    # A key that puts cells with loops of like length side by side; None where that does not pay.
+    # The kernel shares work among the values of these parameters, when they are passed as a column.
+    shares: tuple[str, ...] = ()
+    # This gives a sort key that groups cells whose loops are about as long, or None if sorting does
+    # not pay.
     order: Callable[[Mapping[str, Any]], Any] = field(compare=False, default=lambda cells: None)
-    options: Callable[[System], dict[str, Any]] = field(
-        compare=False, default=no_options
-    )  # static arguments
-    most: Mapping[str, int] = field(compare=False, default_factory=dict)  # limits on parameters
+    # This gives the kernel's static arguments for a system.
+    options: Callable[[System], dict[str, Any]] = field(compare=False, default=no_options)
+    # These are the largest values of parameters that the formula can take.
+    most: Mapping[str, int] = field(compare=False, default_factory=dict)
 
     @property
     def simulates(self) -> bool:
@@ -222,11 +232,13 @@ def load(source: Any) -> Any:
 
 class Metric(NamedTuple):
     meaning: str
-    share: bool = False  # it lies in [0, 1]
+    share: bool = False  # The metric lies in [0, 1].
     time_power: int = 0
-    by: str | None = "customer_class"  # its dimension where there are classes: that, or "pool"
-    along: tuple[str, str] | None = None  # a dimension from 0, and the parameter at which it ends
-    # Where it is 0 whatever the staffing, and what a target should name in its place.
+    # With classes, the metric lies along this dimension: "customer_class", "pool" or none.
+    by: str | None = "customer_class"
+    # This names an extra dimension that counts from 0, and the parameter that gives its last value.
+    along: tuple[str, str] | None = None
+    # Under this condition the metric is always 0, and the text names a better metric for a target.
     never: tuple[Condition, str] | None = None
 
 
@@ -254,21 +266,24 @@ class Model:
     formulas: tuple[Formula, ...]
     class_parameters: Mapping[str, Parameter] = field(compare=False, default_factory=dict)
     pool_parameters: Mapping[str, Number] = field(compare=False, default_factory=dict)
-    layout: Layout = field(default_factory=Layout)  # the pools and routes of one study
+    layout: Layout = field(default_factory=Layout)  # The layout holds one study's pools and routes.
     transient: tuple[Formula, ...] = ()
-    changing: tuple[str, ...] = ()  # the parameters that can change over time
-    ascending: tuple[tuple[str, str], ...] = ()  # pairs of which the first cannot pass the second
+    changing: tuple[str, ...] = ()  # These parameters can change over time.
+    # In each pair of parameters, the first cannot exceed the second.
+    ascending: tuple[tuple[str, str], ...] = ()
     first_guesses: Mapping[str, FirstGuess] = field(compare=False, default_factory=dict)
-    # For a parameter that can be solved step by step: a function that guesses it for each step.
+    # Each parameter that can be solved step by step maps to the "module:name" of a function that
+    # guesses its value in each step.
     first_plans: Mapping[str, str] = field(compare=False, default_factory=dict)
     trends: tuple[Trend, ...] = field(compare=False, default=())
-    # From numbers and choices, to where some metrics are surely above 0, so that a 0 is underflow.
+    # Given the numbers and choices, this marks for some metrics the cells where they are surely
+    # above 0, so that a computed 0 is known to be underflow.
     positive: Callable[[Mapping[str, Any]], Mapping[str, Any]] = field(
         compare=False, default=lambda arguments: {}
     )
-    # Hashes of a user's function, and of any callbacks and rules for derivatives in it.
+    # These are hashes of a user's function, and of any callbacks and derivative rules in it.
     fingerprints: Mapping[str, str] = field(compare=False, default_factory=dict)
-    # Parameters and metrics that an earlier release lacked, whose names a study may use itself.
+    # An earlier release lacked these parameters and metrics, so a study may use their names itself.
     newer: tuple[str, ...] = ()
 
     @property
@@ -276,7 +291,7 @@ class Model:
         return tuple(name for name, _ in self.layout.pools)
 
     def laid_out(self, layout: Layout) -> "Model":
-        """Return the model with a parameter for each number of these pools and routes."""
+        """Return the model with parameters for a layout's routes, servers and speeds."""
         own = self.pool_parameters
         added = {x.name: own["route"] for x in layout.routes}
         for pool, served in layout.pools:
@@ -301,7 +316,7 @@ class Model:
         )
 
     def leaving_free(self, own: Collection[str], classes: Collection[str]) -> "Model":
-        """Return the model without the newer names that a study uses for values of its own."""
+        """Return the model without those ``newer`` names that a study uses for its own values."""
         whole = {name for name in self.newer if name in own}
         by_class = {name for name in self.newer for prefix in classes if f"{prefix}_{name}" in own}
 
@@ -334,6 +349,6 @@ class Model:
         return [name for name, each in self.numbers(classes).items() if each.demand] + sending
 
     def metric_named(self, name: str, classes: Iterable[str]) -> str | None:
-        """The metric that a name stands for, whole or as the part of a class or a pool."""
+        """Return the metric that a name refers to, with or without a class's or a pool's prefix."""
         options = (name, *(name.removeprefix(f"{prefix}_") for prefix in (*classes, *self.pools)))
         return next((each for each in options if each in self.metrics), None)
