@@ -11,7 +11,7 @@ from sweep.engine.devices import Runtime
 from sweep.engine.evaluator import Evaluator
 from sweep.engine.reducing import Reducer
 from sweep.engine.reducing.frame import Frame, gravest
-from sweep.engine.search.deciding import decide
+from sweep.engine.search.deciding import results_at_goal
 from sweep.storage.reuse import Known
 from sweep.study.chunking import Chunking
 from sweep.study.expressions.links import is_internal
@@ -92,7 +92,7 @@ def _of_single_cells(study: Study, cells: Cells, evaluate: Evaluator) -> Results
     )
     searching = replace(evaluate, cases=dict(enumerate(study.search_cases)))
     if CASE not in cells:
-        return decide(study, goal, cells, searching, evaluate)
+        return results_at_goal(study, goal, cells, searching, evaluate)
     kinds, kind = np.unique(
         cells[CASE].reshape(-1, options * positions), axis=0, return_inverse=True
     )
@@ -100,7 +100,7 @@ def _of_single_cells(study: Study, cells: Cells, evaluate: Evaluator) -> Results
     for number, cases in enumerate(kinds):
         which = np.flatnonzero(kind.ravel() == number)
         own = (replace(x, cases={n: x.cases[n] for n in cases}) for x in (searching, evaluate))
-        part = decide(study, goal, take(cells, _rows(which, options * positions)), *own)
+        part = results_at_goal(study, goal, take(cells, _rows(which, options * positions)), *own)
         put(results, len(kind) * positions, _rows(which, positions), part)
     return results
 

@@ -22,10 +22,10 @@ MOST_WIDENINGS = 8  # of the stride
 
 
 class Candidates(NamedTuple):
-    """Some cells for each answer, which adjoin. Along one parameter they ascend."""
+    """The rivals of each answer. They adjoin, and ascend if they differ in one parameter."""
 
     cells: Cells
-    each: int
+    each: int  # how many there are for each answer
     chosen: np.ndarray  # by answer: which of them it is
     answers: Cells  # what the cube would say for each, by the answer's name
     continuous: bool = False
@@ -68,6 +68,7 @@ def _place(problem: Problem, results: Results, candidates: Candidates) -> np.nda
 
 
 def _at(values: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Interpolate between the candidates, which lie on the last axis."""
     values, place = np.broadcast_arrays(values, place[..., None])
     place = place[..., :1].clip(0, values.shape[-1] - 1)
     low, high = (np.take_along_axis(values, f(place).astype(int), -1) for f in (np.floor, np.ceil))
@@ -77,7 +78,10 @@ def _at(values: np.ndarray, place: np.ndarray) -> np.ndarray:
 def _resampled_places(
     problem: Problem, results: Results, candidates: Candidates
 ) -> list[np.ndarray]:
-    errors = {name[:-7]: x for name, x in results.items() if name.endswith("_errors")}
+    """Return where the search would end under each new draw of the errors."""
+    errors = {
+        name.removesuffix("_errors"): x for name, x in results.items() if name.endswith("_errors")
+    }
     for name, terms in errors.items():  # add the part of each error that no replication shows
         rest = np.sqrt(np.maximum(results[f"{name}_se"] ** 2 - (terms**2).sum(-1), 0))
         errors[name] = np.concatenate([rest[..., None], terms], -1)
@@ -109,12 +113,16 @@ def _is_beyond_resolution(problem: Problem, results: Results, candidates: Candid
 
 
 def among(problem: Problem, candidates: Candidates, followers: tuple[str, ...]) -> Spread:
-    request, scenarios = problem.request, problem.scenarios.by(problem.evaluate.without_targets())
+    """Return the spread of a choice among candidates, and of the derived values that follow it."""
+    request, scenarios = (
+        problem.request,
+        problem.scenarios.evaluated_by(problem.evaluate.without_targets()),
+    )
     trial: Trial = scenarios.trial(request.scoring(followers), candidates.cells, keep_errors=True)
     places = _resampled_places(problem, trial.results, candidates)
 
     def shifts(values: np.ndarray, positions: int = 1) -> np.ndarray:
-        """Take values by [..., answer, candidate, position]."""
+        """Return how each resample moves some values, given by [..., answer, candidate, cell]."""
         values = values.reshape(*values.shape[:-1], problem.count, candidates.each, positions)
         values = values.swapaxes(-1, -2).reshape(*values.shape[:-3], -1, candidates.each)
         here = _at(values, candidates.chosen.repeat(positions))
@@ -132,7 +140,10 @@ def among(problem: Problem, candidates: Candidates, followers: tuple[str, ...]) 
 
 
 def along(problem: Problem, cells: Cells, search: Search, followers: tuple[str, ...]) -> Spread:
-    """``cells`` lie at the answer. The stride widens until it covers where other draws would go."""
+    """Return the spread of one parameter. ``cells`` lie at the answer.
+
+    The stride between the candidates widens until they cover where other draws would go.
+    """
     goal, value, each = problem.goal, cells[search.name], len(NEIGHBOURS)
     low, high = bounds_by_step(problem) if goal.by_step else problem.bounds(search)
     whole, name = search.kind == "whole", goal.answer_name(search.name)
@@ -154,6 +165,7 @@ def along(problem: Problem, cells: Cells, search: Search, followers: tuple[str, 
 
 
 def on_a_lattice(problem: Problem, cells: Cells, followers: tuple[str, ...]) -> Spread:
+    """Return the spread of several whole numbers, among the plans that are one move away."""
     wholes = problem.goal.whole_numbers
     moves = np.vstack([np.zeros(len(wholes)), moves_of(len(wholes))])
     tried = {

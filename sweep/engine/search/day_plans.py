@@ -12,7 +12,7 @@ from sweep.engine.search.problem import Answer, Bounds, Problem
 
 
 class _DayPlans:
-    """The arrays are by [cell, step]."""
+    """A problem as plans for a day. The arrays are by [cell, step]."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cells = problem, np.arange(problem.count)
@@ -23,12 +23,12 @@ class _DayPlans:
 
         search = problem.goal.search
         low, high = map(by_step, problem.bounds(search))
-        self.idle, self.guess = by_step(problem.without_demand()), by_step(problem.guess())
+        self.idle, self.guess = by_step(problem.without_demand()), by_step(problem.first_plan())
         self.low = np.where(self.idle, search.without_demand or 0, low)
         self.high = np.maximum(high, self.low)
 
     def margins(self, cells: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        """A step without demand has no target."""
+        """Return the margin of each step under these plans. One without demand has no target."""
         found = self.problem.margins(cells, plans) + np.zeros_like(plans)
         return np.where(self.idle[cells] & (found > -np.inf), np.inf, found)
 
@@ -47,9 +47,13 @@ class _DayPlans:
 
 
 def _plan_for_the_helped(problem: Problem, hurt: np.ndarray) -> Found:
-    """The least plan for the targets that more would help is the best for the ``hurt`` ones too."""
+    """Plan for the targets that more servers help, and then check those that they ``hurt``.
+
+    The least plan for the first kind is also the best for the second.
+    """
     helped, others = (
-        _DayPlans(problem.under(itertools.compress(problem.goal.targets, x))) for x in (~hurt, hurt)
+        _DayPlans(problem.with_targets(itertools.compress(problem.goal.targets, x)))
+        for x in (~hurt, hurt)
     )
     plans, status = helped.least_plan()
     # Another least plan may have one fewer in a step, so only a wider miss rules them all out.
@@ -67,10 +71,14 @@ def bounds_by_step(problem: Problem) -> Bounds:
 
 
 def plan_day(problem: Problem) -> Answer:
-    """Adding until every step holds cannot meet a target that needs few, as on utilization."""
+    """Return the least plan that meets the targets in every step.
+
+    Adding servers never meets a target that needs few, such as a least utilization. So the cells
+    that fail are planned again with those targets set apart.
+    """
     value, status = _DayPlans(problem).least_plan()
     if (failed := np.flatnonzero(status == Status.INFEASIBLE)).size:
-        each = (_DayPlans(problem.only(failed).under([x])) for x in problem.goal.targets)
+        each = (_DayPlans(problem.only(failed).with_targets([x])) for x in problem.goal.targets)
         hurt = np.column_stack([x.is_hurt_by_more() for x in each])
         for targets in np.unique(hurt[hurt.any(1)], axis=0):
             cells = failed[(hurt == targets).all(1)]

@@ -1,5 +1,7 @@
 """A goal from end to end: find the answers, choose among listed options, and report there."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sweep.engine.evaluator import Evaluator
@@ -10,9 +12,9 @@ from sweep.engine.search.choosing import best_of, completed
 from sweep.engine.search.finding import find
 from sweep.engine.search.problem import Answer, Problem
 from sweep.engine.search.scenarios import Scenarios
-from sweep.engine.search.solving import with_none_in
+from sweep.engine.search.solving import with_idle_resource
 from sweep.study.goals import Goal
-from sweep.study.grid import Cells, Results, take
+from sweep.study.grid import Cells, Results, count_of, take
 from sweep.study.resolved import Study
 
 
@@ -29,59 +31,70 @@ def _options(study: Study, goal: Goal) -> Cells:
     return {name: x.ravel() for name, x in zip(found, meshes, strict=True)}
 
 
+class _Choice(NamedTuple):
+    """What is left once each answer has its listed options."""
+
+    problem: Problem  # of the chosen options alone
+    answer: Answer
+    picks: Results  # those options, as the cube gives them
+    spreads: list[Spread]
+
+
+def _choose(rivals: Problem, options: Cells, followers: tuple[str, ...]) -> _Choice:
+    """Give each listed option a search of its own, and take the best of them."""
+    each, searching = count_of(options), rivals.evaluate
+    tried = completed(rivals.evaluated_by(searching.without_targets()), find)
+    chosen, answer = best_of(each, tried)
+    problem, spreads = rivals.only(chosen), []
+    if searching.simulates:
+        answers = take(options, np.arange(rivals.count) % each)
+        answers |= {rivals.goal.answer_name(name): x for name, x in tried.answer.values.items()}
+        candidates = Candidates(rivals.cells_at(tried.answer), each, chosen % each, answers)
+        spreads.append(answer_errors.among(problem, candidates, followers))
+    return _Choice(problem, answer, take(options, chosen % each), spreads)
+
+
 def _spreads(problem: Problem, answer: Answer, followers: tuple[str, ...]) -> list[Spread]:
-    goal, cells = problem.goal, problem.placed(answer)
-    alone = [x for x in goal.searches if x.kind == "continuous" or len(goal.whole_numbers) == 1]
+    """Return how far other draws would move each number that was sought between bounds."""
+    goal, cells = problem.goal, problem.cells_at(answer)
+    together = goal.whole_numbers if len(goal.whole_numbers) > 1 else ()
+    alone = (search for search in goal.searches if search not in together)
     found = [answer_errors.along(problem, cells, search, followers) for search in alone]
-    return found + (
-        [answer_errors.on_a_lattice(problem, cells, followers)]
-        if len(goal.whole_numbers) > 1
-        else []
-    )
+    return [*found, answer_errors.on_a_lattice(problem, cells, followers)] if together else found
 
 
-def decide(
+def results_at_goal(
     study: Study, goal: Goal, cells: Cells, searching: Evaluator, evaluate: Evaluator
 ) -> Results:
-    """The cells come by [answer, listed option, scenario], and go by [answer, scenario]."""
+    """Find the answers with ``searching``, and report the metrics there with ``evaluate``.
+
+    The cells come by [answer, listed option, scenario], and the results by [answer, scenario].
+    """
     request, grid = study.request, study.grid
-    scenarios = Scenarios(
-        searching, cells, Frame.of(study, goal.served_dims) if goal.original else None
-    )
-    problem = Problem(
-        scenarios, request, goal._replace(searches=goal.between_bounds), scenarios.groups()
-    )
+    frame = Frame.of(study, goal.served_dims) if goal.original else None
+    scenarios = Scenarios(searching, cells, frame)
+    open_goal = goal._replace(searches=goal.between_bounds)
+    problem = Problem(scenarios, request, open_goal, scenarios.groups())
     if goal.fits_a_kernel and searching.cases == evaluate.cases and not evaluate.simulates:
         return in_the_kernel.results_of(problem)
 
-    # Listed options are rivals, each with a search of its own. Values that follow from the answer
-    # share its error, so a simulation records how far other draws would move it.
+    # The derived values that follow from an answer share its error.
     listed = [name for name, x in grid.numbers.items() if set(goal.listed_dims) & set(x.dims)]
     followers = request.derived_from([*listed, *(x.name for x in goal.between_bounds)])
-    spreads, picks = [], Results()
     if goal.listed_dims:
-        options = _options(study, goal)
-        each, rivals = len(options[goal.answer_name(goal.listed_dims[0])]), problem
-        tried = completed(rivals.by(searching.without_targets()), find)
-        chosen, answer = best_of(each, tried)
-        problem, picks = rivals.only(chosen), take(options, chosen % each)
-        if searching.simulates:
-            answers = take(options, np.arange(rivals.count) % each)
-            answers |= {goal.answer_name(name): x for name, x in tried.answer.values.items()}
-            candidates = Candidates(rivals.placed(tried.answer), each, chosen % each, answers)
-            spreads.append(answer_errors.among(problem, candidates, followers))
+        problem, answer, picks, spreads = _choose(problem, _options(study, goal), followers)
     else:
-        answer = find(problem)
+        answer, picks, spreads = find(problem), {}, []
 
-    problem, positions = with_none_in(problem, answer.idle), scenarios.positions
-    was_selected = searching.simulates and goal.optimizes
-    results = reporting.at_answer(problem, answer, evaluate.afresh() if was_selected else evaluate)
+    problem, positions = with_idle_resource(problem, answer.idle), scenarios.positions
+    # An optimum has been chosen for the luck of its draws too, so it is reported on new ones.
+    reporter = evaluate.afresh() if searching.simulates and goal.optimizes else evaluate
+    results = reporting.at_answer(problem, answer, reporter)
     at_pick = scenarios.cells_of(problem.cells)
     results |= {goal.answer_name(name): at_pick[name].copy() for name in listed}
     results |= {name: x.repeat(positions) for name, x in picks.items()}
     if searching.simulates:
-        results = reporting.with_spreads(
-            results, spreads + _spreads(problem, answer, followers), positions
-        )
+        spreads += _spreads(problem, answer, followers)
+        results = reporting.with_spreads(results, spreads, positions)
     results = reporting.with_idle_answers(results, goal, answer.idle.repeat(positions))
-    return reporting.concluded(results, answer.status.repeat(positions))
+    return reporting.with_search_status(results, answer.status.repeat(positions))

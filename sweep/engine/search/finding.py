@@ -42,6 +42,7 @@ def _optimum(problem: Problem) -> Answer:
 
 
 def find(problem: Problem) -> Answer:
+    """Return the answer for all the searches that are still open."""
     goal = problem.goal
     if not goal.searches:
         return Answer.of(goal, {}, np.full(problem.count, Status.OK, np.int8))

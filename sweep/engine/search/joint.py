@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 from kernels.status import Status
 from sweep.engine.search.numerics import newton
-from sweep.engine.search.numerics.scan import spread, status_of
+from sweep.engine.search.numerics.scan import between, status_of
 from sweep.engine.search.problem import Answer, Problem
 from sweep.engine.search.slopes import aims, taylor
 from sweep.study.grid import Cells, count_of, repeat, take
@@ -27,7 +27,7 @@ class _UnitCube:
 
     def placed(self, cells: Cells, unit: np.ndarray) -> Cells:
         return cells | dict(
-            zip(self.goal.continuous, spread(self.low, self.high, unit).T, strict=True)
+            zip(self.goal.continuous, between(self.low, self.high, unit).T, strict=True)
         )
 
     def values(self, cells: Cells) -> np.ndarray:
@@ -41,9 +41,9 @@ class _UnitCube:
             self.problem, self.placed(cells, unit), self.goal.continuous
         )
         rate = np.where(self.wide, np.log(self.high / self.low), 0)
-        first = np.where(self.wide, rate * spread(self.low, self.high, unit), self.high - self.low)[
-            :, None
-        ]
+        first = np.where(
+            self.wide, rate * between(self.low, self.high, unit), self.high - self.low
+        )[:, None]
         bend = (slopes * first * rate)[..., None] * np.eye(len(rate))
         return newton.Taylor(
             values, slopes * first, curvatures * first[..., None] * first[..., None, :] + bend

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from kernels.status import Status
-from sweep.engine.search.choosing import Find, at_bounds, with_wholes
+from sweep.engine.search.choosing import Find, at_whole_numbers, flagged_at_bounds
 from sweep.engine.search.numerics.scan import usable
 from sweep.engine.search.problem import Answer, Problem
 
@@ -34,10 +34,12 @@ def moves_of(size: int, far: bool = False) -> np.ndarray:
 
 
 class _Tried(NamedTuple):
-    shortfall: float  # inf for a system that cannot run
-    loss: float
+    """What one plan has given in one cell."""
+
+    shortfall: float  # by how much it misses its targets; inf for a system that cannot run
+    loss: float  # the negative of its score
     slack: float  # the least margin, which tells plans of equal cost apart
-    unknown: bool
+    unknown: bool  # the simulation could not tell whether it meets them
     answer: Answer
 
     @property
@@ -46,6 +48,8 @@ class _Tried(NamedTuple):
 
 
 class _Trials:
+    """The plans that each cell has tried. A plan has a value for each whole number."""
+
     def __init__(self, problem: Problem, find: Find) -> None:
         self.problem, self.find, wholes = problem, find, problem.goal.whole_numbers
         self.low = np.array([x.low for x in wholes], int)
@@ -65,7 +69,7 @@ class _Trials:
         if not new:
             return
         cells, plans = zip(*new, strict=True)
-        answer, verdict = with_wholes(
+        answer, verdict = at_whole_numbers(
             self.problem, np.array(cells), np.array(plans, float), self.find
         )
         margins, merits = usable(verdict.margin, verdict.status), verdict.merit
@@ -77,10 +81,15 @@ class _Trials:
             loss = -merits[row] if usable_here else -sum(plan)  # more may make it stable
             unknown = bool(np.isnan(merits[row]) and not missed)
             self.tried[cell][plan] = _Tried(
-                shortfall, loss, np.nan_to_num(margins[row]), unknown, answer.at([row])
+                shortfall,
+                loss,
+                np.nan_to_num(margins[row]),
+                unknown,
+                answer.at(slice(row, row + 1)),
             )
 
     def start(self) -> None:
+        """Try the diagonal between the bounds, and a Sobol sample of the rest."""
         size = len(self.low)
         shares = np.vstack(
             [
@@ -92,6 +101,7 @@ class _Trials:
         self.try_all(itertools.product(range(len(self.tried)), plans))
 
     def descend(self, cells: list[int], moves: np.ndarray) -> None:
+        """Make the best of these moves in each cell, until none is better than staying."""
         while cells:
             before = {cell: self.best(cell) for cell in cells}
             self.try_all(
@@ -110,12 +120,14 @@ class _Trials:
         cells = [cell for cell in cells if self.tried[cell][self.best(cell)].shortfall == 0]
         if not (cells and self.problem.goal.targets):
             return []
-        fresh = self.problem.only(cells).by(self.problem.evaluate.afresh())
-        here = fresh.placed(self.answers(cells))
+        fresh = self.problem.only(np.array(cells)).evaluated_by(self.problem.evaluate.afresh())
+        here = fresh.cells_at(self.answers(cells))
         results = fresh.scenarios.trial(fresh.scoring, here, keep_errors=True).results
-        errors = {name[:-3]: x for name, x in results.items() if name.endswith("_se")}
+        errors = {
+            name.removesuffix("_se"): x for name, x in results.items() if name.endswith("_se")
+        }
         margins = [
-            fresh.judged(
+            fresh.verdict_at(
                 here, results | {name: results[name] + side * x for name, x in errors.items()}
             ).margin
             for side in (-1, 1)
@@ -128,6 +140,7 @@ class _Trials:
         return [cell for cell, margin in zip(cells, least, strict=True) if margin < 0]
 
     def status(self, cell: int, unchecked: bool) -> Status | None:
+        """Return what is wrong with the best plan of a cell, or None."""
         tried, plan = self.tried[cell], self.best(cell)
         near = tried if tried[plan].shortfall else self.around(plan, moves_of(len(plan)))
         if unchecked or any(tried[x].unknown for x in near if x in tried):
@@ -136,7 +149,7 @@ class _Trials:
 
 
 def local_search(problem: Problem, find: Find) -> Answer:
-    """``find`` serves the continuous parameter, if there is one, at each plan."""
+    """Return the best plan found. At each plan, ``find`` seeks any continuous parameter."""
     trials, cells = _Trials(problem, find), list(range(problem.count))
     size, stride = len(trials.low), int((trials.high - trials.low).max()) // 8
     trials.start()
@@ -151,4 +164,4 @@ def local_search(problem: Problem, find: Find) -> Answer:
             break
     answer = trials.answers(cells)
     status = [trials.status(cell, cell in pending) or answer.status[cell] for cell in cells]
-    return at_bounds(problem, answer._replace(status=np.array(status, np.int8)))
+    return flagged_at_bounds(problem, answer._replace(status=np.array(status, np.int8)))

@@ -26,7 +26,7 @@ Polish = Callable[[Problem, Answer], Polished]
 def by_newton(problem: Problem, answer: Answer) -> Polished:
     """Take steps from next to a peak, and say where they ended on one that is smooth."""
     name = problem.goal.search.name
-    x = start = problem.placed(answer)[name]
+    x = start = problem.cells_at(answer)[name]
     wanted, reach = answer.interior[:, 0] & ~answer.on_a_kink, REACH * np.abs(start) + 1e-9
     for _ in range(NEWTON_STEPS):
         values, slopes, curvatures = taylor(problem, problem.cells | {name: x}, (name,))

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ BY_FORMULA = Effort(points=97, rounds=16, splits=8)
 WHOLE_BY_FORMULA = Effort(points=1025, rounds=24, splits=8)
 BY_SIMULATION = Effort(points=9, rounds=6, splits=3)
 
+Which = np.ndarray | slice  # of the cells
+
 
 class Answer(NamedTuple):
     """What a search has found in each cell."""
@@ -33,18 +35,26 @@ class Answer(NamedTuple):
 
     @classmethod
     def of(cls, goal: Goal, values: Cells, status: np.ndarray) -> "Answer":
+        """Return an answer that no target, kink or lack of demand holds."""
         count = len(status)
         interior = np.repeat((status == Status.OK)[:, None], len(goal.continuous), 1)
         binding = np.zeros((count, len(goal.targets)), bool)
         return cls(values, status, interior, binding, np.zeros(count, bool), np.zeros(count, bool))
 
-    def at(self, which: Any) -> "Answer":
-        return Answer(take(self.values, which), *(x[which] for x in self[1:]))  # type: ignore[index]
+    @property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {name: x for name, x in self._asdict().items() if name != "values"}
+
+    def at(self, which: Which) -> "Answer":
+        arrays = {name: x[which] for name, x in self._arrays.items()}
+        return Answer(take(self.values, which), **arrays)
 
     @classmethod
     def joined(cls, parts: list["Answer"]) -> "Answer":
-        values = {name: np.concatenate([x.values[name] for x in parts]) for name in parts[0].values}
-        return cls(values, *(np.concatenate(x) for x in list(zip(*parts, strict=True))[1:]))
+        def in_a_row(tables: list[Cells]) -> Cells:
+            return {name: np.concatenate([x[name] for x in tables]) for name in tables[0]}
+
+        return cls(in_a_row([x.values for x in parts]), **in_a_row([x._arrays for x in parts]))
 
 
 class Bounds(NamedTuple):
@@ -71,6 +81,7 @@ class Problem:
 
     @functools.cached_property
     def scoring(self) -> Request:
+        """The request for just the values that the goal names."""
         return self.request.scoring()
 
     @property
@@ -79,13 +90,13 @@ class Problem:
             return BY_SIMULATION
         return WHOLE_BY_FORMULA if self.goal.search.kind == "whole" else BY_FORMULA
 
-    def only(self, which: Any) -> "Problem":
+    def only(self, which: Which) -> "Problem":
         return replace(self, cells=take(self.cells, which))
 
-    def by(self, evaluate: Evaluator) -> "Problem":
-        return replace(self, scenarios=self.scenarios.by(evaluate))
+    def evaluated_by(self, evaluate: Evaluator) -> "Problem":
+        return replace(self, scenarios=self.scenarios.evaluated_by(evaluate))
 
-    def under(self, targets: Iterable[Target]) -> "Problem":
+    def with_targets(self, targets: Iterable[Target]) -> "Problem":
         return replace(self, goal=self.goal._replace(targets=tuple(targets)))
 
     def fixing(self, values: Cells) -> "Problem":
@@ -93,7 +104,7 @@ class Problem:
         searches = tuple(x for x in self.goal.searches if x.name not in values)
         return replace(self, goal=self.goal._replace(searches=searches), cells=self.cells | values)
 
-    def placed(self, answer: Answer) -> Cells:
+    def cells_at(self, answer: Answer) -> Cells:
         """Return the cells at an answer. One that has none gets a value that can be evaluated."""
         lows = {
             x.name: max(x.low, 1.0 * (x.without_demand is not None and self.goal.by_step))
@@ -105,10 +116,11 @@ class Problem:
 
     @functools.cached_property
     def _parameters(self) -> Cells:
+        """The parameters of every single cell, with a harmless value for those that are sought."""
         some = {x.name: np.array(max(x.low, 1.0)) for x in self.goal.between_bounds}
         return named_values(self.request, self.scenarios.cells_of(self.cells | some), {})
 
-    def _over_all_served(self, values: Any, pick: np.ufunc) -> np.ndarray:
+    def _over_all_served(self, values: np.ndarray, pick: np.ufunc) -> np.ndarray:
         """Reduce values of single cells and steps to one for each answer."""
         values = values + np.zeros(self.count * self.scenarios.positions)
         values = pick.reduce(values.reshape(*values.shape[:-1], self.count, -1), -1)
@@ -138,10 +150,12 @@ class Problem:
             name for name in demands if not (search.without_demand == 0 and name == search.name)
         ]
         fixed = bool(demands) and search.name not in self.request.links.reach(demands)
-        total = self._over_all_served(sum(self._parameters[name] for name in demands), np.maximum)
-        return (total == 0) & fixed & (search.without_demand is not None)
+        total = sum((self._parameters[name] for name in demands), np.zeros(()))
+        nobody = self._over_all_served(total, np.maximum) == 0
+        return nobody & fixed & (search.without_demand is not None)
 
-    def guess(self) -> np.ndarray:
+    def first_plan(self) -> np.ndarray:
+        """Return the model's rough answer, such as the offered load for the servers."""
         first_plan = load(self.request.model.first_plans[self.goal.search.name])
         return self._over_all_served(
             np.asarray(first_plan(**self.evaluate.choices | self._parameters)), np.maximum
@@ -152,7 +166,8 @@ class Problem:
         metric = model.metric_named(target.name, self.request.classes)
         return metric is not None and model.metrics[metric].share
 
-    def judged(self, cells: Cells, results: Results | None = None) -> "Verdict":
+    def verdict_at(self, cells: Cells, results: Results | None = None) -> "Verdict":
+        """Judge these cells by the goal. They are evaluated, unless their results are given."""
         results = self.scenarios(self.scoring, cells) if results is None else results
         values, status = self.scenarios.named(self.request, cells, results), results["status"]
         margin = self.goal.margin(values) + np.zeros(len(status))
@@ -164,18 +179,20 @@ class Problem:
         return Verdict(self.goal.score(values), margin, status)
 
     def margins(self, which: np.ndarray, trial: np.ndarray) -> np.ndarray:
-        """The `Score` of the one search that is open, by how well the targets are met."""
-        verdict = self.judged(take(self.cells, which) | {self.goal.search.name: trial})
+        """Score a trial value of the one open search in some cells, by its least margin."""
+        verdict = self.verdict_at(take(self.cells, which) | {self.goal.search.name: trial})
         return usable(verdict.margin, verdict.status).T
 
     def scores(self, which: np.ndarray, trial: np.ndarray) -> np.ndarray:
-        """The `Score` of the one search that is open, among the values that meet the targets."""
-        return self.judged(take(self.cells, which) | {self.goal.search.name: trial}).merit
+        """Score a trial value of the one open search in some cells, by its merit."""
+        return self.verdict_at(take(self.cells, which) | {self.goal.search.name: trial}).merit
 
 
 class Verdict(NamedTuple):
+    """How some cells fare against a goal."""
+
     score: np.ndarray
-    margin: np.ndarray
+    margin: np.ndarray  # the least among the targets
     status: np.ndarray
 
     @property

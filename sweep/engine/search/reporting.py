@@ -15,8 +15,8 @@ from sweep.study.grid import Cells, Results
 from sweep.study.request import Request
 
 
-def concluded(results: Results, status: np.ndarray) -> Results:
-    """Return results under the status of the search for them."""
+def with_search_status(results: Results, status: np.ndarray) -> Results:
+    """Add the faults of the search to those of the results. With no answer, they are NaN."""
     no_answer = status == Status.INFEASIBLE
     for values in results.values():
         if values.dtype.kind == "f":
@@ -28,6 +28,7 @@ def concluded(results: Results, status: np.ndarray) -> Results:
 
 
 def with_idle_answers(results: Results, goal: Goal, idle: np.ndarray) -> Results:
+    """Report the least of the resource where there is no demand."""
     if idle.any():
         results[goal.answer_name()][idle] = goal.search.without_demand or 0
         results.get(f"{goal.answer_name()}_se", np.zeros(len(idle)))[idle] = 0
@@ -37,7 +38,7 @@ def with_idle_answers(results: Results, goal: Goal, idle: np.ndarray) -> Results
 def _with_moving_answers(
     request: Request, goal: Goal, cells: Cells, results: Results, moves: np.ndarray
 ) -> Results:
-    """Make the gradients total: the answer moves too."""
+    """Turn partial derivatives into total ones, which let the answer move with each parameter."""
     levels = named_values(request, cells, {})
     for j, parameter in enumerate(request.gradients):
         for i, name in enumerate(goal.continuous):
@@ -56,9 +57,9 @@ def _with_moving_answers(
 
 
 def at_answer(problem: Problem, answer: Answer, evaluate: Evaluator) -> Results:
-    """``evaluate`` gives the metrics, and may have another method than the search had."""
+    """Return the results at an answer. ``evaluate`` may have another method than the search had."""
     request, goal, positions = problem.request, problem.goal, problem.scenarios.positions
-    cells, plain = problem.scenarios.cells_of(problem.placed(answer)), request.of_single_cells()
+    cells, plain = problem.scenarios.cells_of(problem.cells_at(answer)), request.of_single_cells()
     answers = {goal.answer_name(name): x.repeat(positions, 0) for name, x in answer.values.items()}
     if not (request.gradients and goal.continuous):
         return evaluate(plain, cells, bool(request.links.reduced)) | answers

@@ -16,17 +16,18 @@ CELLS_AT_ONCE = 2**17
 
 
 class Trial(NamedTuple):
-    """What some groups gave, and what their cells did."""
+    """The results of evaluating some groups."""
 
-    results: Results
+    results: Results  # reduced to one for each group
     of_cells: Results
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A search holds the number of each group, and the values that it tries there.
+    """Evaluates groups of cells. A group is the cells that one answer serves.
 
-    For a goal on single cells there is no ``frame``, and each cell is a group of its own.
+    A search holds only the number of each group, and the values that it tries there. For a goal
+    on single cells there is no ``frame``, and each cell is a group of its own.
     """
 
     evaluate: Evaluator
@@ -72,5 +73,5 @@ class Scenarios:
             put(results, count, part, self.trial(request, take(groups, part)).results)
         return results
 
-    def by(self, evaluate: Evaluator) -> "Scenarios":
+    def evaluated_by(self, evaluate: Evaluator) -> "Scenarios":
         return replace(self, evaluate=evaluate)

@@ -69,7 +69,7 @@ def _crossed(at: Taylor, answer: Answer) -> Answer:
 def moves(problem: Problem, answer: Answer) -> np.ndarray:
     """Differentiate the conditions for an answer. Return [cell, moving parameter, gradient]."""
     goal = problem.goal
-    at = taylor(problem, problem.placed(answer), goal.continuous + problem.request.gradients)
+    at = taylor(problem, problem.cells_at(answer), goal.continuous + problem.request.gradients)
     answer = answer if goal.optimizes else _crossed(at, answer)
     size, (count, constraints), free = len(goal.continuous), answer.binding.shape, answer.interior
     slopes, curvatures = np.nan_to_num(at.slopes), np.nan_to_num(at.curvatures)

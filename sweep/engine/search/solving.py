@@ -11,8 +11,11 @@ from sweep.engine.search.problem import Answer, Problem
 IN_USE = "resource in use"  # a pseudo-parameter, which is 0 where no demand needs none
 
 
-def with_none_in(problem: Problem, idle: np.ndarray) -> Problem:
-    """Let derived values see the least of the resource there, though the metrics need one."""
+def with_idle_resource(problem: Problem, idle: np.ndarray) -> Problem:
+    """Let derived values, such as wages, see that idle cells need none of the resource.
+
+    The metrics are still computed with one, since a kernel needs a server.
+    """
     if not idle.any():
         return problem
     search, links = problem.goal.search, problem.request.links
@@ -25,15 +28,18 @@ def with_none_in(problem: Problem, idle: np.ndarray) -> Problem:
 
 
 def _needing_none(problem: Problem, low: np.ndarray) -> np.ndarray:
-    """A share of nobody meets any target, but one such as a goodput may still fail."""
+    """Say which cells have no demand, and meet their targets without the resource.
+
+    A share of nobody meets any target, but a value such as a goodput may still miss one.
+    """
     idle, search = problem.without_demand(), problem.goal.search
     others = [target for target in problem.goal.targets if not problem.is_on_a_share(target)]
     if not (idle.any() and others):
         return idle
-    problem = with_none_in(problem, idle).under(others)
+    problem = with_idle_resource(problem, idle).with_targets(others)
     results = problem.scenarios(problem.scoring, problem.cells | {search.name: np.maximum(low, 1)})
     return idle & (
-        problem.judged(
+        problem.verdict_at(
             problem.cells | {search.name: np.array(search.without_demand)}, results
         ).margin
         >= 0
@@ -41,6 +47,7 @@ def _needing_none(problem: Problem, low: np.ndarray) -> np.ndarray:
 
 
 def solution(problem: Problem) -> Answer:
+    """Return the value at which the targets start or stop being met."""
     goal, search = problem.goal, problem.goal.search
     (low, high), whole = problem.bounds(search), search.kind == "whole"
     idle = _needing_none(problem, low)
@@ -54,7 +61,7 @@ def solution(problem: Problem) -> Answer:
         monotone=goal.monotone,
         effort=problem.effort,
         tolerance=1e-4 if problem.evaluate.simulates else 1e-14,
-        guess=np.nan_to_num(problem.guess()) if guessable else None,
+        guess=np.nan_to_num(problem.first_plan()) if guessable else None,
     )
     value = np.where(idle, np.maximum(low, 1), value)
     status = np.where(np.isnan(value) & (status == Status.OK), Status.INFEASIBLE, status)

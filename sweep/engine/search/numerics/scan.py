@@ -44,7 +44,7 @@ def status_of(**faults: Any) -> np.ndarray:
     ).astype(np.int8)
 
 
-def spread(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
+def between(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Points between the bounds, on a scale that is logarithmic where they span decades."""
     start = np.where(low > 0, low, 1e-9 * high)
     wide = (low > 0) & (high > 30 * low)
@@ -60,7 +60,7 @@ class Scan:
     ) -> None:
         self.score, self.whole, self.cells = score, whole, np.arange(len(low))
         low, high = low[:, None], high[:, None]
-        self.x = spread(low, high, np.linspace(0, 1, points))
+        self.x = between(low, high, np.linspace(0, 1, points))
         if whole:
             every = np.minimum(low + np.arange(min((high - low).max() + 1, points)), high)
             self.x = np.where(high - low < points, every, self.x[:, : every.shape[1]].round())
