@@ -37,8 +37,7 @@ def _optimum(problem: Problem) -> Answer:
         from sweep.engine.search.joint import joint_optimum
 
         return joint_optimum(problem)
-    starts = range(0, problem.count, CELLS_AT_ONCE)
-    return Answer.joined([peak(problem.only(slice(x, x + CELLS_AT_ONCE))) for x in starts])
+    return problem.in_parts(peak, CELLS_AT_ONCE)
 
 
 def find(problem: Problem) -> Answer:

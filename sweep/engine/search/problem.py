@@ -1,7 +1,7 @@
 """What every search is given, and what it returns."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -92,6 +92,11 @@ class Problem:
 
     def only(self, which: Which) -> "Problem":
         return replace(self, cells=take(self.cells, which))
+
+    def in_parts(self, search: Callable[["Problem"], Answer], length: int) -> Answer:
+        """Search so many cells at a time, which bounds the memory."""
+        starts = range(0, self.count, length)
+        return Answer.joined([search(self.only(slice(x, x + length))) for x in starts])
 
     def evaluated_by(self, evaluate: Evaluator) -> "Problem":
         return replace(self, scenarios=self.scenarios.evaluated_by(evaluate))

@@ -33,12 +33,13 @@ def _differentiable(problem: Problem) -> tuple[Request, dict[str, str]]:
         return scoring, {name: name for name in goal.names}
     thresholds = (x.key for x in goal.targets if x.threshold is None)
     names = {name: f"aim {name}" for name in (*goal.names, *thresholds)}
-    own = tuple((alias, Expression(name, name)) for name, alias in names.items())
-    links = scoring.links._replace(derived=scoring.links.derived + own)
+    aliases = tuple((alias, Expression(name, name)) for name, alias in names.items())
+    links = scoring.links._replace(derived=scoring.links.derived + aliases)
     return scoring._replace(metrics=(), links=links), names
 
 
 def taylor(problem: Problem, cells: Cells, parameters: tuple[str, ...]) -> Taylor:
+    """Return the `aims` of a goal in these cells, to second order in these parameters."""
     request, names = _differentiable(problem)
     results = problem.scenarios(request._replace(gradients=parameters, hessians=True), cells)
 
@@ -60,41 +61,48 @@ def taylor(problem: Problem, cells: Cells, parameters: tuple[str, ...]) -> Taylo
 def _crossed(at: Taylor, answer: Answer) -> Answer:
     """Find the target at whose edge a solution lies. If none is at its edge, it is a jump."""
     (x,) = answer.values.values()
-    distances = np.nan_to_num(np.abs(at.values[:, 1:] / at.slopes[:, 1:, 0]), nan=np.inf)
+    distances = np.nan_to_num(np.abs(at.margins / at.slopes[:, 1:, 0]), nan=np.inf)
     nearest = distances.argmin(1)[:, None] == np.arange(distances.shape[1])
     jumps = answer.interior[:, 0] & ~(distances.min(1) <= 1e-7 * (np.abs(x) + 1e-9))
     return answer._replace(binding=nearest & answer.interior, on_a_kink=jumps)
 
 
+def _conditions(at: Taylor, answer: Answer) -> np.ndarray:
+    """Return the derivatives of the conditions that an answer meets, by [cell, condition, input].
+
+    These are the conditions of Karush, Kuhn and Tucker: the Lagrangian is flat in each interior
+    parameter, and each binding margin is 0. The inputs are the answers, the multipliers of the
+    targets, and then the parameters of the gradients.
+    """
+    interior, (count, targets) = answer.interior[..., None], answer.binding.shape
+    size = interior.shape[1]
+    slopes, curvatures = np.nan_to_num(at.slopes), np.nan_to_num(at.curvatures)
+    normals = slopes[:, 1:] * answer.binding[..., None]
+    pulls = normals[..., :size].swapaxes(1, 2) * interior
+    multipliers = np.linalg.pinv(pulls) @ slopes[:, 0, :size, None]
+    hessian = curvatures[:, 0] - (multipliers[..., None] * curvatures[:, 1:]).sum(1)
+    in_parameters = np.concatenate([hessian[:, :size] * interior, normals], 1)
+    in_multipliers = np.concatenate([-pulls, np.zeros((count, targets, targets))], 1)
+    in_unknowns = np.concatenate([in_parameters[..., :size], in_multipliers], 2)
+    # An answer at a bound stays there, and the multiplier of a slack target stays 0.
+    held = np.concatenate([~answer.interior, ~answer.binding], 1)
+    in_unknowns += held[..., None] * np.eye(size + targets)
+    return np.concatenate([in_unknowns, in_parameters[..., size:]], 2)
+
+
 def moves(problem: Problem, answer: Answer) -> np.ndarray:
-    """Differentiate the conditions for an answer. Return [cell, moving parameter, gradient]."""
+    """Return the derivatives of an answer, by [cell, continuous parameter, gradient].
+
+    They follow from the implicit function theorem, and are NaN where it does not apply.
+    """
     goal = problem.goal
     at = taylor(problem, problem.cells_at(answer), goal.continuous + problem.request.gradients)
     answer = answer if goal.optimizes else _crossed(at, answer)
-    size, (count, constraints), free = len(goal.continuous), answer.binding.shape, answer.interior
-    slopes, curvatures = np.nan_to_num(at.slopes), np.nan_to_num(at.curvatures)
-    normals = slopes[:, 1:] * answer.binding[..., None]
-    pulls = (
-        np.linalg.pinv((normals[..., :size] * free[:, None]).swapaxes(1, 2))
-        @ slopes[:, 0, :size, None]
-    )
-    hessian = curvatures[:, 0] - (pulls[..., None] * curvatures[:, 1:]).sum(1)
-    rows = np.concatenate([hessian[:, :size] * free[..., None], normals], 1)
-    pushes = np.concatenate(
-        [
-            -normals[..., :size].swapaxes(1, 2) * free[..., None],
-            np.zeros((count, constraints, constraints)),
-        ],
-        1,
-    )
-    held = np.concatenate([~free, ~answer.binding], 1)[..., None] * np.eye(size + constraints)
-    matrix = np.concatenate([rows[..., :size], pushes], 2) + held
-    regular = (
-        np.linalg.matrix_rank(matrix / (np.abs(matrix).max(2, keepdims=True) + 1e-300))
-        == size + constraints
-    )
-    regular &= ~answer.on_a_kink
-    matrix[~regular] = np.eye(size + constraints)
-    return np.where(
-        regular[:, None, None], -np.linalg.solve(matrix, rows[..., size:])[:, :size], np.nan
-    )
+    conditions = _conditions(at, answer)
+    unknowns = conditions.shape[1]
+    matrix, pushes = conditions[..., :unknowns], conditions[..., unknowns:]
+    scaled = matrix / (np.abs(matrix).max(2, keepdims=True) + 1e-300)
+    regular = (np.linalg.matrix_rank(scaled) == unknowns) & ~answer.on_a_kink
+    matrix[~regular] = np.eye(unknowns)
+    found = -np.linalg.solve(matrix, pushes)[:, : len(goal.continuous)]
+    return np.where(regular[:, None, None], found, np.nan)

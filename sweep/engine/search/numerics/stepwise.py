@@ -1,6 +1,7 @@
 """A whole number for each step of a day, so that all meet the targets and none can spare one."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,23 @@ SAFETY = 4  # a shortfall counts if it is so many times what the other steps cou
 Margins = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+class _Failures(NamedTuple):
+    """The cells in which no plan within the bounds was seen to meet the targets."""
+
+    infeasible: np.ndarray
+    unknown: np.ndarray  # those among them with a margin that could not be computed
+
+
+class _Sparing(NamedTuple):
+    """Which steps could do with one fewer, by [cell, step]. Some may be left in doubt."""
+
+    can: np.ndarray
+    cannot: np.ndarray
+
+
 class _Planner:
+    """A plan for each cell, by [cell, step], and the four stages that improve it in turn."""
+
     def __init__(
         self, margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray, wraps: bool
     ) -> None:
@@ -29,7 +46,7 @@ class _Planner:
         return values[:, steps % len(steps)] * exists
 
     def approach(self) -> None:
-        """All steps move at once, after Feldman, Mandelbaum, Massey and Whitt (2008).
+        """Move all steps at once, after Feldman, Mandelbaum, Massey and Whitt (2008).
 
         A step's stride halves whenever its verdict changes.
         """
@@ -43,8 +60,8 @@ class _Planner:
             self.plan = np.clip(self.plan + np.where(met, -stride, stride), self.low, self.high)
             met_before = met
 
-    def make_feasible(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return where that cannot be done, and where the margins are unknown."""
+    def make_feasible(self) -> _Failures:
+        """Add to the steps that fail, until none does."""
         cells, failures = self.cells, np.zeros_like(self.plan)
         infeasible, unknown = np.zeros((2, len(cells)), bool)
         while cells.size:
@@ -62,7 +79,7 @@ class _Planner:
                 stuck & np.isnan(margins).any(1),
             )
             cells = cells[~stuck]
-        return infeasible, unknown
+        return _Failures(infeasible, unknown)
 
     def _take_off(self, cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Take one from as many of these steps as the targets allow. Say which cells gained."""
@@ -105,16 +122,16 @@ class _Planner:
 
     def _judge_together(
         self, cells: np.ndarray, steps: np.ndarray, now: np.ndarray, live: np.ndarray, gap: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> _Sparing:
         """Return which steps can spare one, and which cannot, from trials of steps far apart.
 
         Each has a window of ``gap`` steps. The others can have changed it by no more than they
         changed its edges. Only ``live`` steps count, since a closed night may pass a backlog on.
         """
         blocks = np.array_split(live, len(live) // gap)
-        lane_of = np.concatenate([np.arange(len(block)) for block in blocks])
+        place_in_block = np.concatenate([np.arange(len(block)) for block in blocks])
         row, at = steps[:, live].nonzero()
-        trials, trial = np.unique([row, lane_of[at]], axis=1, return_inverse=True)
+        trials, trial = np.unique([row, place_in_block[at]], axis=1, return_inverse=True)
         plans = self.plan[cells[trials[0]]]
         plans[trial, live[at]] -= 1
         margins = self.margins(cells[trials[0]], plans)[:, live]
@@ -128,7 +145,7 @@ class _Planner:
         foreign = np.fmax(change[:, 0], change[:, 1]) + np.fmax(change[:, -2], change[:, -1])
         can, cannot = np.zeros((2, *steps.shape), bool)
         can[row, live[at]], cannot[row, live[at]] = worst >= 0, worst < -SAFETY * foreign
-        return can, cannot
+        return _Sparing(can, cannot)
 
     def _may_spare(self, cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Leave out the steps that cannot spare one, in about as many trials as a change lasts."""
@@ -142,7 +159,10 @@ class _Planner:
         return found | self._holds_alone(cells, steps)
 
     def spare_none(self, cells: np.ndarray) -> None:
-        """More never hurts a target here, so a step that cannot spare one never will."""
+        """Take from the plan until no step can spare one.
+
+        More never hurts a target here, so a step that cannot spare one is not tried again.
+        """
         steps = np.ones((len(cells), self.plan.shape[1]), bool)
         while (steps := steps & (self.plan[cells] > self.low[cells])).any():
             cells, steps = cells[steps.any(1)], steps[steps.any(1)]
@@ -166,7 +186,7 @@ def usual_start(day: np.ndarray) -> int:
 def plan_steps(
     margins: Margins, guess: np.ndarray, low: np.ndarray, high: np.ndarray, start: int | None
 ) -> Found:
-    """The arrays are by [cell, step]. A day that repeats is planned from the step ``start``."""
+    """Return a least plan, by [cell, step]. A day that repeats is planned from step ``start``."""
     turn = start or 0
 
     def from_the_start(cells: np.ndarray, plans: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class _Bisection:
         return changed
 
     def grow(self, cells: np.ndarray, high: np.ndarray) -> None:
-        """By growing steps, so that large and costly systems are tried only when needed."""
+        """Leap upwards until the verdict changes, so as to try costly systems only if needed."""
         stride = (high - self.left) / 2**16
         while cells.size:
             left = self.left[cells]
@@ -54,6 +54,7 @@ class _Bisection:
             cells, trial, stride = cells[goes_on], trial[goes_on], 2 * stride[goes_on]
 
     def close(self, tolerance: float) -> None:
+        """Bisect each bracket down to 1, or to this relative width."""
         for _ in range(200):
             limit = (
                 1 if self.whole else tolerance * np.maximum(np.abs(self.right), np.abs(self.left))
@@ -65,6 +66,7 @@ class _Bisection:
             self.narrow(cells, np.floor(middle) if self.whole else middle)
 
     def _scan_below(self, cells: np.ndarray, effort: Effort) -> np.ndarray:
+        """Move the bracket to the first change that a scan finds below it. Return those cells."""
         met, sign = self.met_at_low[cells, None], np.where(self.met_at_low[cells], -1, 1)
         scan = Scan(
             lambda which, x: sign[which] * self.margin(cells[which], x),
