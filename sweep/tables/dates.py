@@ -21,7 +21,7 @@ _WEEKDAY = re.compile(
 
 class Dates(NamedTuple):
     days: np.ndarray  # Each day is an ordinal, or NaN where the cell is no date.
-    doubt: str | None = None  # This says why the weekdays are unknown, and what to do about it.
+    no_weekdays: str | None = None  # This says why they are unknown, and what to do about it.
     reading: str = ""
     options: tuple[str, ...] = ()  # These options of the user's decided how the cells were read.
 
@@ -155,17 +155,17 @@ def dates_of(cells: Sequence[str], order: str | None, year: int | None, name: st
         for x in readings
         if x != "ymd" and not np.array_equal(readings[x], readings[best], equal_nan=True)
     ]
-    doubt = None
+    no_weekdays = None
     if rivals and not (usual.customary and best == usual.orders[0]):
-        doubt = (
+        no_weekdays = (
             f"{cells[parts.index(usual)]!r} could start with the day or with the month. Say which "
             "with --date-order dmy or mdy"
         )
     elif yearless and (weekdays < 0).all():
-        doubt = "the dates have no year. Give it with --year"
+        no_weekdays = "the dates have no year. Give it with --year"
     words = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}[best]
-    reading = f"dates {words}" + " (assumed)" * bool(rivals and doubt)
+    reading = f"dates {words}" + " (assumed)" * bool(rivals and no_weekdays)
     options = ["date_order"] * (order in usual.orders) + ["year"] * any(
         len(x.fields) == 2 for x in known
     )
-    return Dates(readings[best], doubt, reading, tuple(options))
+    return Dates(readings[best], no_weekdays, reading, tuple(options))

@@ -28,6 +28,10 @@ class Ambiguous(ValueError):
     """An error for a cell that could mean two different values."""
 
 
+class HoursOrMinutes(Ambiguous):
+    """An error for a duration such as 3:20, where nothing says which it starts with."""
+
+
 def normal(name: Any) -> str:
     """Return a name in lower case, without its spaces and punctuation."""
     return "".join(c for c in unicodedata.normalize("NFKC", str(name)).casefold() if c.isalnum())
@@ -77,10 +81,10 @@ def spelt_duration(cell: str, clock: str | None) -> float | None:
         days, first, second, third, fraction = (
             float((x or "0").replace(",", ".")) for x in found.groups()
         )
-        if found[4] is not None:
+        if found[4] is not None or found[1] is not None:  # Hours follow days, whatever the clock.
             return 86400 * days + 3600 * first + 60 * second + third + fraction
         if clock is None and found[2] and not found[5] and first + second:
-            raise Ambiguous(
+            raise HoursOrMinutes(
                 f"{cell!r} could be hours or minutes. Write it as h:mm:ss, or put (mm:ss) in the "
                 "header."
             )

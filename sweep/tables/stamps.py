@@ -64,13 +64,13 @@ class Stamps(NamedTuple):
     seconds: np.ndarray
     dated: bool
     reading: str
-    doubt: str | None = None  # This says why the weekdays are unknown, if they are.
+    no_weekdays: str | None = None  # This says why they are unknown, if they are.
     offsets: np.ndarray | None = None  # These are the seconds ahead of UTC, where known.
     numeric: bool = False  # The cells were bare numbers.
     options: tuple[str, ...] = ()  # These options of the user's decided how the cells were read.
 
     @property
-    def counted(self) -> bool:
+    def has_no_calendar(self) -> bool:
         """Tell whether the days are only numbers or weekdays, and not calendar dates."""
         return self.dated and bool(np.nanmax(self.seconds, initial=0) < DAY * (COUNTED_FROM + 1000))
 
@@ -177,7 +177,12 @@ def _from_text(table: Table, cells: pa.ChunkedArray, notation: Notation) -> Stam
     dates = dates_of(around_each, notation.date_order, notation.year, table.name)
     seconds += DAY * dates.days[which]
     return Stamps(
-        seconds, True, f"time stamps, {dates.reading}", dates.doubt, zones, options=dates.options
+        seconds,
+        True,
+        f"time stamps, {dates.reading}",
+        dates.no_weekdays,
+        zones,
+        options=dates.options,
     )
 
 

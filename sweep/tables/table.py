@@ -154,7 +154,7 @@ class Table:
                     return np.nan
                 if (position := pc.index(self.column(column), cell).as_py()) < 0:
                     return np.nan  # a dictionary keeps the cells of rows that were dropped
-                raise self.error(position, column, str(error)) from None
+                raise self.error(position, column, str(error)) from error
 
         def convert(cells: pa.Array) -> np.ndarray:
             pattern = _PLAIN.format(".,") + (rf"|^-?\d+[{mark}]\d+$" if mark else "")

@@ -24,8 +24,8 @@ _PER = re.compile(r"(?:(?<![a-z])per[ _]?|1? ?/ ?)(half[ _-]?|\d+[ _-]?)?([a-z]+
 
 class Header(NamedTuple):
     name: str  # The name has no unit, capitals, spaces or punctuation.
-    seconds: float | None = None  # This is the length of the header's unit, if it gives one.
-    per: bool = False  # The column is a rate, as in "calls per hour".
+    seconds: float | None = None  # The unit of its values is so long, as 60 in "AHT (min)".
+    per: float | None = None  # It counts over so many seconds, as 3,600 in "calls per hour".
     clock: str | None = None  # A cell such as 3:20 is "mm:ss" or "hh:mm", if the header says.
 
 
@@ -35,14 +35,14 @@ def _words(text: str) -> list[str]:
 
 def header_of(text: str) -> Header:
     text = unicodedata.normalize("NFKC", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(text))).casefold()
-    seconds, per, clock = None, False, None
+    seconds, per, clock = None, None, None
     if found := _CLOCK.search(text):
         hours, with_seconds = "h" in found[0], "s" in found[0]
         clock = None if hours and with_seconds else "hh:mm" if hours else "mm:ss"
         text = text.replace(found[0], " ")
     if (found := _PER.search(text)) and (found[3] or found[2] in SECONDS_IN):
         count = 0.5 if "half" in found[0] else float(re.sub(r"\D", "", found[1] or "1"))
-        seconds, per, text = count * SECONDS_IN[found[2] or "h"], True, text.replace(found[0], " ")
+        per, text = count * SECONDS_IN[found[2] or "h"], text.replace(found[0], " ")
     words, remarks = _words(text), set(_words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text))))
     for i, word in reversed(list(enumerate(words))):
         # A short first word is seldom a unit: in "Min wait", it means minimum.

@@ -66,7 +66,7 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
                 "that in an expression."
             )
         power = -1  # as in "patience_rate (min)"
-    unit = written.seconds or 1.0
+    unit = written.per or written.seconds or 1.0
     values = table.numbers(
         header, blanks=True, unit=unit if spelt else 1, clock="mm:ss" if unit == 60 else None
     )

@@ -10,7 +10,7 @@ from sweep.errors import StudyError, counted, listed
 from sweep.tables.demand import asterisk
 from sweep.tables.demand.columns import Columns
 from sweep.tables.demand.durations import Durations
-from sweep.tables.demand.filters import Filters, sift
+from sweep.tables.demand.filters import UNREADABLE, Filters, sift
 from sweep.tables.demand.observation import Observation, filtered_stretches, observe, resolution
 from sweep.tables.demand.outcomes import ABANDONED, SERVED, CallOutcomes, by_content, read_fates
 from sweep.tables.notation import normal
@@ -65,7 +65,7 @@ def _arrivals(columns: Columns) -> Stamps:
     if (time := columns.find("time") or columns.find("date")) is None:
         raise columns.missing("time", "the time of arrival")
     stamps, name = columns.arrivals(time), columns.table.name
-    if stamps.dated and not stamps.counted:
+    if stamps.dated and not stamps.has_no_calendar:
         return stamps
     back = _steps_back(stamps.seconds)
     again = back > (1800 if len(back) > 50 else DAY / 6)
@@ -196,10 +196,7 @@ def read_calls(
     failed = filters.failed_conditions(columns)
     kept, left_out = sift(
         table,
-        {"an arrival time that cannot be read": unknown}
-        | filters.other_times(table, arrivals)
-        | failed
-        | unreal,
+        {UNREADABLE: unknown} | filters.other_times(table, arrivals) | failed | unreal,
     )
     if unknown.sum() > max(3, len(unknown) / 5):
         raise table.error(

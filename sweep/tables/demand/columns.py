@@ -85,7 +85,7 @@ class Columns:
                 DAY * dates.days.astype(float),
                 True,
                 dates.reading,
-                dates.doubt,
+                dates.no_weekdays,
                 options=dates.options,
             )
         stamps = stamps_of(self.table, column, self.notation)
@@ -117,7 +117,7 @@ class Columns:
             seconds=(times.seconds % DAY if times.dated else times.seconds) + DAY * dates.days,
             dated=True,
             reading=f"{'times of day' if times.dated else times.reading}, {dates.reading}",
-            doubt=dates.doubt,
+            no_weekdays=dates.no_weekdays,
             options=(*times.options, *dates.options, "date"),
         )
 

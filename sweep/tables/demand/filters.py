@@ -16,22 +16,28 @@ from sweep.tables.stamps import DAY, Stamps
 from sweep.tables.table import Table
 from sweep.tables.units import SECONDS_IN, header_of
 
+UNREADABLE = "an arrival time that cannot be read"  # a reason to leave rows out
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _MOMENT = r"(\d{4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?:[\d:]+))?"
 
 
-def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
-    def key(cell: str) -> str:
-        return notation.normal(re.sub(r"^(\d+)\.0+$", r"\1", str(cell)))
+def _gist(cell: str) -> str:
+    """Drop case and punctuation, but not the marks that tell -1, 1.5, C# or A+ from others."""
+    text = str(cell).strip()
+    if number := re.fullmatch(r"(-?\d+)(?:(?:\.|,(?!\d{3}$))(\d*?)0*)?", text):
+        return f"{number[1]}.{number[2]}" if number[2] else number[1]
+    return notation.normal(text) + "".join(re.findall(r"(?<=\w)[+#-]+$", text))
 
-    wanted = set(map(key, values))
-    return table.where(column, lambda cell: key(cell) in wanted)
+
+def among(table: Table, column: str, values: Sequence[str]) -> np.ndarray:
+    wanted = set(map(_gist, values))
+    return table.where(column, lambda cell: _gist(cell) in wanted)
 
 
 def _matches(table: Table, column: str, value: str) -> np.ndarray:
     """Mark the rows whose cell equals ``value``, in any case.
 
-    Punctuation is ignored only if no cell matches with it, since it can matter, as in C# and C++.
+    Punctuation is ignored only if no cell matches with it, since it may tell two values apart.
     """
     exact = table.where(column, lambda cell: cell.casefold() == value.strip().casefold())
     return exact if exact.any() else among(table, column, [value])
@@ -76,8 +82,8 @@ class RowFilter(NamedTuple):
         stamps = columns.stamps(column)
         if not stamps.dated and column == columns.given.get("time"):
             stamps = columns.afresh().arrivals(column)
-        if not stamps.dated or stamps.doubt:
-            cause = stamps.doubt or f"{column!r} holds no dates. Name a column that does"
+        if not stamps.dated or stamps.no_weekdays:
+            cause = stamps.no_weekdays or f"{column!r} holds no dates. Name a column that does"
             raise StudyError(f"where: {self.text} needs dates, but {cause}.")
         return stamps.seconds
 
@@ -190,9 +196,9 @@ class Filters(NamedTuple):
 
     def other_times(self, table: Table, times: Stamps) -> dict[str, np.ndarray]:
         """Return the rows that the weekdays and the hours leave out, under each reason."""
-        if self.weekdays is not None and (times.doubt or not times.dated):
-            doubt = times.doubt or "there are no dates. Name their column with --date"
-            raise StudyError(f"{table.name}: --days needs the weekdays, but {doubt}.")
+        if self.weekdays is not None and (times.no_weekdays or not times.dated):
+            no_weekdays = times.no_weekdays or "there are no dates. Name their column with --date"
+            raise StudyError(f"{table.name}: --days needs the weekdays, but {no_weekdays}.")
         found = {"on other weekdays": ~self.on_a_chosen_day(times.seconds)}
         if self.hours:
             start, stop = self.hours
@@ -209,7 +215,7 @@ def sift(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict
         )
     for reason, applies in reasons.items():
         if (lost := kept & applies).any():
-            first = f" (first in row {table.rows[lost.argmax()]})" if "be read" in reason else ""
+            first = f" (first in row {table.rows[lost.argmax()]})" if reason == UNREADABLE else ""
             left_out[reason + first] = int(lost.sum())
         kept &= ~applies
     return kept, left_out

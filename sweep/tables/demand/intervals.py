@@ -195,7 +195,7 @@ def read_intervals(
     columns.table = table = table.only(~totals)
     if (time := periods.time_column(columns)) is None:
         raise columns.missing("time", "the start of each interval")
-    if re.search("end(ing|time)?$", names.plain_name(time)):
+    if re.search("(?<!week)end(ing|time)?$", names.plain_name(time)):
         columns.notes.append(f"{time!r} is taken as the start of each interval, not as its end.")
     found, failed = (
         periods.read_periods(columns, time, filters.hours),

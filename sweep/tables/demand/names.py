@@ -66,6 +66,7 @@ _USUAL = {
 USUAL_NAMES = {role: names.split() for role, names in _USUAL.items()}
 COUNTS = ("volume", "served", "abandoned")
 _KNOWN = {name for names in USUAL_NAMES.values() for name in names}
+_SPANS = "interval|period|slot|half|quarter|hour|day|week|queue|skill|team|row"
 _COUNTED = r"(sumof|numberof|noof|num|total|calls?|contacts|chats|tickets|qty|count)"
 
 
@@ -99,7 +100,10 @@ def is_share(header: str) -> bool:
 
 
 def is_average(header: str) -> bool:
-    return bool(re.search("(?i)aht|avg|average|mean|per", header))
+    """Tell whether a time is that of one call. A time per interval is not."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[^\w/]|_", " ", header).lower()
+    each = rf"\bper +(?!{_SPANS}| )[a-z]{{3}}|(per|/ *)(call|contact|chat|ticket)"
+    return bool(re.search(f"aht|avg|average|mean|{each}", words))
 
 
 def is_total_time(header: str) -> bool:

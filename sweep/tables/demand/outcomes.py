@@ -34,7 +34,7 @@ UNDECIDED = (
     *("unfinished", "timeout", "no agent", "busy", "failed", "congestion"),
     *("new", "open", "pending", "in progress", "on hold", "waiting on customer"),
 )
-YES, NO = ("1", "y", "yes", "true", "t", "x"), ("0", "n", "no", "false", "f", "")
+YES, NO = ("1", "-1", "y", "yes", "true", "t", "x"), ("0", "n", "no", "false", "f", "")
 
 
 class CallOutcomes(NamedTuple):

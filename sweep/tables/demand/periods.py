@@ -146,11 +146,11 @@ def common_length(name: str, starts: np.ndarray, period: int | None) -> float:
 def labels_of(starts: np.ndarray, stamps: Stamps) -> list[str]:
     def day(seconds: float) -> str:
         date = datetime.date.fromordinal(int(seconds // DAY))
-        if not stamps.counted:
+        if not stamps.has_no_calendar:
             return str(date)
         return (
             f"day {date.toordinal() - COUNTED_FROM}"
-            if stamps.doubt
+            if stamps.no_weekdays
             else WEEKDAYS[date.weekday()].title()
         )
 

@@ -75,7 +75,7 @@ class Seconds:
                 column, blanks=True, lenient=True, unit=unit or 1, clock=clock
             )
         except StudyError as error:
-            unclear = "hours or minutes" in str(error)
+            unclear = isinstance(error.__cause__, notation.HoursOrMinutes)
             remedy = " Or say which with --unit mm:ss or hh:mm." * unclear
             raise StudyError(f"{error}{remedy}") from None
         if np.isfinite(values).sum() < len(sample) / 2:

@@ -140,7 +140,7 @@ def read_volumes(columns: Columns, starts: np.ndarray, lengths: np.ndarray) -> n
         raise StudyError(f"volume: {terms} is no number of customers. Name a column.") from None
     for column in terms.columns:
         header, values = header_of(column), counts_in(columns, column)
-        values = values * lengths / header.seconds if header.per and header.seconds else values
+        values = values * lengths / header.per if header.per else values
         values = values * (1000 if re.search(r"(?i)[(\[]'?000'?s?[)\]]|thousands", column) else 1)
         counts += values if column in terms.added else -values
     for position in np.flatnonzero(counts < 0):
