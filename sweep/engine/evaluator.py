@@ -1,6 +1,6 @@
 """Values for some cells, each by the formula or the simulator of its case."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,6 +63,9 @@ class Evaluator:
         from sweep.engine.simulation.setup import Setup
 
         return estimate(Setup(case, request, self.options), cells, self.runtime, keep_errors)
+
+    def of_cases(self, numbers: Iterable[int]) -> "Evaluator":
+        return replace(self, cases={number: self.cases[number] for number in numbers})
 
     def afresh(self) -> "Evaluator":
         """Return one with other customers, whose luck had no part in a choice."""
