@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,20 +10,28 @@ from kernels.status import Status
 from sweep.engine.calculus import elasticity
 from sweep.engine.reducing import errors
 from sweep.engine.reducing.frame import Frame, gravest
-from sweep.engine.reducing.jets import Calculus, Jet
+from sweep.engine.reducing.jets import ChainRule, Jet
 from sweep.engine.simulation.uncertain import REPLICATIONS, Uncertain, evaluated
 from sweep.study.grid import Cells, Results, cells_last
 from sweep.study.request import Request
 
 
+class _Entry(NamedTuple):
+    """One variable of the cube."""
+
+    owner: str  # the reduced value that it is, or whose derivative or error it is
+    name: str
+    values: np.ndarray
+
+
 class Reducer:
-    """Its arrays lie in a `Frame`, under the names that a cube gives them."""
+    """Works out the reduced values of a request. Its arrays lie in a `Frame`."""
 
     def __init__(self, frame: Frame, request: Request, cells: Cells, results: Results) -> None:
         self.frame, self.request, self.cells, self.results = frame, request, cells, results
         self.values = dict(request.links.reduced)
         used = dict.fromkeys(name for each in self.values.values() for name in each.names)
-        self.parts = [name for name in used if name not in self.values]
+        self.inputs = [name for name in used if name not in self.values]
         self.status = frame.folded(results["status"])
         lengths = [
             x.shape[-1]
@@ -32,7 +41,7 @@ class Reducer:
         self.terms = max(lengths, default=0)  # 0 where nothing was simulated
         names = request.gradients
         pairs = [(names.index(a), names.index(b)) for a, b in request.pairs]
-        self.calculus = Calculus(frame, len(names), pairs, 0 if request.searching else np.nan)
+        self.chain_rule = ChainRule(frame, len(names), pairs, 0 if request.searching else np.nan)
 
     def dims_of(self, name: str) -> Collection[str]:
         return (
@@ -54,8 +63,9 @@ class Reducer:
         return errors.uncertain(self.frame, self.results, key, self.dims_of(name), self.terms)
 
     def _jets(self, shaken: bool = False, scaled: bool = False) -> dict[str, Jet]:
-        """``shaken`` adds a first axis, with a term of the errors added to the parts in each row.
+        """Return the jet of every reduced value, and of the values that they use.
 
+        ``shaken`` adds a first axis, in each row of which one term of the errors moves the inputs.
         ``scaled`` takes each slope in the logarithm of its parameter, cell by cell.
         """
 
@@ -77,10 +87,10 @@ class Reducer:
                 ],
                 [read(key, name) for key in self._curvature_names(name)],
             )
-            for name in self.parts
+            for name in self.inputs
         }
         for name, expression in self.values.items():
-            known[name] = self.calculus.evaluated(expression.tree, known)
+            known[name] = self.chain_rule.evaluated(expression.tree, known)
         return known
 
     @functools.cached_property
@@ -90,35 +100,32 @@ class Reducer:
         rows = (np.atleast_2d(given[name]).mean(0) for name in self.request.gradients)
         return [self.frame.folded(row + np.zeros(self.status.size)) for row in rows]
 
-    def _derivatives(self, shaken: bool) -> Iterator[tuple[str, str, np.ndarray]]:
-        """Yield the value that each belongs to, its own name, and its array."""
+    def _derivatives(self, shaken: bool) -> Iterator[_Entry]:
+        """Yield each reduced value, and its derivatives."""
         jets = self._jets(shaken)
         for name in self.values:
             keys = (name, *self._slope_names(name), *self._curvature_names(name))
             arrays = (jets[name].value, *jets[name].slopes, *jets[name].curvatures)
-            yield from ((name, key, x) for key, x in zip(keys, arrays, strict=True))
+            yield from (_Entry(name, key, x) for key, x in zip(keys, arrays, strict=True))
         if self.request.elasticities:
             jets = self._jets(shaken, scaled=True)
             for name in self.values:
                 for parameter, slope in zip(self.request.gradients, jets[name].slopes, strict=True):
-                    yield (
-                        name,
-                        f"elasticity_{name}_{parameter}",
-                        elasticity(slope, 1, jets[name].value, np),
-                    )
+                    relative = elasticity(slope, 1, jets[name].value, np)
+                    yield _Entry(name, f"elasticity_{name}_{parameter}", relative)
 
-    def _errors(self, found: dict[str, np.ndarray]) -> Iterator[tuple[str, str, np.ndarray]]:
-        known = {name: self._uncertain(name, name) for name in self.parts}
+    def _errors(self, found: dict[str, np.ndarray]) -> Iterator[_Entry]:
+        known = {name: self._uncertain(name, name) for name in self.inputs}
         operate = functools.partial(errors.operate, self.frame)
         for name, expression in self.values.items():
             known[name] = x = evaluated(expression.tree, known, operate)
-            yield name, f"{name}_se", np.asarray(x.error)
+            yield _Entry(name, f"{name}_se", np.asarray(x.error))
             if REPLICATIONS in x.shifts:
-                yield name, f"{name}_errors", x.shifts[REPLICATIONS]
+                yield _Entry(name, f"{name}_errors", x.shifts[REPLICATIONS])
         for name, key, shaken in self._derivatives(True) if self.request.gradients else ():
             if key != name:
                 change = shaken - found[key] + np.zeros_like(self.status)[None]
-                yield name, f"{key}_se", np.sqrt((change**2).sum(0))
+                yield _Entry(name, f"{key}_se", np.sqrt((change**2).sum(0)))
 
     def _status_of(self, name: str) -> np.ndarray:
         """Return the gravest status among the cells that a value rests on."""
@@ -133,7 +140,7 @@ class Reducer:
     def reduced(self, every_cell: bool = True) -> Results:
         """Return each value by cell or by group, with its derivatives, errors and status."""
         entries = list(self._derivatives(False))
-        found = {key: x for _, key, x in entries}
+        found = {each.name: each.values for each in entries}
         statuses = {name: self._status_of(name) for name in self.values}
         within = tuple(range(-len(self.frame.within), 0))
         for name, key, values in entries:

@@ -1,22 +1,23 @@
 """The standard errors of reduced values. Each replication is reduced, since cells share draws."""
 
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Collection, Hashable
 
 import numpy as np
 
 from sweep.engine.reducing.frame import Frame
+from sweep.engine.simulation.estimators import UNSHARED
 from sweep.engine.simulation.uncertain import REPLICATIONS, Uncertain, operated, overlooked, through
-from sweep.study.expressions.operations import Difference, Reduction
+from sweep.study.expressions.operations import Difference, Operation, Reduction
 from sweep.study.grid import Results, with_terms
 
 ANSWER = "of the answer"
 PAIRED = (REPLICATIONS, ANSWER)  # the sources whose terms mean the same in every cell
-LEAST_UNSHARED = 0.2  # of the error that no replication shows, which neighbours mostly share
 
 
-def uncertain(frame: Frame, results: Results, name: str, dims: Any, terms: int) -> Uncertain:
+def uncertain(
+    frame: Frame, results: Results, name: str, dims: Collection[str], terms: int
+) -> Uncertain:
     """Read one variable of a simulation. What its terms do not explain is a source of its own."""
     shifts: dict[Hashable, np.ndarray] = {
         REPLICATIONS: frame.folded(with_terms(results[f"{name}_errors"], terms), dims)
@@ -29,18 +30,17 @@ def uncertain(frame: Frame, results: Results, name: str, dims: Any, terms: int) 
 
 
 def _difference(frame: Frame, operation: Difference, x: Uncertain) -> Uncertain:
-    """Where an event is too rare to show, the two cells share nothing of their errors."""
+    """Pair the two cells' errors by replication, and add a part of what those cannot show.
+
+    That part grows to the whole where an event is so rare that the replications show nothing.
+    """
     value = frame.apply(operation, x.value)
     paired: dict[Hashable, np.ndarray] = {
         key: frame.apply(operation, shift) for key, shift in x.shifts.items() if key in PAIRED
     }
-    rest = (
-        Uncertain(
-            x.value, {key: shift for key, shift in x.shifts.items() if key not in PAIRED}
-        ).error
-        + 0 * x.error
-    )
-    own = rest * (1 if frame.independent else np.fmax(rest / x.error, LEAST_UNSHARED))
+    unpaired = {key: shift for key, shift in x.shifts.items() if key not in PAIRED}
+    rest = Uncertain(x.value, unpaired).error + 0 * x.error
+    own = rest * (1 if frame.independent else np.fmax(rest / x.error, UNSHARED))
     places = np.arange(frame.positions).reshape(1, *frame.whole.values(), *[1] * len(frame.within))
     elsewhere = frame.apply(operation, places) != 0
     return Uncertain(value, paired).widened(
@@ -48,7 +48,8 @@ def _difference(frame: Frame, operation: Difference, x: Uncertain) -> Uncertain:
     )
 
 
-def operate(frame: Frame, operation: Any, operands: list[Uncertain]) -> Uncertain:
+def operate(frame: Frame, operation: Operation, operands: list[Uncertain]) -> Uncertain:
+    """Apply any operation of an expression, and carry the errors through it."""
     if isinstance(operation, str):
         return operated(operation, operands)
     x = operands[0]

@@ -1,7 +1,8 @@
 """How the values of many cells lie side by side, and the operations that work along them."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,13 +35,13 @@ def gravest(status: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
 
 
 class Frame(NamedTuple):
-    """An array here is by [group, each whole dimension, each dimension within a cell].
+    """A layout of arrays: by [group, each whole dimension, each dimension within a cell].
 
-    It has length 1 where it does not vary. Axes are counted from the end, so more may come first.
+    An array has length 1 where it does not vary. Axes count from the end, so more may come first.
     """
 
     whole: dict[str, int]  # the cells of a group lie along these, and adjoin
-    within: dict[str, int]
+    within: dict[str, int]  # such as the classes, or the steps of a day
     weights: Mapping[str, np.ndarray]
     value_dims: Mapping[str, frozenset[str]]
     independent: bool  # each cell has draws of its own
@@ -57,25 +58,28 @@ class Frame(NamedTuple):
 
     @property
     def positions(self) -> int:
+        """The number of cells in a group."""
         return int(np.prod([*self.whole.values()]))
 
     def axis(self, dim: str) -> int:
         return list(self.sizes).index(dim) - len(self.sizes)
 
-    def folded(self, values: np.ndarray, dims: Any = ()) -> np.ndarray:
-        """Take an array by [cell, each of ``dims``]. Any further axis comes first."""
+    def folded(self, values: np.ndarray, dims: Collection[str] = ()) -> np.ndarray:
+        """Lay out an array by [cell, each of ``dims``]. A further last axis becomes the first."""
         own = [size if dim in dims else 1 for dim, size in self.within.items()]
         terms = values.shape[1 + sum(dim in dims for dim in self.within) :]
         values = values.reshape(-1, *self.whole.values(), *own, *terms)
         return np.moveaxis(values, -1, 0) if terms else values
 
-    def by_cell(self, values: np.ndarray, dims: Any, groups: int, every: bool = True) -> np.ndarray:
+    def by_cell(
+        self, values: np.ndarray, dims: Collection[str], groups: int, every: bool = True
+    ) -> np.ndarray:
         """Undo `folded`. Unless ``every`` cell is wanted, the first of a group stands for all."""
         lengths = [size if every else 1 for size in self.whole.values()]
         own = [size if dim in dims else 1 for dim, size in self.within.items()]
         shape = (groups, *lengths, *own)
         values = np.broadcast_to(values, np.broadcast_shapes(values.shape, shape))
-        corner: Any = (..., *map(slice, shape))
+        corner: tuple[EllipsisType | slice, ...] = (..., *map(slice, shape))
         values = values[corner]
         terms = values.shape[: -len(shape)]
         kept = [size for dim, size in self.within.items() if dim in dims]
@@ -83,6 +87,7 @@ class Frame(NamedTuple):
         return np.array(np.moveaxis(values, 0, -1) if terms else values)
 
     def spanning(self, values: np.ndarray, dim: str) -> np.ndarray:
+        """Broadcast values to the whole length of a dimension."""
         shape = [self.sizes[dim] if each == dim else 1 for each in self.sizes]
         return np.broadcast_to(values, np.broadcast_shapes(np.shape(values), (1, *shape)))
 
@@ -113,6 +118,7 @@ class Frame(NamedTuple):
         return found / found.sum(axis, keepdims=True)
 
     def weighed(self, reduction: Reduction, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Sum values by their shares. An infinite value with no share adds nothing."""
         terms = shares * self.spanning(values, reduction.dim)
         terms = terms if shares.all() else np.where((shares > 0) | np.isnan(values), terms, 0)
         return terms.sum(self.axis(reduction.dim), keepdims=True)

@@ -5,16 +5,19 @@ The arrays of a search change their shape at every step, and JAX would compile f
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sweep.engine.reducing.frame import Frame
 from sweep.study.expressions.arithmetic import JUMPS, Tree, apply, on_a_jump
-from sweep.study.expressions.operations import Reduction
+from sweep.study.expressions.operations import Operation, Reduction
+
+Partial = np.ndarray | float
+Partials = Sequence[Partial]  # one for each operand
 
 # From the value and the operands, to the first and the second partial derivatives.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+_PARTIALS: dict[str, Callable[..., tuple[Partials, Sequence[Partials]]]] = {
     "+": lambda v, a, b: ((1, 1), ()),
     "-": lambda v, a, b: ((1, -1), ()),
     "negative": lambda v, a: ((-1,), ()),
@@ -33,22 +36,31 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 }
 
 
-def _times(partial: Any, change: Any) -> np.ndarray:
-    """What does not change adds nothing, even where its partial derivative is infinite."""
+def _times(partial: Partial, change: np.ndarray) -> np.ndarray:
+    """Multiply, so that no change gives 0 even where the partial derivative is infinite."""
     return np.where(change == 0, 0, partial * change)
 
 
 class Jet(NamedTuple):
+    """A value, with a slope for each parameter and a curvature for each pair of them."""
+
     value: np.ndarray
     slopes: Sequence[np.ndarray]
     curvatures: Sequence[np.ndarray]
 
 
-class Calculus(NamedTuple):
+class ChainRule(NamedTuple):
+    """Evaluates expressions on jets."""
+
     frame: Frame
-    slopes: int
+    slopes: int  # how many each jet has
     pairs: Sequence[tuple[int, int]]  # of slopes, one for each curvature
     on_an_edge: float  # the slope on a jump or a kink: NaN, or 0 for a search
+
+    def _applied(self, operation: Operation, operands: Sequence[np.ndarray]) -> np.ndarray:
+        if isinstance(operation, str):
+            return np.asarray(apply(operation, list(operands), np))
+        return self.frame.apply(operation, *operands)
 
     def evaluated(self, tree: Tree, known: Mapping[str, Jet]) -> Jet:
         if isinstance(tree, str):
@@ -59,10 +71,7 @@ class Calculus(NamedTuple):
             )
         operation, operands = tree[0], [self.evaluated(each, known) for each in tree[1:]]
         values = [each.value for each in operands]
-        own = isinstance(operation, str)
-        value = np.asarray(
-            apply(operation, values, np) if own else self.frame.apply(operation, *values)
-        )
+        value = self._applied(operation, values)
         if not self.slopes:
             return Jet(value, (), ())
         if operation in _PARTIALS:
@@ -74,16 +83,19 @@ class Calculus(NamedTuple):
         )
         return Jet(value, slopes, curvatures)
 
-    def _chained(self, value: np.ndarray, operands: list[Jet], first: Any, second: Any) -> Jet:
+    def _chained(
+        self, value: np.ndarray, operands: list[Jet], first: Partials, second: Sequence[Partials]
+    ) -> Jet:
         def linear(changes: Sequence[np.ndarray]) -> np.ndarray:
             return sum(map(_times, first, changes), np.zeros(()))
 
-        def bend(a: int, b: int) -> Any:
-            return sum(
+        def bend(a: int, b: int) -> np.ndarray:
+            terms = (
                 _times(partial, x.slopes[a] * y.slopes[b])
                 for row, x in zip(second, operands, strict=False)
                 for partial, y in zip(row, operands, strict=True)
             )
+            return sum(terms, np.zeros(()))
 
         return Jet(
             value,
@@ -95,14 +107,14 @@ class Calculus(NamedTuple):
         )
 
     def _linear(
-        self, operation: Any, value: np.ndarray, values: list[np.ndarray]
+        self, operation: Operation, value: np.ndarray, values: list[np.ndarray]
     ) -> Callable[..., np.ndarray]:
         """Return how an operation that is straight between its edges passes a change on."""
 
         def agreed(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.where(np.isclose(one, other, 1e-9, 0), one, one + self.on_an_edge)
 
-        if operation in JUMPS:
+        if isinstance(operation, str) and operation in JUMPS:
             return lambda x: np.where(
                 on_a_jump(operation, values[0], np) & (x != 0), self.on_an_edge, 0
             )
@@ -117,4 +129,4 @@ class Calculus(NamedTuple):
             return lambda x: agreed(
                 *(self.frame.weighed(operation, shares(side * x), x) for side in (1, -1))
             )
-        return lambda *x: self.frame.apply(operation, *x)
+        return lambda *x: self._applied(operation, x)

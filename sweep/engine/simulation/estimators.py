@@ -9,6 +9,9 @@ from sim_gpu.measures import AXES, Ratio, Totals
 
 FEWEST_FOR_CONTROLS = 16  # replications
 BALANCING_ROUNDS = 4
+# Cells on the same draws miss the same rare events, so their difference keeps only this share of
+# the extra error.
+UNSHARED = 0.2
 CLASS_AXIS = 1 + AXES.index("customer_class")
 
 
@@ -17,9 +20,7 @@ class Estimate(NamedTuple):
 
     value: np.ndarray
     errors: np.ndarray  # one for each replication, on a last axis; their squares add up
-    extra_error: (
-        np.ndarray
-    )  # what the replications cannot show: events and tails that none of them met
+    extra_error: np.ndarray  # what they cannot show: events and tails that none of them met
 
     @property
     def standard_error(self) -> np.ndarray:

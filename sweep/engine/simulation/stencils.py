@@ -3,7 +3,7 @@
 import numpy as np
 
 from sweep.engine.binding import domains_of, within_domains
-from sweep.engine.simulation.estimators import Estimate, aligned
+from sweep.engine.simulation.estimators import UNSHARED, Estimate, aligned
 from sweep.engine.simulation.setup import Setup
 from sweep.study.grid import Cells, cells_last, count_of, repeat
 
@@ -14,7 +14,6 @@ CLEARANCE = 4  # steps, between a cell and the edge of its domain or of stabilit
 MOST_HALVINGS = 12
 TOLERATED_BIAS = 0.02
 LONGEST_STEP = 0.1001  # of a value; just over a parameter's own tenth, so that the two never tie
-UNSHARED = 0.2  # of a value's extra error, which is left in a difference between neighbours
 BIAS_OF_A_BEND = 0.6  # the most that a jump or a kink moves the slope, over the fourth difference
 
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweep.study.expressions.arithmetic import JUMPS, Tree, apply
-
-Operation = str | Callable[..., np.ndarray]  # by its name, or as a function
+from sweep.study.expressions.operations import Operation
 
 REPLICATIONS = "of the replications"
 REACHES = (1.96, 3, 4)  # standard errors, at each of which an interval must hold across a jump
@@ -24,6 +23,7 @@ class Uncertain(NamedTuple):
         return np.sqrt(sum((shift**2).sum(0) for shift in self.shifts.values()))
 
     def widened(self, error: np.ndarray) -> "Uncertain":
+        """Add an error from a new source, which no other value shares."""
         return self._replace(shifts=self.shifts | {object(): error[None]})
 
 
@@ -33,7 +33,9 @@ def _change(before: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
     return np.where((np.abs(fall) > np.abs(rise)) | np.isnan(rise), fall, rise)
 
 
-def through(operation: Operation, operands: list[Uncertain]) -> Uncertain:
+def through(operation: str | Callable[..., np.ndarray], operands: list[Uncertain]) -> Uncertain:
+    """Apply an operation, and see how far each source of error moves its result."""
+
     def shifted(source: Hashable, side: int) -> np.ndarray:
         return apply(operation, [x.value + side * x.shifts.get(source, 0) for x in operands], np)
 
@@ -62,7 +64,9 @@ def overlooked(candidate: Uncertain, chosen: Uncertain) -> np.ndarray:
 
 
 def operated(operation: Operation, operands: list[Uncertain]) -> Uncertain:
-    if isinstance(operation, str) and operation in JUMPS and operands[0].shifts:
+    """Apply an operation within a cell, with wider errors near a jump or a tie."""
+    assert isinstance(operation, str)
+    if operation in JUMPS and operands[0].shifts:
         return _across_a_jump(operation, operands[0])
     result = through(operation, operands)
     if operation in ("min", "max") and result.shifts:

@@ -25,3 +25,6 @@ class Stack:
     """Its operands side by side, one for each class or pool."""
 
     dim: str
+
+
+Operation = str | Reduction | Difference | Stack  # a string names one that stays within a cell
