@@ -93,6 +93,7 @@ def _magnifies(request: Request) -> bool:
 
 
 def _kept_above_zero(results: Metrics, positive: Mapping[str, Array]) -> Metrics:
+    """Where a metric is known to be positive but has underflowed, give it the least value."""
     return results | {
         name: jnp.where(positive[name] & (results[name] == 0), LEAST, results[name])
         for name in results.keys() & positive.keys()
@@ -102,7 +103,7 @@ def _kept_above_zero(results: Metrics, positive: Mapping[str, Array]) -> Metrics
 def _derived(
     request: Request, values: dict[str, Array], results: Metrics, refusal: Refusal | None
 ) -> Metrics:
-    """A value is NaN where it rests on digits that underflow has lost."""
+    """Return the derived values. One is NaN where it rests on digits that underflow has lost."""
     derived = request.links.derive(values | by_class(request, results), jnp, refusal)
     if not _magnifies(request):
         return derived
@@ -119,7 +120,7 @@ def _derived(
 def bind(case: Case, request: Request, size: int | None) -> CellFunction:
     """Return the values that a request asks of a case, as a function of its numbers.
 
-    At least one of those has lanes.
+    At least one of those numbers must have a value for each cell.
     """
     kernel, choices = load(case.formula.source), dict(case.choices)
     fields, metrics = fields_among(choices), request.computed_metrics

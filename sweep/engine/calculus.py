@@ -87,6 +87,7 @@ def _at_goal(case: Case, request: Request, goal: Goal, size: int | None) -> Cell
 def elasticity(
     slope: Numbers, parameter: Numbers | float, value: Numbers, xp: ModuleType
 ) -> Numbers:
+    """Return the slope times the parameter over the value; NaN if the value has underflowed."""
     flat = (slope == 0) | (parameter == 0) & (value != 0)
     lost = (xp.abs(value) < UNDERFLOW) & ((value != 0) | ~flat)
     return xp.where(lost, xp.nan, xp.where(flat, 0, slope * parameter / value))

@@ -13,7 +13,7 @@ from sweep.engine.evaluator import own_cells
 from sweep.engine.progress import duration
 from sweep.study import cost
 from sweep.study.chunking import Chunking, Hardware, plan_chunks
-from sweep.study.grid import Box, Cells, count_of, take
+from sweep.study.grid import CASE, Box, Cells, count_of, take
 from sweep.study.resolved import Study
 
 if TYPE_CHECKING:
@@ -26,11 +26,11 @@ STEP_SECONDS = 1e-5  # for the statistics of one step of a day, in one replicati
 TOLERATED_LOSS_SECONDS = 600
 
 
-def _simulated(study: Study, cells: Cells, index: np.ndarray) -> Iterator[tuple["Setup", Cells]]:
-    """The cells of each case that simulates, with a typical value for what a goal varies."""
+def _simulated(study: Study, cells: Cells) -> Iterator[tuple["Setup", Cells]]:
+    """Yield each case that simulates, and its cells. What a goal varies gets a typical value."""
     from sweep.engine.simulation.setup import Setup
 
-    goal, index = study.request.goal, np.broadcast_to(index, count_of(cells))
+    goal, index = study.request.goal, cells.get(CASE, np.zeros(count_of(cells), int))
     for number in np.unique(index):
         case = study.cases[number]
         case = case if case.formula.simulates else study.search_cases[number]
@@ -59,7 +59,7 @@ def _simulation_seconds(study: Study, setup: "Setup", cells: Cells) -> np.ndarra
 
 
 def seconds_per_cell(study: Study) -> float:
-    """On one core. A simulation is judged by a sample of its cells."""
+    """Return the time that a cell takes on one core. A simulation is judged by a sample."""
     formulas = [
         cost.formula_seconds(study, case, system)
         for case, system in zip(study.cases, study.systems, strict=True)
@@ -67,43 +67,39 @@ def seconds_per_cell(study: Study) -> float:
     ]
     seconds = sum(formulas) / len(study.cases)
     if study.simulates:
-        cells, index = _sample(study)
+        cells = _sample(study)
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            parts = [_simulation_seconds(study, *each) for each in _simulated(study, cells, index)]
+            parts = [_simulation_seconds(study, *each) for each in _simulated(study, cells)]
         seconds += sum(np.nan_to_num(part).sum() for part in parts) / count_of(cells)
     return max(seconds * cost.evaluations(study), 1e-9)
 
 
-def _sample(study: Study) -> tuple[Cells, np.ndarray]:
-    grid = study.grid
+def _sample(study: Study) -> Cells:
+    """Return a few random cells."""
+    grid, random = study.grid, np.random.default_rng(0)
     if grid.cells <= 2**14:
-        cells, index = cells_of(study, grid.box()), study.case_index.flat(grid.box())
-        which = np.random.default_rng(0).permutation(grid.cells)[:SAMPLED_CELLS]
-        return take(cells, which), np.broadcast_to(index, grid.cells)[which]
-    random = np.random.default_rng(0)
-    boxes = [
-        {
-            dim: slice(i := int(random.integers(min(size, 2**20))), i + 1)
-            for dim, size in grid.sizes.items()
-        }
-        for _ in range(SAMPLED_CELLS)
-    ]
-    parts = [cells_of(study, box) for box in boxes]
-    cells = {
+        return take(cells_of(study, grid.box()), random.permutation(grid.cells)[:SAMPLED_CELLS])
+
+    def one_cell() -> Cells:
+        starts = {dim: int(random.integers(min(size, 2**20))) for dim, size in grid.sizes.items()}
+        return cells_of(study, {dim: slice(x, x + 1) for dim, x in starts.items()})
+
+    parts = [one_cell() for _ in range(SAMPLED_CELLS)]
+    return {
         name: np.concatenate([part[name] for part in parts]) if values.ndim == 1 else values
         for name, values in parts[0].items()
     }
-    return cells, np.array([study.case_index.flat(box).item() for box in boxes])
 
 
 def seconds_in_all(study: Study, plan: Chunking, machine: Hardware) -> float:
-    """A formula's chunk has one thread, where a simulation's takes those that are free."""
+    """Return the time of the whole run. A formula's chunk has only one thread."""
     threads = machine.threads if study.simulates else min(machine.threads, plan.total)
     work = math.prod(study.sizes.values()) * machine.seconds
     return work / threads + COMPILE_SECONDS * len(study.cases)
 
 
 def risk_of_loss(plan: Chunking, machine: Hardware) -> str | None:
+    """Return a warning if one chunk takes so long that an interruption would cost much."""
     seconds = (
         math.prod(plan.chunk.values()) * machine.seconds / max(1, machine.threads // plan.total)
     )
@@ -118,7 +114,7 @@ def risk_of_loss(plan: Chunking, machine: Hardware) -> str | None:
 class LaunchSizes(NamedTuple):
     launches: int
     lanes: int  # in the usual launch
-    in_use: float
+    in_use: float  # the share of all lanes that hold a replication
 
     def __str__(self) -> str:
         launches = f"{self.launches:,} launch{'es' * (self.launches != 1)}"
@@ -129,7 +125,7 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
     from sweep.engine.simulation import estimation, stencils
 
     box, replications = study.grid.box() | dict(box), study.simulate.replications
-    for setup, cells in _simulated(study, cells_of(study, box), study.case_index.flat(box)):
+    for setup, cells in _simulated(study, cells_of(study, box)):
         length = estimation.batch_length(setup, cells, replications)
         for start in range(0, count_of(cells), length):
             part = take(cells, slice(start, start + length))
@@ -143,7 +139,7 @@ def _launch_widths(study: Study, box: Box) -> Iterator[tuple[int, int]]:
 def on_an_accelerator(
     study: Study, chunks: Mapping[str, int] | None, seconds: float
 ) -> LaunchSizes:
-    """For one evaluation of every cell. A large study is judged by a sample of its chunks."""
+    """Return the launches that evaluate every cell once, judged by a sample of the chunks."""
     plan: Chunking = plan_chunks(study, chunks, Hardware(2, True, seconds))
     sample = np.unique(np.linspace(0, plan.total - 1, SAMPLED_CHUNKS).astype(int))
     with jax.enable_x64(True), np.errstate(all="ignore"):

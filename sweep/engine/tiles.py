@@ -25,6 +25,7 @@ ACCELERATOR_WIDENING = 2048
 
 
 def _no_nan_is_ok(results: Metrics) -> Metrics:
+    """Mark a cell that has a NaN as invalid, and blank every value of an invalid cell."""
     status = results.pop("status")
     if len(results) > 2:  # each would work the status out anew
         status = computed_once(status.astype(jnp.float32)).astype(jnp.int8)

@@ -1,5 +1,6 @@
 """Simulated values and gradients. A cell runs again while its own evidence asks for more."""
 
+import functools
 from collections.abc import Iterable
 from itertools import filterfalse
 from typing import NamedTuple
@@ -23,17 +24,26 @@ SMALLEST_SHRINK = 1 / 64  # of a stencil
 
 
 class _Spending(NamedTuple):
+    """What the next run of each cell is given."""
+
     replications: np.ndarray
-    stretch: np.ndarray
-    shrink: np.ndarray
+    stretch: np.ndarray  # of the warm-up, over its first guess
+    shrink: np.ndarray  # of the steps of its gradients
     untried: np.ndarray  # a system that may run away gets a short trial first
 
 
 class _Needs(NamedTuple):
-    drifting: np.ndarray
-    rough: np.ndarray
-    excess: np.ndarray  # of the standard error, over the target
+    """Why another run of each cell could do better."""
+
+    drifting: np.ndarray  # it needs a longer warm-up
+    rough: np.ndarray  # a gradient needs a shorter step
+    excess: np.ndarray  # the greatest standard error, over its target
     passed_trial: np.ndarray
+
+
+class _Estimates(NamedTuple):
+    by_name: dict[str, Estimate]
+    rough: np.ndarray  # the cells in which a stencil crosses a bend
 
 
 def _any(flags: np.ndarray, count: int) -> np.ndarray:
@@ -42,111 +52,142 @@ def _any(flags: np.ndarray, count: int) -> np.ndarray:
 
 def _with_gradients(
     setup: Setup, cells: Cells, steps: Cells, wide: Simulation, metrics: dict[str, Estimate]
-) -> tuple[dict[str, Estimate], np.ndarray]:
-    """Return every estimate of each cell, and the cells whose stencils are too rough."""
+) -> _Estimates:
+    """Return all that the request asks of each cell, from the metrics of it and its stencils."""
     request, count = setup.request, count_of(cells)
     width, here = wide.plan.cells // count, setup.simulation(cells) if steps else wide
     found = {name: each.at(slice(None, None, width)) for name, each in metrics.items()}
     found |= propagation.derived(request, here.parameters, found, count)
     found, rough = {name: found[name] for name in request.values}, np.zeros(count, bool)
     if not steps:
-        return found, rough
+        return _Estimates(found, rough)
     centres = {name: x.at(np.arange(count).repeat(width) * width) for name, x in metrics.items()}
     smooth = setup.near(repeat(cells, width), propagation.named(request, {}, centres)).request
     nearby = metrics | propagation.derived(smooth, wide.parameters, metrics, count * width)
     for name in request.values:
         points = Estimate(*(x.reshape(count, -1, *x.shape[1:]) for x in nearby[name]))
         for i, (parameter, step) in enumerate(steps.items()):
-            slope, biased = stencils.slope_of(points, i, step)
-            found[f"d_{name}_d_{parameter}"], rough = slope, rough | biased
+            slope = stencils.slope_of(points, i, step)
+            found[f"d_{name}_d_{parameter}"], rough = slope.estimate, rough | slope.rough
             if request.elasticities:
-                scaled = slope.times(here.level(parameter))
+                scaled = slope.estimate.times(here.level(parameter))
                 found[f"elasticity_{name}_{parameter}"] = scaled.over(found[name])
-    return found, rough
+    return _Estimates(found, rough)
 
 
-def _run(
-    setup: Setup, cells: Cells, spending: _Spending, runtime: Runtime, keep_errors: bool
-) -> tuple[Results, _Needs]:
-    request, options, count = setup.request, setup.options, count_of(cells)
-    simulation = setup.simulation(cells)
-    plan = simulation.plan
-    invalid, hopeless = ~simulation.valid | plan.invalid(), plan.unstable()
-    steps = {
-        name: stencils.step_in(setup, cells, name) * spending.shrink for name in request.gradients
-    }
-    wide = stencils.with_neighbours(cells, steps)
-    width, replications = count_of(wide) // count, int(spending.replications[0])
-    # The work of a day grows with its queue, so a whole run of one that runs away could take hours.
-    on_trial = spending.untried & plan.may_run_away()
-    spans = steadiness.spans_of(plan, options, np.where(on_trial, TRIAL_STRETCH, spending.stretch))
-    spans[invalid | hopeless] = 0
+class _Attempt:
+    """One run of some cells, and the verdict on it. Flags and figures are by cell."""
 
-    around = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
-    measured = measure(setup, around, spans.repeat(width, 0), replications, runtime)
-    estimates, rough = _with_gradients(setup, cells, steps, around, measured.estimates)
-    results = {name: np.array(each.value) for name, each in estimates.items()}
-    errors = {f"{name}_se": each.standard_error for name, each in estimates.items()}
-    results |= errors
+    def __init__(self, setup: Setup, cells: Cells, spending: _Spending, runtime: Runtime) -> None:
+        self.request, self.options, self.count = setup.request, setup.options, count_of(cells)
+        simulation = setup.simulation(cells)
+        self.plan, self.spending = simulation.plan, spending
+        self.invalid, overloaded = ~simulation.valid | self.plan.invalid(), self.plan.unstable()
+        # The work of a day grows with its queue, so a whole run that runs away could take hours.
+        self.on_trial = spending.untried & self.plan.may_run_away()
+        stretch = np.where(self.on_trial, TRIAL_STRETCH, spending.stretch)
+        self.spans = steadiness.spans_of(self.plan, self.options, stretch)
+        self.spans[self.invalid | overloaded] = 0
 
-    def anywhere(test: np.ufunc, arrays: Iterable[np.ndarray]) -> np.ndarray:
-        return np.any([np.zeros(count, bool), *(_any(test(x), count) for x in arrays)], 0)
+        steps = {
+            name: stencils.step_in(setup, cells, name) * spending.shrink
+            for name in self.request.gradients
+        }
+        wide = stencils.with_neighbours(cells, steps)
+        width, replications = count_of(wide) // self.count, int(spending.replications[0])
+        around = setup.near(repeat(cells, width)).simulation(wide) if steps else simulation
+        measured = measure(setup, around, self.spans.repeat(width, 0), replications, runtime)
+        self.estimates, self.rough = _with_gradients(
+            setup, cells, steps, around, measured.estimates
+        )
 
-    metrics = [each.value[::width] for each in measured.estimates.values()]
-    evidence = Evidence(*(x[::width] for x in measured.outcome.evidence))
-    truncated, swamped = _any(measured.outcome.truncated, count), measured.swamped[::width]
-    hopeless = hopeless | (swamped & ~plan.has_a_limit_when_swamped()).any(1)
-    unknown = anywhere(np.isnan, metrics)
-    unstable = hopeless | swamped.any(1) | (anywhere(np.isinf, metrics) & ~unknown)
-    drifting = steadiness.shows_its_start(plan, spans, evidence, options, spending.stretch > 1)
-    excess = np.zeros(count)
-    for name in filterfalse(is_internal, request.values):
-        ratio = errors[f"{name}_se"] / options.allowed_error(results[name])
-        excess = np.maximum(excess, np.nan_to_num(ratio).reshape(count, -1).max(1))
-    imprecise = rough | measured.heavy[::width] | (excess > 1) | anywhere(np.isinf, errors.values())
-    faults = [
-        (invalid, Status.INVALID),
-        (unstable, Status.UNSTABLE),
-        (truncated, Status.TRUNCATED),
-        (unknown, Status.NOT_CONVERGED),
-        (anywhere(np.isnan, results.values()), Status.INVALID),
-        (
-            drifting | steadiness.too_short(plan, spans, options) | plan.seems_swamped(),
-            Status.NOT_STEADY,
-        ),
-        (imprecise, Status.NOT_CONVERGED),
-    ]
-    unusable = invalid | hopeless | truncated
-    for name, values in results.items():
-        values[unusable] = np.nan
-        if name in plan.endless and values.ndim == 1:
-            values[hopeless & ~invalid] = np.inf
-    results["status"] = np.select(*zip(*faults, strict=True), Status.OK).astype(np.int8)  # type: ignore[call-overload]
-    results["replications"] = spending.replications.copy()
-    if keep_errors:
-        results |= {f"{name}_errors": each.errors for name, each in estimates.items()}
-    longer = steadiness.spans_of(plan, options, 4 * spending.stretch)
-    may_help = (longer[:, 0] > spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
-    goes_on = ~(unusable | swamped.any(1))
-    passed, goes_on = goes_on & on_trial, goes_on & ~on_trial
-    return results, _Needs(drifting & may_help & goes_on, rough & goes_on, excess * goes_on, passed)
+        self.metrics = [each.value[::width] for each in measured.estimates.values()]
+        self.heavy, swamped = measured.heavy[::width], measured.swamped[::width]
+        self.swamped, self.truncated = swamped.any(1), _any(measured.outcome.truncated, self.count)
+        self.hopeless = overloaded | (swamped & ~self.plan.has_a_limit_when_swamped()).any(1)
+        self.unusable = self.invalid | self.hopeless | self.truncated
+        evidence = Evidence(*(x[::width] for x in measured.outcome.evidence))
+        self.drifting = steadiness.shows_its_start(
+            self.plan, self.spans, evidence, self.options, spending.stretch > 1
+        )
+
+    def _anywhere(self, test: np.ufunc, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.any([np.zeros(self.count, bool), *(_any(test(x), self.count) for x in arrays)], 0)
+
+    @functools.cached_property
+    def _errors(self) -> Results:
+        return {f"{name}_se": each.standard_error for name, each in self.estimates.items()}
+
+    @functools.cached_property
+    def _excess(self) -> np.ndarray:
+        excess = np.zeros(self.count)
+        for name in filterfalse(is_internal, self.request.values):
+            allowed = self.options.allowed_error(self.estimates[name].value)
+            ratio = np.nan_to_num(self._errors[f"{name}_se"] / allowed)
+            excess = np.maximum(excess, ratio.reshape(self.count, -1).max(1))
+        return excess
+
+    def _status(self, results: Results) -> np.ndarray:
+        """Return the first fault that each cell has."""
+        unknown = self._anywhere(np.isnan, self.metrics)
+        endless = self._anywhere(np.isinf, self.metrics) & ~unknown
+        too_short = steadiness.too_short(self.plan, self.spans, self.options)
+        no_error = self._anywhere(np.isinf, self._errors.values())
+        faults = [
+            (self.invalid, Status.INVALID),
+            (self.hopeless | self.swamped | endless, Status.UNSTABLE),
+            (self.truncated, Status.TRUNCATED),
+            (unknown, Status.NOT_CONVERGED),
+            (self._anywhere(np.isnan, results.values()), Status.INVALID),
+            (self.drifting | too_short | self.plan.seems_swamped(), Status.NOT_STEADY),
+            (self.rough | self.heavy | (self._excess > 1) | no_error, Status.NOT_CONVERGED),
+        ]
+        cells, statuses = zip(*faults, strict=True)
+        return np.select(cells, statuses, Status.OK).astype(np.int8)
+
+    def results(self, keep_errors: bool) -> Results:
+        results = {name: np.array(each.value) for name, each in self.estimates.items()}
+        results |= {name: np.array(x) for name, x in self._errors.items()}
+        status = self._status(results)
+        for name, values in results.items():
+            values[self.unusable] = np.nan
+            if name in self.plan.endless and values.ndim == 1:
+                values[self.hopeless & ~self.invalid] = np.inf
+        results |= {"status": status, "replications": self.spending.replications.copy()}
+        if keep_errors:
+            results |= {f"{name}_errors": each.errors for name, each in self.estimates.items()}
+        return results
+
+    def needs(self) -> _Needs:
+        plan, options = self.plan, self.options
+        longer = steadiness.spans_of(plan, options, 4 * self.spending.stretch)
+        may_help = (longer[:, 0] > self.spans[:, 0]) & ~steadiness.too_short(plan, longer, options)
+        sound = ~(self.unusable | self.swamped)
+        goes_on = sound & ~self.on_trial
+        return _Needs(
+            drifting=self.drifting & may_help & goes_on,
+            rough=self.rough & goes_on,
+            excess=self._excess * goes_on,
+            passed_trial=sound & self.on_trial,
+        )
 
 
-def _more(spending: _Spending, verdict: _Needs, most: int) -> _Spending:
-    drifting = verdict.drifting & (spending.stretch < LONGEST_STRETCH)
-    rough = verdict.rough & (spending.shrink > SMALLEST_SHRINK)
-    doublings = np.ceil(np.log2(np.clip(verdict.excess, 2**0.5, 4) ** 2 - 1e-9))
-    wanted = np.where((verdict.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
+def _more(spending: _Spending, needs: _Needs, most: int) -> _Spending:
+    """Return what the next run is given. Replications are added once nothing else is amiss."""
+    drifting = needs.drifting & (spending.stretch < LONGEST_STRETCH)
+    rough = needs.rough & (spending.shrink > SMALLEST_SHRINK)
+    doublings = np.ceil(np.log2(np.clip(needs.excess, 2**0.5, 4) ** 2 - 1e-9))
+    wanted = np.where((needs.excess > 1) & ~drifting & ~rough, 2**doublings, 1)
     return _Spending(
-        np.minimum(spending.replications * wanted, most).astype(int),
-        np.where(drifting, 4, 1) * spending.stretch,
-        np.where(rough, 0.25, 1) * spending.shrink,
-        spending.untried & ~verdict.passed_trial,
+        replications=np.minimum(spending.replications * wanted, most).astype(int),
+        stretch=np.where(drifting, 4, 1) * spending.stretch,
+        shrink=np.where(rough, 0.25, 1) * spending.shrink,
+        untried=spending.untried & ~needs.passed_trial,
     )
 
 
 def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
-    """How many cells run together, so that their tallies fit in memory."""
+    """Return how many cells may run together, so that their tallies fit in memory."""
     request = setup.request
     plan = setup.simulation(take(cells, slice(1))).plan
     network, entries = plan.network, max(setup.probes(plan), 1)
@@ -159,6 +200,7 @@ def batch_length(setup: Setup, cells: Cells, replications: int) -> int:
 
 
 def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = False) -> Results:
+    """Run the cells in batches of equal replications, until none would gain from another run."""
     count, options = count_of(cells), setup.options
     spending = _Spending(
         np.full(count, options.replications), np.ones(count), np.ones(count), np.ones(count, bool)
@@ -170,9 +212,9 @@ def estimate(setup: Setup, cells: Cells, runtime: Runtime, keep_errors: bool = F
         which = np.flatnonzero(pending & (spending.replications == replications))
         which = which[: batch_length(setup, cells, replications)]
         spent = _Spending(*(x[which] for x in spending))
-        latest, verdict = _run(setup, take(cells, which), spent, runtime, keep_errors)
-        put(results, count, which, latest)
-        more = _more(spent, verdict, options.most_replications)
+        attempt = _Attempt(setup, take(cells, which), spent, runtime)
+        put(results, count, which, attempt.results(keep_errors))
+        more = _more(spent, attempt.needs(), options.most_replications)
         pending[which] = np.any([new != old for new, old in zip(more, spent, strict=True)], 0)
         for whole, part in zip(spending, more, strict=True):
             whole[which] = part

@@ -26,8 +26,8 @@ class Estimate(NamedTuple):
     def standard_error(self) -> np.ndarray:
         return np.sqrt((self.errors**2).sum(-1) + self.extra_error**2)
 
-    def at(self, index: object) -> "Estimate":
-        return Estimate(*(x[index] for x in self))  # type: ignore[call-overload]
+    def at(self, index: np.ndarray | slice | tuple[slice | int, ...]) -> "Estimate":
+        return Estimate(*(x[index] for x in self))
 
     def times(self, factor: np.ndarray) -> "Estimate":
         factor = aligned(factor, self.value)
@@ -89,7 +89,7 @@ class Weighing:
         self.scale = np.sqrt((self.weights**2).sum(-1) / freedom)
 
     def _balance(self, shift: np.ndarray) -> None:
-        """Cutting a weight off at 0 moves the controls again, and what remains is an error."""
+        """Find weights that undo this shift of the controls. What they cannot undo is an error."""
         self.imbalance = np.einsum("cj,cjr->cr", shift, self.basis)
         for _ in range(BALANCING_ROUNDS):
             self.weights = np.maximum(self.weights - self.imbalance, 0)
@@ -101,6 +101,7 @@ class Weighing:
         return np.einsum("c...r,cr->c...", totals, self.weights)
 
     def errors(self, deviations: np.ndarray) -> np.ndarray:
+        """Return each replication's part in the error of a mean, less what the controls explain."""
         rows = deviations.reshape(len(deviations), -1, deviations.shape[-1])
         centred = rows - rows.mean(-1, keepdims=True)
         explained = np.einsum("ckr,cjr->ckj", centred, self.basis) @ self.basis
@@ -114,15 +115,16 @@ class Weighing:
 def _extra_error(
     ratio: Ratio, above: np.ndarray, below: np.ndarray, bursts: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """Two more bursts of the rarer event, in the manner of Agresti and Coull's interval.
+    """Return the weight of two more bursts of the rarer event, as in Agresti and Coull's interval.
 
-    A burst is as large as the spread of the replications shows. Where they hold too few to show
-    it, the simulator's own guess takes over. So does its guess at an outlier, which many ordinary
-    events do not rule out.
+    A burst is a cluster of events that come together, such as the losses of one busy spell. It
+    is as large as the spread of the replications shows. Where they hold too few to show it, the
+    simulator's own guess takes over. So does its guess at an outlier, which many ordinary events
+    do not rule out.
     """
 
     def guess(name: str | None) -> np.ndarray:
-        return aligned(bursts[name], total) if name in bursts else np.zeros(())  # type: ignore[index]
+        return aligned(bursts[name], total) if name and name in bursts else np.zeros(())
 
     total, base = above.sum(-1), below.sum(-1)
     share = np.where(base > 0, total / base, 0)

@@ -31,6 +31,7 @@ def _along(estimate: Estimate, dims: tuple[str, ...]) -> Estimate:
 def measure(
     setup: Setup, simulation: Simulation, spans: np.ndarray, replications: int, runtime: Runtime
 ) -> Measured:
+    """Run each cell for its ``spans``, and estimate the metrics that the request needs."""
     request, plan = setup.request, simulation.plan
     job = setup.job(simulation, spans, replications)
     outcome = setup.runner.run(plan, job, runtime)

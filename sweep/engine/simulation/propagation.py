@@ -26,7 +26,7 @@ def named(request: Request, parameters: Cells, metrics: Mapping[str, Estimate]) 
 def derived(
     request: Request, parameters: Cells, metrics: Mapping[str, Estimate], cells: int
 ) -> dict[str, Estimate]:
-    """Each replication's error goes through the expressions, which keeps the correlations."""
+    """Estimate the derived values. Passing on each replication's error keeps the correlations."""
     known = {name: Uncertain(x, {}) for name, x in named(request, parameters, metrics).items()}
     for metric, each in metrics.items():
         terms = np.concatenate([each.errors, each.extra_error[..., None]], -1)

@@ -35,6 +35,11 @@ class _Bracket(NamedTuple):
     extra_error: np.ndarray  # how far the quantile may lie from the straight line
 
 
+class _Neighbours(NamedTuple):
+    lower: np.ndarray  # the last probe whose share is under a level
+    upper: np.ndarray  # the first whose share reaches it
+
+
 def first_probes(usual_wait: np.ndarray, count: int) -> np.ndarray:
     steps = np.append(0, np.geomspace(1 / FIRST_REACH, FIRST_REACH, count - 1))
     return usual_wait[..., None] * steps
@@ -48,10 +53,9 @@ def _probes_within(bracket: _Bracket, count: int) -> np.ndarray:
     return probes
 
 
-def _around(shares: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last probe whose share is under the level, and the first that reaches it."""
+def _around(shares: np.ndarray, level: np.ndarray) -> _Neighbours:
     reached = np.minimum((shares < level).sum(-1, keepdims=True), shares.shape[-1] - 1)
-    return np.maximum(reached - 1, 0), reached
+    return _Neighbours(np.maximum(reached - 1, 0), reached)
 
 
 def _at(values: np.ndarray, probe: np.ndarray) -> np.ndarray:
@@ -65,9 +69,10 @@ def _inverse(probes: np.ndarray, shares: np.ndarray, level: np.ndarray) -> np.nd
 
 
 def _bracket(counts: Counts, level: np.ndarray, bound: np.ndarray, on_a_lattice: bool) -> _Bracket:
-    """An atom or a bend shows as a bracket that holds more or less than its neighbours do.
+    """Return the two probes around the quantile, and how far a line between them could err.
 
-    Waits ``on_a_lattice`` may have an atom in every bracket, which would look smooth.
+    An atom or a bend shows as a bracket that holds more or less than its neighbours do. Waits
+    ``on_a_lattice`` may have an atom in every bracket, which would look smooth.
     """
     lower, upper = _around(counts.shares, level)
     low, high = _at(counts.probes, lower), _at(counts.probes, upper)
@@ -86,13 +91,12 @@ def _chosen(where: np.ndarray, new: _Bracket, old: _Bracket) -> _Bracket:
     def pick(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         return np.where(aligned(where, ours), ours, theirs)
 
-    share = Estimate(*map(pick, new.share, old.share))
-    low, high, extra_error = (
+    return _Bracket(
         pick(new.low, old.low),
         pick(new.high, old.high),
+        Estimate(*map(pick, new.share, old.share)),
         pick(new.extra_error, old.extra_error),
     )
-    return _Bracket(low, high, share, extra_error)
 
 
 def _error_of_a_thin_tail(
@@ -101,7 +105,7 @@ def _error_of_a_thin_tail(
     level: np.ndarray,
     mean: Estimate,
 ) -> np.ndarray:
-    """With few customers beyond a quantile, the replications cannot show its error.
+    """Return the error that replications cannot show, where few customers lie beyond a quantile.
 
     This is the error for an exponential tail. Its scale is that of the longest waits, or that of
     the rare ones for which the mean's extra error allows.
@@ -123,7 +127,7 @@ def quantile(
     level: np.ndarray,
     on_a_lattice: bool,
 ) -> Estimate:
-    """``count_again`` takes the probes, and the cells that are to run.
+    """Estimate a quantile of the wait. ``count_again`` takes probes, and the cells to run.
 
     The error is Woodruff's: that of the share at the quantile, taken back through the distribution.
     """

@@ -36,6 +36,8 @@ class Simulation(NamedTuple):
 
 
 class Setup(NamedTuple):
+    """One case of a study, with what is asked of it and how long it may run."""
+
     case: Case
     request: Request
     options: Simulate

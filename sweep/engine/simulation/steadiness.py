@@ -47,7 +47,7 @@ def _significant(change: np.ndarray, false_alarm: float = FALSE_ALARM) -> np.nda
 
 
 def _drifts(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """A deterministic system has no noise to compare with, and may simply cycle."""
+    """Say where a level has changed beyond chance. A system without noise may simply cycle."""
     noisy = (after - before).std(-1) > 1e-5 * np.abs(after).mean(-1)
     return _significant(after - before) & noisy
 

@@ -1,5 +1,7 @@
 """Gradients by central differences of fourth order, on common random numbers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sweep.engine.binding import domains_of, within_domains
@@ -17,7 +19,13 @@ LONGEST_STEP = 0.1001  # of a value; just over a parameter's own tenth, so that 
 BIAS_OF_A_BEND = 0.6  # the most that a jump or a kink moves the slope, over the fourth difference
 
 
+class Slope(NamedTuple):
+    estimate: Estimate
+    rough: np.ndarray  # the cells in which a bend gives it too large a bias
+
+
 def _sound(setup: Setup, cells: Cells) -> np.ndarray:
+    """Say which cells are valid and stable."""
     plan, parameters, valid = setup.simulation(cells)
     inside = within_domains(cells_last(parameters), domains_of(setup.case, setup.request), np).valid
     return valid & inside & ~plan.invalid() & ~plan.unstable()
@@ -59,8 +67,8 @@ def with_neighbours(cells: Cells, steps: dict[str, np.ndarray]) -> Cells:
     return wide
 
 
-def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate, np.ndarray]:
-    """Return the slope of estimates by [cell, point, ...], and where its bias is too large.
+def slope_of(points: Estimate, number: int, step: np.ndarray) -> Slope:
+    """Return the slope along the stencil of this ``number``, from estimates by [cell, point, ...].
 
     The fourth difference vanishes where the stencil is exact, and passes its error at a jump or a
     kink. So the part of it that is no noise counts as bias.
@@ -69,9 +77,8 @@ def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate,
     per_step = np.where(step > 0, 1 / step, np.nan)
 
     def combined(weights: np.ndarray) -> Estimate:
-        value, errors = (
-            np.tensordot(x[:, stencil] - x[:, :1], weights, (1, 0)) for x in points[:2]
-        )
+        changes = (x[:, stencil] - x[:, :1] for x in (points.value, points.errors))
+        value, errors = (np.tensordot(x, weights, (1, 0)) for x in changes)
         return Estimate(value, errors, UNSHARED * points.extra_error[:, 0]).times(per_step)
 
     slope, bend = combined(SLOPE), combined(FOURTH_DIFFERENCE)
@@ -79,4 +86,4 @@ def slope_of(points: Estimate, number: int, step: np.ndarray) -> tuple[Estimate,
     bias = BIAS_OF_A_BEND * np.maximum(np.abs(bend.value) - 3 * bend.standard_error - rounding, 0)
     rough = bias > np.maximum(2 * slope.standard_error, TOLERATED_BIAS * np.abs(slope.value))
     slope = slope._replace(extra_error=np.hypot(slope.extra_error, bias))
-    return slope, rough.reshape(len(step), -1).any(1)
+    return Slope(slope, rough.reshape(len(step), -1).any(1))

@@ -25,7 +25,7 @@ def streams_of(study: Study, box: Box) -> np.ndarray:
     streams = np.zeros(shape_of(box) or 1, np.uint64)
 
     def add(name: str, values: np.ndarray, nothing: float | None = None) -> None:
-        """The sum does not depend on the order of the parameters."""
+        """Add a hash of one parameter. A sum does not depend on the order of the parameters."""
         values = np.atleast_1d(np.asarray(values, float) + 0.0)
         part = branch(np.full(values.shape, _checksum(name), np.uint64), values.view(np.uint64))
         np.add(streams, part * ((values != nothing) & ~np.isnan(values)), out=streams)
