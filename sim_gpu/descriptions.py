@@ -13,7 +13,7 @@ from sim_gpu.simulator import Inputs
 ROUNDING = 1e-6  # of a time that was drawn with the digits of float32
 
 
-def _winning_ties(network: Network) -> Network:
+def _with_ties_in_time(network: Network) -> Network:
     """Let a time that equals the patience or the target be within it, however it was rounded.
 
     Where arrivals have atoms too, the instant at which patience ends must stay where it is.
@@ -95,7 +95,7 @@ def waiting_line(inputs: Inputs) -> Network:
         pooled=bool(layout.pools) or choices["features"].endless,
         routes=Routes(chances(True), chances(False)) if layout.routes else None,
     )
-    return _winning_ties(network)
+    return _with_ties_in_time(network)
 
 
 def tasking(inputs: Inputs) -> Network:

@@ -26,7 +26,7 @@ from sim_gpu.events.sizes import (
     first_seats,
     lanes_at_once,
 )
-from sim_gpu.events.systems import stores_of, systems_of
+from sim_gpu.events.systems import store_count, systems_of
 from sim_gpu.events.timeline import timeline_of
 from sim_gpu.laws.first_gaps import first_gaps
 from sim_gpu.laws.keys import replication_keys
@@ -51,8 +51,8 @@ class Launches:
             name: np.zeros((plan.cells, self.timeline.rows, *self._shape(name), job.replications))
             for name in {*job.totals, "wait" if plan.steady else "still_waiting"}
         }
-        self.noted = (records.MOMENTS, plan.network.classes, records.LEVELS)
-        self.levels = np.zeros((plan.cells, *self.noted, job.replications))
+        self.levels_shape = (records.MOMENTS, plan.network.classes, records.LEVELS)
+        self.levels = np.zeros((plan.cells, *self.levels_shape, job.replications))
 
     def _shape(self, total: str) -> tuple[int, int]:
         if total == "pool_time":
@@ -60,21 +60,23 @@ class Launches:
         classes = 1 if total in tallies.OF_NO_CLASS else self.plan.network.classes
         return classes, {"number": self.numbers, "within": self.probes}.get(total, 1)
 
-    def _lanes(self, own: np.ndarray, keys: np.ndarray, gaps: np.ndarray, seats: int) -> Lanes:
+    def _lanes(
+        self, cell_indices: np.ndarray, keys: np.ndarray, gaps: np.ndarray, seats: int
+    ) -> Lanes:
         """Stores are left as they come, so that memory which no customer needs is never touched."""
-        lanes, count, device = Lanes(), len(own), self.device
+        lanes, count, device = Lanes(), len(cell_indices), self.device
         network = self.plan.network
-        classes, heaps_and_lines = network.classes, stores_of(network)
+        classes, heaps_and_lines = network.classes, store_count(network)
         by_class = (count, self.timeline.rows, classes)
-        lanes.cell = wp.array(own, dtype=int, device=device)
+        lanes.cell = wp.array(cell_indices, dtype=int, device=device)
         lanes.key = wp.array(keys, dtype=wp.uint64, device=device)
         lanes.first_gap = wp.array(gaps, dtype=wp.float64, device=device)
         lanes.progress = wp.zeros(count, Progress, device=device)
         lanes.customers = wp.empty((count, seats), Customer, device=device)
         lanes.stamps = wp.empty((count, seats), wp.uint32, device=device)
         lanes.free_seats = wp.empty((count, seats), int, device=device)
-        places = (count, heaps_and_lines, stores.entries_for(seats))
-        lanes.entries = wp.empty(places, Entry, device=device)
+        entries_shape = (count, heaps_and_lines, stores.entries_for(seats))
+        lanes.entries = wp.empty(entries_shape, Entry, device=device)
         lanes.extents = wp.empty((count, heaps_and_lines), Extent, device=device)
         lanes.census = wp.empty((count, classes), Census, device=device)
         lanes.occupancy = wp.empty((count, network.pools), Occupancy, device=device)
@@ -82,7 +84,7 @@ class Launches:
         lanes.tallies = wp.zeros((*by_class, tallies.TALLIES), wp.float64, device=device)
         lanes.numbers = wp.zeros((*by_class, self.numbers), wp.float64, device=device)
         lanes.within = wp.zeros((*by_class, self.probes), wp.float64, device=device)
-        lanes.levels = wp.zeros((count, *self.noted), wp.float64, device=device)
+        lanes.levels = wp.zeros((count, *self.levels_shape), wp.float64, device=device)
         return lanes
 
     def _run_to_the_end(self, systems: Systems, lanes: Lanes) -> np.ndarray:
@@ -95,7 +97,7 @@ class Launches:
             wp.launch(advance, count, [systems, lanes, each], device=self.device)
             status = lanes.progress.numpy()["status"]
             seconds = time.perf_counter() - began
-            arrived = lanes.tallies.numpy()[..., tallies.FRESH].sum()
+            arrived = lanes.tallies.numpy()[..., tallies.ENTERED].sum()
             self.host.report((arrived - reported) * CUSTOMER_SECONDS)
             reported = arrived
             if not (status == records.RUNNING).any():
@@ -118,7 +120,7 @@ class Launches:
                 )
             total[cells, ..., replications] = values
 
-    def _run_cells(self, cells: np.ndarray, pool: ThreadPoolExecutor) -> None:
+    def _run_cells(self, cells: np.ndarray, executor: ThreadPoolExecutor) -> None:
         """A replication whose stores fill begins again with larger ones, and draws the same."""
         plan, job = self.plan, self.job
         systems = systems_of(plan, job, self.timeline, cells, self.device)
@@ -128,22 +130,24 @@ class Launches:
             pairs = pairs[~self.truncated[cells[pairs // job.replications]]]
             if not pairs.size:
                 return pairs
-            own, replications = np.divmod(pairs, job.replications)
-            keys = replication_keys(job.seed, job.streams[cells[own]], replications)
+            cell_indices, replications = np.divmod(pairs, job.replications)
+            keys = replication_keys(job.seed, job.streams[cells[cell_indices]], replications)
             timed = plan.settings.timed or not plan.steady
             gaps = (
-                first_gaps(plan.laws.arrivals, cells[own], keys) if timed else np.zeros(len(keys))
+                first_gaps(plan.laws.arrivals, cells[cell_indices], keys)
+                if timed
+                else np.zeros(len(keys))
             )
-            lanes = self._lanes(own, keys, gaps, seats)
+            lanes = self._lanes(cell_indices, keys, gaps, seats)
             full = self._run_to_the_end(systems, lanes)
-            self._keep(lanes, cells[own], replications)
-            self.truncated[cells[own[full & (seats >= MOST_SEATS)]]] = True
+            self._keep(lanes, cells[cell_indices], replications)
+            self.truncated[cells[cell_indices[full & (seats >= MOST_SEATS)]]] = True
             return pairs[full & (seats < MOST_SEATS)]
 
         pending = np.arange(len(cells) * job.replications)
         while pending.size:
             batches = self._batches(pending, seats)
-            pending = np.concatenate(list(pool.map(run_batch, batches)))
+            pending = np.concatenate(list(executor.map(run_batch, batches)))
             seats = min(4 * seats, MOST_SEATS)
 
     def _batches(self, pairs: np.ndarray, seats: int) -> Iterator[np.ndarray]:
@@ -164,9 +168,9 @@ class Launches:
 
     def outcome(self) -> Outcome:
         wanted = self.job.cells
-        with ThreadPoolExecutor(self.host.threads) as pool:
+        with ThreadPoolExecutor(self.host.threads) as executor:
             for first in range(0, len(wanted), CELLS_AT_ONCE):
-                self._run_cells(wanted[first : first + CELLS_AT_ONCE], pool)
+                self._run_cells(wanted[first : first + CELLS_AT_ONCE], executor)
         totals = {name: self.totals[name] for name in self.job.totals}
         if not self.plan.steady:
             # One whom the day leaves waiting is among its step's arrivals, and waits for ever.

@@ -15,7 +15,7 @@ import warp as wp
 from sim_gpu.events.loop import kernel
 from sim_gpu.simulator import Host
 
-_turn = threading.Lock()
+_lock = threading.Lock()
 _devices: dict[tuple[str, int], str] = {}  # Warp's name for each of JAX's devices, once it is ready
 
 
@@ -38,7 +38,7 @@ def _our_settings(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _no_standard_error() -> Iterator[None]:
+def _silenced_stderr() -> Iterator[None]:
     """Warp's C library writes there if it finds no CUDA driver, or cannot read a cached file."""
     if sys.__stderr__ is None:
         yield
@@ -64,7 +64,7 @@ def _load(device: str, folder: Path) -> None:
         load()
         return
     try:
-        with _no_standard_error():
+        with _silenced_stderr():
             load()
     except Exception:  # Warp raises no class of its own for this
         for entry in cached:
@@ -74,15 +74,15 @@ def _load(device: str, folder: Path) -> None:
 
 def loaded_device(host: Host) -> str:
     """Return Warp's name for the host's device. Beside any GPU but NVIDIA's, that is the CPU."""
-    own = (host.device.platform, host.device.local_hardware_id or 0)
-    with _turn:
-        if own not in _devices:
+    platform, number = host.device.platform, host.device.local_hardware_id or 0
+    with _lock:
+        if (platform, number) not in _devices:
             folder = (host.cache_folder or Path(_scratch().name)) / f"warp-{wp.config.version}"
             with _our_settings(folder):
-                with _no_standard_error():
+                with _silenced_stderr():
                     wp.init()
-                cuda = own[0] == "gpu" and own[1] < wp.get_cuda_device_count()
-                device = f"cuda:{own[1]}" if cuda else "cpu"
+                cuda = platform == "gpu" and number < wp.get_cuda_device_count()
+                device = f"cuda:{number}" if cuda else "cpu"
                 _load(device, folder)
-            _devices[own] = device
-        return _devices[own]
+            _devices[platform, number] = device
+        return _devices[platform, number]

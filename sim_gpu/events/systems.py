@@ -35,7 +35,7 @@ def _rounded(times: np.ndarray) -> np.ndarray:
     return np.ldexp(digits.astype(np.float32).astype(float), power)
 
 
-def _with_edges(plan: Day) -> Network:
+def _with_extra_steps(plan: Day) -> Network:
     """Add a step for the time after the day, and one in which its backlog arrives.
 
     A backlog has the mix of the day's arrivals. It finds no server and no limit, and stays.
@@ -89,8 +89,8 @@ def _classes(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables)
     classes["service_time"] = _rounded(network.service_time[cells] / unit)
     classes["patience_time"] = _rounded(1 / (network.patience_rate[cells] * unit))
     classes["p_balk"] = network.p_balk[cells]
-    classes["p_return"] = network.p_retry[cells]
-    classes["return_time"] = np.minimum(network.retry_time[cells] / unit, 1e36)
+    classes["p_retry"] = network.p_retry[cells]
+    classes["retry_time"] = np.minimum(network.retry_time[cells] / unit, 1e36)
     if network.routes:
         served, lost = (x[cells].any((1, 3))[:, None] for x in network.routes)
         classes["goes_on_if_served"], classes["goes_on_if_lost"] = served, lost
@@ -114,11 +114,11 @@ def _routes(network: Network, cells: np.ndarray) -> np.ndarray:
     return np.stack([x[cells].cumsum(3) for x in network.routes], -1).astype(np.float32)
 
 
-def stores_of(network: Network) -> int:
-    return LINES + _lines_of(network) + network.pools * network.preempts
+def store_count(network: Network) -> int:
+    return LINES + _line_count(network) + network.pools * network.preempts
 
 
-def _lines_of(network: Network) -> int:
+def _line_count(network: Network) -> int:
     """Each class has a line, and a second one if its services can be interrupted."""
     interrupts = network.preempts or (_requeues(network) and network.steps > 1)
     return network.classes * (2 if interrupts else 1)
@@ -134,8 +134,8 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     options["deadline"] = records.DEADLINES.index(network.deadline)
     options["discipline"] = records.DISCIPLINES.index(network.discipline)
     options["preemption"] = records.PREEMPTIONS.index(network.preemption)
-    options["classes"], options["lines"] = network.classes, _lines_of(network)
-    options["pools"], options["stores"] = network.pools, stores_of(network)
+    options["classes"], options["lines"] = network.classes, _line_count(network)
+    options["pools"], options["stores"] = network.pools, store_count(network)
     options["pooled"], options["routes"] = network.pooled, network.routes is not None
     if network.routes:
         options["routes_served"] = network.routes.after_service[cells].any((1, 2, 3))
@@ -152,8 +152,8 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
     in_order = network.discipline == "fcfs" and network.preemption == "none"
     in_order &= not (network.pooled or network.routes)
     in_order &= np.ptp(network.priority[cells], 1) == 0
-    watched = options["times_patience"] | options["by_stage"] | options["by_arrival"]
-    options["foresees"] = in_order & ~watched & (plan.servers[cells] > 0)
+    needs_every_event = options["times_patience"] | options["by_stage"] | options["by_arrival"]
+    options["foresees"] = in_order & ~needs_every_event & (plan.servers[cells] > 0)
     return options
 
 
@@ -161,7 +161,7 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     """Lay out some of the cells. The others may have values that mean nothing."""
     network, tables, systems = plan.network, LawTables(cells), Systems()
     if isinstance(plan, Day):
-        network = _with_edges(plan)
+        network = _with_extra_steps(plan)
     by_class = (len(cells), timeline.rows, network.classes)
     offers = np.zeros((len(cells), 1, 1, 0))
     if network.discipline in POLICIES:
@@ -178,7 +178,7 @@ def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, devi
     systems.options = array(_options(plan, job, timeline, cells), Options)
     systems.stages = array(timeline.stages, Stage)
     systems.spans = array(timeline.spans[cells], wp.float64)
-    systems.watched = array(timeline.watched[cells].astype(np.int32), int)
+    systems.noted_stages = array(timeline.noted_stages[cells].astype(np.int32), int)
     systems.steps = array(_steps(plan, network, cells, tables), Step)
     systems.classes = array(_classes(plan, network, cells, tables), CustomerClass)
     systems.pools = array(_pools(network, cells), Pool)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.events.loop.records import CROWD, Stage, blank
+from sim_gpu.events.loop.records import RUNAWAY_SPAN, Stage, blank
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 
@@ -15,7 +15,7 @@ class Timeline(NamedTuple):
     stages: np.ndarray  # records of the type `Stage`
     first_stage: np.ndarray  # by cell
     spans: np.ndarray  # by [cell, span]
-    watched: np.ndarray  # by [cell, moment]: the stage at whose end the levels are noted
+    noted_stages: np.ndarray  # by [cell, moment]: the stage at whose end the levels are noted
 
     @property
     def rows(self) -> int:
@@ -37,11 +37,11 @@ def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
         parts.append(_stages(1, span=3, closed=True))
     spans = spans / plan.time_unit[:, None] if timed else spans
     spans = np.column_stack([spans, np.full(plan.cells, UNTIL_ALL_HAVE_LEFT)])
-    stages, watched = (
+    stages, noted_stages = (
         np.concatenate(parts, dtype=parts[0].dtype),
         np.tile(range(3), (plan.cells, 1)),
     )
-    return Timeline(stages, np.zeros(plan.cells, int), spans, watched)
+    return Timeline(stages, np.zeros(plan.cells, int), spans, noted_stages)
 
 
 def _day(plan: Day, warmup: np.ndarray) -> Timeline:
@@ -66,7 +66,7 @@ def _day(plan: Day, warmup: np.ndarray) -> Timeline:
     spans = np.tile([1, plan.schedule.backlog, UNTIL_ALL_HAVE_LEFT], (plan.cells, 1))
     # Some may never be served if the queue grows without end, so they are followed only so far.
     crowd = np.where(plan.may_be_swamped().any(1), plan.most_present(plan.most_days), np.inf)
-    spans = np.insert(spans, CROWD, crowd, 1)
+    spans = np.insert(spans, RUNAWAY_SPAN, crowd, 1)
     # The levels are noted halfway through the warm-up, at its end, and a day later.
     days_done = warmup.max() + np.stack([-(warmup // 2), 0 * warmup, 0 * warmup + 1], 1)
     stages = np.concatenate(parts, dtype=parts[0].dtype)

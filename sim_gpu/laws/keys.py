@@ -10,7 +10,9 @@ import numpy as np
 from kernels.numerics.bits import branch
 
 # What a customer's key branches into. Of two things, the first takes the swapped word.
-SERVICE_AND_PATIENCE, BALK_AND_RETURN, DELAY, NEXT_VISIT, CHOICES, ROUTE, NEW_SERVICE = range(7)
+SERVICE_AND_PATIENCE, BALK_AND_RETRY, RETRY_DELAY, NEXT_VISIT, CHOICES, ROUTE, NEW_SERVICE = range(
+    7
+)
 FIRST_GAP = 2**62  # a branch of a replication's key that no stage takes
 # A warm-up numbers its customers from a negative multiple of this, and any other stage from 0. So
 # warm-ups whose lengths are such multiples all end on the same customers.

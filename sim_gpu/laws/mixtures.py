@@ -45,11 +45,13 @@ def sides(law: ErlangMixture, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def quantiles(law: ErlangMixture, scores: np.ndarray) -> np.ndarray:
     """Return those of one law at some normal scores, in which the logarithm is nearly straight."""
-    parts = [(weight, _log_quantiles(int(n)) + np.log(mean / n)) for weight, n, mean in law.parts()]
-    logs = np.sort(np.concatenate([own[COARSE] for _, own in parts[::2]]))
+    branches = [
+        (weight, _log_quantiles(int(n)) + np.log(mean / n)) for weight, n, mean in law.parts()
+    ]
+    logs = np.sort(np.concatenate([log_quantiles[COARSE] for _, log_quantiles in branches[::2]]))
     below = above = np.zeros(())
-    for weight, own in parts:
-        score = np.interp(logs, own, SCORES)
+    for weight, log_quantiles in branches:
+        score = np.interp(logs, log_quantiles, SCORES)
         small = special.ndtr(-np.abs(score))
         below = below + weight * np.where(score < 0, small, 1 - small)
         above = above + weight * np.where(score < 0, 1 - small, small)

@@ -55,21 +55,23 @@ def _log_gamma(shape: float, chances: Chances) -> np.ndarray:
 
 def _of_gamma(shapes: np.ndarray, chances: Chances) -> np.ndarray:
     """Interpolate between shapes, since inverting one takes as long as a million customers."""
-    cell, within = np.divmod(SHAPES_IN_AN_OCTAVE * np.log2(shapes), 1)
+    interval, within = np.divmod(SHAPES_IN_AN_OCTAVE * np.log2(shapes), 1)
     weights = np.ones((len(shapes), len(NEAREST_SHAPES)))
     for node in NEAREST_SHAPES:  # Lagrange's polynomials
         others = node != NEAREST_SHAPES
         weights[:, others] *= (within[:, None] - node) / (NEAREST_SHAPES[others] - node)
     logs = np.empty((len(shapes), len(chances.below)), np.float32)
-    for each in np.unique(cell):
+    for each in np.unique(interval):
         nodes = 2 ** ((each + NEAREST_SHAPES) / SHAPES_IN_AN_OCTAVE)
         rows = np.stack([_log_gamma(shape, chances) for shape in nodes])
         # A matrix product would round differently for different numbers of laws.
-        logs[cell == each] = np.einsum("ln,nk->lk", weights[cell == each].astype(np.float32), rows)
+        logs[interval == each] = np.einsum(
+            "ln,nk->lk", weights[interval == each].astype(np.float32), rows
+        )
     return np.exp(logs, out=logs)
 
 
-def _of_mixture(weights: np.ndarray, means: np.ndarray, hazard: np.ndarray) -> np.ndarray:
+def _of_hyperexponential(weights: np.ndarray, means: np.ndarray, hazard: np.ndarray) -> np.ndarray:
     """Use Newton's method. The cumulative hazard is concave, so from below it never overshoots."""
     weights, means = weights[:, None], means[:, None]
     x = np.maximum(hazard / (weights / means).sum(), (means * (hazard + np.log(weights))).max(0))
@@ -118,7 +120,7 @@ def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
             values = (1 - half) + 2 * half * chances.below
         case family.Hyperexponential(weights, means):
             branches = zip(np.transpose(weights), np.transpose(means), strict=True)
-            values = np.stack([_of_mixture(*x, chances.exponential) for x in branches])
+            values = np.stack([_of_hyperexponential(*x, chances.exponential) for x in branches])
         case family.ErlangMixture():
             each = (jax.tree.map(operator.itemgetter(n), laws) for n in range(len(laws.means[0])))
             values = np.stack([mixtures.quantiles(law, chances.normal) for law in each])

@@ -16,7 +16,7 @@ from sim_gpu.laws.quantiles import Chances, distinct, quantiles
 # of two, so the exponent and the first digits of a chance, as a float, are the number of its knot.
 OCTAVES, DIGITS = 40, 6
 KNOTS = (OCTAVES << DIGITS) + 1  # in each tail
-BETWEEN = 23 - DIGITS  # the bits of a float32 that say where it lies between two knots
+FRACTION_BITS = 23 - DIGITS  # the bits of a float32 that say where it lies between two knots
 _octave, _digits = np.divmod(np.arange(KNOTS), 2**DIGITS)
 TAIL = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)
 AT_THE_KNOTS = Chances(np.append(TAIL, 1 - TAIL), np.append(1 - TAIL, TAIL))

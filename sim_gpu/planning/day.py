@@ -19,7 +19,7 @@ MOST_WARMUP_STEPS = 20_000
 RUNAWAY_DEVIATIONS = 5
 SERVICES_TO_A_CLOSURE = 10  # within which an arrival may still be there when it begins
 # Totals that count in the step in which they happen, and the totals whose bursts they share.
-_IN_THE_STEP = {
+_BURSTS_LIKE = {
     **{name: name for name in ("blocked", "completed", "queued", "number")},
     "departed": "decided",
     "departed_served": "started",
@@ -40,13 +40,13 @@ class Day(Plan):
         self.servers_afterwards = self.on_duty[:, -1]  # by [cell, pool]
         if self.schedule.closing == "finish":
             by_step = self.on_duty.swapaxes(0, 1)
-            staying = last_staffing(by_step, self.schedule.periodic, np).swapaxes(0, 1)
-            servers = np.where(network.arrival_rate.any(2, keepdims=True), self.on_duty, staying)
+            staying_on = last_staffing(by_step, self.schedule.periodic, np).swapaxes(0, 1)
+            servers = np.where(network.arrival_rate.any(2, keepdims=True), self.on_duty, staying_on)
             room = np.where(servers > self.on_duty, servers, 0).sum(2)
             network = replace(
                 network, pool_servers=servers, capacity=np.maximum(network.capacity, room)
             )
-            self.servers_afterwards = staying[:, -1]
+            self.servers_afterwards = staying_on[:, -1]
         super().__init__(network, settings)
         self.time_unit = np.full(self.cells, self.schedule.step)
 
@@ -138,7 +138,7 @@ class Day(Plan):
         return_later = (network.p_retry.max((1, 2))[:, None] > 0) | (network.routes is not None)
         comes = (arrivals > 0) | someone_came & return_later
         return {name: size * comes for name, size in sizes.items()} | {
-            name: sizes[like] * someone_came for name, like in _IN_THE_STEP.items()
+            name: sizes[like] * someone_came for name, like in _BURSTS_LIKE.items()
         }
 
     def invalid(self) -> np.ndarray:
@@ -167,11 +167,11 @@ class Day(Plan):
         finishes = self.schedule.shift_end == "finish"
         servers = network.servers.max(1, keepdims=True) if finishes else network.servers
         fastest = (servers[..., None] / network.service_time).mean(1)
-        staying = self.arrival_rate * self.average.staying
-        return np.where(staying > 0, staying / fastest, 0).sum(1) >= 1
+        sure_rate = self.arrival_rate * self.average.sure_share
+        return np.where(sure_rate > 0, sure_rate / fastest, 0).sum(1) >= 1
 
     def may_be_swamped(self) -> np.ndarray:
-        return self.average.queueing | self.average.may_be_swamped() | (self.p_retry == 1)
+        return self.average.must_be_served | self.average.may_be_swamped() | (self.p_retry == 1)
 
     def seems_swamped(self) -> np.ndarray:
         return self.average.seems_swamped() & self.schedule.periodic
@@ -201,7 +201,9 @@ class Day(Plan):
             return np.zeros(self.cells)
         average = self.average
         # If overtime alone can save it, nothing is known, and the run must show what it needs.
-        time = np.where(average.unstable(), 100 * self.memory(), average.settling() / self.rate)
+        time = np.where(
+            average.unstable(), 100 * self.service_memory(), average.settling() / self.rate
+        )
         days = 1 + np.ceil(8 * np.nan_to_num(time) / (self.schedule.step * self.schedule.steps))
         return np.where(self.unstable(), 0, days)
 
@@ -217,7 +219,7 @@ class Day(Plan):
         return np.where(self.unsettled(), 0, days)
 
     @functools.cached_property
-    def peak(self) -> np.ndarray:
+    def fluid_peak(self) -> np.ndarray:
         """Return the most present at the end of a step, if customers were a fluid of one class."""
         network, step = self.network, self.schedule.step
         present = peak = np.full(self.cells, float(self.schedule.backlog))
@@ -237,5 +239,5 @@ class Day(Plan):
 
     def customers(self, spans: np.ndarray) -> np.ndarray:
         """Those who are present at the end of a step cost about as much as another arrival."""
-        each_step = self.rate * self.schedule.step + self.peak + 100
+        each_step = self.rate * self.schedule.step + self.fluid_peak + 100
         return (1 + spans[:, 0]) * self.schedule.steps * each_step

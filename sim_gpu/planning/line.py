@@ -31,7 +31,7 @@ class Line(Plan):
         return (self.patience_rate == 0) | (self.network.deadline == "late")
 
     @functools.cached_property
-    def joining(self) -> np.ndarray:
+    def joining_share(self) -> np.ndarray:
         """The share of each class that joins a queue which never empties, at some attempt."""
         return (1 - self.p_balk) / np.maximum(1 - self.p_balk * self.p_retry, 1e-300)
 
@@ -51,8 +51,8 @@ class Line(Plan):
 
     def controls(self) -> tuple[str, ...]:
         # Under `admit`, whether a customer starts depends on its own service.
-        foreseen = self.network.deadline == "admit"
-        return ("gap_noise",) if foreseen else ("gap_noise", "service_noise")
+        admits = self.network.deadline == "admit"
+        return ("gap_noise",) if admits else ("gap_noise", "service_noise")
 
     def invalid(self) -> np.ndarray:
         return self.capacity < self.servers
@@ -76,14 +76,16 @@ class Line(Plan):
         return np.where(self.patient, 1, held)
 
     @functools.cached_property
-    def queueing(self) -> np.ndarray:
+    def must_be_served(self) -> np.ndarray:
         """Return the classes whose queue nothing but service shortens."""
         return self.patient & np.isinf(self.capacity)[:, None]
 
     @functools.cached_property
-    def staying(self) -> np.ndarray:
+    def sure_share(self) -> np.ndarray:
         """Return the share of each class's load that must be served, however long the queue is."""
-        return np.where(self.p_retry == 1, self.least_held, self.queueing * self.joining)
+        return np.where(
+            self.p_retry == 1, self.least_held, self.must_be_served * self.joining_share
+        )
 
     def unstable(self) -> np.ndarray:
         stranded = (self.patient & (self.p_balk < 1)).any(1)
@@ -91,9 +93,9 @@ class Line(Plan):
         if self.settings.from_empty:
             return stranded
         insistent = self.p_retry == 1
-        load, exact = (self.loads * self.staying).sum(1), self.clockwork & ~insistent.any(1)
+        load, exact = (self.loads * self.sure_share).sum(1), self.clockwork & ~insistent.any(1)
         swamped = np.where(exact, load > self.servers * (1 + 1e-12), load >= self.servers)
-        return (insistent | self.queueing & (self.p_balk < 1)).any(1) & swamped
+        return (insistent | self.must_be_served & (self.p_balk < 1)).any(1) & swamped
 
     @functools.cached_property
     def overtaken(self) -> np.ndarray:
@@ -103,22 +105,26 @@ class Line(Plan):
 
     def may_be_swamped(self) -> np.ndarray:
         """Those who give up still take some service, which one whom they overtake may lack."""
-        crowded_out = self.queueing & self.overtaken & ~self.queueing.all(1, keepdims=True)
+        crowded_out = (
+            self.must_be_served & self.overtaken & ~self.must_be_served.all(1, keepdims=True)
+        )
         return crowded_out | (self.p_retry == 1)
 
     @functools.cached_property
     def slack(self) -> np.ndarray:
         """The share of the servers that is to spare for a class that others can crowd out."""
         network = self.network
-        exposed = self.may_be_swamped() & self.queueing & (self.arrival_rate > 0)
+        exposed = self.may_be_swamped() & self.must_be_served & (self.arrival_rate > 0)
         if not exposed.any():
             return np.ones(self.cells)
         lowest = np.where(exposed, network.priority, np.inf).min(1, keepdims=True)
         passes_equals = network.discipline not in ("fcfs", "random")
         ahead = (network.priority > lowest) | ((network.priority == lowest) & passes_equals)
-        loads = self.pressure * np.where(self.least_held > 0, self.least_held, 1)
-        left = settling.share_left(self._willing(loads * (ahead & ~self.queueing)), self.pace)
-        needed = (self.loads * self.staying).sum(1) / np.maximum(self.servers, 1)
+        loads = self.attempted_load * np.where(self.least_held > 0, self.least_held, 1)
+        left = settling.share_left(
+            self._willing_load(loads * (ahead & ~self.must_be_served)), self.service_gap
+        )
+        needed = (self.loads * self.sure_share).sum(1) / np.maximum(self.servers, 1)
         return np.where(exposed.any(1), left - needed, 1)
 
     def seems_swamped(self) -> np.ndarray:
@@ -154,13 +160,13 @@ class Line(Plan):
         return left * (self.service_time[:, 0] / self.time_unit)[:, None]
 
     @functools.cached_property
-    def pace(self) -> np.ndarray:
+    def service_gap(self) -> np.ndarray:
         """Return the mean time between services while every server is busy."""
         mean = np.where(self.rate > 0, self.loads.sum(1) / self.rate, self.service_time.max(1))
         return mean / np.maximum(self.servers, 1)
 
     @functools.cached_property
-    def pressure(self) -> np.ndarray:
+    def attempted_load(self) -> np.ndarray:
         """Return roughly the load on a server of those who would wait, with their retries."""
         loads = self.loads / np.maximum(self.servers, 1)[:, None]
         overload = np.maximum(1 - 1 / loads.sum(1, keepdims=True), 0)
@@ -168,51 +174,53 @@ class Line(Plan):
         return loads * attempts * (1 - self.p_balk)
 
     @functools.cached_property
-    def noise(self) -> np.ndarray:
+    def variance_rate(self) -> np.ndarray:
         """Return the variance that the offered wait gains in a unit of time."""
         # With many servers, the spread of services takes long to show: count at least a Poisson's.
         spread = self.variability() + tails.variability(self.laws.arrivals)
-        return self.pace * np.clip(spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1))
+        return self.service_gap * np.clip(
+            spread, 0.02, 2 + (spread - 2).clip(0) / self.servers.clip(1)
+        )
 
-    def _willing(self, loads: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def _willing_load(self, loads: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the part of these loads that would wait for so long, as a function of the wait."""
         rates = np.where(self.patient, 0, np.minimum(self.patience_rate, 1e30))
 
-        def busy(wait: np.ndarray) -> np.ndarray:
+        def willing_load(wait: np.ndarray) -> np.ndarray:
             patience = enumerate(self.laws.patience)
             return np.sum(
                 [loads[:, [k]] * tails.survival(x, rates[:, [k]] * wait) for k, x in patience], 0
             )
 
-        return busy
+        return willing_load
 
     @functools.cached_property
-    def wait(self) -> settling.OfferedWait:
-        busy = self._willing(self.pressure)
-        longest = np.minimum((self.capacity - self.servers).clip(0) * self.pace, 1e30)
-        return settling.offered_wait(busy, self.noise, longest * (self.servers > 0))
+    def offered_wait(self) -> settling.OfferedWait:
+        willing_load = self._willing_load(self.attempted_load)
+        longest = np.minimum((self.capacity - self.servers).clip(0) * self.service_gap, 1e30)
+        return settling.offered_wait(willing_load, self.variance_rate, longest * (self.servers > 0))
 
-    def starvation(self) -> np.ndarray:
+    def starvation_time(self) -> np.ndarray:
         """Return for how long one who is overtaken may wait: until patience ends, or the line."""
-        load, places = self.pressure.sum(1), (self.capacity - self.servers).clip(0)
-        emptying = np.where(load < 1, self.noise / (1 - load) ** 2, np.inf)
-        emptying = np.fmin(emptying, self.pace * places**2 * np.maximum(load, 1) ** places)
+        load, places = self.attempted_load.sum(1), (self.capacity - self.servers).clip(0)
+        emptying = np.where(load < 1, self.variance_rate / (1 - load) ** 2, np.inf)
+        emptying = np.fmin(emptying, self.service_gap * places**2 * np.maximum(load, 1) ** places)
         rare = np.full((self.cells, 1), 0.002)
         tail = np.hstack([tails.residual(each, rare) for each in self.laws.patience])
         patience = np.maximum(tail / 5, 1) / self.patience_rate
         exposed = self.overtaken & ~self.patient & (self.arrival_rate > 0)
         longest = np.where(exposed, patience, 0).max(1)
-        return np.minimum(longest, np.maximum(emptying, 10 * self.wait.mean))
+        return np.minimum(longest, np.maximum(emptying, 10 * self.offered_wait.mean))
 
     def settling(self) -> np.ndarray:
         away = self.network.retry_time.mean(1) / (1 - self.p_retry).clip(0.05)
         orbit = np.where(self.p_retry > 0, away, 0).max(1)
-        crowding = np.where(self.slack < 1, self.noise / self.slack**2, 0)
-        slow_parts = orbit + self.starvation() + crowding
-        return self.rate * (self.memory() + self.wait.relaxation + slow_parts)
+        crowding = np.where(self.slack < 1, self.variance_rate / self.slack**2, 0)
+        slow_parts = orbit + self.starvation_time() + crowding
+        return self.rate * (self.service_memory() + self.offered_wait.relaxation + slow_parts)
 
     def wait_scale(self) -> np.ndarray:
-        usual = self.wait.mean + self.pace
+        usual = self.offered_wait.mean + self.service_gap
         usual = np.where(np.isfinite(usual) & (usual > 0), usual, self.time_unit)
         return np.broadcast_to(usual[:, None, None], (self.cells, 1, self.network.classes))
 
@@ -221,20 +229,20 @@ class Line(Plan):
         impatient, balking = (self.patience_rate > 0).any(1), (self.p_balk > 0).any(1)
         fixed_patience = all(isinstance(each, Deterministic) for each in self.laws.patience)
         random = not self.clockwork or (impatient & (not fixed_patience)) | balking
-        burst = random * (self.rate > 0) * (1 + self.rate * self.wait.relaxation / 2)
+        burst = random * (self.rate > 0) * (1 + self.rate * self.offered_wait.relaxation / 2)
         keeps_up = self.clockwork & (self.loads.sum(1) <= self.servers)
         queues = ((self.capacity > self.servers) & ~keeps_up) | self.network.pooled
         leaves = queues & ((impatient & (deadline not in ("admit", "late"))) | balking)
         refused = np.isfinite(self.capacity) | (impatient & (deadline == "admit"))
         lingers = queues & np.isfinite(self.patience_rate).any(1)
-        usual_wait = self.wait.mean + self.pace
+        usual_wait = self.offered_wait.mean + self.service_gap
         wait = burst * lingers * usual_wait / self.time_unit
         patience = np.where(fixed_patience & impatient, 1 / self.patience_rate.max(1), 0)
         started = burst * (self.servers > 0)
         return {
             **dict.fromkeys(("started", "succeeded", "completed", "prompt"), started),
             **dict.fromkeys(("wait", "wait_served", "queued"), wait),
-            "number": burst * self.pace / self.time_unit,
+            "number": burst * self.service_gap / self.time_unit,
             "waited": burst * queues,
             "preempted": burst * self.network.preempts * (np.ptp(self.network.priority, 1) > 0),
             "never_served": burst * (leaves | refused),
@@ -267,7 +275,7 @@ class Line(Plan):
         """One who is starved waits until its patience ends, so the waits have that law's tail."""
         if metric not in (*WAITS, "mean_wait_abandoned") or metric == "wait_quantile":
             return np.zeros(self.cells)
-        overloaded = (self.pressure.sum(1) > 1)[:, None]
+        overloaded = (self.attempted_load.sum(1) > 1)[:, None]
         starved = ~self.patient & ((self.overtaken & overloaded) | (self.servers == 0)[:, None])
         power = 2 if metric == "var_wait" else 1
         shares = [tails.tail_share(each, power, customers) for each in self.laws.patience]

@@ -51,7 +51,7 @@ class Networked(Line):
         return flows.has_bad_routes(self.network) | no_room & (self.network.pools == 1)
 
     @functools.cached_property
-    def _flows(self) -> _Traffic:
+    def _traffic(self) -> _Traffic:
         """Estimate the rate of each class, and the share of it that goes to each pool."""
         lost, servers = np.zeros(self.loads.shape), np.minimum(self.pool_servers, 1e9)
         cutting = self.patience_rate * self.service_time * (self.network.deadline == "sojourn")
@@ -73,24 +73,28 @@ class Networked(Line):
 
     @property
     def visits(self) -> np.ndarray:
-        return np.where(self.rate > 0, self._flows.rates.sum(1) / self.rate, 1).clip(1, 1e6)
+        return np.where(self.rate > 0, self._traffic.rates.sum(1) / self.rate, 1).clip(1, 1e6)
 
     @functools.cached_property
     def _lines(self) -> list[Line]:
         """Each pool by itself. An endless one gets enough servers that nobody waits."""
-        (rates, shares), network, found = self._flows, self.network, []
+        (rates, shares), network, found = self._traffic, self.network, []
         for pool in range(network.pools):
-            own = rates * shares[..., pool]
+            pool_rates = rates * shares[..., pool]
             times = self.service_time / np.where(
                 self.speeds[..., pool] > 0, self.speeds[..., pool], 1
             )
-            load, servers = (own * times).sum(1), self.pool_servers[:, pool]
+            load, servers = (pool_rates * times).sum(1), self.pool_servers[:, pool]
             servers = np.where(np.isinf(servers), np.ceil(2 * load + 20), servers)[:, None]
-            staying = (own * times * self.staying).sum(1, keepdims=True) / np.maximum(servers, 1)
-            own = own * np.where(staying > CLEAR_OVERLOAD, NEARLY_FULL / staying.clip(1), 1)
+            sure_load = (pool_rates * times * self.sure_share).sum(1, keepdims=True) / np.maximum(
+                servers, 1
+            )
+            pool_rates = pool_rates * np.where(
+                sure_load > CLEAR_OVERLOAD, NEARLY_FULL / sure_load.clip(1), 1
+            )
             line = replace(
                 network,
-                arrival_rate=np.broadcast_to(own[:, None], network.arrival_rate.shape),
+                arrival_rate=np.broadcast_to(pool_rates[:, None], network.arrival_rate.shape),
                 service_time=times[:, None],
                 pool_servers=servers[..., None],
                 capacity=np.maximum(network.capacity, servers),
@@ -100,8 +104,8 @@ class Networked(Line):
         return found
 
     @functools.cached_property
-    def wait(self) -> settling.OfferedWait:
-        waits = [np.nan_to_num(line.wait) for line in self._lines]
+    def offered_wait(self) -> settling.OfferedWait:
+        waits = [np.nan_to_num(line.offered_wait) for line in self._lines]
         return settling.OfferedWait(*np.max(waits, 0))
 
     def settling(self) -> np.ndarray:
@@ -116,13 +120,15 @@ class Networked(Line):
     def under_way(self, servers: int) -> np.ndarray:
         return np.zeros((self.cells, servers))
 
-    def _sure_routes(self, endless: np.ndarray) -> np.ndarray:
+    def _sure_routes(self, at_endless_pool: np.ndarray) -> np.ndarray:
         """Return the least chance of going on as each other class, however long the queues are.
 
         One who may or may not be served is sure only of the lesser of its two routes.
         """
         unlimited = np.isinf(self.capacity)[:, None]
-        sure_to_start = np.maximum(self.queueing * self.joining, endless & unlimited)
+        sure_to_start = np.maximum(
+            self.must_be_served * self.joining_share, at_endless_pool & unlimited
+        )
         sure_to_start = np.where(self.p_retry == 1, 1, sure_to_start)[..., None]
         sure_to_finish = self.patient | (self.network.deadline != "sojourn")
         if_served = self.after_service * sure_to_finish[..., None]
@@ -137,18 +143,18 @@ class Networked(Line):
         stranded &= self.capacity > 0
         if self.settings.from_empty:
             return stranded
-        endless = (np.isinf(self.pool_servers)[:, None] & (self.speeds > 0)).any(2)
-        rates = flows.rates_through(self.arrival_rate, self._sure_routes(endless))
-        work = rates * self.service_time * self.staying
+        at_endless_pool = (np.isinf(self.pool_servers)[:, None] & (self.speeds > 0)).any(2)
+        rates = flows.rates_through(self.arrival_rate, self._sure_routes(at_endless_pool))
+        work = rates * self.service_time * self.sure_share
         if self.network.preemption == "resample":  # a new draw may be shorter than what was left
             work = work * (self.network.priority == self.network.priority.max(1, keepdims=True))
         # A regular system can keep up with a load of exactly 1.
-        work = np.where(np.isfinite(work) & ~endless, work, 0) * (1 - 1e-8 * self.clockwork)
+        work = np.where(np.isfinite(work) & ~at_endless_pool, work, 0) * (1 - 1e-8 * self.clockwork)
         return stranded | flows.is_too_much(work, self.speeds, self.pool_servers)
 
     def may_be_swamped(self) -> np.ndarray:
         return (
-            self.queueing
+            self.must_be_served
             | (self.p_retry == 1)
             | (self.after_abandoning.sum(2) + self.p_retry > SURE)
         )
@@ -161,7 +167,7 @@ class Networked(Line):
         )
 
     def has_a_limit_when_swamped(self) -> np.ndarray:
-        return self.queueing & (self.p_retry < 1) & (self.network.routes is None)
+        return self.must_be_served & (self.p_retry < 1) & (self.network.routes is None)
 
     def _tail_share_of_restarts(self, power: np.ndarray, customers: np.ndarray) -> np.ndarray:
         """A service S that starts anew at the rate r takes about exp(rS)/r, which may have no mean.

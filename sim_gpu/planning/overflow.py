@@ -14,7 +14,7 @@ HIGH, LOW = 0, 1
 
 class Overflow(Plan):
     @functools.cached_property
-    def busy(self) -> np.ndarray:
+    def long_queue_load(self) -> np.ndarray:
         """The load while the queue is long, when low jobs turn and take a high job's time."""
         times = np.where(self.patience_rate == 0, self.service_time, self.service_time[:, [HIGH]])
         return (self.arrival_rate * times).sum(1)
@@ -31,7 +31,7 @@ class Overflow(Plan):
         }
 
     def bursts(self) -> dict[str, np.ndarray]:
-        burst = (self.rate > 0) / (1 - self.busy.clip(0, 0.99))
+        burst = (self.rate > 0) / (1 - self.long_queue_load.clip(0, 0.99))
         expires = burst * (self.patience_rate[:, LOW] > 0) * (self.arrival_rate[:, LOW] > 0)
         return {
             "abandoned": expires,
@@ -43,11 +43,16 @@ class Overflow(Plan):
         return tails.tail_share(self.laws.service[HIGH], 2 if "wait" in metric else 1, customers)
 
     def unstable(self) -> np.ndarray:
-        return (self.busy >= 1) & (not self.settings.from_empty)
+        return (self.long_queue_load >= 1) & (not self.settings.from_empty)
 
     def settling(self) -> np.ndarray:
         """Add the relaxation of M/G/1; where low jobs alone would swamp it, their patience too."""
-        draining = (1 + self.variability()) / 2 * self.busy / (1 - np.sqrt(self.busy)) ** 2
+        draining = (
+            (1 + self.variability())
+            / 2
+            * self.long_queue_load
+            / (1 - np.sqrt(self.long_queue_load)) ** 2
+        )
         load = self.loads.sum(1)
         low = np.where(load < 1, load / (1 - np.sqrt(load)) ** 2, np.inf)
         return super().settling() + draining + np.fmin(low, self.rate / self.patience_rate[:, LOW])

@@ -108,7 +108,7 @@ class Plan:
 
     def settling(self) -> np.ndarray:
         """Return roughly how many customers come while the system forgets how it began."""
-        return self.rate * self.memory()
+        return self.rate * self.service_memory()
 
     def customers(self, spans: np.ndarray) -> np.ndarray:
         """Return how many a replication is expected to take."""
@@ -150,7 +150,7 @@ class Plan:
         mean = (share * self.service_time).sum(1)
         return (share * self.service_time**2 * (1 + scv)).sum(1) / mean**2 - 1
 
-    def memory(self) -> np.ndarray:
+    def service_memory(self) -> np.ndarray:
         """Return the time over which the services under way forget when they began."""
         rare = np.full((self.cells, 1), 0.01)
         ends = [tails.residual(each, rare)[:, 0] for each in self.laws.service]

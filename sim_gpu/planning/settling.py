@@ -19,22 +19,24 @@ class OfferedWait(NamedTuple):
 
 
 def offered_wait(
-    busy: Callable[[np.ndarray], np.ndarray], noise: np.ndarray, longest: np.ndarray
+    willing_load: Callable[[np.ndarray], np.ndarray], variance_rate: np.ndarray, longest: np.ndarray
 ) -> OfferedWait:
-    """Of those who wait. ``busy(v)`` is the load per server of those who would wait for v.
+    """Of those who wait. ``willing_load(v)`` is the load per server of those who would wait for v.
 
-    ``noise`` is the variance that V gains in a unit of time, and V never passes ``longest``.
+    ``variance_rate`` is the variance that V gains in a unit of time, and V never passes ``longest``.
     """
 
     def log_density(edges: np.ndarray) -> np.ndarray:
-        drift = busy((edges[:, 1:] + edges[:, :-1]) / 2) - 1
-        logs = np.pad((2 * drift * np.diff(edges) / noise[:, None]).cumsum(1), ((0, 0), (1, 0)))
+        drift = willing_load((edges[:, 1:] + edges[:, :-1]) / 2) - 1
+        logs = np.pad(
+            (2 * drift * np.diff(edges) / variance_rate[:, None]).cumsum(1), ((0, 0), (1, 0))
+        )
         return logs - logs.max(1, keepdims=True)
 
     # A coarse pass finds where the mass lies, and a fine one weighs it.
-    edges = np.minimum(noise[:, None] * np.geomspace(1e-2, 1e9, POINTS), longest[:, None])
+    edges = np.minimum(variance_rate[:, None] * np.geomspace(1e-2, 1e9, POINTS), longest[:, None])
     edges[:, 0] = 0
-    matters, cells = log_density(edges) > -12, np.arange(len(noise))
+    matters, cells = log_density(edges) > -12, np.arange(len(variance_rate))
     low = edges[cells, np.maximum(matters.argmax(1) - 1, 0)]
     high = edges[cells, np.minimum(POINTS - matters[:, ::-1].argmax(1), POINTS - 1)]
     edges = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, POINTS)
@@ -42,16 +44,18 @@ def offered_wait(
     density /= density.sum(1, keepdims=True)
     mean = (density * edges).sum(1)
     variance = (density * (edges - mean[:, None]) ** 2).sum(1)
-    return OfferedWait(mean, mean + 3 * variance / noise)
+    return OfferedWait(mean, mean + 3 * variance / variance_rate)
 
 
-def share_left(busy: Callable[[np.ndarray], np.ndarray], pace: np.ndarray) -> np.ndarray:
+def share_left(
+    willing_load: Callable[[np.ndarray], np.ndarray], service_gap: np.ndarray
+) -> np.ndarray:
     """Return the share of services that goes to a queue which never empties, and comes last.
 
-    ``busy`` is the load of those who go first, as above, and ``pace`` the time between services.
+    ``willing_load`` is the load of those who go first, as above, and ``service_gap`` the time between services.
     It is the chance that none of them waits, which is exact if all services are exponential alike.
     """
     edges = np.append(0, np.geomspace(1e-2, 1e6, 4 * POINTS))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    rises = (busy(pace[:, None] * middles) - 1) * widths
+    rises = (willing_load(service_gap[:, None] * middles) - 1) * widths
     return 1 / (np.exp(rises.cumsum(1) - rises / 2) * widths).sum(1)

@@ -82,7 +82,7 @@ def all_free(counts: np.ndarray, size: int) -> np.ndarray:
     return np.where(np.arange(size) < counts[:, None], 0, NEVER)
 
 
-def later(window: list[Array], gap: Array) -> list[Array]:
+def after_gap(window: list[Array], gap: Array) -> list[Array]:
     """Only the first row is ever read as a time, so the others may fall below 0."""
     return [jnp.maximum(window[0] - gap, 0), *(left - gap for left in window[1:])]
 
@@ -109,9 +109,9 @@ def _merge_short(window: Array | list[Array], rest: Array) -> Array:
 
 
 def _merge_long(window: Array | list[Array], rest: Array) -> Array:
-    """Use Batcher's bitonic merge as Stone's perfect shuffle, in which all stages are the same."""
+    """Use Batcher's bitonic merge as Stone's perfect shuffle, in which all passes are the same."""
 
-    def stage(rows: Array) -> Array:
+    def shuffle(rows: Array) -> Array:
         low, high = jnp.split(rows, 2)
         takes_least = lax.broadcasted_iota(jnp.int32, (1, 2, 1), 1) == 0
         least, most = jnp.minimum(low, high)[:, None], jnp.maximum(low, high)[:, None]
@@ -119,7 +119,7 @@ def _merge_long(window: Array | list[Array], rest: Array) -> Array:
 
     rows = jnp.concatenate([rest, jnp.asarray(window)[::-1]])
     for _ in range(len(rows).bit_length() - 1):
-        rows = stage(rows)
+        rows = shuffle(rows)
     return rows
 
 
@@ -177,7 +177,7 @@ def scan_customers(
         return loop(several, Stepped(free, carry, zero), first, span, rows)
 
     longest = max(map(len, free.stacks))
-    # Each stage of a bitonic merge is a launch on an accelerator, so it pays only for long stacks.
+    # Each pass of a bitonic merge is a launch on an accelerator, so it pays only for long stacks.
     merges_long = longest > (SHORT if rules.on_cpu else OUTER.longer_than)
     possible = (OUTER, MIDDLE, INNER) if merges_long else (INNER,)
     windows = [each.rows for each in possible if longest > each.longer_than]

@@ -24,7 +24,7 @@ class Rules(NamedTuple):
     slots: int = 0
     lags: int = 0  # over time: rows of a tally, for the steps since a customer's arrival
     classes: int = 1
-    opening: Callable[..., tuple[State, Tallies]] | None = None  # runs once, as each phase begins
+    opening: Callable[..., tuple[State, Tallies]] | None = None  # runs once, as each stage begins
     timed: bool = False
     masked: bool = False  # the lanes of a tile may take different numbers of customers
     on_cpu: bool = True
@@ -86,7 +86,7 @@ def customer_of(draws: Draws, cell: Cell[Array], kind: Array | None = None) -> N
 
 class Clock(NamedTuple, Generic[Values]):
     until: Values  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
-    left: Values | None  # the end of the phase, if the rules are timed
+    left: Values | None  # the end of the stage, if the rules are timed
 
     @property
     def time_left(self) -> Values:
@@ -102,14 +102,14 @@ Advance = Callable[..., tuple[State, Clock[Array], Tallies]]
 
 class Arrival(NamedTuple):
     gap: Array  # the time that passes first
-    present: Array  # False where the phase ends instead
+    present: Array  # False where the stage ends instead
     noise: Array  # the gap that was drawn, less its mean
 
 
 def next_arrival(
     clock: Clock[Array], unit_gap: Array, mean_gap: Array, live: Array
 ) -> tuple[Clock[Array], Arrival]:
-    """Move on to the next arrival, or to the end of the phase. A lane that is not live stays."""
+    """Move on to the next arrival, or to the end of the stage. A lane that is not live stays."""
     if clock.left is None:
         weight = live.astype(REAL)
         return clock, Arrival(unit_gap * (weight * mean_gap), live, unit_gap * weight - weight)
@@ -119,18 +119,18 @@ def next_arrival(
     away = jnp.where(until >= NEVER, NEVER, until * mean_gap)
     present = (away <= clock.left) & live
     gap = jnp.where(live, jnp.minimum(away, clock.left), 0)
-    later = jnp.where(live, jnp.maximum(until - gap / mean_gap, 0), until)
-    after = Clock(jnp.where(present, -1, later), clock.left - gap)
+    rest_of_gap = jnp.where(live, jnp.maximum(until - gap / mean_gap, 0), until)
+    after = Clock(jnp.where(present, -1, rest_of_gap), clock.left - gap)
     return after, Arrival(gap, present, jnp.where(drawn, unit_gap - 1, 0))
 
 
 class _Counted(NamedTuple):
     customers: Array
-    gaps_left: Array  # the time to the end of the phase, in mean gaps
+    gaps_left: Array  # the time to the end of the stage, in mean gaps
 
 
 def customers_before_the_end(clock: Clock[Array], unit_gaps: Array, mean_gap: Array) -> Array:
-    """Bound from above how many of a block come before the phase ends, in any lane."""
+    """Bound from above how many of a block come before the stage ends, in any lane."""
 
     def unfinished(counted: _Counted) -> Array:
         return (counted.customers < len(unit_gaps)) & (counted.gaps_left.max() > 0)
@@ -149,8 +149,8 @@ def per_class(value: Array | bool, kind: Array, classes: int) -> Array:
     """Return ``value`` with rows for the classes, and zero in those of the others."""
     value = jnp.asarray(value, REAL)
     if classes > 1:
-        own = kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim)
-        value = jnp.where(own, value[:, None] if value.ndim > kind.ndim else value, 0)
+        is_its_class = kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim)
+        value = jnp.where(is_its_class, value[:, None] if value.ndim > kind.ndim else value, 0)
     return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, kind.shape)).reshape(
         -1, *kind.shape
     )

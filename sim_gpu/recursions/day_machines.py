@@ -12,7 +12,7 @@ from sim_gpu.recursions.ascending import FreeTimes, all_free, rows_for
 from sim_gpu.recursions.customers import Advance, Cell, Rules, State
 from sim_gpu.recursions.fates import IN_THE_STEP
 from sim_gpu.recursions.lanes import NEVER
-from sim_gpu.recursions.machine import Machine, Phase
+from sim_gpu.recursions.machine import Machine, Stage
 
 MOST_SLOTS = 16384
 AFTER_THE_DAY = 1e12  # steps
@@ -24,14 +24,14 @@ def _as_totals(steps: np.ndarray) -> np.ndarray:
 
 
 class Shifts(Machine):
-    """Each step is a phase, in which those who stayed from the last one come again."""
+    """Each step is a stage, in which those who stayed from the last one come again."""
 
     plan: Day
     advance: ClassVar[Advance] = staticmethod(shifts.advance)
     attempts = 5
 
     def size(self, attempt: int) -> np.ndarray:
-        servers, peak = self.server_rows(), self.plan.peak
+        servers, peak = self.server_rows(), self.plan.fluid_peak
         # Whole windows of the longest stack, and sizes far enough apart that few compile.
         slots = 4 ** np.ceil(np.log2(np.maximum(peak + 8 * np.sqrt(peak), 64)) / 2)
         slots = np.maximum(slots * 4**attempt, 128 * (servers > 256))
@@ -41,7 +41,7 @@ class Shifts(Machine):
         """Return rows for the steps that a customer may stay. None counts past the day's end."""
         plan, schedule = self.plan, self.plan.schedule
         wait = np.fmin(
-            2 * (plan.peak - plan.servers) / plan.supply[:, 0], 14 / plan.patience_rate[:, 0]
+            2 * (plan.fluid_peak - plan.servers) / plan.supply[:, 0], 14 / plan.patience_rate[:, 0]
         )
         service = 20 * self.network.service_time.max((1, 2)) * np.maximum(plan.variability(), 1)
         steps = np.clip((service + np.nan_to_num(wait)) / schedule.step + 2, 8, 2**14)
@@ -87,7 +87,7 @@ class Shifts(Machine):
     def cells_by_step(self) -> Sequence[Cell[np.ndarray] | shifts.Shift[np.ndarray]]:
         return self.shifts_by_step()
 
-    def phases(self) -> Iterator[Phase]:
+    def stages(self) -> Iterator[Stage]:
         """Yield the backlog, the steps of the day, and the time until all have left."""
         steps, runs, zero = (
             self.cells_by_step(),
@@ -99,25 +99,25 @@ class Shifts(Machine):
             at_once = self.shifts_by_step()[0]._replace(
                 mean_gap=zero + 1e25, capacity=zero + NEVER, backlog=zero + backlog, **held
             )
-            yield Phase(at_once, 1e-20 * runs, -1, kept=False)
-        yield from (Phase(step, 1.0 * runs, stage) for stage, step in enumerate(steps))
+            yield Stage(at_once, 1e-20 * runs, -1, kept=False)
+        yield from (Stage(step, 1.0 * runs, number) for number, step in enumerate(steps))
         afterwards = steps[-1]._replace(servers=self.plan.servers_afterwards[:, 0])
-        yield Phase(afterwards, AFTER_THE_DAY * runs, len(steps), closed=True)
+        yield Stage(afterwards, AFTER_THE_DAY * runs, len(steps), closed=True)
 
     def record(
-        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+        self, table: np.ndarray | None, stage: int, stages: int, tally: np.ndarray
     ) -> np.ndarray:
         """Enter it twice: under the step in which it happened, and under that of the arrival."""
-        table = np.zeros((len(tally), phases, 2)) if table is None else table
-        since = tally[:, : phase + 1]
-        table[:, phase, 0] = tally.sum(1)
-        table[:, phase + 1 - since.shape[1] : phase + 1, 1] += since[:, ::-1]
+        table = np.zeros((len(tally), stages, 2)) if table is None else table
+        since = tally[:, : stage + 1]
+        table[:, stage, 0] = tally.sum(1)
+        table[:, stage + 1 - since.shape[1] : stage + 1, 1] += since[:, ::-1]
         return table
 
     def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
         found = {name: table[:, :, 1] for name, table in tables.items()}
         found |= {name: tables[x][:, :, 0] for name, x in IN_THE_STEP.items() if x in tables}
-        if "wait" in found:  # whoever is still waiting when the last phase ends, waits for ever
+        if "wait" in found:  # whoever is still waiting when the last stage ends, waits for ever
             found["wait"] = np.where(found["wait"] > AFTER_THE_DAY / 2, np.inf, found["wait"])
         if "not_early" in self.job.totals:
             found["not_early"] = found["decided"] - found["early"]
@@ -153,11 +153,11 @@ class ChangingDemand(Shifts):
         return [cell._replace(mean_gap=x.mean_gap, p_balk=x.p_balk[:, None]) for x in steps]
 
     def record(
-        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+        self, table: np.ndarray | None, stage: int, stages: int, tally: np.ndarray
     ) -> np.ndarray:
         """Here the rows of a tally are for this step and those to come."""
-        table = np.zeros((len(tally), phases, 1)) if table is None else table
-        table[:, phase : phase + tally.shape[1], 0] += tally[:, : phases - phase]
+        table = np.zeros((len(tally), stages, 1)) if table is None else table
+        table[:, stage : stage + tally.shape[1], 0] += tally[:, : stages - stage]
         return table
 
     def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:

@@ -49,11 +49,11 @@ def arrive(
     numbers = lax.broadcasted_iota(REAL, work.shape, 0)
     rank = jnp.where(work > 0, -age, -NEVER) if rules.preemption == "oldest" else work
     rank = jnp.where(numbers < cell.servers, rank, NEVER)
-    target = _least(jnp.where(rank <= _least(rank), numbers, NEVER))
-    unserved = _least(jnp.where(numbers == target, work, NEVER))
+    chosen = _least(jnp.where(rank <= _least(rank), numbers, NEVER))
+    unserved = _least(jnp.where(numbers == chosen, work, NEVER))
     conditional = rules.preemption == "conditional"
     lost = jnp.minimum(unserved, customer.service) if conditional else unserved
-    taken = numbers == computed_once(jnp.where((lost == unserved) & arrival.present, target, NEVER))
+    taken = numbers == computed_once(jnp.where((lost == unserved) & arrival.present, chosen, NEVER))
     tallies = {
         "arrived": jnp.ones_like(lost),
         "needed": customer.service,

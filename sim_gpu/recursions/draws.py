@@ -15,13 +15,13 @@ from kernels.distributions import Deterministic, Empirical
 from kernels.numerics.bits import branch
 from kernels.numerics.native import in_a_pass_of_its_own
 from kernels.tasking import Need
-from sim_gpu.laws.keys import BALK_AND_RETURN, SERVICE_AND_PATIENCE
+from sim_gpu.laws.keys import BALK_AND_RETRY, SERVICE_AND_PATIENCE
 from sim_gpu.laws.quantiles import distinct, varies
-from sim_gpu.laws.tables import BETWEEN, KNOTS, OCTAVES, Atoms, atoms_of, knots_of
+from sim_gpu.laws.tables import FRACTION_BITS, KNOTS, OCTAVES, Atoms, atoms_of, knots_of
 from sim_gpu.network import Law, Laws
 from sim_gpu.recursions.lanes import NEVER, REAL
 
-FIRST_KNOT = (127 + 31 - OCTAVES) << 23  # as the bits of a float
+FIRST_KNOT_BITS = (127 + 31 - OCTAVES) << 23  # as the bits of a float
 
 
 class Draws(NamedTuple):
@@ -60,32 +60,35 @@ def _uniform(word: Array) -> Array:
     return ((word >> 41).astype(jnp.int32).astype(REAL) + 0.5) * 2.0**-23
 
 
-class Place(NamedTuple):
+class KnotPosition(NamedTuple):
     """A chance in fixed point holds the knot before it, and its share of the way to the next."""
 
     bits: Array
 
     @classmethod
-    def of(cls, word: Array) -> "Place":
+    def of(cls, word: Array) -> "KnotPosition":
         high, low = _halves(word)
         upper = high >> 31
         fraction = lax.shift_right_logical(low ^ upper, np.int32(1)).astype(REAL) * 2.0**-31
         bits = lax.bitcast_convert_type((high ^ upper).astype(REAL) + fraction, jnp.int32)
-        return cls(jnp.clip(bits - FIRST_KNOT, 0, (OCTAVES << 23) - 1) + (upper & KNOTS << BETWEEN))
+        return cls(
+            jnp.clip(bits - FIRST_KNOT_BITS, 0, (OCTAVES << 23) - 1)
+            + (upper & KNOTS << FRACTION_BITS)
+        )
 
     def read(self, values: Array | np.ndarray, first: Array | np.ndarray | int = 0) -> Array:
-        knot = first + (self.bits >> BETWEEN)
+        knot = first + (self.bits >> FRACTION_BITS)
         before, after = _at(values, knot), _at(values, knot + 1)
-        share = (self.bits & (2**BETWEEN - 1)).astype(REAL) * 2.0**-BETWEEN
+        share = (self.bits & (2**FRACTION_BITS - 1)).astype(REAL) * 2.0**-FRACTION_BITS
         return before + (after - before) * share
 
 
 class SharedDraws(NamedTuple):
     """This is as much of `Draws` as all cells have in common."""
 
-    gap: Array | Place
-    service: tuple[Array | Place, ...]
-    patience: tuple[Array | Place, ...]
+    gap: Array | KnotPosition
+    service: tuple[Array | KnotPosition, ...]
+    patience: tuple[Array | KnotPosition, ...]
     pick: Array | None
     balk: Array | None
 
@@ -119,7 +122,7 @@ def _atom(atoms: Atoms, word: Array) -> Array:
     return _at(atoms.values, rank)
 
 
-def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Place:
+def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | KnotPosition:
     """Return the variates of these keys, or as much of them as all cells have in common."""
 
     def word() -> Array:
@@ -127,8 +130,8 @@ def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Plac
 
     match table:
         case Knots(values, first):
-            place = in_a_pass_of_its_own(lambda: Place.of(word()))
-            return place.read(values) if first is None else place
+            position = in_a_pass_of_its_own(lambda: KnotPosition.of(word()))
+            return position.read(values) if first is None else position
         case Atoms():
             return _atom(table, word())
         case Need():
@@ -136,8 +139,8 @@ def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Plac
     return jnp.ones(key.shape, REAL)
 
 
-def _own_part(table: DrawnLaw, shared: Array | Place, tile: Array | int) -> Array:
-    if isinstance(shared, Place):
+def _tile_part(table: DrawnLaw, shared: Array | KnotPosition, tile: Array | int) -> Array:
+    if isinstance(shared, KnotPosition):
         assert isinstance(table, Knots) and table.first is not None
         return shared.read(table.values, table.first[tile])
     if isinstance(table, Need):
@@ -148,14 +151,16 @@ def _own_part(table: DrawnLaw, shared: Array | Place, tile: Array | int) -> Arra
 
 def draw(tables: Laws[DrawnLaw], keys: Array, numbers: Array, balking: bool) -> SharedDraws:
     """Draw the customers with these numbers, in the stages with these keys."""
-    coming = in_a_pass_of_its_own(lambda: branch(keys[None], numbers.astype(jnp.uint64)[:, None]))
-    times = in_a_pass_of_its_own(lambda: branch(coming, np.uint64(SERVICE_AND_PATIENCE)))
+    arrival_keys = in_a_pass_of_its_own(
+        lambda: branch(keys[None], numbers.astype(jnp.uint64)[:, None])
+    )
+    visit_keys = in_a_pass_of_its_own(lambda: branch(arrival_keys, np.uint64(SERVICE_AND_PATIENCE)))
     return SharedDraws(
-        shared_part(tables.arrivals, coming, swap=True),
-        tuple(shared_part(each, times, swap=True) for each in tables.service),
-        tuple(shared_part(each, times) for each in tables.patience),
-        _uniform(coming) if len(tables.service) > 1 else None,
-        _uniform(_swapped(branch(coming, np.uint64(BALK_AND_RETURN)))) if balking else None,
+        shared_part(tables.arrivals, arrival_keys, swap=True),
+        tuple(shared_part(each, visit_keys, swap=True) for each in tables.service),
+        tuple(shared_part(each, visit_keys) for each in tables.patience),
+        _uniform(arrival_keys) if len(tables.service) > 1 else None,
+        _uniform(_swapped(branch(arrival_keys, np.uint64(BALK_AND_RETRY)))) if balking else None,
     )
 
 
@@ -163,12 +168,12 @@ def for_tile(tables: Laws[DrawnLaw], draws: SharedDraws, tile: Array | int) -> D
     """Finish the variates whose laws differ between cells."""
 
     def finished(
-        tables: tuple[DrawnLaw, ...], shared: tuple[Array | Place, ...]
+        tables: tuple[DrawnLaw, ...], shared: tuple[Array | KnotPosition, ...]
     ) -> tuple[Array, ...]:
-        return tuple(_own_part(*each, tile) for each in zip(tables, shared, strict=True))
+        return tuple(_tile_part(*each, tile) for each in zip(tables, shared, strict=True))
 
     return Draws(
-        gap=_own_part(tables.arrivals, draws.gap, tile),
+        gap=_tile_part(tables.arrivals, draws.gap, tile),
         service=finished(tables.service, draws.service),
         patience=finished(tables.patience, draws.patience),
         pick=draws.pick,

@@ -65,7 +65,7 @@ def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
     leaves = (gone <= ends) & ((gone > ends - 1) | (ends == left))
     return (
         tallies
-        | {name: tallies[own] * leaves for name, own in IN_THE_STEP.items()}
+        | {name: tallies[by_arrival] * leaves for name, by_arrival in IN_THE_STEP.items()}
         | {
             "queued": jnp.clip(wait, starts, ends) - starts,
             "busy": jnp.clip(gone, starts, ends) - jnp.clip(wait, starts, ends),

@@ -12,7 +12,7 @@ from sim_gpu.recursions.ascending import (
     FreeTimes,
     Soonest,
     Stepped,
-    later,
+    after_gap,
     replace_first,
     scan_customers,
 )
@@ -38,7 +38,7 @@ from sim_gpu.recursions.lanes import NEVER, REAL
 
 class _Carry(NamedTuple):
     clock: Clock[Array]
-    present: Array  # whether the next customer comes before the phase ends
+    present: Array  # whether the next customer comes before the stage ends
     totals: Tallies
 
 
@@ -119,7 +119,7 @@ def advance(
         free, tallies = visit(index, free, carry.clock, carry.present)
         clock, coming, of_the_gap = await_customer(index + 1, carry.clock)
         carry = _Carry(clock, coming.present, added(carry.totals, tallies | of_the_gap))
-        return Stepped(free.map(lambda rows: later(rows, coming.gap)), carry, coming.gap)
+        return Stepped(free.map(lambda rows: after_gap(rows, coming.gap)), carry, coming.gap)
 
     clock, first, of_the_gap = await_customer(jnp.int32(0), clock)
     free = free.map(lambda stack: jnp.maximum(stack - first.gap, 0))

@@ -30,8 +30,8 @@ class Launch(NamedTuple):
 
 def _most_cells(machine: Machine, tables: int) -> int:
     """Return how many cells may have tables of their own, if a launch holds so many."""
-    own = sum(map(varies, machine.network.laws.every))
-    return max(tables // own, 1) if own else ACCELERATOR_LANES
+    varying = sum(map(varies, machine.network.laws.every))
+    return max(tables // varying, 1) if varying else ACCELERATOR_LANES
 
 
 def _narrow_tiles(
@@ -87,10 +87,10 @@ def _one_wide_tile(machine: Machine, cells: np.ndarray, rules: Rules) -> Iterato
 def launches(
     machine: Machine, cells: np.ndarray, attempt: int, on_cpu: bool, threads: int = 1
 ) -> list[Launch]:
-    sizes, kind = np.unique(machine.size(attempt)[cells], axis=0, return_inverse=True)
+    sizes, which_size = np.unique(machine.size(attempt)[cells], axis=0, return_inverse=True)
     found: list[Launch] = []
     for number, size in reversed(list(enumerate(sizes.tolist()))):
-        alike, rules = cells[kind.ravel() == number], machine.rules(*size)
+        alike, rules = cells[which_size.ravel() == number], machine.rules(*size)
         if on_cpu:
             found += _narrow_tiles(machine, alike, rules, threads)
         else:

@@ -28,18 +28,18 @@ BLOCK = WARMUP_GRAIN  # customers
 
 
 class Tiles(NamedTuple, Generic[Values]):
-    """These stay the same through a phase, and are by [tile, ..., lane]."""
+    """These stay the same through a stage, and are by [tile, ..., lane]."""
 
     cell: Cell[Values] | Shift[Values]
     keys: Values  # of the stage
     first: Values  # the number of its first customer, at which a block begins
     end: Values  # the number after its last
     sources: Values  # the first tile of each run of tiles that share their draws, and then the end
-    used: Values  # how many sources there are
+    source_count: Values  # how many sources there are
 
 
 class RunState(NamedTuple, Generic[Values]):
-    """These change during a phase, and are by [tile, ..., lane]."""
+    """These change during a stage, and are by [tile, ..., lane]."""
 
     state: State
     clock: Clock[Values]
@@ -64,7 +64,7 @@ class _Position(NamedTuple):
     runs: RunState[Array]
 
 
-def _served(
+def _after_block(
     rules: Rules,
     tables: Laws[DrawnLaw],
     tiles: Tiles[Array],
@@ -117,7 +117,7 @@ def _run_blocks(
     first: Array,
     stop: Array,
 ) -> RunState[Array]:
-    """Run the blocks of a phase from ``first`` up to ``stop``."""
+    """Run the blocks of a stage from ``first`` up to ``stop``."""
 
     def opened(index: Array, runs: RunState[Array]) -> RunState[Array]:
         assert rules.opening is not None
@@ -134,7 +134,7 @@ def _run_blocks(
             draws = draw(tables, tiles.keys[begin], number + jnp.arange(BLOCK), rules.balking)
 
             def in_turn(index: Array, runs: RunState[Array]) -> RunState[Array]:
-                served = _served(rules, tables, tiles, runs, _Block(number, draws), index)
+                served = _after_block(rules, tables, tiles, runs, _Block(number, draws), index)
                 return _stored(runs, index, served)
 
             return _Position(block + 1, lax.fori_loop(begin, end, in_turn, runs))
@@ -149,8 +149,10 @@ def _run_blocks(
         return lax.while_loop(unfinished, next_block, _Position(first, runs)).runs
 
     if rules.opening is not None:
-        runs = lax.fori_loop(0, jnp.where(first == 0, tiles.sources[tiles.used], 0), opened, runs)
-    return lax.fori_loop(0, tiles.used, source, runs)
+        runs = lax.fori_loop(
+            0, jnp.where(first == 0, tiles.sources[tiles.source_count], 0), opened, runs
+        )
+    return lax.fori_loop(0, tiles.source_count, source, runs)
 
 
 def program(

@@ -13,12 +13,12 @@ from sim_gpu.recursions.shifts import Shift
 from sim_gpu.simulator import Job
 
 
-class Phase(NamedTuple):
-    """A phase of the run is tallied apart. Arrays have a first axis over the cells."""
+class Stage(NamedTuple):
+    """A stage of the run is tallied apart. Arrays have a first axis over the cells."""
 
     cell: Cell[np.ndarray] | Shift[np.ndarray]
     span: np.ndarray  # customers; or time in the plan's unit, if the rules are timed
-    stage: int  # from which the customers' keys follow; -1 before the first that counts
+    number: int  # from which the customers' keys follow; -1 before the first that counts
     kept: bool = True  # its tallies are wanted
     closed: bool = False  # nobody arrives, and those inside are seen out
 
@@ -79,10 +79,10 @@ class Machine:
         """Return the state in which each cell begins."""
         raise NotImplementedError
 
-    def phases(self) -> Iterator[Phase]:
+    def stages(self) -> Iterator[Stage]:
         cell, spans, settings = self.cell(), self.job.spans, self.plan.settings
         spans = spans / self.plan.time_unit[:, None] if settings.timed else spans
-        yield from (Phase(cell, span, stage) for stage, span in enumerate(spans.T, -1))
+        yield from (Stage(cell, span, number) for number, span in enumerate(spans.T, -1))
 
     @staticmethod
     def work_left(state: State) -> np.ndarray:
@@ -98,19 +98,19 @@ class Machine:
         return None
 
     def record(
-        self, table: np.ndarray | None, phase: int, phases: int, tally: np.ndarray
+        self, table: np.ndarray | None, stage: int, stages: int, tally: np.ndarray
     ) -> np.ndarray:
-        """Enter one kept phase's tally, by [lane, row], in a table by [lane, phase, row]."""
-        table = np.zeros((len(tally), phases, tally.shape[1])) if table is None else table
-        table[:, phase] = tally
+        """Enter one kept stage's tally, by [lane, row], in a table by [lane, stage, row]."""
+        table = np.zeros((len(tally), stages, tally.shape[1])) if table is None else table
+        table[:, stage] = tally
         return table
 
     def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
-        """Take tables by [cell, phase, row, replication]. A row is an entry and a class."""
+        """Take tables by [cell, stage, row, replication]. A row is an entry and a class."""
 
         def with_classes(table: np.ndarray) -> np.ndarray:
-            cells, phases, rows, replications = table.shape
-            shape = (cells, phases, -1, min(rows, self.network.classes), replications)
+            cells, stages, rows, replications = table.shape
+            shape = (cells, stages, -1, min(rows, self.network.classes), replications)
             return table.reshape(shape).swapaxes(2, 3)
 
         return {name: with_classes(tables[name]) for name in self.job.totals}

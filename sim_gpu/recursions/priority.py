@@ -14,7 +14,7 @@ from sim_gpu.recursions.ascending import (
     FreeTimes,
     Soonest,
     Stepped,
-    later,
+    after_gap,
     replace_first,
     scan_customers,
 )
@@ -91,7 +91,7 @@ def settle(
     for comes in heads.comes[1:]:
         first = jnp.minimum(first, comes)
     gap = computed_once(jnp.where(live, jnp.maximum(work[0], first).clip(0), 0))
-    work, heads = later(work, gap), heads._replace(comes=[x - gap for x in heads.comes])
+    work, heads = after_gap(work, gap), heads._replace(comes=[x - gap for x in heads.comes])
 
     kind = computed_once(_next_class(heads, cell, rules))
     newcomer, offered = customer_of(draws, cell, kind), -by_kind(kind, heads.comes)

@@ -25,7 +25,7 @@ from sim_gpu.recursions.draws import DrawnLaw, table_for
 from sim_gpu.recursions.lanes import NEVER, Tree
 from sim_gpu.recursions.launches import Launch, launches
 from sim_gpu.recursions.lockstep import BLOCK, RunState, Tiles
-from sim_gpu.recursions.machine import Machine, Phase
+from sim_gpu.recursions.machine import Machine, Stage
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
 PROBES = 16  # each is a tally of its own, to which every customer is compared
@@ -36,8 +36,8 @@ _tally_rows: dict[tuple[Rules, PyTreeDef], dict[str, int]] = {}
 class _Tallied(NamedTuple):
     """One launch gives these for each lane."""
 
-    tables: dict[str, np.ndarray]  # by [lane, phase, row]
-    levels: np.ndarray  # by [lane, phase, row]: the work left, and then each class's lag
+    tables: dict[str, np.ndarray]  # by [lane, stage, row]
+    levels: np.ndarray  # by [lane, stage, row]: the work left, and then each class's lag
     spilled: np.ndarray
 
 
@@ -46,7 +46,7 @@ def _in_tiles(
 ) -> Tree:
     """Turn leaves by [cell, ...] into leaves by [tile, ..., lane].
 
-    What is ``fixed`` through a phase needs only one lane, where a tile holds one cell.
+    What is ``fixed`` through a stage needs only one lane, where a tile holds one cell.
     """
     cells = launch.cells if launch.rules.masked else launch.cells[:, :1]
     lanes = (cells if fixed else launch.cells).shape[1]
@@ -61,7 +61,7 @@ def _in_tiles(
     return jax.tree.map(laid_out, tree)
 
 
-def _by_cell(values: ArrayLike, launch: Launch) -> np.ndarray:
+def _by_lane(values: ArrayLike, launch: Launch) -> np.ndarray:
     """Turn values by [tile, ..., lane] into values by [lane of any tile, ...]."""
     values = np.moveaxis(np.asarray(values)[: len(launch.cells)], -1, 1)
     return values.reshape(-1, *values.shape[2:])
@@ -78,7 +78,7 @@ def _tables_for(machine: Machine, launch: Launch) -> Laws[DrawnLaw]:
 
 
 class _Driver:
-    """A driver takes one launch through its phases."""
+    """A driver takes one launch through its stages."""
 
     def __init__(self, machine: Machine, launch: Launch, host: Host) -> None:
         self.launch, self.host, self.rules, job = launch, host, launch.rules, machine.job
@@ -88,7 +88,7 @@ class _Driver:
         self.keys[: len(launch.cells)] = replication_keys(
             job.seed, job.streams[launch.cells], launch.replications
         )
-        self.tables = jax.device_put(_tables_for(machine, launch), host.device)
+        self.law_tables = jax.device_put(_tables_for(machine, launch), host.device)
         self.sources = np.full(launch.tiles + 1, len(launch.cells), np.int32)
         self.sources[: len(launch.sources)] = launch.sources
         self.state = _in_tiles(machine.start(self.rules), launch)
@@ -101,31 +101,31 @@ class _Driver:
     def _program(
         self, tiles: Tiles[np.ndarray], run: RunState[ArrayLike]
     ) -> tuple[Compiled, RunState[ArrayLike]]:
-        key = (self.rules, jax.tree.structure((self.tables, tiles)))
+        key = (self.rules, jax.tree.structure((self.law_tables, tiles)))
         if key not in _tally_rows:
-            _tally_rows[key] = lockstep.tally_rows(self.rules, self.tables, tiles, run)
+            _tally_rows[key] = lockstep.tally_rows(self.rules, self.law_tables, tiles, run)
         count, lanes = self.keys.shape
         totals: dict[str, ArrayLike] = {
             name: np.zeros((count, rows, lanes)) for name, rows in _tally_rows[key].items()
         }
         run = run._replace(totals=totals)
-        arguments = (self.tables, tiles, run, np.int64(0), np.int64(0))
+        arguments = (self.law_tables, tiles, run, np.int64(0), np.int64(0))
         build = functools.partial(lockstep.program, self.rules)
         return self.host.compiled(self.rules, build, arguments, FAST_MIN_MAX), run
 
-    def phase(self, phase: Phase) -> dict[str, np.ndarray]:
-        span, timed = _in_tiles(phase.span, self.launch, np.float64), self.rules.timed
+    def run_stage(self, stage: Stage) -> dict[str, np.ndarray]:
+        span, timed = _in_tiles(stage.span, self.launch, np.float64), self.rules.timed
         end = np.full(span.shape, 2**62) if timed else span.astype(np.int64)
-        first = -end // BLOCK * BLOCK * (phase.stage < 0 and not timed)
+        first = -end // BLOCK * BLOCK * (stage.number < 0 and not timed)
         tiles = Tiles(
-            _in_tiles(phase.cell, self.launch, fixed=True),
-            branch(self.keys, np.array([phase.stage]).astype(np.uint64)),
+            _in_tiles(stage.cell, self.launch, fixed=True),
+            branch(self.keys, np.array([stage.number]).astype(np.uint64)),
             first,
             first + end,
             self.sources,
             np.array(len(self.launch.sources), np.int32),
         )
-        until = np.full(span.shape, NEVER, np.float32) if phase.closed else self.until
+        until = np.full(span.shape, NEVER, np.float32) if stage.closed else self.until
         program, run = self._program(
             tiles, RunState(self.state, Clock(until, span if timed else None), {})
         )
@@ -134,7 +134,7 @@ class _Driver:
             self.host.check()
             stop, began = min(block + self.blocks, last), time.perf_counter()
             run = jax.block_until_ready(
-                program(self.tables, tiles, run, np.int64(block), np.int64(stop))
+                program(self.law_tables, tiles, run, np.int64(block), np.int64(stop))
             )
             seconds = time.perf_counter() - began
             self.host.report(seconds if timed else (stop - block) * self.block_seconds)
@@ -144,7 +144,7 @@ class _Driver:
                 )
             block = stop
         self.state, self.until = run.state, run.clock.until
-        return {name: _by_cell(total, self.launch) for name, total in run.totals.items()}
+        return {name: _by_lane(total, self.launch) for name, total in run.totals.items()}
 
 
 def _levels(machine: Machine, state: State, launch: Launch) -> np.ndarray:
@@ -152,9 +152,9 @@ def _levels(machine: Machine, state: State, launch: Launch) -> np.ndarray:
         return np.zeros((launch.cells.size, 0))
     state = jax.tree.map(np.asarray, state)
     levels = np.zeros((launch.cells.size, 1 + machine.network.classes))
-    levels[:, 0] = _by_cell(machine.work_left(state), launch)
+    levels[:, 0] = _by_lane(machine.work_left(state), launch)
     if (lags := machine.lags_behind(state)) is not None:
-        levels[:, 1:] = _by_cell(lags, launch)
+        levels[:, 1:] = _by_lane(lags, launch)
     return levels
 
 
@@ -168,17 +168,17 @@ def _evidence(plan: Plan, levels: np.ndarray) -> Evidence:
     return Evidence(levels[:, :, 0], waiting, np.zeros((plan.cells, classes, replications)))
 
 
-def _run_launch(machine: Machine, phases: list[Phase], host: Host, launch: Launch) -> _Tallied:
+def _run_launch(machine: Machine, stages: list[Stage], host: Host, launch: Launch) -> _Tallied:
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
-        driver, kept = _Driver(machine, launch, host), sum(x.kept for x in phases)
+        driver, kept = _Driver(machine, launch, host), sum(x.kept for x in stages)
         tables: dict[str, np.ndarray] = {}
         levels: list[np.ndarray] = []
         spilled = np.zeros(launch.cells.size, bool)
-        for phase in phases:
-            tallies = driver.phase(phase)
+        for stage in stages:
+            tallies = driver.run_stage(stage)
             if "spilled" in tallies:
                 spilled |= tallies["spilled"].any(1)
-            if phase.kept:
+            if stage.kept:
                 for name, values in tallies.items():
                     tables[name] = machine.record(tables.get(name), len(levels), kept, values)
                 levels.append(_levels(machine, driver.state, launch))
@@ -193,7 +193,7 @@ class Lockstep(NamedTuple):
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
         """A cell that is short of room runs again with more, while there is more."""
         machine = self.machine(plan, job)
-        run = functools.partial(_run_launch, machine, list(machine.phases()), host)
+        run = functools.partial(_run_launch, machine, list(machine.stages()), host)
         tables: dict[str, np.ndarray] = {}
         # Only a launch shows the shapes of the tallies, so one cell runs even if none is to.
         cells, spilled = (
@@ -208,8 +208,8 @@ class Lockstep(NamedTuple):
                     break
             spilled[cells] = False
             planned = launches(machine, cells, attempt, host.on_cpu, host.threads)
-            with ThreadPoolExecutor(host.threads) as pool:
-                results = (pool.map if host.threads > 1 else map)(run, planned)
+            with ThreadPoolExecutor(host.threads) as executor:
+                results = (executor.map if host.threads > 1 else map)(run, planned)
                 for launch, tallied in zip(planned, results, strict=True):
                     wanted = launch.replications.ravel() < job.replications
                     at = (launch.cells.ravel()[wanted], launch.replications.ravel()[wanted])
@@ -228,9 +228,9 @@ class Lockstep(NamedTuple):
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
         """Draws cost as much as a simple step, unless many cells share them."""
         machine = self.machine(plan, job)
-        sizes, kind = np.unique(machine.size(0), axis=0, return_inverse=True)
+        sizes, which_size = np.unique(machine.size(0), axis=0, return_inverse=True)
         steps = [machine.seconds(machine.rules(*size)) for size in sizes.tolist()]
-        return np.array(steps)[kind.ravel()] + 6e-9 / sharing
+        return np.array(steps)[which_size.ravel()] + 6e-9 / sharing
 
     def probes(self, plan: Plan) -> int:
         return PROBES

@@ -1,6 +1,6 @@
 """First come, first served, under demand and staffing that change in steps.
 
-Each step is a phase, and the unit of time. It opens with idle servers, and those who were still
+Each step is a stage, and the unit of time. It opens with idle servers, and those who were still
 there when the last one ended come again, in their order, with what they had left of their service
 and patience. So when staffing falls, the latest to start are back at the head of the queue, unless
 the rule is that they finish. Tallies have a row for each number of steps since the arrival.
@@ -18,7 +18,7 @@ from sim_gpu.recursions.ascending import (
     FreeTimes,
     Soonest,
     Stepped,
-    later,
+    after_gap,
     replace_first,
     scan_customers,
 )
@@ -80,7 +80,7 @@ class _Notes(NamedTuple):
     tallies: Tallies  # of those who come again, since each has a lag of its own
 
 
-class _Returns(NamedTuple):
+class _CarriedOver(NamedTuple):
     """This passes from each customer who comes again to the next."""
 
     staying: Array
@@ -169,15 +169,17 @@ def open_step(
 
     def replay(
         day: ShiftDay[Array], left: Array, step: Shift[Array]
-    ) -> tuple[FreeTimes[Array], _Returns, Array]:
-        def one(index: Array, free: Soonest, carry: _Returns) -> Stepped[list[Array], _Returns]:
+    ) -> tuple[FreeTimes[Array], _CarriedOver, Array]:
+        def one(
+            index: Array, free: Soonest, carry: _CarriedOver
+        ) -> Stepped[list[Array], _CarriedOver]:
             who, there = CustomerState(*row_of(day.carried, index)), index < day.staying
             free, after, stays, tallies = _through_step(free, who, there, left, step, rules)
             tallies["spilled"] = there & (who.lag >= rules.lags)
             slot = jnp.where(stays, carry.staying, rules.slots)
             note = _Notes(slot, jnp.stack(after), {x: tallies[x] for x in carry.notes.tallies})
             notes = _written(carry.notes, index, note)
-            return Stepped(free, _Returns(carry.staying + stays, notes), jnp.zeros_like(left))
+            return Stepped(free, _CarriedOver(carry.staying + stays, notes), jnp.zeros_like(left))
 
         zero = jnp.zeros_like(day.carried[:, 0])
         notes = _Notes(
@@ -189,7 +191,7 @@ def open_step(
             jnp.where(jnp.arange(len(x), dtype=REAL)[:, None] < n, 0, NEVER).astype(REAL)
             for x, n in zip(day.free.stacks, counts, strict=False)
         )
-        free, start = FreeTimes(*idle), _Returns(jnp.zeros_like(left), notes)
+        free, start = FreeTimes(*idle), _CarriedOver(jnp.zeros_like(left), notes)
         lags = jnp.minimum(day.carried[:, 0], rules.lags - 1).astype(jnp.int32)
         count = day.staying.max().astype(jnp.int32)
         return *scan_customers(one, free, start, count, rules.slots, rules), lags
@@ -216,7 +218,7 @@ def _arrive(
     until = jnp.where(
         fresh, -1, jnp.where(left > 0, jnp.maximum(until - gap / step.mean_gap, 0), until)
     )
-    free, left = free.map(lambda rows: later(rows, gap)), left - gap
+    free, left = free.map(lambda rows: after_gap(rows, gap)), left - gap
 
     full = present & (free.places[0] > 0) if free.places is not None else jnp.zeros_like(present)
     blocked, zero = full & (step.capacity < NEVER), jnp.zeros_like(gap)

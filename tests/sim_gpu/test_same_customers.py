@@ -214,7 +214,7 @@ def test_priorities(deadline):
     dice.begin_period(0)
     gaps = [dice.coming(None)[0] for _ in queue.visits]
     times = np.cumsum([dice.first_gap(None), *gaps[1:]]) / 3.5
-    own = [
+    lines = [
         [
             (time, dice.visit(k, kinds[k], x.key))
             for time, x in zip(times, queue.visits, strict=False)
@@ -231,12 +231,12 @@ def test_priorities(deadline):
         cell = jax.tree.map(lambda x: jnp.float32(np.moveaxis(x, 0, -1)), machine.cell())
     settle = jax.jit(lambda *x: priority.settle(*x, True, jnp.ones((2, 1)), cell, machine.rules(2)))
     state = lane(
-        ([0, 0], priority.Heads([x[0][0] for x in own], [2 * x[0][1].patience for x in own]))
+        ([0, 0], priority.Heads([x[0][0] for x in lines], [2 * x[0][1].patience for x in lines]))
     )
     totals = dict.fromkeys(FATES, 0)
     for _ in queue.visits:
         k = int(settle(*state, lane(Draws(1, (1, 1), (1, 1)))).tallies["decided"].argmax())
-        (came, head), (comes, follower) = own[k].pop(0), own[k][0]
+        (came, head), (comes, follower) = lines[k].pop(0), lines[k][0]
         draws = Draws(comes - came, (head.service,) * 2, (follower.patience,) * 2)
         *state, tallies = settle(*state, lane(draws))
         totals = {name: total + tallies[name] for name, total in totals.items()}

@@ -47,9 +47,9 @@ def with_index_checks():
     crowds = [crowd(discipline=x, **retrying) for x in ("fcfs", "lcfs", "random", "edf")]
     grown, sizes, lanes = [], set(), launches.Launches._lanes
 
-    def watched(self, own, keys, gaps, seats):
+    def watched(self, cell_indices, keys, gaps, seats):
         sizes.add(seats)
-        return lanes(self, own, keys, gaps, seats)
+        return lanes(self, cell_indices, keys, gaps, seats)
 
     launches.Launches._lanes = watched
     for each in crowds:
@@ -91,9 +91,9 @@ def test_the_index_checks_are_really_on():
 def test_a_long_run_needs_no_more_room_than_a_short_one(discipline, system, monkeypatch):
     sizes, lanes = set(), launches.Launches._lanes
 
-    def watched(self, own, keys, gaps, seats):
+    def watched(self, cell_indices, keys, gaps, seats):
         sizes.add(seats)
-        return lanes(self, own, keys, gaps, seats)
+        return lanes(self, cell_indices, keys, gaps, seats)
 
     monkeypatch.setattr(launches.Launches, "_lanes", watched)
     for customers in (100, 1_000_000):

@@ -8,13 +8,13 @@ import warp as wp
 from warp import float64
 
 from sim_gpu.events.loop import stores
-from sim_gpu.events.loop.records import ENDLESS, ZERO, Customer, Entry, Run
+from sim_gpu.events.loop.records import NO_EVENT, ZERO, Customer, Entry, Run
 from sim_gpu.events.loop.stores import PROMISED
 
 
 @wp.func
 def departure_in_time(run: wp.ref[Run], who: Customer) -> float64:
-    """Return when a newcomer would leave, served; or ENDLESS if that is past its deadline."""
+    """Return when a newcomer would leave, served; or NO_EVENT if that is past its deadline."""
     service = float64(who.service)
     patience = float64(who.patience)
     time = float64(run.progress.now)
@@ -24,12 +24,12 @@ def departure_in_time(run: wp.ref[Run], who: Customer) -> float64:
         step = run.stages[number].step
         start = float64(time)
         if run.options.requeues or not begun:
-            start = ENDLESS
+            start = NO_EVENT
             if run.steps[step].servers > 0:
                 place = run.extents[PROMISED].end - run.steps[step].servers
-                start = wp.max(time, run.entries[PROMISED, place].key)
+                start = wp.max(time, run.entries[PROMISED, place].sort_key)
         if start + service <= end or run.steps.shape[0] == 1:
-            return wp.where(start - time + service <= patience, start + service, ENDLESS)
+            return wp.where(start - time + service <= patience, start + service, NO_EVENT)
         patience -= end - time
         if patience < ZERO or number + 1 == run.stages.shape[0]:
             break
@@ -43,7 +43,7 @@ def departure_in_time(run: wp.ref[Run], who: Customer) -> float64:
         patience *= after.patience_time / before.patience_time
         time = end
         end += run.spans[following.span]
-    return ENDLESS
+    return NO_EVENT
 
 
 @wp.func
@@ -57,11 +57,11 @@ def promise(run: wp.ref[Run], departure: float64) -> None:
     size = run.extents[PROMISED].end
     if run.steps.shape[0] == 1:
         entry = Entry()
-        entry.key = departure
+        entry.sort_key = departure
         stores.sift_down(promised, size, 0, entry)
-    elif departure > promised[0].key:
+    elif departure > promised[0].sort_key:
         at = int(0)
-        while at + 1 < size and promised[at + 1].key < departure:
-            promised[at].key = promised[at + 1].key
+        while at + 1 < size and promised[at + 1].sort_key < departure:
+            promised[at].sort_key = promised[at + 1].sort_key
             at += 1
-        promised[at].key = departure
+        promised[at].sort_key = departure

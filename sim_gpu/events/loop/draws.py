@@ -6,25 +6,25 @@ from warp import uint64
 from kernels.numerics import bits
 from sim_gpu.events.loop.records import LawTable, Tables
 from sim_gpu.laws import keys
-from sim_gpu.laws.tables import BETWEEN, KNOTS, OCTAVES
+from sim_gpu.laws.tables import FRACTION_BITS, KNOTS, OCTAVES
 
 STRIDE, FIRST_FACTOR, SECOND_FACTOR = map(
     uint64, (bits.STRIDE, bits.FIRST_FACTOR, bits.SECOND_FACTOR)
 )
 SERVICE_AND_PATIENCE = wp.int64(keys.SERVICE_AND_PATIENCE)
-BALK_AND_RETURN = wp.int64(keys.BALK_AND_RETURN)
-DELAY = wp.int64(keys.DELAY)
+BALK_AND_RETRY = wp.int64(keys.BALK_AND_RETRY)
+RETRY_DELAY = wp.int64(keys.RETRY_DELAY)
 NEXT_VISIT = wp.int64(keys.NEXT_VISIT)
 CHOICES = wp.int64(keys.CHOICES)
 ROUTE = wp.int64(keys.ROUTE)
 NEW_SERVICE = wp.int64(keys.NEW_SERVICE)
-FIRST_KNOT = (127 + 63 - OCTAVES) << 23  # as the bits of a float
+FIRST_KNOT_BITS = (127 + 63 - OCTAVES) << 23  # as the bits of a float
 
 
 @wp.func
-def branch(key: uint64, step: wp.int64) -> uint64:
+def branch(key: uint64, number: wp.int64) -> uint64:
     """Do what `bits.branch` does."""
-    x = key + (uint64(step) + uint64(1)) * STRIDE
+    x = key + (uint64(number) + uint64(1)) * STRIDE
     x = (x ^ (x >> uint64(30))) * FIRST_FACTOR
     x = (x ^ (x >> uint64(27))) * SECOND_FACTOR
     return x ^ (x >> uint64(31))
@@ -42,14 +42,14 @@ def uniform(word: uint64) -> float:
 
 
 @wp.func
-def below(count: int, word: uint64) -> int:
+def integer_below(count: int, word: uint64) -> int:
     """Return a whole number from 0 up to ``count``, each with the same chance."""
     return int(((word >> uint64(32)) * uint64(count)) >> uint64(32))
 
 
 @wp.func
 def atom(tables: Tables, law: LawTable, word: uint64) -> float:
-    rank = tables.guide[law.first_guide + below(law.guides, word)]
+    rank = tables.guide[law.first_guide + integer_below(law.guides, word)]
     stride = int(law.first_stride)
     while stride > 0:
         rank += stride * int(tables.starts[rank + stride] <= word)
@@ -64,9 +64,9 @@ def variate(tables: Tables, law: LawTable, word: uint64) -> float:
         return atom(tables, law, word)
     upper = wp.int64(word) >> wp.int64(63)
     pattern = wp.cast(float(wp.int64(word) ^ upper), wp.int32)
-    place = wp.clamp(pattern - FIRST_KNOT, 0, (OCTAVES << 23) - 1)
-    knot = law.first_knot + (KNOTS & int(upper)) + (place >> BETWEEN)
-    share = float(place & ((1 << BETWEEN) - 1)) / float(1 << BETWEEN)
+    bits_from_first = wp.clamp(pattern - FIRST_KNOT_BITS, 0, (OCTAVES << 23) - 1)
+    knot = law.first_knot + (KNOTS & int(upper)) + (bits_from_first >> FRACTION_BITS)
+    share = float(bits_from_first & ((1 << FRACTION_BITS) - 1)) / float(1 << FRACTION_BITS)
     return tables.knots[knot] + (tables.knots[knot + 1] - tables.knots[knot]) * share
 
 

@@ -6,9 +6,9 @@ from warp import float64
 from sim_gpu.events.loop import draws, policies, pools, rules, stages, stores, tallies, tuning
 from sim_gpu.events.loop.records import (
     AWAY,
-    ENDLESS,
     FULL,
     NEW,
+    NO_EVENT,
     NOWHERE,
     RUNNING,
     TIE,
@@ -31,7 +31,7 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
     run.options = systems.options[cell]
     run.stages = systems.stages
     run.spans = systems.spans[cell]
-    run.watched = systems.watched[cell]
+    run.noted_stages = systems.noted_stages[cell]
     run.steps = systems.steps[cell]
     run.classes_by_step = systems.classes[cell]
     run.pools_by_step = systems.pools[cell]
@@ -66,26 +66,26 @@ def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
 def seat_newcomer(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     """Seat the new customer who is due, and draw when the next one comes."""
     run.progress.now = run.progress.next_arrival
-    run.progress.choices = run.progress.coming
-    pick = draws.uniform(run.progress.coming)
+    run.progress.choice_key = run.progress.arrival_key
+    pick = draws.uniform(run.progress.arrival_key)
     for other in range(run.options.classes - 1):
         who.kind += int(pick > run.classes[other].cumulative_share)
     who.seat = stores.take_seat(run)
-    who.key = run.progress.coming
+    who.key = run.progress.arrival_key
     who.first_row = run.stage.row
-    tallies.add(run, run.stage.row, who.kind, tallies.FRESH, tallies.ONE)
+    tallies.add(run, run.stage.row, who.kind, tallies.ENTERED, tallies.ONE)
     stages.expect_arrival(run)
 
 
 @wp.func
 def come_back(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     """Return whether another visit begins. A retry may find the door closed."""
-    if run.stage.closed and who.returns:
+    if run.stage.closed and who.retries:
         tallies.add_never_served(run, who)
         stores.free_seat(run, who)
         return False
     stores.move(run, who, AWAY)
-    if not who.returns:
+    if not who.retries:
         who.first_row = run.stage.row
         tallies.add(run, run.stage.row, who.kind, tallies.ROUTED, tallies.ONE)
     who.key = draws.branch(who.key, draws.NEXT_VISIT)
@@ -111,21 +111,21 @@ def next_event(run: wp.ref[Run]) -> bool:
     end = run.entries[ENDS, 0]
     outside = earlier(run.progress.next_arrival, run.progress.stage_end)
     last_start = run.progress.stage_end - TIE
-    pool = pools.offering(run)
+    pool = pools.offering_pool(run)
     takes = pool != NOWHERE and run.progress.now < last_start
-    if not takes and watches_ends and end.key <= earlier(timer.key, outside):
+    if not takes and watches_ends and end.sort_key <= earlier(timer.sort_key, outside):
         if stores.cancelled(run, end):
             stores.pop(run, ENDS)
             return True
-        run.progress.now = later(run.progress.now, end.key)
+        run.progress.now = later(run.progress.now, end.sort_key)
         release(run, end.seat)
-        pool = pools.offering(run)
+        pool = pools.offering_pool(run)
         takes = pool != NOWHERE
         if not takes or run.progress.now >= last_start:
             return True
 
     who = Customer()
-    offered = float64(run.progress.now)  # when a server is offered to this customer
+    offered_at = float64(run.progress.now)  # when a server is offered to this customer
     arrives = bool(False)
     if takes:
         entry = policies.take_next(run, pool)
@@ -133,14 +133,14 @@ def next_event(run: wp.ref[Run]) -> bool:
             return True
         who = run.customers[entry.seat]
         who.pool = pool
-    elif timer.key <= outside:
+    elif timer.sort_key <= outside:
         if stores.cancelled(run, timer):
             stores.pop(run, TIMERS)
             return True
-        run.progress.now = later(run.progress.now, timer.key)
+        run.progress.now = later(run.progress.now, timer.sort_key)
         who = run.customers[timer.seat]
-        offered = ENDLESS
-        if who.place == AWAY:
+        offered_at = NO_EVENT
+        if who.state == AWAY:
             arrives = come_back(run, who)
             if not arrives:
                 return True
@@ -154,15 +154,17 @@ def next_event(run: wp.ref[Run]) -> bool:
     takes_the_next_free = run.options.foresees and all_busy
     decides = bool(True)
     if arrives:
-        offered = wp.where(takes_the_next_free, later(run.progress.now, end.key), run.progress.now)
-        decides = rules.arrive(run, who, offered)
+        offered_at = wp.where(
+            takes_the_next_free, later(run.progress.now, end.sort_key), run.progress.now
+        )
+        decides = rules.arrive(run, who, offered_at)
     if decides:
-        if rules.gives_up_before(run, who, offered):
+        if rules.gives_up_before(run, who, offered_at):
             rules.abandon(run, who)
         else:
             if takes_the_next_free:
                 release(run, end.seat)
-            rules.start(run, who, offered)
+            rules.start(run, who, offered_at)
     run.customers[who.seat] = who
     return True
 

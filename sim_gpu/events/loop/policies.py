@@ -102,14 +102,14 @@ def take_next(run: wp.ref[Run], pool: int) -> Entry:
             standing += merit / (merit + float64(1.0))
         order = order_of(run, line)
         head = wp.where(order == LCFS, wp.max(size - 1, 0), first)
-        rank = run.entries[LINES + line, head].key
+        rank = run.entries[LINES + line, head].sort_key
         tied = int(standing == best_standing)
         ahead = int(standing > best_standing) | (tied & int(rank < best_rank))
         if order == RANDOM and standing >= best_standing:
             # Each line replaces the choice so far with its share of all who have been seen.
             equals = size + tied * equals
-            run.progress.choices = draws.branch(run.progress.choices, draws.CHOICES)
-            head = draws.below(equals, run.progress.choices)
+            run.progress.choice_key = draws.branch(run.progress.choice_key, draws.CHOICES)
+            head = draws.integer_below(equals, run.progress.choice_key)
             ahead = int(head < size)
         chosen += ahead * (line - chosen)
         place += ahead * (head - place)
@@ -156,16 +156,16 @@ def to_preempt(run: wp.ref[Run], kind: int) -> int:
     seat = int(NOWHERE)
     lowest = ALL_TICKETS * float64(run.classes[kind].priority - 1)
     for pool in range(run.options.pools):
-        staffed = run.pools[pool].servers > 0 and pools.spare_servers(run, pool) == 0
+        staffed = run.pools[pool].servers > 0 and pools.idle_servers(run, pool) == 0
         if staffed and pools.serves(run, pool, kind):
             store = stores.preemptible(run, pool)
-            first = stores.first_seat(run, store)
-            if run.entries[store, 0].key <= lowest:
+            first = stores.top_seat(run, store)
+            if run.entries[store, 0].sort_key <= lowest:
                 seat = first
-                lowest = run.entries[store, 0].key
+                lowest = run.entries[store, 0].sort_key
     return seat
 
 
 @wp.func
 def to_displace(run: wp.ref[Run]) -> int:
-    return stores.first_seat(run, wp.where(run.options.preemption >= SHORTEST, ENDS, HOLDERS))
+    return stores.top_seat(run, wp.where(run.options.preemption >= SHORTEST, ENDS, HOLDERS))

@@ -13,7 +13,7 @@ def serves(run: wp.ref[Run], pool: int, kind: int) -> bool:
 
 
 @wp.func
-def spare_servers(run: wp.ref[Run], pool: int) -> int:
+def idle_servers(run: wp.ref[Run], pool: int) -> int:
     """Return how many of a pool's servers are idle. It is negative during overtime."""
     if run.options.pooled:
         return run.pools[pool].servers - run.occupancy[pool].busy
@@ -41,20 +41,20 @@ def free_for(run: wp.ref[Run], kind: int) -> int:
         return wp.where(run.progress.busy < run.step.servers, 0, NOWHERE)
     found = int(NOWHERE)
     for pool in range(run.options.pools - 1, -1, -1):
-        suits = int(serves(run, pool, kind)) & int(spare_servers(run, pool) > 0)
+        suits = int(serves(run, pool, kind)) & int(idle_servers(run, pool) > 0)
         found += suits * (pool - found)
     return found
 
 
 @wp.func
-def offering(run: wp.ref[Run]) -> int:
+def offering_pool(run: wp.ref[Run]) -> int:
     """Return the first pool that has an idle server, and an entry in a line that it serves.
 
     If there is none, it notes that nobody need look again until a server comes free.
     """
     if not run.options.pooled:
-        offers = run.progress.busy < run.step.servers and run.progress.in_lines > 0
-        return wp.where(offers, 0, NOWHERE)
+        can_start = run.progress.busy < run.step.servers and run.progress.in_lines > 0
+        return wp.where(can_start, 0, NOWHERE)
     if run.progress.offering and run.progress.in_lines > 0:
         waiting = int(0)  # a bit for each class, which may have a second line for its interrupted
         for line in range(run.options.lines):
@@ -63,7 +63,7 @@ def offering(run: wp.ref[Run]) -> int:
                 line < run.options.classes, line, line - run.options.classes
             )
         for pool in range(run.options.pools):
-            if int(run.pools[pool].skills & waiting != 0) & int(spare_servers(run, pool) > 0) == 1:
+            if int(run.pools[pool].skills & waiting != 0) & int(idle_servers(run, pool) > 0) == 1:
                 return pool
     run.progress.offering = False
     return NOWHERE

@@ -15,7 +15,7 @@ from warp import float64, uint64
 from sim_gpu.options import AT_THE_EDGE
 
 NEVER = float64(1e100)  # a time that does not come; a finite one can be rescaled and subtracted
-ENDLESS = float64(1e200)  # later than any event
+NO_EVENT = float64(1e200)  # later than any event
 ZERO = float64(0.0)
 TIE = float64(AT_THE_EDGE)
 
@@ -54,7 +54,9 @@ def later(one: float64, other: float64) -> float64:
     return wp.where(one > other, one, other)
 
 
-CROWD = 3  # a day's last span is no time, but the number present at which the queue has run away
+RUNAWAY_SPAN = (
+    3  # a day's last span is no time, but the number present at which the queue has run away
+)
 
 
 @wp.struct
@@ -96,8 +98,8 @@ class CustomerClass:
     patience_time: float64
     cumulative_share: float  # of the arrivals, up to and with this class
     p_balk: float
-    p_return: float  # the chance that one who is lost comes back
-    return_time: float
+    p_retry: float  # the chance that one who is lost comes back
+    retry_time: float
     goes_on_if_served: bool  # at some step, it has such a route
     goes_on_if_lost: bool
     priority: int
@@ -159,7 +161,7 @@ class Systems:
     options: wp.array[Options]
     stages: wp.array[Stage]
     spans: wp.array2d[float64]  # by [cell, span]
-    watched: wp.array2d[int]  # by [cell, moment]: the stage at whose end the levels are noted
+    noted_stages: wp.array2d[int]  # by [cell, moment]: the stage at whose end the levels are noted
     steps: wp.array2d[Step]  # by [cell, step]
     classes: wp.array3d[CustomerClass]  # by [cell, step, class]
     pools: wp.array3d[Pool]  # by [cell, step, pool]
@@ -187,11 +189,11 @@ class Customer:
     kind: int
     row: int
     first_row: int  # that of its first visit
-    place: int
+    state: int
     pool: int  # in which it is served
     preemptions: int
     begun: bool
-    returns: bool  # it would try again if it were lost
+    retries: bool  # it would try again if it were lost
     doomed: bool  # it cannot succeed, however its service ends
 
 
@@ -199,7 +201,7 @@ class Customer:
 class Entry:
     """A customer's place in a store."""
 
-    key: float64
+    sort_key: float64
     seat: int
     stamp: wp.uint32
 
@@ -238,10 +240,10 @@ class Progress:
     next_arrival: float64
     stage_end: float64
     tickets: float64
-    number: wp.int64  # of the next arrival within its stage
+    arrival_number: wp.int64  # of the next arrival within its stage
     end_number: wp.int64  # at which a stage of so many customers ends
-    coming: uint64  # the key of the next arrival
-    choices: uint64  # the key of the next choice at random
+    arrival_key: uint64  # the key of the next arrival
+    choice_key: uint64  # the key of the next choice at random
     status: int
     stage: int
     busy: int
@@ -287,7 +289,7 @@ class Run:
     untidy: bool  # a line has reached its limit
     stages: wp.array[Stage]
     spans: wp.array[float64]
-    watched: wp.array[int]
+    noted_stages: wp.array[int]
     steps: wp.array[Step]
     classes_by_step: wp.array2d[CustomerClass]
     classes: wp.array[CustomerClass]

@@ -14,9 +14,9 @@ from sim_gpu.events.loop.records import (
     AFTER_SERVICE,
     AWAY,
     CONDITIONAL,
-    ENDLESS,
     IN_SERVICE,
     NEVER,
+    NO_EVENT,
     NO_PREEMPTION,
     NOWHERE,
     RESAMPLE,
@@ -54,27 +54,27 @@ def gives_up_before(run: wp.ref[Run], who: Customer, time: float64) -> bool:
 @wp.func
 def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
     """Draw the service and patience of this visit. Return whether the customer would balk."""
-    own = run.classes[who.kind]
+    its_class = run.classes[who.kind]
     word = draws.branch(who.key, draws.SERVICE_AND_PATIENCE)
-    service = draws.variate(run.tables, own.service, draws.swapped(word))
-    patience = draws.variate(run.tables, own.patience, word)
-    who.service = float64(service) * own.service_time
-    who.patience = float64(patience) * own.patience_time
+    service = draws.variate(run.tables, its_class.service, draws.swapped(word))
+    patience = draws.variate(run.tables, its_class.patience, word)
+    who.service = float64(service) * its_class.service_time
+    who.patience = float64(patience) * its_class.patience_time
     who.since = run.progress.now
     who.waited = ZERO
     who.spare = ZERO
     who.row = run.stage.row
     who.first_ticket = run.progress.tickets + ONE
     who.preemptions = 0
-    who.place = WAITING
+    who.state = WAITING
     who.begun = False
     who.doomed = False
-    who.returns = False
-    if own.p_balk + own.p_return == 0.0:
+    who.retries = False
+    if its_class.p_balk + its_class.p_retry == 0.0:
         return False
-    word = draws.branch(who.key, draws.BALK_AND_RETURN)
-    who.returns = draws.uniform(word) < own.p_return
-    return draws.uniform(draws.swapped(word)) < own.p_balk
+    word = draws.branch(who.key, draws.BALK_AND_RETRY)
+    who.retries = draws.uniform(word) < its_class.p_retry
+    return draws.uniform(draws.swapped(word)) < its_class.p_balk
 
 
 @wp.func
@@ -93,7 +93,7 @@ def goes_on(run: wp.ref[Run], who: wp.ref[Customer], route: int, chance: float) 
     if following == run.options.classes:
         return False
     who.kind = following
-    who.returns = False
+    who.retries = False
     go_away(run, who, who.since)
     return True
 
@@ -101,14 +101,14 @@ def goes_on(run: wp.ref[Run], who: wp.ref[Customer], route: int, chance: float) 
 @wp.func
 def leave_unserved(run: wp.ref[Run], who: wp.ref[Customer], gave_up: bool) -> None:
     """A customer tries again, goes on as another class, or leaves for good."""
-    if who.returns:
-        word = draws.branch(who.key, draws.DELAY)
+    if who.retries:
+        word = draws.branch(who.key, draws.RETRY_DELAY)
         delay = draws.variate(run.tables, draws.exponential(), word)
-        go_away(run, who, who.since + float64(delay * run.classes[who.kind].return_time))
+        go_away(run, who, who.since + float64(delay * run.classes[who.kind].retry_time))
         return
     if run.options.routes and gave_up and run.classes[who.kind].goes_on_if_lost:
         # A retry takes the low end of this draw, so the routes share what it leaves.
-        chance = 1.0 - draws.uniform(draws.branch(who.key, draws.BALK_AND_RETURN))
+        chance = 1.0 - draws.uniform(draws.branch(who.key, draws.BALK_AND_RETRY))
         if goes_on(run, who, AFTER_ABANDONING, chance):
             return
     tallies.add_never_served(run, who)
@@ -162,8 +162,8 @@ def finish(run: wp.ref[Run], who: wp.ref[Customer], held: float64) -> None:
 
 
 @wp.func
-def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], place: int, time: float64) -> None:
-    stores.move(run, who, place)
+def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], state: int, time: float64) -> None:
+    stores.move(run, who, state)
     run.progress.tickets += ONE
     who.ticket = run.progress.tickets
     who.since = time
@@ -173,7 +173,7 @@ def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], place: int, time: float
 def wait(run: wp.ref[Run], who: wp.ref[Customer], line: int) -> None:
     take_ticket(run, who, WAITING, run.progress.now)
     policies.enter_line(run, who, line)
-    comes_back = who.returns or (run.options.routes and run.classes[who.kind].goes_on_if_lost)
+    comes_back = who.retries or (run.options.routes and run.classes[who.kind].goes_on_if_lost)
     if (run.options.times_patience or comes_back) and leaves_the_queue(run.options):
         stores.push(run, TIMERS, stores.entry_for(run, who.seat, who.since + who.patience))
 
@@ -249,8 +249,10 @@ def preempt(run: wp.ref[Run], kind: int) -> int:
         word = draws.swapped(draws.branch(who.key, draws.SERVICE_AND_PATIENCE))
         if run.options.preemption != RESTART:
             word = draws.branch(draws.branch(who.key, draws.NEW_SERVICE), wp.int64(who.preemptions))
-        own = run.classes[who.kind]
-        who.service = float64(draws.variate(run.tables, own.service, word)) * own.service_time
+        its_class = run.classes[who.kind]
+        who.service = (
+            float64(draws.variate(run.tables, its_class.service, word)) * its_class.service_time
+        )
         if allots(run.options):
             allot(run, who)
     run.customers[seat] = who
@@ -273,7 +275,7 @@ def displace(run: wp.ref[Run], newcomer: Customer) -> bool:
 
 
 @wp.func(inline=True)
-def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered: float64) -> bool:
+def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered_at: float64) -> bool:
     """A visit begins. Return whether the customer is offered a server without joining a line.
 
     Where fates are foreseen, there is no line, and the offer is for the time ``offered``.
@@ -284,10 +286,10 @@ def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered: float64) -> bool:
     departure = float64(ZERO)
     if run.options.deadline == ADMIT:
         departure = admission.departure_in_time(run, who)
-    refused = run.progress.present >= run.step.capacity or departure == ENDLESS
+    refused = run.progress.present >= run.step.capacity or departure == NO_EVENT
     who.pool = pools.free_for(run, who.kind)
     must_wait = not refused and wp.where(
-        run.options.foresees, offered > who.since, who.pool == NOWHERE
+        run.options.foresees, offered_at > who.since, who.pool == NOWHERE
     )
     pushes_in = bool(False)
     if preempts(run.options) and must_wait:

@@ -6,15 +6,15 @@ from warp import float64
 from sim_gpu.events.loop import draws, policies, pools, rules, stores, tallies
 from sim_gpu.events.loop.records import (
     AWAY,
-    CROWD,
     DONE,
     EDF,
-    ENDLESS,
     GONE,
     IN_SERVICE,
     MOMENTS,
     NEVER,
+    NO_EVENT,
     NUMBER_WAITING,
+    RUNAWAY_SPAN,
     RUNNING,
     TIE,
     WAITED_SO_FAR,
@@ -36,16 +36,16 @@ GRAIN = float64(WARMUP_GRAIN)
 
 
 @wp.func
-def key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
+def sort_key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
     """Return an entry's key as it follows from the present rates."""
     who = run.customers[entry.seat]
     if stores.is_a_line(run, store):
         return policies.rank_in_line(who, policies.order_of(run, store - LINES))
     if store == ENDS:
         return who.since + rules.time_to_hold(run, who)
-    if store == TIMERS and who.place == WAITING:
+    if store == TIMERS and who.state == WAITING:
         return who.since + who.patience
-    return entry.key
+    return entry.sort_key
 
 
 @wp.func
@@ -60,7 +60,7 @@ def tidy(run: wp.ref[Run], store: int) -> None:
         if waits and rules.gives_up_before(run, run.customers[entry.seat], run.progress.now):
             rules.abandon(run, run.customers[entry.seat])
         if not stores.cancelled(run, entry):
-            entry.key = key_in(run, store, entry)
+            entry.sort_key = sort_key_in(run, store, entry)
             run.entries[store, kept] = entry
             kept += 1
     stores.resize(run, store, kept)
@@ -74,19 +74,23 @@ def tidy(run: wp.ref[Run], store: int) -> None:
 def number_next_arrival(run: wp.ref[Run]) -> None:
     """Give the next new customer its key, which depends on its stage and its number alone."""
     stage = wp.int64(run.progress.stage - run.options.first_counted_stage)
-    run.progress.coming = draws.branch(draws.branch(run.key, stage), run.progress.number)
-    run.progress.number += wp.int64(1)
+    run.progress.arrival_key = draws.branch(
+        draws.branch(run.key, stage), run.progress.arrival_number
+    )
+    run.progress.arrival_number += wp.int64(1)
 
 
 @wp.func
 def expect_arrival(run: wp.ref[Run]) -> None:
     """Draw when the next new customer comes, unless the stage has had all of its own."""
-    if run.stage.by_customers and run.progress.number == run.progress.end_number:
-        run.progress.next_arrival = ENDLESS
+    if run.stage.by_customers and run.progress.arrival_number == run.progress.end_number:
+        run.progress.next_arrival = NO_EVENT
         run.progress.stage_end = run.progress.now
         return
     number_next_arrival(run)
-    gap = float64(draws.variate(run.tables, run.step.arrivals, draws.swapped(run.progress.coming)))
+    gap = float64(
+        draws.variate(run.tables, run.step.arrivals, draws.swapped(run.progress.arrival_key))
+    )
     run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
     add(run, run.stage.row, 0, tallies.GAP_NOISE, gap - ONE)
 
@@ -103,12 +107,12 @@ def look_up_stage(run: wp.ref[Run]) -> None:
 def note_levels(run: wp.ref[Run], levels: wp.array2d[float64]) -> None:
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
-        if who.place == IN_SERVICE:
+        if who.state == IN_SERVICE:
             end = who.since + rules.time_to_hold(run, who)
             levels[who.kind, WORK_LEFT] += end - run.progress.now
-        elif who.place != GONE:
+        elif who.state != GONE:
             levels[who.kind, NUMBER_WAITING] += ONE
-            levels[who.kind, WAITED_SO_FAR] += wp.where(who.place == WAITING, who.waited, ZERO)
+            levels[who.kind, WAITED_SO_FAR] += wp.where(who.state == WAITING, who.waited, ZERO)
 
 
 @wp.func
@@ -118,26 +122,26 @@ def close_stage(run: wp.ref[Run]) -> int:
     now = run.progress.now
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
-        if who.place == IN_SERVICE:
+        if who.state == IN_SERVICE:
             held = rules.time_to_hold(run, who)
             if who.since + held <= now + wp.where(run.stage.by_customers, ZERO, TIE):
                 rules.finish(run, who, held)
             elif who.since < now:  # a start that is foreseen may lie ahead
                 tallies.serve(run, who, now - who.since)
-        elif who.place == WAITING:
+        elif who.state == WAITING:
             if rules.gives_up_before(run, who, now):
                 rules.abandon(run, who)
             else:
                 tallies.queue(run, who, now - who.since)
-        if who.place != GONE:
-            counting += int(who.first_row > 0 or (who.row > 0 and who.place != AWAY))
+        if who.state != GONE:
+            counting += int(who.first_row > 0 or (who.row > 0 and who.state != AWAY))
             run.customers[seat] = who
     for kind in range(run.options.classes):
         tallies.count(run, kind, 0, 0)
     for pool in range(run.options.pools):
         pools.change_busy(run, pool, 0)
     for moment in range(MOMENTS):
-        if run.watched[moment] == run.progress.stage:
+        if run.noted_stages[moment] == run.progress.stage:
             note_levels(run, run.levels[moment])
     add(run, run.stage.row, 0, tallies.ELAPSED, run.progress.now)
     return counting
@@ -149,13 +153,13 @@ def end_run(run: wp.ref[Run]) -> None:
     run.stage.row = 0
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
-        if who.place == IN_SERVICE:
+        if who.state == IN_SERVICE:
             rules.finish(run, who, rules.time_to_hold(run, who))
-        elif who.place != GONE:
-            waits = who.place == WAITING
+        elif who.state != GONE:
+            waits = who.state == WAITING
             add(run, who.row, who.kind, tallies.STILL_WAITING, float64(waits))
             add(run, who.row, who.kind, tallies.LOST_AFTER_STARTING, float64(waits and who.begun))
-            if run.options.by_arrival and (waits or who.returns):
+            if run.options.by_arrival and (waits or who.retries):
                 tallies.add_never_served(run, who)
     run.progress.status = DONE
 
@@ -165,18 +169,18 @@ def change_rates(run: wp.ref[Run], before: int) -> None:
     """Stretch what is left of every service and patience, and of the gap to the next arrival."""
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
-        if who.place != GONE:
+        if who.state != GONE:
             old = run.classes_by_step[before, who.kind]
             new = run.classes[who.kind]
             pools.stretch(who, new.service_time / old.service_time)
-            if run.options.pooled and who.place == IN_SERVICE:
+            if run.options.pooled and who.state == IN_SERVICE:
                 pools.stretch(
                     who, pools.slowness(run, who) / run.slowness[before, who.kind, who.pool]
                 )
             if not rules.stays(run, who):
                 who.patience *= new.patience_time / old.patience_time
             run.customers[seat] = who
-    if run.progress.next_arrival < ENDLESS:
+    if run.progress.next_arrival < NO_EVENT:
         gap = (run.progress.next_arrival - run.progress.now) / run.steps[before].mean_gap
         run.progress.next_arrival = run.progress.now + gap * run.step.mean_gap
 
@@ -186,10 +190,10 @@ def interrupt_surplus(run: wp.ref[Run], pool: int) -> None:
     """Interrupt as many services as a pool has servers too few, the latest to start first."""
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
-        if who.place == IN_SERVICE and who.pool == pool:
+        if who.state == IN_SERVICE and who.pool == pool:
             policies.enter_by_priority(run, HOLDERS, who, who.ticket)
-    while pools.spare_servers(run, pool) < 0:
-        rules.interrupt(run, run.customers[stores.first_seat(run, HOLDERS)])
+    while pools.idle_servers(run, pool) < 0:
+        rules.interrupt(run, run.customers[stores.top_seat(run, HOLDERS)])
     stores.resize(run, HOLDERS, 0)
 
 
@@ -198,17 +202,17 @@ def open_stage(run: wp.ref[Run]) -> None:
     span = run.spans[run.stage.span]
     add(run, run.stage.row, 0, tallies.ELAPSED, -run.progress.now)
     run.progress.stage_end = wp.where(run.stage.by_customers, NEVER, run.progress.now + span)
-    run.progress.number = wp.int64(0)
+    run.progress.arrival_number = wp.int64(0)
     if run.stage.closed:
-        run.progress.next_arrival = ENDLESS
+        run.progress.next_arrival = NO_EVENT
     elif run.stage.by_customers:
         if run.stage.warms_up:
-            run.progress.number = -wp.int64(GRAIN * wp.ceil(span / GRAIN))
-        run.progress.end_number = run.progress.number + wp.int64(span)
+            run.progress.arrival_number = -wp.int64(GRAIN * wp.ceil(span / GRAIN))
+        run.progress.end_number = run.progress.arrival_number + wp.int64(span)
         expect_arrival(run)
     else:
         number_next_arrival(run)  # who is already on the way becomes the first of this stage
-        if run.progress.next_arrival == ENDLESS:
+        if run.progress.next_arrival == NO_EVENT:
             run.progress.next_arrival = run.progress.now + run.first_gap * run.step.mean_gap
 
 
@@ -222,14 +226,14 @@ def count_overtime(run: wp.ref[Run], pool: int) -> None:
     time = float64(run.progress.now)
     each = float64(ZERO)
     servers = run.pools[pool].servers
-    busy = int(servers - pools.spare_servers(run, pool))
+    busy = int(servers - pools.idle_servers(run, pool))
     for size in range(run.progress.busy, 0, -1):
         first = ends[0]
         last = ends[size - 1]
         who = run.customers[first.seat]
         if who.pool == pool:
             if busy > servers:
-                until = earlier(first.key, run.progress.stage_end)
+                until = earlier(first.sort_key, run.progress.stage_end)
                 each += (until - time) * (ONE - float64(servers) / float64(busy))
                 time = until
             add(run, run.stage.row, who.kind, tallies.OVERTIME, each)
@@ -241,7 +245,7 @@ def count_overtime(run: wp.ref[Run], pool: int) -> None:
 
 @wp.func
 def is_done_following(run: wp.ref[Run], counting: int) -> bool:
-    return counting == 0 or float64(run.progress.seats_used) > run.spans[CROWD]
+    return counting == 0 or float64(run.progress.seats_used) > run.spans[RUNAWAY_SPAN]
 
 
 @wp.func(inline=True)
@@ -262,9 +266,9 @@ def next_stage(run: wp.ref[Run]) -> None:
             tidy(run, store)
     open_stage(run)
     for pool in range(run.options.pools):
-        if pools.spare_servers(run, pool) < 0 and run.options.requeues:
+        if pools.idle_servers(run, pool) < 0 and run.options.requeues:
             interrupt_surplus(run, pool)
-        elif pools.spare_servers(run, pool) < 0:
+        elif pools.idle_servers(run, pool) < 0:
             count_overtime(run, pool)
     run.progress.offering = True
 
@@ -273,7 +277,7 @@ def next_stage(run: wp.ref[Run]) -> None:
 def begin_run(run: wp.ref[Run]) -> None:
     """Empty the stores, and occupy the servers that are busy at the start."""
     run.progress.status = RUNNING
-    run.progress.next_arrival = ENDLESS
+    run.progress.next_arrival = NO_EVENT
     for store in range(run.options.stores):
         stores.resize(run, store, 0)
     for kind in range(run.options.classes):
@@ -287,7 +291,7 @@ def begin_run(run: wp.ref[Run]) -> None:
     stores.resize(run, PROMISED, servers)
     for server in range(servers):
         left = float64(run.under_way[server])
-        run.entries[PROMISED, server].key = left
+        run.entries[PROMISED, server].sort_key = left
         if left > ZERO:
             who = Customer()
             who.seat = stores.take_seat(run)

@@ -8,7 +8,7 @@ entries do not pile up.
 import warp as wp
 from warp import float64
 
-from sim_gpu.events.loop.records import ENDLESS, GONE, Customer, Entry, Run
+from sim_gpu.events.loop.records import GONE, NO_EVENT, Customer, Entry, Run
 
 # The stores of a replication. The lines follow from LINES on, and the others are heaps. Under
 # preemption, each pool has a last one, of those in service in the order in which they would go.
@@ -51,22 +51,22 @@ def take_seat(run: wp.ref[Run]) -> int:
 
 
 @wp.func
-def move(run: wp.ref[Run], who: wp.ref[Customer], place: int) -> None:
-    who.place = place
+def move(run: wp.ref[Run], who: wp.ref[Customer], state: int) -> None:
+    who.state = state
     run.stamps[who.seat] = run.stamps[who.seat] + wp.uint32(1)
 
 
 @wp.func
 def free_seat(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
     move(run, who, GONE)
-    run.customers[who.seat].place = GONE
+    run.customers[who.seat].state = GONE
     run.free_seats[run.progress.seats_freed] = who.seat
     run.progress.seats_freed += 1
 
 
 @wp.func
-def entry_for(run: wp.ref[Run], seat: int, key: float64) -> Entry:
-    return Entry(key, seat, run.stamps[seat])  # type: ignore[call-arg]
+def entry_for(run: wp.ref[Run], seat: int, sort_key: float64) -> Entry:
+    return Entry(sort_key, seat, run.stamps[seat])  # type: ignore[call-arg]
 
 
 @wp.func
@@ -79,13 +79,13 @@ def sift_down(heap: wp.array[Entry], size: int, start: int, entry: Entry) -> Non
     at = int(start)
     child = 2 * at + 1
     while child + 1 < size:
-        child += int(heap[child + 1].key < heap[child].key)
-        if heap[child].key >= entry.key:
+        child += int(heap[child + 1].sort_key < heap[child].sort_key)
+        if heap[child].sort_key >= entry.sort_key:
             break
         heap[at] = heap[child]
         at = child
         child = 2 * at + 1
-    if child + 1 == size and heap[child].key < entry.key:
+    if child + 1 == size and heap[child].sort_key < entry.sort_key:
         heap[at] = heap[child]
         at = child
     heap[at] = entry
@@ -105,7 +105,7 @@ def resize(run: wp.ref[Run], store: int, size: int) -> None:
     run.extents[store].end = size
     run.extents[store].limit = 2 * size + SLACK
     if size == 0:
-        run.entries[store, 0].key = ENDLESS
+        run.entries[store, 0].sort_key = NO_EVENT
 
 
 @wp.func
@@ -117,7 +117,7 @@ def push(run: wp.ref[Run], store: int, entry: Entry) -> None:
         sift_down(heap, at, 0, entry)
         return
     run.extents[store].end = at + 1
-    while at > 0 and heap[(at - 1) >> 1].key > entry.key:
+    while at > 0 and heap[(at - 1) >> 1].sort_key > entry.sort_key:
         heap[at] = heap[(at - 1) >> 1]
         at = (at - 1) >> 1
     heap[at] = entry
@@ -132,11 +132,11 @@ def pop(run: wp.ref[Run], store: int) -> None:
     run.extents[store].end = size
     sift_down(heap, size, 0, last)
     if size == 0:
-        heap[0].key = ENDLESS
+        heap[0].sort_key = NO_EVENT
 
 
 @wp.func
-def first_seat(run: wp.ref[Run], store: int) -> int:
+def top_seat(run: wp.ref[Run], store: int) -> int:
     """Return the first customer of a heap that is known to hold one."""
     while cancelled(run, run.entries[store, 0]):
         pop(run, store)

@@ -8,7 +8,7 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
 # These go to the customer's own row.
 (
     ARRIVED,
-    FRESH,  # arrivals from outside that are no retry
+    ENTERED,  # arrivals from outside that are no retry
     WAITED,
     BLOCKED,
     ABANDONED,
@@ -49,8 +49,8 @@ _WAIT = {WAIT_SERVED: 1, WAIT_ABANDONED: 1}
 # Each total is a sum of tallies with these weights.
 TOTALS = {
     "arrived": {ARRIVED: 1},
-    "fresh": {FRESH: 1, ROUTED: 1},  # arrivals that are no retry
-    "entered": {FRESH: 1},
+    "fresh": {ENTERED: 1, ROUTED: 1},  # arrivals that are no retry
+    "entered": {ENTERED: 1},
     "preempted": {PREEMPTED: 1},
     "waited": {WAITED: 1},
     "blocked": {BLOCKED: 1},

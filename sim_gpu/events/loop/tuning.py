@@ -37,10 +37,14 @@ def pack(run: wp.ref[Run]) -> None:
 
 
 @wp.func
-def has_usual_rules(own: Options) -> bool:
+def has_usual_rules(options: Options) -> bool:
     """Say whether a run does without the rarer rules and tallies, as most steady ones do."""
-    usual = own.preemption == NO_PREEMPTION and own.deadline <= UNSEEN and own.discipline <= EDF
-    return usual and not (own.by_stage or own.by_arrival or own.counts_present)
+    usual = (
+        options.preemption == NO_PREEMPTION
+        and options.deadline <= UNSEEN
+        and options.discipline <= EDF
+    )
+    return usual and not (options.by_stage or options.by_arrival or options.counts_present)
 
 
 @wp.func
