@@ -54,10 +54,8 @@ def waiting_line(inputs: Inputs) -> Network:
         routes = [[Route(a, b, after_service) for b in classes] for a in classes]
         return table([[x.name if x in layout.routes else None for x in row] for row in routes])
 
-    servers, speeds = (
-        by_step("servers", 1)[..., None],
-        np.broadcast_to(1.0, (*shape, len(classes), 1)),
-    )
+    servers = by_step("servers", 1)[..., None]
+    speeds = np.broadcast_to(1.0, (*shape, len(classes), 1))
     if layout.pools:
         servers = np.stack([by_step(f"{pool}_servers", 0) for pool, _ in layout.pools], 2)
         speeds = table(

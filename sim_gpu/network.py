@@ -15,6 +15,8 @@ Deadline = Literal["wait", "sojourn", "unseen", "admit", "late"]
 # A newcomer may interrupt one of a lower priority. The last three are the rules of `displacement`,
 # under which the one who is pushed out is lost.
 Preemption = Literal["none", "resume", "resample", "restart", "oldest", "shortest", "conditional"]
+# A task succeeds if it is done by its deadline, or only if its whole allotment ends by then.
+Success = Literal["done", "end"]
 
 
 Form = TypeVar("Form")  # a law, or a simulator's table of it
@@ -68,7 +70,7 @@ class Network:
     pooled: bool = False  # it has pools with names, or endless servers
     routes: Routes | None = None
     # Set where every service is a fixed allotment, and the law of service is a task's need.
-    success: Literal["end", "done"] | None = None
+    success: Success | None = None
 
     @property
     def cells(self) -> int:

@@ -37,10 +37,8 @@ def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
         parts.append(_stages(1, span=3, closed=True))
     spans = spans / plan.time_unit[:, None] if timed else spans
     spans = np.column_stack([spans, np.full(plan.cells, UNTIL_ALL_HAVE_LEFT)])
-    stages, noted_stages = (
-        np.concatenate(parts, dtype=parts[0].dtype),
-        np.tile(range(3), (plan.cells, 1)),
-    )
+    stages = np.concatenate(parts, dtype=parts[0].dtype)
+    noted_stages = np.tile(range(3), (plan.cells, 1))
     return Timeline(stages, np.zeros(plan.cells, int), spans, noted_stages)
 
 

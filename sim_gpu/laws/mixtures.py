@@ -1,6 +1,7 @@
 """The two sides of a mixture of Erlang laws, for many laws at once."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -34,13 +35,18 @@ def survival(laws: ErlangMixture, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def sides(law: ErlangMixture, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Sides(NamedTuple):
+    below: np.ndarray  # P(S ≤ x)
+    above: np.ndarray  # P(S > x)
+
+
+def sides(law: ErlangMixture, x: np.ndarray) -> Sides:
     """Return P(S ≤ x) and P(S > x) of one law."""
     below = above = np.zeros(())
     for weight, phases, mean in law.parts():
         below = below + weight * special.gammainc(phases, x * phases / mean)
         above = above + weight * special.gammaincc(phases, x * phases / mean)
-    return below, above
+    return Sides(below, above)
 
 
 def quantiles(law: ErlangMixture, scores: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import operator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -139,12 +140,19 @@ def varies(law: Law) -> bool:
     return any(np.ndim(field) for field in jax.tree.leaves(law))
 
 
-def distinct(law: Law, cells: np.ndarray) -> tuple[Distribution, np.ndarray]:
+class DistinctLaws(NamedTuple):
+    laws: Distribution  # each field has a value for each different law
+    which: np.ndarray  # the index of each cell's law among them
+
+
+def distinct(law: Law, cells: np.ndarray) -> DistinctLaws:
     """Return the different laws of these cells, as one with arrays for fields, and each cell's."""
     fields, structure = jax.tree.flatten(law)
     if not varies(law):
-        return jax.tree.unflatten(structure, map(np.atleast_1d, fields)), np.zeros_like(cells)
+        only = jax.tree.unflatten(structure, map(np.atleast_1d, fields))
+        return DistinctLaws(only, np.zeros_like(cells))
     columns = np.stack(np.broadcast_arrays(*fields), 1)
     present, position = np.unique(cells, return_inverse=True)
     rows, which = np.unique(columns[present], axis=0, return_inverse=True)
-    return jax.tree.unflatten(structure, rows.T), which.ravel()[position].reshape(cells.shape)
+    laws = jax.tree.unflatten(structure, rows.T)
+    return DistinctLaws(laws, which.ravel()[position].reshape(cells.shape))

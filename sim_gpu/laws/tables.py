@@ -71,7 +71,7 @@ def variates(law: Distribution, words: np.ndarray) -> np.ndarray:
     if isinstance(law, Empirical):
         starts = atoms_of(law).starts[: len(law.values)]
         return np.array(law.values)[np.searchsorted(starts, words, "right") - 1]
-    lower, upper = np.split(knots_of(distinct(law, np.zeros(1, int))[0])[0], 2)
+    lower, upper = np.split(knots_of(distinct(law, np.zeros(1, int)).laws)[0], 2)
     chances = np.minimum(words, ~words) / 2.0**64
     return np.where(
         words < ~words, np.interp(chances, TAIL, lower), np.interp(chances, TAIL, upper)

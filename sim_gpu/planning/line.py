@@ -70,7 +70,8 @@ class Line(Plan):
             return held
         forgetful = deadline == "sojourn" and self.network.discipline != "edf"
         rates = self.patience_rate * self.service_time
-        for k, (service, patience) in enumerate(zip(*self.laws[1:], strict=True)):
+        laws = zip(self.laws.service, self.laws.patience, strict=True)
+        for k, (service, patience) in enumerate(laws):
             known = forgetful and isinstance(patience, Exponential)
             held[:, k] = 0.95 * tails.cut_short(service, rates[:, k]) if known else 0
         return np.where(self.patient, 1, held)

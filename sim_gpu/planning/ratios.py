@@ -94,6 +94,6 @@ def over_time(shares: str) -> dict[str, Measure]:
         "arrival_count": Ratio("arrived", "elapsed"),
         "attempt_rate": Ratio("arrived", "elapsed", ("per_time",)),
         "p_never_served": Ratio("never_served", "fresh", conditional=True, rest="started"),
-        "reward_share": _reward_share(*chosen["p_success"][:2]),
+        "reward_share": _reward_share(chosen["p_success"].above, chosen["p_success"].below),
         "reward_rate": Ratio("completed", "elapsed", ("per_time",), weights=("reward", None)),
     }

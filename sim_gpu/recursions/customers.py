@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sim_gpu.network import Deadline, Preemption
+from sim_gpu.network import Deadline, Preemption, Success
 from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.lanes import NEVER, REAL, Tree, Values, by_kind, kind_of
 
@@ -30,7 +30,7 @@ class Rules(NamedTuple):
     on_cpu: bool = True
     deadline: Deadline = "wait"
     preemption: Preemption = "none"
-    success: str | None = None  # as in a network
+    success: Success | None = None
     limited: bool = False  # some capacity is finite
     balking: bool = False
     steps: int = 0  # of the day

@@ -55,11 +55,10 @@ class Shifts(Machine):
         names = {name for total in self.job.totals for name in self.tallies_behind(total)}
         return tuple(sorted(names | {"elapsed", "spilled"}))
 
-    def rules(self, *size: int) -> Rules:
+    def rules(self, servers: int, slots: int = 0, lags: int = 0) -> Rules:
         finishes = self.plan.schedule.shift_end == "finish"
-        return (
-            super().rules(*size)._replace(timed=True, opening=shifts.open_step, finishes=finishes)
-        )
+        rules = super().rules(servers, slots, lags)
+        return rules._replace(timed=True, opening=shifts.open_step, finishes=finishes)
 
     def start(self, rules: Rules) -> State:
         cells = self.plan.cells
@@ -89,11 +88,8 @@ class Shifts(Machine):
 
     def stages(self) -> Iterator[Stage]:
         """Yield the backlog, the steps of the day, and the time until all have left."""
-        steps, runs, zero = (
-            self.cells_by_step(),
-            self.job.spans[:, 1] > 0,
-            np.zeros(self.plan.cells),
-        )
+        steps, runs = self.cells_by_step(), self.job.spans[:, 1] > 0
+        zero = np.zeros(self.plan.cells)
         if backlog := self.plan.schedule.backlog:
             held = dict.fromkeys(("patience_rate", "servers", "p_balk"), zero)
             at_once = self.shifts_by_step()[0]._replace(
@@ -140,8 +136,8 @@ class ChangingDemand(Shifts):
     def tallies_behind(self, total: str) -> tuple[str, ...]:
         return (total,)
 
-    def rules(self, *size: int) -> Rules:
-        return super().rules(*size)._replace(opening=None, steps=self.network.steps)
+    def rules(self, servers: int, slots: int = 0, lags: int = 0) -> Rules:
+        return super().rules(servers, slots, lags)._replace(opening=None, steps=self.network.steps)
 
     def start(self, rules: Rules) -> State:
         servers, places = self.plan.servers, self.plan.capacity - self.plan.servers

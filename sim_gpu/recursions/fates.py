@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kernels.numerics.native import computed_once
+from sim_gpu.network import Deadline
 from sim_gpu.recursions.customers import Cell, Newcomer, Rules, Tallies, per_class
 from sim_gpu.recursions.lanes import by_kind
 
@@ -26,7 +27,9 @@ class Fate(NamedTuple):
     succeeds: Array
 
 
-def fate(deadline: str, wait: Array, customer: Newcomer, allotted: Array | None = None) -> Fate:
+def fate(
+    deadline: Deadline, wait: Array, customer: Newcomer, allotted: Array | None = None
+) -> Fate:
     """Return what becomes of a customer who is offered a server after ``wait``."""
     service, patience = customer.service, customer.patience
     in_time = wait + service <= patience

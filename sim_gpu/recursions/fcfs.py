@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sim_gpu.network import Success
 from sim_gpu.recursions.ascending import (
     FreeTimes,
     Soonest,
@@ -42,13 +43,12 @@ class _Carry(NamedTuple):
     totals: Tallies
 
 
-def _as_task(customer: Newcomer, cell: Cell[Array], success: str) -> tuple[Newcomer, Array]:
+def _as_task(customer: Newcomer, cell: Cell[Array], success: Success) -> tuple[Newcomer, Array]:
     """Return a task and its allotment. Its need was drawn in the user's unit of time."""
     allotted = cell.service_time[0]
     need = jnp.minimum(customer.service / (allotted * cell.time_unit), NEVER)
-    return customer._replace(
-        service=jnp.maximum(need, allotted) if success == "end" else need
-    ), allotted
+    service = jnp.maximum(need, allotted) if success == "end" else need
+    return customer._replace(service=service), allotted
 
 
 def arrive(

@@ -52,13 +52,13 @@ def _narrow_tiles(
     for part in np.array_split(np.arange(len(members)), parts):
         lanes = width * group[part, None] + np.arange(TILE_LANES) % width
         yield Launch(
-            rules._replace(masked=packed > 1),
-            cells[members[part]].repeat(width, 1),
-            lanes,
-            np.append(0, np.flatnonzero(np.diff(signature[part], axis=0).any(1)) + 1),
-            most,
-            most * packed,
-            int((lanes < replications).sum()),
+            rules=rules._replace(masked=packed > 1),
+            cells=cells[members[part]].repeat(width, 1),
+            replications=lanes,
+            sources=np.append(0, np.flatnonzero(np.diff(signature[part], axis=0).any(1)) + 1),
+            tiles=most,
+            most_cells=most * packed,
+            in_use=int((lanes < replications).sum()),
         )
 
 
@@ -74,9 +74,9 @@ def _one_wide_tile(machine: Machine, cells: np.ndarray, rules: Rules) -> Iterato
             np.pad(pairs, (0, width - len(pairs)), mode="edge"), replications
         )
         yield Launch(
-            rules._replace(masked=True, on_cpu=False),
-            cells[cell][None],
-            replication[None],
+            rules=rules._replace(masked=True, on_cpu=False),
+            cells=cells[cell][None],
+            replications=replication[None],
             sources=np.zeros(1, int),
             tiles=1,
             most_cells=width // replications + 2,

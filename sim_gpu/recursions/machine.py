@@ -47,8 +47,13 @@ class Machine:
         names |= {"spilled"} if self.size(0)[:, 1:].any() else set()
         return tuple(sorted(names))
 
-    def rules(self, *size: int) -> Rules:
-        return Rules(type(self).advance, self.tallies(), *size)._replace(  # type: ignore[arg-type]
+    def rules(self, servers: int, slots: int = 0, lags: int = 0) -> Rules:
+        return Rules(
+            advance=type(self).advance,
+            tallies=self.tallies(),
+            servers=servers,
+            slots=slots,
+            lags=lags,
             classes=self.network.classes,
             timed=self.plan.settings.timed,
             deadline=self.network.deadline,

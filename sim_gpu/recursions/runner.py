@@ -118,12 +118,12 @@ class _Driver:
         end = np.full(span.shape, 2**62) if timed else span.astype(np.int64)
         first = -end // BLOCK * BLOCK * (stage.number < 0 and not timed)
         tiles = Tiles(
-            _in_tiles(stage.cell, self.launch, fixed=True),
-            branch(self.keys, np.array([stage.number]).astype(np.uint64)),
-            first,
-            first + end,
-            self.sources,
-            np.array(len(self.launch.sources), np.int32),
+            cell=_in_tiles(stage.cell, self.launch, fixed=True),
+            keys=branch(self.keys, np.array([stage.number]).astype(np.uint64)),
+            first=first,
+            end=first + end,
+            sources=self.sources,
+            source_count=np.array(len(self.launch.sources), np.int32),
         )
         until = np.full(span.shape, NEVER, np.float32) if stage.closed else self.until
         program, run = self._program(
@@ -196,10 +196,8 @@ class Lockstep(NamedTuple):
         run = functools.partial(_run_launch, machine, list(machine.stages()), host)
         tables: dict[str, np.ndarray] = {}
         # Only a launch shows the shapes of the tallies, so one cell runs even if none is to.
-        cells, spilled = (
-            job.cells if job.cells.size else np.zeros(1, int),
-            np.zeros(plan.cells, bool),
-        )
+        cells = job.cells if job.cells.size else np.zeros(1, int)
+        spilled = np.zeros(plan.cells, bool)
         for attempt in range(machine.attempts):
             if attempt:
                 grows = (machine.size(attempt) > machine.size(attempt - 1)).any(1)
@@ -212,14 +210,15 @@ class Lockstep(NamedTuple):
                 results = (executor.map if host.threads > 1 else map)(run, planned)
                 for launch, tallied in zip(planned, results, strict=True):
                     wanted = launch.replications.ravel() < job.replications
-                    at = (launch.cells.ravel()[wanted], launch.replications.ravel()[wanted])
+                    lane_cells = launch.cells.ravel()[wanted]
+                    replications = launch.replications.ravel()[wanted]
                     spilled[launch.cells.ravel()[tallied.spilled]] = True
                     for name, values in (tallied.tables | {"level": tallied.levels}).items():
                         if name not in tables:
                             tables[name] = np.zeros(
                                 (plan.cells, *values.shape[1:], job.replications)
                             )
-                        tables[name][at[0], ..., at[1]] = values[wanted]
+                        tables[name][lane_cells, ..., replications] = values[wanted]
             if not spilled.any():
                 break
         evidence = _evidence(plan, tables.pop("level"))

@@ -155,5 +155,5 @@ def test_a_table_does_not_depend_on_its_neighbours(name):
     law = getattr(make, "balanced", make)(fields)
     together, which = distinct(law, np.arange(23))
     for cell in (0, 7, 22):
-        alone = knots_of(distinct(law, np.array([cell]))[0])
+        alone = knots_of(distinct(law, np.array([cell])).laws)
         np.testing.assert_array_equal(knots_of(together)[which[cell]], alone[0])

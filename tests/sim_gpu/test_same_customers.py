@@ -51,7 +51,7 @@ def uniform(word):
 def variate(law, word):
     if hasattr(law, "values"):
         return float(np.float32(law.values[np.searchsorted(np.cumsum(law.weights), word / 2**64)]))
-    tail = tables.knots_of(distinct(law, np.zeros(1, int))[0]).reshape(2, -1)[word >> 63]
+    tail = tables.knots_of(distinct(law, np.zeros(1, int)).laws).reshape(2, -1)[word >> 63]
     return float(np.interp(min(word, 2**64 - word) / 2**64, tables.TAIL, tail))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import exprel
 
 from sim_gpu.laws.quantiles import Chances, distinct, quantiles
+from sim_gpu.network import Deadline
 from sim_gpu.planning.plan import Plan
 
 QUANTILES = 512
@@ -23,7 +24,7 @@ def _offers(
     arrival_rate: np.ndarray,
     patience_rate: np.ndarray,
     reward: np.ndarray,
-    deadline: str,
+    deadline: Deadline,
     discipline: str,
 ) -> np.ndarray:
     """Compute (3.1) to (3.4), which treat each patience as exponential, by [class, offer, entry].
