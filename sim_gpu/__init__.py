@@ -1,4 +1,4 @@
-"""The simulators: recursions in JAX, and an event engine in Warp.
+"""The simulators are recursions in JAX, and an event engine in Warp.
 
-`simulator` is the door through which the rest of the project uses them.
+The module `simulator` defines the interface through which the rest of the project uses them.
 """

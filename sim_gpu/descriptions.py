@@ -1,4 +1,4 @@
-"""Each model as a network."""
+"""Each function here describes one model as a `Network`."""
 
 from dataclasses import replace
 
@@ -10,13 +10,15 @@ from sim_gpu.network import Laws, Network, Routes
 from sim_gpu.options import Layout, Route
 from sim_gpu.simulator import Inputs
 
-ROUNDING = 1e-6  # of a time that was drawn with the digits of float32
+# A drawn time has the digits of float32, so its relative error is under this.
+ROUNDING = 1e-6
 
 
 def _with_ties_in_time(network: Network) -> Network:
-    """Let a time that equals the patience or the target be within it, however it was rounded.
+    """Make a time that equals the patience or the target count as in time, despite rounding.
 
-    Where arrivals have atoms too, the instant at which patience ends must stay where it is.
+    Only laws with atoms can tie. Where the arrivals have atoms too, patience is not lengthened,
+    since its end may tie with an arrival.
     """
     arrivals, service, patience = (
         any(isinstance(law, Deterministic | Empirical) for law in laws)
@@ -38,10 +40,12 @@ def waiting_line(inputs: Inputs) -> Network:
     shape = (inputs.cells, schedule.steps if schedule else 1)
 
     def by_step(name: str, default: float | np.ndarray) -> np.ndarray:
+        """Return a parameter by [cell, step]."""
         values = np.asarray(numbers.get(name, default), float)
         return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
 
     def by_class(name: str, default: float) -> np.ndarray:
+        """Return a parameter by [cell, step, class]. A class that lacks it has the shared one."""
         return np.stack([by_step(x + name, numbers.get(name, default)) for x in prefixes], 2)
 
     layout, classes = choices.get("layout", Layout()), choices.get("classes", ("",))
@@ -51,6 +55,7 @@ def waiting_line(inputs: Inputs) -> Network:
         return np.stack([np.stack([by_step(x or "", 0) for x in row], 2) for row in names], 2)
 
     def chances(after_service: bool) -> np.ndarray:
+        """Return the chances of one kind of route, by [cell, step, class, next class]."""
         routes = [[Route(a, b, after_service) for b in classes] for a in classes]
         return table([[x.name if x in layout.routes else None for x in row] for row in routes])
 
@@ -97,7 +102,7 @@ def waiting_line(inputs: Inputs) -> Network:
 
 
 def tasking(inputs: Inputs) -> Network:
-    """Every task holds its server for a fixed time, and nobody sees it fail."""
+    """Describe `tasking`: each task holds its server for a fixed time, and fails unseen."""
     line = waiting_line(inputs)
     fields = (inputs.numbers[name] for name in ("need_scale", "need_shape", "p_max", "shots"))
     laws = line.laws._replace(service=(Need(*fields),))  # type: ignore[arg-type]
@@ -105,7 +110,7 @@ def tasking(inputs: Inputs) -> Network:
 
 
 def overflow(inputs: Inputs) -> Network:
-    """A low job that gives up waiting goes on as an urgent one, which never gives up."""
+    """Describe `overflow`: a low job that gives up becomes urgent, and then never gives up."""
     line = waiting_line(inputs._replace(choices={**inputs.choices, "classes": ("high", "low")}))
     turning = np.broadcast_to([[0.0, 0.0], [1.0, 0.0]], (line.cells, 1, 2, 2))
     return replace(
@@ -118,7 +123,7 @@ def overflow(inputs: Inputs) -> Network:
 
 
 def displacement(inputs: Inputs) -> Network:
-    """Nobody waits: a newcomer pushes someone out, or else leaves."""
+    """Describe `displacement`: nobody waits, so a newcomer pushes someone out or leaves."""
     line = waiting_line(inputs)
     return replace(
         line,

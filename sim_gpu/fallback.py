@@ -1,4 +1,4 @@
-"""A recursion for the cells that suit it, and the event engine for the rest."""
+"""A recursion runs the cells that suit it, and the event engine runs the rest."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,17 +11,20 @@ from sim_gpu.simulator import Host, Job, Outcome, Runner, Width
 
 
 class WithFallback(NamedTuple):
-    """Each cell decides for itself, so its result does not depend on its neighbours."""
+    """This runner gives each cell either to a recursion or to the event engine.
+
+    The choice depends on the cell alone, so its result does not depend on its neighbours.
+    """
 
     recursion: Runner
     engine: Runner
-    most_servers: float = np.inf  # beyond which the engine is about as fast
+    most_servers: float = np.inf  # With more, the engine is about as fast.
 
     def _suits(self, plan: Plan) -> np.ndarray:
         return plan.network.servers.max(1) <= self.most_servers
 
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
-        """The engine also takes the cells for which the recursion runs out of room."""
+        """Run the recursion, and then the engine on the cells that did not suit it or fit in it."""
         suits = self._suits(plan)
         if not suits.any():
             return self.engine.run(plan, job, host)

@@ -1,4 +1,4 @@
-"""How a metric follows from the totals of a run."""
+"""A measure says how a metric follows from the totals of a run."""
 
 from typing import NamedTuple
 
@@ -12,27 +12,34 @@ Totals = dict[str, np.ndarray]
 
 
 class Ratio(NamedTuple):
-    """A metric that is one total over another."""
+    """A ratio gives a metric as one total over another."""
 
-    above: str
-    below: str
-    factors: tuple[str, ...] = ()  # names of what the ratio is multiplied by
-    conditional: bool = False  # it is 0, and not unknown, if nothing was counted below
+    above: str  # the name of the total in the numerator
+    below: str  # the name of the total in the denominator
+    factors: tuple[str, ...] = ()  # the names in `Plan.factors` by which the ratio is multiplied
+    conditional: bool = False  # The ratio is 0, and not unknown, if nothing was counted below.
     of_class: int | None = None  # one class, where not all are wanted
-    weights: tuple[str | None, str | None] | None = None  # to sum the classes by, above and below
-    rest: str | None = None  # of a share: the events that keep it under 1
+    # These name the factors that weigh the classes, above and below. None weighs them equally.
+    weights: tuple[str | None, str | None] | None = None
+    # For a share, this names the events in `Plan.bursts` that keep it under 1.
+    rest: str | None = None
 
 
 class Variance(NamedTuple):
+    """A variance is the mean of the square, less the square of the mean."""
+
     square: Ratio
     mean: Ratio
 
 
 class Quantile(NamedTuple):
-    """The least probe at which ``share`` reaches the parameter ``level``."""
+    """A quantile is the least probe at which ``share`` reaches the parameter ``level``.
 
-    share: Ratio  # its upper total has an entry for each probe
-    mean: Ratio  # of the same quantity, which bounds it
+    A probe is a wait at which the run counts how many have waited no longer.
+    """
+
+    share: Ratio  # Its numerator has an entry for each probe.
+    mean: Ratio  # The mean of the same quantity bounds the quantile.
     level: str
 
 

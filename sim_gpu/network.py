@@ -1,4 +1,4 @@
-"""What is simulated: classes of customers, their servers, and the rules that join them."""
+"""A network is what is simulated: classes of customers, their servers, and their rules."""
 
 import functools
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ Form = TypeVar("Form")  # a law, or a simulator's table of it
 
 
 class Laws(NamedTuple, Generic[Form]):
-    """Each has mean 1. A field of a law is a scalar, or has a value for each cell."""
+    """These are the laws of a network, each scaled to a mean of 1.
+
+    A field of a law is a scalar, or has a value for each cell.
+    """
 
     arrivals: Form
     service: tuple[Form, ...]  # one for each class
@@ -35,7 +38,10 @@ class Laws(NamedTuple, Generic[Form]):
 
 
 class Routes(NamedTuple):
-    """The chances of going on at once as another class, by [cell, step, class, next class]."""
+    """A route is the chance of going on at once as another class.
+
+    Both arrays are by [cell, step, class, next class].
+    """
 
     after_service: np.ndarray
     after_abandoning: np.ndarray
@@ -43,7 +49,10 @@ class Routes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Network:
-    """Some cells of one model, in the user's unit of time. Without a schedule there is one step."""
+    """A network holds some cells of one model, in the user's unit of time.
+
+    Without a schedule there is one step.
+    """
 
     # These are by [cell, step, class].
     arrival_rate: np.ndarray
@@ -66,10 +75,10 @@ class Network:
     deadline: Deadline = "wait"
     discipline: str = "fcfs"
     preemption: Preemption = "none"
-    preempted_stay: bool = True
-    pooled: bool = False  # it has pools with names, or endless servers
+    preempted_stay: bool = True  # One who was preempted no longer gives up.
+    pooled: bool = False  # The pools have names, or some number of servers is infinite.
     routes: Routes | None = None
-    # Set where every service is a fixed allotment, and the law of service is a task's need.
+    # This is set where every service is a fixed allotment, and the law of service is a task's need.
     success: Success | None = None
 
     @property
@@ -94,7 +103,10 @@ class Network:
 
     @functools.cached_property
     def servers(self) -> np.ndarray:
-        """Those of all pools, by [cell, step]. Endless ones count as about as many as are used."""
+        """Return the servers of all pools together, by [cell, step].
+
+        An infinite pool counts as about as many servers as the load would keep busy.
+        """
         if not self.pooled:
             return self.pool_servers[..., 0]
         used = np.ceil(self.arrival_rate.sum(2) * self.service_time.max(2)) + 1

@@ -1,25 +1,26 @@
-"""The options of a network that a study names. It imports neither JAX nor Warp."""
+"""A study names these options of a network. This module imports neither JAX nor Warp."""
 
 from typing import NamedTuple
 
 DISCIPLINES = ("fcfs", "lcfs", "random", "edf")
-# These also choose how long to serve, and take the first come within a class.
+# A policy is a discipline that also chooses for how long to serve. Within a class, it takes the
+# first to have come.
 POLICIES = ("myopic", "smart_fcfs")
 
 
-# In steps. A service that ends this near to the edge of a step ends on it, but for rounding.
+# A service that ends within this share of a step from the step's edge counts as ending on it.
 AT_THE_EDGE = 1e-5
 
 
 class Schedule(NamedTuple):
-    """A day of equal steps, and what happens at its edges."""
+    """A schedule divides a day into equal steps, and says what happens at their edges."""
 
-    step: float
+    step: float  # the length of each
     steps: int
-    initial: int | str = 0
-    shift_end: str = "requeue"
-    shares: str = "departures"
-    closing: str = "leave"
+    initial: int | str = 0  # the number present at the start, or "periodic" for a day that repeats
+    shift_end: str = "requeue"  # With "finish", no service is interrupted when staffing falls.
+    shares: str = "departures"  # With "arrivals", a step's shares are of those who arrive in it.
+    closing: str = "leave"  # With "finish", the last staff stay on to serve those who are left.
 
     @property
     def periodic(self) -> bool:
@@ -27,28 +28,31 @@ class Schedule(NamedTuple):
 
     @property
     def backlog(self) -> int:
+        """Return how many are present when the day begins."""
         return 0 if self.periodic else int(self.initial)
 
 
 class Features(NamedTuple):
-    """What holds in some cell of the whole study, so that all of its chunks run the same way."""
+    """A feature holds if any cell of the study has it, so that all chunks run the same way."""
 
-    limited: bool = False  # some capacity is finite
+    limited: bool = False  # Some capacity is finite.
     balking: bool = False
     retrying: bool = False
-    endless: bool = False  # some number of servers is infinite
+    endless: bool = False  # Some number of servers is infinite.
     most_servers: float = 1
-    most_places: float = 1  # to wait in
+    most_places: float = 1  # the most places to wait in
     max_number: int = 0  # the last entry of the distribution of the number present
 
 
-SURE = 1 - 1e-9  # chances that add up to more than this leave nobody over
+SURE = 1 - 1e-9  # Chances that add up to more than this count as adding up to 1.
 
 
 class Route(NamedTuple):
+    """A route leads from one class to another. Its chance is the parameter ``name``."""
+
     origin: str
     destination: str
-    after_service: bool  # or else after abandoning
+    after_service: bool  # If False, the route is taken after abandoning.
 
     @property
     def name(self) -> str:
@@ -56,7 +60,10 @@ class Route(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Which classes each pool serves, and which routes there are. Their numbers are parameters."""
+    """A layout says which classes each pool serves, and which routes there are.
 
-    pools: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    The servers, speeds and chances are parameters, so they are not part of it.
+    """
+
+    pools: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each pool's name, and its classes
     routes: tuple[Route, ...] = ()

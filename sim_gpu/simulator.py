@@ -1,4 +1,4 @@
-"""The door to every simulator: a description goes in, and totals come out.
+"""Every simulator has this interface: a description goes in, and totals come out.
 
 A model describes its cells as a `Network`. A `Plan` says what is known of that beforehand, and a
 `Runner` simulates it. How a run is laid out is the runner's affair, and statistics the caller's.
@@ -17,28 +17,30 @@ from sim_gpu.measures import Totals
 from sim_gpu.network import Network
 from sim_gpu.planning.plan import Plan, Settings
 
-SLICE_SECONDS = 0.2  # between a runner's chances to report progress, and to stop
+# A runner works in slices of about this length. Between them it reports progress, and can stop.
+SLICE_SECONDS = 0.2
 
 
 class Inputs(NamedTuple):
-    """The parameters of some cells of a study."""
+    """The inputs of a simulator are the parameters of some cells of a study."""
 
-    choices: Mapping[str, Any]
+    choices: Mapping[str, Any]  # the parameters that are not numbers, such as the discipline
     numbers: Mapping[str, np.ndarray]  # scalars, by cell, or by [cell, step]
     laws: Mapping[str, Distribution]
     cells: int
 
 
 class Job(NamedTuple):
-    """One run of every cell of a plan."""
+    """A job asks for one run of every cell of a plan."""
 
-    # By [cell, 3]: the warm-up and two counted parts, in customers, time or days. The state at the
-    # end of each shows whether the run drifts. A cell with nothing to count is left out.
+    # The spans, by [cell, 3], are the lengths of the warm-up and of two counted parts, in
+    # customers, time or days. The state at the end of each shows whether the run drifts. A cell
+    # with nothing to count is left out.
     spans: np.ndarray
-    totals: tuple[str, ...]
+    totals: tuple[str, ...]  # the names of those that are wanted
     replications: int
     seed: int
-    streams: np.ndarray  # cells of one stream see the same customers
+    streams: np.ndarray  # Cells with the same stream see the same customers.
     probes: np.ndarray | None = None  # ascending waits to count at, by [cell, time, class, probe]
 
     @property
@@ -52,15 +54,15 @@ class Job(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The state of the system at three moments, the last of them when the counting ends.
+    """The evidence of drift is the state at three moments, the last when the counting ends.
 
     It is the same whichever totals were asked for. Each array ends in [replication].
     """
 
     work: np.ndarray  # by [cell, moment]: the service that is left at the servers
     waiting: np.ndarray  # by [cell, moment, class]: those who wait, or will come back
-    # By [cell, class]: how much the waits so far of those in line have grown since the first
-    # moment, as a share of the waits that were counted.
+    # This is how much the waits so far of those in line have grown since the first moment, as a
+    # share of all waiting, by [cell, class].
     uncounted: np.ndarray
 
 
@@ -71,7 +73,10 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, rows: Totals, truncated: np.ndarray, evidence: Evidence, steady: bool) -> "Outcome":
-        """Take totals that have a first row which does not count, and then the parts or steps."""
+        """Build an outcome from totals whose first row along the time axis does not count.
+
+        The other rows are the steps of a day, or the parts of a steady run, which are added up.
+        """
         totals = {name: total[:, 1:] for name, total in rows.items()}
         if steady:
             totals = {name: total.sum(1, keepdims=True) for name, total in totals.items()}
@@ -79,7 +84,7 @@ class Outcome(NamedTuple):
 
 
 class Host(Protocol):
-    """What a runner needs of the machine and of the run around it."""
+    """A host gives a runner its device, its threads, its cache and a way to report progress."""
 
     @property
     def device(self) -> jax.Device: ...
@@ -111,13 +116,15 @@ class Host(Protocol):
 
 
 class Width(NamedTuple):
-    """The lanes of one launch on an accelerator."""
+    """A width is the number of lanes in one launch on an accelerator, and how many are used."""
 
     lanes: int
     in_use: int
 
 
 class Runner(Protocol):
+    """A runner simulates a plan, and forecasts what that will cost."""
+
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome: ...
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
@@ -131,6 +138,8 @@ class Runner(Protocol):
 
 
 class Simulator(NamedTuple):
+    """A simulator describes a model as a network, plans the run, and hands it to a runner."""
+
     describe: Callable[[Inputs], Network]
     planner: Callable[[Network, Settings], Plan]
     runner: Runner

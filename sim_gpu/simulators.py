@@ -1,4 +1,4 @@
-"""The simulators that the catalogue can name."""
+"""The catalogue can name any of these simulators."""
 
 from sim_gpu import descriptions
 from sim_gpu.events.runner import EventEngine

@@ -1,4 +1,4 @@
-"""Run a simulator at its door, where its totals can be seen."""
+"""These helpers run a simulator through its interface, where its totals can be seen."""
 
 from typing import NamedTuple
 
