@@ -1,1 +1,1 @@
-"""Probability laws with mean 1: their quantiles, their tails, and the keys of random streams."""
+"""These modules give the quantiles and tails of laws with mean 1, and the keys of random draws."""

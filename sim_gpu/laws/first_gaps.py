@@ -1,4 +1,4 @@
-"""The time to the first arrival, of a stream that began long before the clock did."""
+"""The first gap is the time to the first arrival, of a stream that began long before the run."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class _Survival(NamedTuple):
 
 
 def _survival(laws: Distribution) -> _Survival:
-    """Return ascending gaps by [law, gap], and the mean survival function between each two."""
+    """Return each law's survival function as a staircase."""
     if isinstance(laws, Empirical):
         return _Survival(np.append(0, laws.values)[None], np.cumsum(laws.weights[::-1])[::-1])
     lower, upper = np.split(knots_of(laws).astype(float), [KNOTS], 1)
@@ -28,9 +28,10 @@ def _survival(laws: Distribution) -> _Survival:
 
 
 def first_gaps(law: Law, cells: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Return one for each pair of a cell and the key of a replication, in mean gaps.
+    """Return the first gap, in mean gaps, for each pair of a cell and a replication's key.
 
-    What is left of a gap has the integral of the survival function for its law, which this inverts.
+    What is left of a gap has the integral of the survival function as its distribution function, so
+    that integral is inverted.
     """
     chances = ((branch(keys, np.array([FIRST_GAP], np.uint64)) >> np.uint64(12)) + 0.5) / 2**52
     laws, which = distinct(law, cells)

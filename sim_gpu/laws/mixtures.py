@@ -1,4 +1,4 @@
-"""The two sides of a mixture of Erlang laws, for many laws at once."""
+"""These functions give the distribution and the quantiles of a mixture of Erlang laws."""
 
 import functools
 from typing import NamedTuple
@@ -8,13 +8,15 @@ from scipy import special
 
 from kernels.distributions import ErlangMixture
 
-SCORES = np.linspace(-9, 9, 2305)  # normal scores, at which each Erlang law is inverted
-COARSE = slice(160, -160, 12)  # those of each branch at which a mixture is evaluated
+# Each Erlang law is inverted at these normal scores.
+SCORES = np.linspace(-9, 9, 2305)
+# A mixture is evaluated only at this part of its branches' quantiles.
+COARSE = slice(160, -160, 12)
 
 
 @functools.lru_cache(maxsize=4096)
 def _log_quantiles(phases: int) -> np.ndarray:
-    """Return them at each score, for phases of mean 1."""
+    """Return the logarithm of an Erlang law's quantile at each score, for phases of mean 1."""
     chances = special.ndtr(-np.abs(SCORES))
     lower, upper = np.split(chances, [len(SCORES) // 2])
     return np.log(
@@ -23,7 +25,7 @@ def _log_quantiles(phases: int) -> np.ndarray:
 
 
 def survival(laws: ErlangMixture, x: np.ndarray) -> np.ndarray:
-    """Return P(S > x) to two digits, for ``x`` by [cell, point]. It serves to plan a run.
+    """Return P(S > x) to two digits, which is enough to plan a run, for ``x`` by [cell, point].
 
     Each branch takes Wilson and Hilferty's cube root, which costs a tenth of the true function.
     """
@@ -41,7 +43,7 @@ class Sides(NamedTuple):
 
 
 def sides(law: ErlangMixture, x: np.ndarray) -> Sides:
-    """Return P(S ≤ x) and P(S > x) of one law."""
+    """Return the chances on both sides of ``x``, for one law and with all their digits."""
     below = above = np.zeros(())
     for weight, phases, mean in law.parts():
         below = below + weight * special.gammainc(phases, x * phases / mean)
@@ -50,7 +52,10 @@ def sides(law: ErlangMixture, x: np.ndarray) -> Sides:
 
 
 def quantiles(law: ErlangMixture, scores: np.ndarray) -> np.ndarray:
-    """Return those of one law at some normal scores, in which the logarithm is nearly straight."""
+    """Return one law's quantiles at some normal scores.
+
+    The logarithm of a quantile is nearly straight in the score, so it is interpolated there.
+    """
     branches = [
         (weight, _log_quantiles(int(n)) + np.log(mean / n)) for weight, n, mean in law.parts()
     ]

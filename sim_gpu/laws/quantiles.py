@@ -1,4 +1,4 @@
-"""The quantiles of each family, for many values of its field at once."""
+"""These functions give the quantiles of each family, for many values of its field at once."""
 
 import functools
 import operator
@@ -15,32 +15,40 @@ from kernels.numerics.piecewise import Curve
 from sim_gpu.laws import mixtures
 from sim_gpu.network import Law
 
-SHAPES_IN_AN_OCTAVE = 4  # at which a gamma law is inverted exactly
+# A gamma law is inverted exactly at this many shapes in each doubling of the shape.
+SHAPES_IN_AN_OCTAVE = 4
+# Any other shape is interpolated from these, counted from the exact shape just below it.
 NEAREST_SHAPES = np.arange(-2, 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Chances:
-    """Some points of a law, each by the chances on its two sides. The smaller keeps its digits."""
+    """Chances pick points of a law, each by the chance below it and the chance above it.
+
+    Both are kept because only the smaller has all its digits.
+    """
 
     below: np.ndarray
     above: np.ndarray
 
     @functools.cached_property
     def lower(self) -> np.ndarray:
+        """Say which points lie in the lower tail."""
         return self.below < self.above
 
     @functools.cached_property
     def exponential(self) -> np.ndarray:
+        """Return the standard exponential law's quantile at each point."""
         return np.where(self.lower, -np.log1p(-self.below), -np.log(self.above))
 
     @functools.cached_property
     def normal(self) -> np.ndarray:
+        """Return the standard normal law's quantile at each point."""
         return np.where(self.lower, special.ndtri(self.below), -special.ndtri(self.above))
 
 
 def _exp_of_line(offset: np.ndarray, slope: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """NumPy's exponential has vector code for float32 on every processor."""
+    """Return exp(offset + slope·x) in float32, for which NumPy always has vector code."""
     line = slope.astype(np.float32) * x.astype(np.float32)
     line += offset.astype(np.float32)
     return np.exp(line, out=line)
@@ -48,6 +56,7 @@ def _exp_of_line(offset: np.ndarray, slope: np.ndarray, x: np.ndarray) -> np.nda
 
 @functools.lru_cache(maxsize=256)
 def _log_gamma(shape: float, chances: Chances) -> np.ndarray:
+    """Return the logarithms of the exact quantiles of a gamma law with mean 1."""
     values, lower = np.empty_like(chances.below), chances.lower
     values[lower] = special.gammaincinv(shape, chances.below[lower])
     values[~lower] = special.gammainccinv(shape, chances.above[~lower])
@@ -55,10 +64,13 @@ def _log_gamma(shape: float, chances: Chances) -> np.ndarray:
 
 
 def _of_gamma(shapes: np.ndarray, chances: Chances) -> np.ndarray:
-    """Interpolate between shapes, since inverting one takes as long as a million customers."""
+    """Return the quantiles of gamma laws, interpolated between a few exact shapes.
+
+    Inverting one shape exactly takes as long as simulating a million customers.
+    """
     interval, within = np.divmod(SHAPES_IN_AN_OCTAVE * np.log2(shapes), 1)
     weights = np.ones((len(shapes), len(NEAREST_SHAPES)))
-    for node in NEAREST_SHAPES:  # Lagrange's polynomials
+    for node in NEAREST_SHAPES:  # The weights are Lagrange's polynomials.
         others = node != NEAREST_SHAPES
         weights[:, others] *= (within[:, None] - node) / (NEAREST_SHAPES[others] - node)
     logs = np.empty((len(shapes), len(chances.below)), np.float32)
@@ -73,10 +85,13 @@ def _of_gamma(shapes: np.ndarray, chances: Chances) -> np.ndarray:
 
 
 def _of_hyperexponential(weights: np.ndarray, means: np.ndarray, hazard: np.ndarray) -> np.ndarray:
-    """Use Newton's method. The cumulative hazard is concave, so from below it never overshoots."""
+    """Return where one hyperexponential law reaches each cumulative hazard, by Newton's method.
+
+    The cumulative hazard is concave, so from below the method never overshoots.
+    """
     weights, means = weights[:, None], means[:, None]
     x = np.maximum(hazard / (weights / means).sum(), (means * (hazard + np.log(weights))).max(0))
-    unsettled = np.flatnonzero(hazard > 1e-8)  # below which the first bound is the answer
+    unsettled = np.flatnonzero(hazard > 1e-8)  # Below this, the first bound is the answer.
     for _ in range(100):
         parts = weights * np.exp(-x[unsettled] / means)
         survival = parts.sum(0)
@@ -90,7 +105,7 @@ def _of_hyperexponential(weights: np.ndarray, means: np.ndarray, hazard: np.ndar
 
 @functools.lru_cache(maxsize=64)
 def _of_curve(curve: Curve, chances: Chances) -> np.ndarray:
-    """Bisect on the logarithm, since a tail may span hundreds of octaves."""
+    """Return a curve's quantiles. It bisects the logarithm, since a tail may be very long."""
     low, high = (np.full(len(chances.below), np.log(x + 1e-35)) for x in curve.edges[[0, -1]])
     for _ in range(40):
         below, above = curve.sides(np.exp(middle := (low + high) / 2))
@@ -100,7 +115,7 @@ def _of_curve(curve: Curve, chances: Chances) -> np.ndarray:
 
 
 def quantiles(laws: Distribution, chances: Chances) -> np.ndarray:
-    """Return float32 by [law, chance]. Each field of ``laws`` has a value for each law."""
+    """Return float32 quantiles by [law, chance]. Each field of ``laws`` is by law."""
     match laws:
         case family.Exponential():
             values = chances.exponential[None]
@@ -146,7 +161,7 @@ class DistinctLaws(NamedTuple):
 
 
 def distinct(law: Law, cells: np.ndarray) -> DistinctLaws:
-    """Return the different laws of these cells, as one with arrays for fields, and each cell's."""
+    """Return the different laws that these cells have, and which of them each cell has."""
     fields, structure = jax.tree.flatten(law)
     if not varies(law):
         only = jax.tree.unflatten(structure, map(np.atleast_1d, fields))

@@ -1,4 +1,4 @@
-"""A law as a table, from which a random word of 64 bits draws a variate by inversion.
+"""A law becomes a table, from which a random word of 64 bits draws a variate by inversion.
 
 A larger word gives a larger variate under every law. So cells that share their words see nearly the
 same customers, whatever their laws. Both kinds of simulator read these tables, in the same way.
@@ -12,15 +12,17 @@ import numpy as np
 from kernels.distributions import Distribution, Empirical, ErlangMixture, Tabulated
 from sim_gpu.laws.quantiles import Chances, distinct, quantiles
 
-# Each tail has its own knots, at chances from 2⁻⁴¹ to 1/2. They are evenly spaced within each power
-# of two, so the exponent and the first digits of a chance, as a float, are the number of its knot.
+# A knot is a chance at which the table holds the quantile. Each tail has knots from 2⁻⁴¹ to 1/2.
+# They are evenly spaced within each octave, or power of two, so the exponent and the first binary
+# digits of a chance, as a float, are the number of its knot.
 OCTAVES, DIGITS = 40, 6
 KNOTS = (OCTAVES << DIGITS) + 1  # in each tail
-FRACTION_BITS = 23 - DIGITS  # the bits of a float32 that say where it lies between two knots
+# The remaining bits of a float32 say where a chance lies between two knots.
+FRACTION_BITS = 23 - DIGITS
 _octave, _digits = np.divmod(np.arange(KNOTS), 2**DIGITS)
-TAIL = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)
+TAIL = 2.0 ** (_octave - OCTAVES - 1) * (1 + _digits / 2**DIGITS)  # the chance at each knot
 AT_THE_KNOTS = Chances(np.append(TAIL, 1 - TAIL), np.append(1 - TAIL, TAIL))
-_SHARES = np.tile(np.convolve(np.diff(TAIL), [0.5, 0.5]), 2)  # of the draws, for each knot
+_SHARES = np.tile(np.convolve(np.diff(TAIL), [0.5, 0.5]), 2)  # each knot's share of the draws
 
 # No value is quite 0, since a rate of 0 must stretch every time to one that never ends.
 LEAST, GREATEST = 1e-30, 1e30
@@ -37,15 +39,16 @@ def knots_of(laws: Distribution) -> np.ndarray:
 
 
 class Atoms(NamedTuple):
-    """An empirical law, which interpolation would blur. A word takes the last atom that it reaches.
+    """An empirical law is tabled as atoms, because interpolation would blur it.
 
-    The search starts where the guide says for the word's first bits, and tries each stride once.
+    A word draws the last atom whose start it reaches. The search begins where the guide says, and
+    tries each stride once.
     """
 
     values: np.ndarray
     starts: np.ndarray  # the least word of each atom
-    guide: np.ndarray
-    strides: np.ndarray
+    guide: np.ndarray  # for each value of a word's first bits, the first atom that it can draw
+    strides: np.ndarray  # descending powers of two
 
 
 @functools.lru_cache(maxsize=16)
@@ -57,7 +60,7 @@ def atoms_of(law: Empirical) -> Atoms:
     guide = np.searchsorted(starts, firsts, "right") - 1
     farthest = int(np.diff(guide, append=len(starts) - 1).max())
     strides = 2 ** np.arange(farthest.bit_length())[::-1]
-    beyond = (0, strides.sum())  # so that no stride leaves the table
+    beyond = (0, strides.sum())  # The padding keeps every stride inside the table.
     return Atoms(
         np.pad(np.clip(law.values, LEAST, GREATEST), beyond, "edge").astype(np.float32),
         np.pad(starts, beyond, constant_values=2**64 - 1),
@@ -67,7 +70,7 @@ def atoms_of(law: Empirical) -> Atoms:
 
 
 def variates(law: Distribution, words: np.ndarray) -> np.ndarray:
-    """Read one law's table in NumPy, as the simulators do on their devices."""
+    """Return the variate that each word draws from one law, as the simulators would, in NumPy."""
     if isinstance(law, Empirical):
         starts = atoms_of(law).starts[: len(law.values)]
         return np.array(law.values)[np.searchsorted(starts, words, "right") - 1]

@@ -1,4 +1,4 @@
-"""What the tail of a distribution implies for a run. NumPy suffices, and compiles nothing."""
+"""These functions say what a law's tail implies for a run. They use NumPy, so nothing compiles."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,7 @@ from kernels import distributions as family
 from sim_gpu.laws import mixtures
 from sim_gpu.network import Law
 
+# Every integral here is a sum over the intervals between these times.
 EDGES = np.geomspace(1e-4, 1e9, 261)
 _POINTS, _WIDTHS = np.sqrt(EDGES[1:] * EDGES[:-1]), np.diff(EDGES)
 
@@ -39,7 +40,8 @@ def survival(distribution: Law, x: np.ndarray) -> np.ndarray:
         case family.Empirical(values, weights):
             above = np.append(np.cumsum(weights[::-1])[::-1], 0)
             return above[np.searchsorted(values, x, side="right")]
-    return 1.0 * (x < 1)  # a fixed time, or the need of a task, which is bounded by its allotment
+    # What remains is a fixed time, or a task, which holds its server for a fixed allotment.
+    return 1.0 * (x < 1)
 
 
 def _beyond(distribution: Law, power: int) -> np.ndarray:
@@ -60,7 +62,7 @@ def cut_short(distribution: Law, rate: np.ndarray) -> np.ndarray:
 
 
 def residual(distribution: Law, above: np.ndarray) -> np.ndarray:
-    """What is left of a service under way is longer than this with the chance ``above``."""
+    """Return the time that the rest of a service under way exceeds with the chance ``above``."""
     beyond = _beyond(distribution, 1)
     curves = np.broadcast_to(beyond / beyond[:, :1], (len(above), len(_POINTS)))
     if len(beyond) == 1:
