@@ -1,1 +1,1 @@
-"""What is known of a network before it is simulated, whichever simulator then runs it."""
+"""A plan holds what is known of a network before it is simulated, whichever runner runs it."""

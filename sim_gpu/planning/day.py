@@ -1,4 +1,4 @@
-"""The plan of a waiting line whose parameters change in steps."""
+"""This is the plan of a waiting line whose parameters change in steps."""
 
 import functools
 from collections.abc import Mapping
@@ -16,9 +16,11 @@ from sim_gpu.planning.networks import line_or_network
 from sim_gpu.planning.plan import Plan, Settings
 
 MOST_WARMUP_STEPS = 20_000
-RUNAWAY_DEVIATIONS = 5
-SERVICES_TO_A_CLOSURE = 10  # within which an arrival may still be there when it begins
-# Totals that count in the step in which they happen, and the totals whose bursts they share.
+RUNAWAY_DEVIATIONS = 5  # A queue this many standard deviations too long has run away.
+# A closure is a run of steps without servers. It may catch one who arrives within this many mean
+# services of its start.
+SERVICES_TO_A_CLOSURE = 10
+# Each key is a total that counts in the step in which it happens. It has its value's bursts.
 _BURSTS_LIKE = {
     **{name: name for name in ("blocked", "completed", "queued", "number")},
     "departed": "decided",
@@ -30,7 +32,7 @@ _BURSTS_LIKE = {
 
 
 class Day(Plan):
-    """Its unit of time is the step."""
+    """This plan follows a system through the steps of a day. Its unit of time is the step."""
 
     steady = False
 
@@ -52,7 +54,7 @@ class Day(Plan):
 
     @functools.cached_property
     def average(self) -> Line:
-        """The steady system that has as much supply as the day, and as many who join its queue.
+        """Return the steady system with the day's supply, and as many who join its queue.
 
         Where only some steps have a capacity, a long queue gains nobody in those.
         """
@@ -112,7 +114,10 @@ class Day(Plan):
         return np.nan_to_num(np.minimum(found, patience), posinf=0)
 
     def bursts(self) -> dict[str, np.ndarray]:
-        """Take one customer's worth, or more where many are served, in the steps that have any."""
+        """Return bursts by [cell, step]: one customer's worth, or more with many servers.
+
+        A burst is 0 in a step in which nobody can be counted.
+        """
         network = self.network
         arrivals = network.arrival_rate.sum(2) * self.schedule.step
         random = not (self.clockwork and isinstance(self.laws.patience[0], Deterministic))
@@ -144,7 +149,7 @@ class Day(Plan):
     def invalid(self) -> np.ndarray:
         network = self.network
         no_room = (network.capacity < network.pool_servers[..., 0]) & (network.pools == 1)
-        if network.routes:  # those who are left go round with the staffing that stays on
+        if network.routes:  # Those left after the day follow the routes with the staff that stay.
             servers = np.concatenate(
                 [network.pool_servers[:, :-1], self.servers_afterwards[:, None]], 1
             )
@@ -155,11 +160,11 @@ class Day(Plan):
 
     @functools.cached_property
     def supply(self) -> np.ndarray:
-        """By [cell, class]: the services in a unit of time, if all servers took that class."""
+        """Return by [cell, class] the services in a unit of time, if all took that class."""
         return (self.network.servers[..., None] / self.network.service_time).mean(1)
 
     def unstable(self) -> np.ndarray:
-        """A day that repeats is unstable if it is sure to leave more behind each time."""
+        """Say where a day that repeats is sure to leave more behind each time."""
         network = self.network
         if not self.schedule.periodic or network.pooled or network.preemption == "resample":
             return np.zeros(self.cells, bool)
@@ -180,9 +185,10 @@ class Day(Plan):
         return self.average.unstable() & self.schedule.periodic
 
     def most_present(self, days: np.ndarray | int) -> np.ndarray:
-        """Return a number that a stable system does not reach in so many days.
+        """Return a number present that a stable system does not reach in so many days.
 
-        Chance alone builds a queue of about the root of the arrivals, and a peak one of a day's.
+        Chance alone builds a queue of about the square root of all arrivals, and a peak builds
+        one of at most a day's arrivals.
         """
         network = self.network
         daily = network.arrival_rate.sum((1, 2)) * self.schedule.step * self.average.visits
@@ -197,6 +203,7 @@ class Day(Plan):
         return network.servers.max(1) + daily + 2 * lingering + RUNAWAY_DEVIATIONS * by_chance
 
     def days_to_settle(self) -> np.ndarray:
+        """Return a first guess at the days of warm-up that a repeating day needs."""
         if not self.schedule.periodic:
             return np.zeros(self.cells)
         average = self.average
@@ -209,6 +216,7 @@ class Day(Plan):
 
     @property
     def most_days(self) -> int:
+        """Return the most days for which a run may warm up, or follow those who count."""
         return max(MOST_WARMUP_STEPS // self.schedule.steps, 2)
 
     def unsettled(self) -> np.ndarray:
@@ -238,6 +246,6 @@ class Day(Plan):
         return np.nan_to_num(np.maximum(peak, network.servers.max(1)))
 
     def customers(self, spans: np.ndarray) -> np.ndarray:
-        """Those who are present at the end of a step cost about as much as another arrival."""
+        """Return a run's cost in customers. Each one present at a step's end counts again."""
         each_step = self.rate * self.schedule.step + self.fluid_peak + 100
         return (1 + spans[:, 0]) * self.schedule.steps * each_step

@@ -1,4 +1,4 @@
-"""The plan of servers without a queue, where a newcomer pushes someone out."""
+"""This is the plan of servers without a queue, where a newcomer pushes someone out."""
 
 from collections.abc import Mapping
 

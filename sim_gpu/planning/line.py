@@ -1,4 +1,4 @@
-"""The plan of a waiting line in its steady state, or from empty up to a horizon."""
+"""This is the plan of a waiting line in its steady state, or from empty up to a horizon."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -12,6 +12,7 @@ from sim_gpu.measures import Measure, Totals
 from sim_gpu.planning import ratios, settling
 from sim_gpu.planning.plan import Plan
 
+# These metrics grow without end if the queue does.
 WAITS = (
     "mean_wait",
     "mean_queue",
@@ -24,15 +25,18 @@ WAITS = (
 
 
 class Line(Plan):
+    """A line has one pool of servers for all classes, and neither routes nor preemption."""
+
     endless = WAITS
 
     @functools.cached_property
     def patient(self) -> np.ndarray:
+        """Say by [cell, class] who never gives up waiting."""
         return (self.patience_rate == 0) | (self.network.deadline == "late")
 
     @functools.cached_property
     def joining_share(self) -> np.ndarray:
-        """The share of each class that joins a queue which never empties, at some attempt."""
+        """Return the share of each class that joins a never-empty queue, at some attempt."""
         return (1 - self.p_balk) / np.maximum(1 - self.p_balk * self.p_retry, 1e-300)
 
     def measures(self) -> Mapping[str, Measure]:
@@ -64,7 +68,7 @@ class Line(Plan):
 
     @functools.cached_property
     def least_held(self) -> np.ndarray:
-        """The share of a service for which one who starts is sure to hold a server, on average."""
+        """Return the mean share of a service for which one who starts is sure to hold a server."""
         deadline, held = self.network.deadline, np.ones(self.loads.shape)
         if deadline not in ("sojourn", "admit"):
             return held
@@ -78,7 +82,7 @@ class Line(Plan):
 
     @functools.cached_property
     def must_be_served(self) -> np.ndarray:
-        """Return the classes whose queue nothing but service shortens."""
+        """Say by [cell, class] whose queue has no limit, and is shortened only by service."""
         return self.patient & np.isinf(self.capacity)[:, None]
 
     @functools.cached_property
@@ -100,12 +104,16 @@ class Line(Plan):
 
     @functools.cached_property
     def overtaken(self) -> np.ndarray:
-        """Return the classes in which one who waits can be passed by one who comes later."""
+        """Say by [cell, class] where one who waits can be passed by one who comes later."""
         priority = self.network.priority
         return (priority < priority.max(1, keepdims=True)) | (self.network.discipline != "fcfs")
 
     def may_be_swamped(self) -> np.ndarray:
-        """Those who give up still take some service, which one whom they overtake may lack."""
+        """Say which classes always retry, or can be crowded out by impatient ones.
+
+        Impatient customers still take some service, which a patient class that they overtake may
+        then lack.
+        """
         crowded_out = (
             self.must_be_served & self.overtaken & ~self.must_be_served.all(1, keepdims=True)
         )
@@ -113,7 +121,7 @@ class Line(Plan):
 
     @functools.cached_property
     def slack(self) -> np.ndarray:
-        """The share of the servers that is to spare for a class that others can crowd out."""
+        """Return the share of the servers that is to spare for a class that can be crowded out."""
         network = self.network
         exposed = self.may_be_swamped() & self.must_be_served & (self.arrival_rate > 0)
         if not exposed.any():
@@ -135,7 +143,7 @@ class Line(Plan):
         return self.p_retry < 1
 
     def with_backlog(self, totals: Totals, backlog: np.ndarray) -> Totals:
-        """As in the formulas, it counts as lost after an endless wait."""
+        """Count the backlog as lost after an endless wait, as the formulas do."""
         backlog, found = backlog[:, None, :, None], dict(totals)
         for name in totals.keys() & {"decided", "not_early", "abandoned", "lost"}:
             found[name] = totals[name] + backlog
@@ -150,7 +158,7 @@ class Line(Plan):
         return found
 
     def under_way(self, servers: int) -> np.ndarray:
-        """As many are busy as usual, at spread quantiles of the work that is left."""
+        """Start with the usual number busy, at evenly spread quantiles of the service left."""
         if not self.settings.warm or self.clockwork:
             return super().under_way(servers)
         busy = np.minimum(self.loads.sum(1), self.servers).round()[:, None]
@@ -184,7 +192,7 @@ class Line(Plan):
         )
 
     def _willing_load(self, loads: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the part of these loads that would wait for so long, as a function of the wait."""
+        """Return a function that gives the part of these loads that would accept a wait."""
         rates = np.where(self.patient, 0, np.minimum(self.patience_rate, 1e30))
 
         def willing_load(wait: np.ndarray) -> np.ndarray:
@@ -197,12 +205,13 @@ class Line(Plan):
 
     @functools.cached_property
     def offered_wait(self) -> settling.OfferedWait:
+        """Return a first guess at the mean of the offered wait, and at its relaxation time."""
         willing_load = self._willing_load(self.attempted_load)
         longest = np.minimum((self.capacity - self.servers).clip(0) * self.service_gap, 1e30)
         return settling.offered_wait(willing_load, self.variance_rate, longest * (self.servers > 0))
 
     def starvation_time(self) -> np.ndarray:
-        """Return for how long one who is overtaken may wait: until patience ends, or the line."""
+        """Return how long one who is overtaken may wait, until it gives up or the line empties."""
         load, places = self.attempted_load.sum(1), (self.capacity - self.servers).clip(0)
         emptying = np.where(load < 1, self.variance_rate / (1 - load) ** 2, np.inf)
         emptying = np.fmin(emptying, self.service_gap * places**2 * np.maximum(load, 1) ** places)
@@ -215,6 +224,7 @@ class Line(Plan):
 
     def settling(self) -> np.ndarray:
         away = self.network.retry_time.mean(1) / (1 - self.p_retry).clip(0.05)
+        # The orbit is the time that a customer spends away, over all its retries.
         orbit = np.where(self.p_retry > 0, away, 0).max(1)
         crowding = np.where(self.slack < 1, self.variance_rate / self.slack**2, 0)
         slow_parts = orbit + self.starvation_time() + crowding
@@ -258,8 +268,9 @@ class Line(Plan):
         }
 
     def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        """Without a limit on it, the mean wait at one server rests on the second moment of service.
+        """Return the greater of the shares that rare services and rare patiences cause.
 
+        Without a limit on it, the mean wait at one server rests on the second moment of service.
         With more servers, as many long services must meet as there are servers to spare.
         """
         unbounded = self.patient.any(1) & np.isinf(self.capacity) & (metric in WAITS)
@@ -273,7 +284,7 @@ class Line(Plan):
         return np.maximum(of_service, self._tail_share_of_patience(metric, customers))
 
     def _tail_share_of_patience(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        """One who is starved waits until its patience ends, so the waits have that law's tail."""
+        """Return the share that is due to rare patiences. A starved customer waits out its own."""
         if metric not in (*WAITS, "mean_wait_abandoned") or metric == "wait_quantile":
             return np.zeros(self.cells)
         overloaded = (self.attempted_load.sum(1) > 1)[:, None]
@@ -284,7 +295,7 @@ class Line(Plan):
 
 
 class Tasking(Line):
-    """The law of service is that of a task's need, which has no mean of 1 and may be infinite."""
+    """In `tasking`, the law of service is a task's need, which is unscaled and may be infinite."""
 
     def controls(self) -> tuple[str, ...]:
         return ("gap_noise",)

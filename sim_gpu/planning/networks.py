@@ -1,4 +1,4 @@
-"""The plan of a steady system with pools, routes or preemption.
+"""This is the plan of a steady system with pools, routes or preemption.
 
 Its scales are those of its slowest pool, taken as a waiting line with the flows that reach it.
 """
@@ -25,18 +25,20 @@ CLEAR_OVERLOAD, NEARLY_FULL = 1.1, 0.95
 
 
 class _Traffic(NamedTuple):
-    rates: np.ndarray  # by [cell, class]
-    shares: np.ndarray  # by [cell, class, pool]
+    rates: np.ndarray  # by [cell, class]: the visits in a unit of time, from outside or by a route
+    shares: np.ndarray  # by [cell, class, pool]: the share of those visits that goes to each pool
 
 
 class Networked(Line):
+    """This plan treats each pool as a `Line`, with the traffic that is estimated to reach it."""
+
     def __init__(self, network: Network, settings: Settings) -> None:
         super().__init__(network, settings)
         self.speeds, self.pool_servers = network.speeds.mean(1), network.pool_servers.mean(1)
         self.after_service, self.after_abandoning = (x.mean(1) for x in flows.chances_of(network))
 
     def measures(self) -> Mapping[str, Measure]:
-        """Only the rate of all who come from outside is known, so each class counts against it."""
+        """Count each class against all who come from outside, since only their rate is known."""
         table = ratios.from_empty if self.settings.from_empty else ratios.steady
         return table("entered") | {"p_never_served": Ratio("never_served", "fresh", rest="started")}
 
@@ -77,7 +79,7 @@ class Networked(Line):
 
     @functools.cached_property
     def _lines(self) -> list[Line]:
-        """Each pool by itself. An endless one gets enough servers that nobody waits."""
+        """Return each pool as a line by itself. An infinite pool gets so many that none wait."""
         (rates, shares), network, found = self._traffic, self.network, []
         for pool in range(network.pools):
             pool_rates = rates * shares[..., pool]
@@ -109,7 +111,7 @@ class Networked(Line):
         return settling.OfferedWait(*np.max(waits, 0))
 
     def settling(self) -> np.ndarray:
-        """A customer who comes back carries the past along, so each visit adds to the memory."""
+        """Scale the slowest pool's time by the visits, since each visit carries the past along."""
         times = [np.where(x.rate > 0, x.settling() / x.rate, 0) for x in self._lines]
         stay = np.max([x.service_time.max(1) * (x.rate > 0) for x in self._lines], 0)
         return self.rate * (self.visits * np.max(times, 0) + (self.visits - 1) * stay)
@@ -136,7 +138,7 @@ class Networked(Line):
         return sure_to_start * if_served + (1 - sure_to_start) * either_way
 
     def unstable(self) -> np.ndarray:
-        """It is so if the pools cannot serve even those who are sure to come, and sure to stay."""
+        """Say where the pools cannot serve even those who are sure to come, and sure to stay."""
         staffed = (self.speeds * self.pool_servers.clip(0, 1)[:, None]).any(2)
         entered = flows.reached(self.arrival_rate, self.after_service + self.after_abandoning)
         stranded = (entered & self.patient & (self.p_balk < 1) & ~staffed).any(1)
@@ -146,7 +148,8 @@ class Networked(Line):
         at_endless_pool = (np.isinf(self.pool_servers)[:, None] & (self.speeds > 0)).any(2)
         rates = flows.rates_through(self.arrival_rate, self._sure_routes(at_endless_pool))
         work = rates * self.service_time * self.sure_share
-        if self.network.preemption == "resample":  # a new draw may be shorter than what was left
+        # A new draw may be shorter than what was left, so only the top priority's work is sure.
+        if self.network.preemption == "resample":
             work = work * (self.network.priority == self.network.priority.max(1, keepdims=True))
         # A regular system can keep up with a load of exactly 1.
         work = np.where(np.isfinite(work) & ~at_endless_pool, work, 0) * (1 - 1e-8 * self.clockwork)
@@ -170,8 +173,9 @@ class Networked(Line):
         return self.must_be_served & (self.p_retry < 1) & (self.network.routes is None)
 
     def _tail_share_of_restarts(self, power: np.ndarray, customers: np.ndarray) -> np.ndarray:
-        """A service S that starts anew at the rate r takes about exp(rS)/r, which may have no mean.
+        """Return the share of a metric that is due to long services which keep starting anew.
 
+        A service S that starts anew at the rate r takes about exp(rS)/r, which may have no mean.
         One who has been in service for long is pushed out only if higher priorities fill the pool.
         """
         found, priority = np.zeros(self.cells), self.network.priority
@@ -200,5 +204,6 @@ class Networked(Line):
 
 
 def line_or_network(network: Network, settings: Settings) -> Line:
+    """Return the simpler plan, `Line`, unless there are pools, routes or preemption."""
     joined = network.pooled or network.routes is not None or network.preempts
     return (Networked if joined else Line)(network, settings)

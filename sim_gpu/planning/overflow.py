@@ -1,4 +1,4 @@
-"""The plan of one server, at which a low job (class 1) turns urgent (class 0)."""
+"""This is the plan of one server, at which a low job (class 1) turns urgent (class 0)."""
 
 import functools
 from collections.abc import Mapping
@@ -15,12 +15,13 @@ HIGH, LOW = 0, 1
 class Overflow(Plan):
     @functools.cached_property
     def long_queue_load(self) -> np.ndarray:
-        """The load while the queue is long, when low jobs turn and take a high job's time."""
+        """Return the load under a long queue, when low jobs turn and take a high job's time."""
         times = np.where(self.patience_rate == 0, self.service_time, self.service_time[:, [HIGH]])
         return (self.arrival_rate * times).sum(1)
 
     def measures(self) -> Mapping[str, Measure]:
-        busy = "busy" if self.settings.from_empty else "work"  # the first stops at the horizon
+        # Unlike "work", "busy" stops at the horizon.
+        busy = "busy" if self.settings.from_empty else "work"
         return {
             "p_overflow": Ratio("abandoned", "decided", of_class=LOW, rest="started"),
             "high_mean_wait": Ratio("wait", "started", ("time",), conditional=True, of_class=HIGH),
@@ -46,7 +47,7 @@ class Overflow(Plan):
         return (self.long_queue_load >= 1) & (not self.settings.from_empty)
 
     def settling(self) -> np.ndarray:
-        """Add the relaxation of M/G/1; where low jobs alone would swamp it, their patience too."""
+        """Add the relaxation of M/G/1, and that of the low jobs, which their patience bounds."""
         draining = (
             (1 + self.variability())
             / 2

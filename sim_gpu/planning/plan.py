@@ -1,4 +1,9 @@
-"""What every plan offers. Arrays have a first axis over the cells."""
+"""Every plan offers the methods of `Plan`. Arrays have a first axis over the cells.
+
+A cell is unstable if its parameters prove that a queue grows without end. A class is swamped if its
+queue does grow without end, which sometimes only the run can show. A burst is a cluster of rare
+events that come together, such as the losses of one busy spell.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -13,17 +18,17 @@ from sim_gpu.network import Network
 
 
 class Settings(NamedTuple):
-    """How a study runs its simulators."""
+    """The settings say how a study runs its simulators."""
 
-    timed: bool = False  # to a horizon, and not for a number of customers
-    from_empty: bool = False  # the start of the run is part of the question
-    warm: bool = True  # the run may start near the steady state
+    timed: bool = False  # A run lasts until a horizon, and not for a number of customers.
+    from_empty: bool = False  # The start of the run is part of the question.
+    warm: bool = True  # The run may start near the steady state.
 
 
 class Plan:
-    """A network's metrics, its stability and its scales. A new one must give ``measures``."""
+    """A plan gives a network's metrics, stability and scales. A subclass must give ``measures``."""
 
-    steady: ClassVar[bool] = True  # it warms up, and then counts two parts
+    steady: ClassVar[bool] = True  # A run warms up, and then counts two parts.
     endless: ClassVar[tuple[str, ...]] = ()  # metrics that are infinite where it is unstable
 
     def __init__(self, network: Network, settings: Settings) -> None:
@@ -39,6 +44,7 @@ class Plan:
         self.rate = self.arrival_rate.sum(1)
 
     def measures(self) -> Mapping[str, Measure]:
+        """Return how each metric follows from the totals."""
         raise NotImplementedError
 
     def factors(self) -> dict[str, np.ndarray]:
@@ -47,10 +53,11 @@ class Plan:
 
     @staticmethod
     def per_server(servers: np.ndarray) -> np.ndarray:
+        """Return 1 over the number of servers, or 0 where there are none."""
         return np.where(servers > 0, 1 / servers, 0)
 
     def controls(self) -> tuple[str, ...]:
-        """Return the totals whose mean is known to be 0."""
+        """Return the totals whose mean is known to be 0, which serve as control variates."""
         return ("gap_noise",)
 
     def bursts(self) -> dict[str, np.ndarray]:
@@ -65,13 +72,15 @@ class Plan:
         raise NotImplementedError
 
     def tail_share(self, metric: str, customers: np.ndarray) -> np.ndarray:
-        """Return the share of a metric that is due to draws too rare for so many to meet."""
+        """Return the share of a metric that is due to draws too rare for ``customers`` to meet."""
         return np.zeros(self.cells)
 
     def invalid(self) -> np.ndarray:
+        """Say where the parameters contradict each other."""
         return np.zeros(self.cells, bool)
 
     def unstable(self) -> np.ndarray:
+        """Say where the parameters prove that a queue grows without end."""
         return np.zeros(self.cells, bool)
 
     def may_be_swamped(self) -> np.ndarray:
@@ -87,19 +96,23 @@ class Plan:
         return np.zeros(self.cells, bool)
 
     def has_a_limit_when_swamped(self) -> np.ndarray:
-        """Say by [cell, class] where the metrics still mean something if that happens."""
+        """Say by [cell, class] where the metrics still mean something if the class is swamped."""
         return np.zeros(self.loads.shape, bool)
 
     def with_backlog(self, totals: Totals, backlog: np.ndarray) -> Totals:
-        """Add what a swamped class has left behind, by [cell, class, replication]."""
+        """Return the totals with those whom a swamped class has left waiting added in.
+
+        ``backlog`` is their number, by [cell, class, replication].
+        """
         return totals
 
     @property
     def forgets_its_start(self) -> bool:
+        """Say whether the answer is meant to be independent of how the run began."""
         return not self.settings.from_empty
 
     def warmup_days(self, longer: np.ndarray | float = 1) -> np.ndarray:
-        """Return the warm-up of a run that is not ``steady``, so much longer than first guessed."""
+        """Return the days of warm-up of a run over time, as ``longer`` times the first guess."""
         return np.zeros(self.cells)
 
     def unsettled(self) -> np.ndarray:
@@ -111,7 +124,7 @@ class Plan:
         return self.rate * self.service_memory()
 
     def customers(self, spans: np.ndarray) -> np.ndarray:
-        """Return how many a replication is expected to take."""
+        """Return how many customers a replication with these spans is expected to simulate."""
         return spans.sum(1) * (self.rate if self.settings.timed else 1)
 
     def smooth_share(self, parameter: str) -> np.ndarray:
@@ -122,24 +135,27 @@ class Plan:
         return np.full(self.cells, 0.1)
 
     def under_way(self, servers: int) -> np.ndarray:
-        """Return the service left at each of so many servers at the start, ascending, in units."""
+        """Return the service left at the start, by [cell, server], ascending, in `time_unit`."""
         return np.zeros((self.cells, servers))
 
     @functools.cached_property
     def time_unit(self) -> np.ndarray:
-        """The simulator's unit. Regular arrivals come in ticks, so that no rounding is a wait."""
+        """Return the simulator's unit of time, which is usually the longest mean service.
+
+        With regular arrivals it is their gap, so that a rounding error never shows as a wait.
+        """
         ticks = isinstance(self.laws.arrivals, Deterministic) & (self.loads.sum(1) > 1e-6)
         return np.where(ticks, 1 / self.rate, self.service_time.max(1))
 
     @functools.cached_property
     def clockwork(self) -> bool:
-        """Return whether arrivals and services are as regular as a clock."""
+        """Say whether there is one class, whose gaps and services are both fixed."""
         laws = (self.laws.arrivals, *self.laws.service)
         return self.network.classes == 1 and all(isinstance(x, Deterministic) for x in laws)
 
     @property
     def on_a_lattice(self) -> bool:
-        """Return whether the gaps have atoms, so that the waits may have many."""
+        """Say whether the gaps have atoms, so that the waits may have many atoms too."""
         return isinstance(self.laws.arrivals, Deterministic | Empirical)
 
     def variability(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The metrics of a waiting line, as ratios of its totals.
+"""The metrics of a waiting line are ratios of its totals.
 
 Most totals follow a customer to its end, and count in the step of its arrival. Those that count in
 the step in which they happen are ``departed`` and its two kinds, ``completed``, ``queued``,
@@ -51,7 +51,10 @@ def _reward_share(gained: str, offered: str) -> Ratio:
 
 
 def steady(customers: str) -> dict[str, Measure]:
-    """Averages over time follow by Little's law, from the ``customers`` whose rate is known."""
+    """Return the measures of a steady run. Averages over time follow by Little's law.
+
+    ``customers`` names the total that counts the arrivals whose rate is known.
+    """
     return {
         **SHARES,
         **_waits(conditional=False),
@@ -70,7 +73,11 @@ def steady(customers: str) -> dict[str, Measure]:
 
 
 def from_empty(customers: str) -> dict[str, Measure]:
-    """Averages over time, and gains, stop at the horizon. Shares and waits follow each arrival."""
+    """Return the measures of a run from empty up to a horizon.
+
+    Averages over time, and rewards, stop at the horizon. Shares and waits follow each arrival to
+    its end.
+    """
     return {
         **steady(customers),
         **TIME_AVERAGES,
@@ -80,7 +87,7 @@ def from_empty(customers: str) -> dict[str, Measure]:
 
 
 def over_time(shares: str) -> dict[str, Measure]:
-    """In a step that nobody comes to or leaves, a share or a wait is 0."""
+    """Return the measures of a day. A share or a wait is 0 in a step that counts nobody."""
     chosen = SHARES | OF_DEPARTURES if shares == "departures" else SHARES
     return {
         **{name: ratio._replace(conditional=True) for name, ratio in chosen.items()},

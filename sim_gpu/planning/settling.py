@@ -1,4 +1,4 @@
-"""A first guess at how long a waiting line takes to forget its start.
+"""These functions make a first guess at how long a waiting line takes to forget its start.
 
 The offered wait V is taken for a diffusion. Its drift is ρ·P(patience > V) − 1, so its density is
 the exponential of twice the integrated drift over the variance, and it relaxes in a time of about
@@ -21,9 +21,10 @@ class OfferedWait(NamedTuple):
 def offered_wait(
     willing_load: Callable[[np.ndarray], np.ndarray], variance_rate: np.ndarray, longest: np.ndarray
 ) -> OfferedWait:
-    """Of those who wait. ``willing_load(v)`` is the load per server of those who would wait for v.
+    """Return the mean and the relaxation time of the offered wait V, among those who wait.
 
-    ``variance_rate`` is the variance that V gains in a unit of time, and V never passes ``longest``.
+    ``willing_load(v)`` is the load per server of those who would wait for v. V gains the variance
+    ``variance_rate`` in a unit of time, and never passes ``longest``.
     """
 
     def log_density(edges: np.ndarray) -> np.ndarray:
@@ -52,8 +53,9 @@ def share_left(
 ) -> np.ndarray:
     """Return the share of services that goes to a queue which never empties, and comes last.
 
-    ``willing_load`` is the load of those who go first, as above, and ``service_gap`` the time between services.
-    It is the chance that none of them waits, which is exact if all services are exponential alike.
+    The share is the chance that nobody who goes first is waiting, which is exact if all services
+    have one exponential law. ``willing_load(v)`` is the load per server of those who go first and
+    would wait for v. ``service_gap`` is the mean time between services while all servers are busy.
     """
     edges = np.append(0, np.geomspace(1e-2, 1e6, 4 * POINTS))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
