@@ -1,4 +1,9 @@
-"""Run replications in batches, in slices of time, and again with larger stores where needed."""
+"""This module runs replications in batches, and again with larger stores where they fill.
+
+A batch is the lanes that are launched together. It runs in slices of time, so that the host can
+report and stop. A pair is a cell and a replication as one number: the cell's index times the
+replications, plus the replication.
+"""
 
 import time
 from collections.abc import Iterator
@@ -34,11 +39,12 @@ from sim_gpu.measures import Totals
 from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome
 
-FIRST_SLICE = 2**15  # events of all lanes of a batch, until their speed is known
+# A slice takes this many events, over all lanes of a batch, until their speed is known.
+FIRST_SLICE = 2**15
 
 
 class Launches:
-    """One job on one of Warp's devices."""
+    """This class runs one job on one of Warp's devices, and gathers its totals."""
 
     def __init__(self, plan: Plan, job: Job, host: Host, device: str) -> None:
         self.plan, self.job, self.host, self.device = plan, job, host, device
@@ -55,6 +61,7 @@ class Launches:
         self.levels = np.zeros((plan.cells, *self.levels_shape, job.replications))
 
     def _shape(self, total: str) -> tuple[int, int]:
+        """Return the lengths of a total's axes for the classes and for the entries."""
         if total == "pool_time":
             return self.plan.network.pools, 1
         classes = 1 if total in tallies.OF_NO_CLASS else self.plan.network.classes
@@ -63,7 +70,7 @@ class Launches:
     def _lanes(
         self, cell_indices: np.ndarray, keys: np.ndarray, gaps: np.ndarray, seats: int
     ) -> Lanes:
-        """Stores are left as they come, so that memory which no customer needs is never touched."""
+        """Allocate a batch. Stores are not zeroed, so that unused memory is never touched."""
         lanes, count, device = Lanes(), len(cell_indices), self.device
         network = self.plan.network
         classes, heaps_and_lines = network.classes, store_count(network)
@@ -88,7 +95,7 @@ class Launches:
         return lanes
 
     def _run_to_the_end(self, systems: Systems, lanes: Lanes) -> np.ndarray:
-        """Return the lanes whose stores were too small."""
+        """Run a batch until every lane has stopped. Return which of them filled their stores."""
         count, reported = len(lanes.cell), 0.0
         while True:
             self.host.check()
@@ -105,6 +112,7 @@ class Launches:
             self.slice_events = int(events * min(SLICE_SECONDS / seconds, 8)) + 1
 
     def _keep(self, lanes: Lanes, cells: np.ndarray, replications: np.ndarray) -> None:
+        """Copy a batch's tallies into the totals, and its levels into those of the job."""
         counted = lanes.tallies.numpy()
         self.levels[cells, ..., replications] = lanes.levels.numpy()
         for name, total in self.totals.items():
@@ -121,12 +129,13 @@ class Launches:
             total[cells, ..., replications] = values
 
     def _run_cells(self, cells: np.ndarray, executor: ThreadPoolExecutor) -> None:
-        """A replication whose stores fill begins again with larger ones, and draws the same."""
+        """Run some cells. A lane whose stores fill begins again with more, and draws the same."""
         plan, job = self.plan, self.job
         systems = systems_of(plan, job, self.timeline, cells, self.device)
         seats = first_seats(plan, cells)
 
         def run_batch(pairs: np.ndarray) -> np.ndarray:
+            """Run these pairs, and return those that must run again with more seats."""
             pairs = pairs[~self.truncated[cells[pairs // job.replications]]]
             if not pairs.size:
                 return pairs
@@ -151,13 +160,14 @@ class Launches:
             seats = min(4 * seats, MOST_SEATS)
 
     def _batches(self, pairs: np.ndarray, seats: int) -> Iterator[np.ndarray]:
+        """Split the pairs into equal batches that fit in memory, and keep all threads busy."""
         most = lanes_at_once(self.plan, self.job, seats, on_cpu=self.device == "cpu")
         threads = self.host.threads
         rounds = -(-len(pairs) // (most * threads))
         yield from np.array_split(pairs, min(rounds * threads, len(pairs)))
 
     def _evidence(self) -> Evidence:
-        """A day follows each arrival to its end, so it leaves no wait uncounted."""
+        """Return the evidence of drift. A day follows each arrival, so no wait is uncounted."""
         work, waiting, waited = np.moveaxis(self.levels, 3, 0)
         uncounted = np.zeros_like(waited[:, 0])
         if self.plan.steady:

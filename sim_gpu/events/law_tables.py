@@ -1,4 +1,4 @@
-"""The tables of some cells' laws, gathered end to end for the kernel."""
+"""The kernel reads the tables of some cells' laws, gathered end to end."""
 
 import numpy as np
 import warp as wp
@@ -15,6 +15,8 @@ def _length(parts: list[np.ndarray]) -> int:
 
 
 class LawTables:
+    """This class gathers tables on the host. The first is always the exponential law's."""
+
     def __init__(self, cells: np.ndarray) -> None:
         self.cells = cells
         self.knots: list[np.ndarray] = []
@@ -24,7 +26,7 @@ class LawTables:
         self._add_knots(Exponential())
 
     def add(self, law: Law) -> np.ndarray:
-        """Return each cell's record of the type `LawTable`."""
+        """Add a law's tables, and return a `LawTable` for each cell that says where its one is."""
         if isinstance(law, Exponential):
             return blank(LawTable, len(self.cells))
         return self._add_atoms(law) if isinstance(law, Empirical) else self._add_knots(law)
@@ -45,6 +47,7 @@ class LawTables:
         return found
 
     def on(self, device: str) -> Tables:
+        """Copy the tables to a device."""
         tables = Tables()
         for name in ("knots", "atoms", "starts", "guide"):
             setattr(tables, name, wp.array(np.concatenate(getattr(self, name)), device=device))

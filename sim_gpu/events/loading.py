@@ -1,4 +1,4 @@
-"""Start Warp without a word, and compile the kernel once for each device."""
+"""This module starts Warp silently, and compiles the kernel once for each device."""
 
 import functools
 import os
@@ -21,13 +21,13 @@ _devices: dict[tuple[str, int], str] = {}  # Warp's name for each of JAX's devic
 
 @functools.cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
-    """Warp always compiles into a folder. This one lasts as long as the process."""
+    """Return a folder that lasts as long as the process, since Warp must compile into one."""
     return tempfile.TemporaryDirectory(prefix="queue-sweep-")
 
 
 @contextmanager
 def _our_settings(folder: Path) -> Iterator[None]:
-    """A user who runs Warp too gets their own settings back."""
+    """Make Warp quiet and cache in ``folder``, and then give the user's settings back."""
     level, theirs = wp.config.log_level, wp.config.kernel_cache_dir
     wp.config.log_level, wp.config.kernel_cache_dir = wp.LOG_WARNING, str(folder)
     try:
@@ -39,7 +39,7 @@ def _our_settings(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _silenced_stderr() -> Iterator[None]:
-    """Warp's C library writes there if it finds no CUDA driver, or cannot read a cached file."""
+    """Hide what Warp's C library writes if it finds no CUDA driver, or a damaged cache."""
     if sys.__stderr__ is None:
         yield
         return
@@ -55,7 +55,7 @@ def _silenced_stderr() -> Iterator[None]:
 
 
 def _load(device: str, folder: Path) -> None:
-    """A cached kernel that cannot be read is deleted, and compiled anew."""
+    """Load the kernel. If a cached copy cannot be read, delete it and compile anew."""
     load = functools.partial(
         wp.load_module, kernel, device, block_dim=1 if device == "cpu" else None
     )
@@ -66,7 +66,7 @@ def _load(device: str, folder: Path) -> None:
     try:
         with _silenced_stderr():
             load()
-    except Exception:  # Warp raises no class of its own for this
+    except Exception:  # Warp has no exception class for a damaged cache.
         for entry in cached:
             shutil.rmtree(entry, ignore_errors=True)
         load()

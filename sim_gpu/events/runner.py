@@ -1,4 +1,4 @@
-"""The event engine as a runner. Warp takes a second to start, so only a run imports it."""
+"""The event engine's runner imports Warp only when it runs, since Warp takes a second to start."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ class EventEngine:
         return np.full(plan.cells, CUSTOMER_SECONDS)
 
     def probes(self, plan: Plan) -> int:
-        """A customer's bin is found by bisection, so the limit is the memory for the bins."""
+        """Return as many probes as memory allows. They cost little time, thanks to bisection."""
         return max(MOST_PROBES // plan.network.steps, FEWEST_PROBES)
 
     def widths(self, plan: Plan, job: Job) -> Iterator[Width]:

@@ -1,4 +1,4 @@
-"""From a plan to the arrays that the kernel reads."""
+"""This module turns a plan into the arrays that the kernel reads."""
 
 from dataclasses import replace
 
@@ -26,11 +26,12 @@ from sim_gpu.planning.plan import Plan
 from sim_gpu.simulator import Job
 
 NEVER = float(records.NEVER)
-LONGEST_GAP = 1e18  # in a run that waits for its customers, however seldom they come
+# A steady run waits for its customers however seldom they come, so its mean gap is capped.
+LONGEST_GAP = 1e18
 
 
 def _rounded(times: np.ndarray) -> np.ndarray:
-    """Keep the digits of float32. Sums of such times are exact, so a regular system can tie."""
+    """Round times to float32's digits. Their sums are then exact, so regular times can tie."""
     digits, power = np.frexp(np.minimum(times, NEVER))
     return np.ldexp(digits.astype(np.float32).astype(float), power)
 
@@ -47,7 +48,7 @@ def _with_extra_steps(plan: Day) -> Network:
         backlog: np.ndarray | float | None = None,
         afterwards: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Unless they are given, the two are like the first step and like the last."""
+        """Append the two steps. By default they repeat the day's last step and its first."""
         values = values[:, [*range(network.steps), -1, 0]].astype(float)
         values[:, -1] = values[:, -1] if backlog is None else backlog
         values[:, -2] = values[:, -2] if afterwards is None else afterwards
@@ -73,7 +74,7 @@ def _steps(plan: Plan, network: Network, cells: np.ndarray, tables: LawTables) -
     steps = blank(Step, len(cells), network.steps)
     gaps = 1 / (network.arrival_rate[cells].sum(2) * unit)
     steps["mean_gap"] = _rounded(np.minimum(gaps, LONGEST_GAP) if plan.steady else gaps)
-    steps["mean_gap"][:, plan.network.steps + 1 :] = 0  # a backlog comes at once
+    steps["mean_gap"][:, plan.network.steps + 1 :] = 0  # A backlog comes at once.
     steps["target"] = _rounded(network.target[cells, None] / unit)
     steps["capacity"] = np.minimum(network.capacity[cells], 2**31 - 1)
     steps["servers"] = np.minimum(network.servers[cells], 2**30)
@@ -109,27 +110,30 @@ def _pools(network: Network, cells: np.ndarray) -> np.ndarray:
 
 
 def _routes(network: Network, cells: np.ndarray) -> np.ndarray:
+    """Return the cumulative chances by [cell, step, class, next class, kind of route]."""
     if network.routes is None:
         return np.zeros((len(cells), 1, 1, 1, 2), np.float32)
     return np.stack([x[cells].cumsum(3) for x in network.routes], -1).astype(np.float32)
 
 
 def store_count(network: Network) -> int:
+    """Return how many heaps and lines a replication has."""
     return LINES + _line_count(network) + network.pools * network.preempts
 
 
 def _line_count(network: Network) -> int:
-    """Each class has a line, and a second one if its services can be interrupted."""
+    """Count the lines. Each class has one, and a second if its services can be interrupted."""
     interrupts = network.preempts or (_requeues(network) and network.steps > 1)
     return network.classes * (2 if interrupts else 1)
 
 
 def _requeues(network: Network) -> bool:
+    """Say whether a fall in staffing sends customers in service back to the queue."""
     return network.schedule is not None and network.schedule.shift_end == "requeue"
 
 
 def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.ndarray:
-    """Decide which moments matter, since the kernel has events for those alone."""
+    """Return each cell's `Options`. They say which moments matter, and so which are events."""
     network, options = plan.network, blank(Options, len(cells))
     options["deadline"] = records.DEADLINES.index(network.deadline)
     options["discipline"] = records.DISCIPLINES.index(network.discipline)
@@ -158,7 +162,7 @@ def _options(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray) -> np.
 
 
 def systems_of(plan: Plan, job: Job, timeline: Timeline, cells: np.ndarray, device: str) -> Systems:
-    """Lay out some of the cells. The others may have values that mean nothing."""
+    """Lay out these cells for the kernel. The plan's other cells may hold meaningless values."""
     network, tables, systems = plan.network, LawTables(cells), Systems()
     if isinstance(plan, Day):
         network = _with_extra_steps(plan)

@@ -1,4 +1,4 @@
-"""The stages of a run: its warm-up, what is counted, and what comes after."""
+"""A timeline lists the stages of a run: its warm-up, what is counted, and what comes after."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from sim_gpu.events.loop.records import RUNAWAY_SPAN, Stage, blank
 from sim_gpu.planning.day import Day
 from sim_gpu.planning.plan import Plan
 
-UNTIL_ALL_HAVE_LEFT = 1e40
+UNTIL_ALL_HAVE_LEFT = 1e40  # the span of a last stage, in which nobody arrives
 
 
 class Timeline(NamedTuple):
@@ -30,6 +30,7 @@ def _stages(count: int, **fields: int | np.ndarray) -> np.ndarray:
 
 
 def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
+    """Return a warm-up and two counted parts. A run from empty then sees everyone out."""
     timed = plan.settings.timed
     rows = np.arange(3)
     parts = [_stages(3, row=rows, span=rows, by_customers=not timed, warms_up=rows == 0)]
@@ -43,7 +44,10 @@ def _steady(plan: Plan, spans: np.ndarray) -> Timeline:
 
 
 def _day(plan: Day, warmup: np.ndarray) -> Timeline:
-    """Two more steps follow the day's own: the time after it, and the instant of the backlog."""
+    """Return a stage for each step of the counted day, with the stages before and after it.
+
+    Two more steps follow the day's own: the time after it, and the instant of the backlog.
+    """
     steps = plan.schedule.steps
     one_step, backlog, the_rest = range(3)
 

@@ -1,1 +1,1 @@
-"""What Warp compiles: the kernel, and all that it calls."""
+"""Warp compiles these modules, which hold the kernel and all that it calls."""

@@ -1,4 +1,4 @@
-"""The deadline ``admit``, which lets in only those who will be served in time.
+"""The deadline ``admit`` lets in only those who will be served in time.
 
 Under first come, first served, nobody who comes later affects a customer. It is in service whenever
 fewer of the earlier ones are present than there are servers, so their departures tell its own.
@@ -14,7 +14,7 @@ from sim_gpu.events.loop.stores import PROMISED
 
 @wp.func
 def departure_in_time(run: wp.ref[Run], who: Customer) -> float64:
-    """Return when a newcomer would leave, served; or NO_EVENT if that is past its deadline."""
+    """Return when a newcomer would leave, served, or NO_EVENT if that is past its deadline."""
     service = float64(who.service)
     patience = float64(who.patience)
     time = float64(run.progress.now)
@@ -48,7 +48,7 @@ def departure_in_time(run: wp.ref[Run], who: Customer) -> float64:
 
 @wp.func
 def promise(run: wp.ref[Run], departure: float64) -> None:
-    """Keep a departure in place of the earliest.
+    """Record the departure of one who is let in, in place of the earliest that is recorded.
 
     With one level of staffing, only the earliest is ever read, and a heap will do. With several,
     the departures are kept in order.

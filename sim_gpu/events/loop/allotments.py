@@ -1,4 +1,9 @@
-"""Allotments by reward gained over reward leaving (Gaver, Jacobs and Samorodnitsky, 3.1-3.5)."""
+"""A policy picks the allotment with the best ratio of reward gained to reward leaving.
+
+This follows Gaver, Jacobs and Samorodnitsky, (3.1) to (3.5). An offer is one allotment that a class
+may be given, with the terms of its ratio. The host computes the offers, and `policies` picks among
+them.
+"""
 
 import numpy as np
 from scipy.special import exprel
@@ -10,7 +15,7 @@ from sim_gpu.planning.plan import Plan
 QUANTILES = 512
 _middles = (np.arange(QUANTILES) + 0.5) / QUANTILES
 CHANCES = Chances(_middles, _middles[::-1])
-# The allotments on offer, as ranks among the quantiles of service; the last is all of them.
+# The allotments on offer are the quantiles of service with these ranks. The last is the greatest.
 RANKS = np.append(np.arange(17, QUANTILES, 18), QUANTILES - np.array([5, 3, 2, 1]))
 OFFERS = len(RANKS)
 # An offer has these entries, and then what each one who waits adds to LEAVING, for each class.
@@ -47,7 +52,7 @@ def _offers(
     each = reward * patience_rate * exposed  # A: the reward of one who waits and is lost
     missed = exposure(0)[..., None] - exposed  # B: for each unit of arrival rate
     leaving = reward[:, None] - np.einsum("joj->jo", each) + missed @ (reward * arrival_rate)
-    allotment = allotment[..., 0] * (1 + 1e-6)  # a rounded service must still fit
+    allotment = allotment[..., 0] * (1 + 1e-6)  # A rounded service must still fit.
     if seen:
         allotment[:, -1] = UNLIMITED
     return np.concatenate([np.stack([allotment, gain, leaving], -1), each], -1)

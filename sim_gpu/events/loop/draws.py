@@ -1,4 +1,4 @@
-"""Random variates. Each follows from a customer's key alone, and never from what came before."""
+"""Each random variate follows from a customer's key alone, and never from what came before."""
 
 import warp as wp
 from warp import uint64
@@ -18,12 +18,13 @@ NEXT_VISIT = wp.int64(keys.NEXT_VISIT)
 CHOICES = wp.int64(keys.CHOICES)
 ROUTE = wp.int64(keys.ROUTE)
 NEW_SERVICE = wp.int64(keys.NEW_SERVICE)
-FIRST_KNOT_BITS = (127 + 63 - OCTAVES) << 23  # as the bits of a float
+# These are the bits of a float32 that holds the first knot's chance times 2⁶⁴.
+FIRST_KNOT_BITS = (127 + 63 - OCTAVES) << 23
 
 
 @wp.func
 def branch(key: uint64, number: wp.int64) -> uint64:
-    """Do what `bits.branch` does."""
+    """Return the key that branches from ``key`` by ``number``, exactly as `bits.branch` does."""
     x = key + (uint64(number) + uint64(1)) * STRIDE
     x = (x ^ (x >> uint64(30))) * FIRST_FACTOR
     x = (x ^ (x >> uint64(27))) * SECOND_FACTOR
@@ -49,6 +50,7 @@ def integer_below(count: int, word: uint64) -> int:
 
 @wp.func
 def atom(tables: Tables, law: LawTable, word: uint64) -> float:
+    """Return the atom of an empirical law that a word draws."""
     rank = tables.guide[law.first_guide + integer_below(law.guides, word)]
     stride = int(law.first_stride)
     while stride > 0:
@@ -59,7 +61,7 @@ def atom(tables: Tables, law: LawTable, word: uint64) -> float:
 
 @wp.func
 def variate(tables: Tables, law: LawTable, word: uint64) -> float:
-    """Read one of `laws.tables`. The first bit of the word picks the tail."""
+    """Return the variate that a word draws from a law. The word's first bit picks the tail."""
     if law.guides > 0:
         return atom(tables, law, word)
     upper = wp.int64(word) >> wp.int64(63)
@@ -72,5 +74,5 @@ def variate(tables: Tables, law: LawTable, word: uint64) -> float:
 
 @wp.func
 def exponential() -> LawTable:
-    """The first of the tables is always the exponential law's."""
+    """Return where the exponential law lies, which is always first among the tables."""
     return LawTable()

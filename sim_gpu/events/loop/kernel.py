@@ -1,4 +1,4 @@
-"""The loop. It runs a slice of each replication, so that the host can report and stop."""
+"""The kernel runs a slice of each replication at a time, so that the host can report and stop."""
 
 import warp as wp
 from warp import float64
@@ -26,6 +26,7 @@ wp.set_module_options({"enable_backward": False})
 
 @wp.func
 def run_of(systems: Systems, lanes: Lanes, lane: int) -> Run:
+    """Gather all that one lane reads and writes."""
     cell = lanes.cell[lane]
     run = Run()
     run.options = systems.options[cell]
@@ -79,7 +80,7 @@ def seat_newcomer(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
 
 @wp.func
 def come_back(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
-    """Return whether another visit begins. A retry may find the door closed."""
+    """Let one who is away return. Say whether it is let in, since a closed stage ends retries."""
     if run.stage.closed and who.retries:
         tallies.add_never_served(run, who)
         stores.free_seat(run, who)
@@ -94,6 +95,7 @@ def come_back(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
 
 @wp.func
 def release(run: wp.ref[Run], seat: int) -> None:
+    """Finish the service of the customer in a seat."""
     who = run.customers[seat]
     rules.finish(run, who, rules.time_to_hold(run, who))
 

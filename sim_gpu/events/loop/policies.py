@@ -1,4 +1,4 @@
-"""Whom a free server takes, for how long, and who is pushed out."""
+"""These policies choose whom a free server takes, for how long, and who is pushed out."""
 
 import warp as wp
 from warp import float64
@@ -24,13 +24,13 @@ from sim_gpu.events.loop.records import (
 )
 from sim_gpu.events.loop.stores import ENDS, HOLDERS, LINES
 
-FAR = float64(1e50)  # a deadline beyond this never comes
-ALL_TICKETS = float64(2.0**46)  # more than all tickets
+FAR = float64(1e50)  # A deadline beyond this never comes.
+ALL_TICKETS = float64(2.0**46)  # No ticket reaches this number.
 
 
 @wp.func
 def order_of(run: wp.ref[Run], line: int) -> int:
-    """Of those who were interrupted, the last to be pushed out is the first to go back."""
+    """Return a line's discipline. Of the interrupted, the last one out is the first to go back."""
     if line >= run.options.classes:
         return LCFS
     return wp.where(allots(run.options), FCFS, run.options.discipline)
@@ -38,7 +38,7 @@ def order_of(run: wp.ref[Run], line: int) -> int:
 
 @wp.func
 def rank_in_line(who: Customer, order: int) -> float64:
-    """The lowest rank goes first. Those without a deadline go in the order in which they came."""
+    """Return a customer's sort key in a line. Under EDF, those with no deadline go in turn."""
     if order == EDF:
         deadline = who.since + who.patience
         return wp.where(deadline < FAR, deadline, FAR * who.ticket)
@@ -133,7 +133,7 @@ def take_next(run: wp.ref[Run], pool: int) -> Entry:
 
 @wp.func
 def enter_by_priority(run: wp.ref[Run], store: int, who: Customer, ticket: float64) -> None:
-    """The lowest priority comes first, and within it the highest ticket."""
+    """Add a customer to a heap that has the lowest priority first, and then the highest ticket."""
     rank = ALL_TICKETS * float64(run.classes[who.kind].priority) - ticket
     stores.push(run, store, stores.entry_for(run, who.seat, rank))
 
@@ -168,4 +168,5 @@ def to_preempt(run: wp.ref[Run], kind: int) -> int:
 
 @wp.func
 def to_displace(run: wp.ref[Run]) -> int:
+    """Return the seat of the oldest service, or of the one that ends first, as the rule says."""
     return stores.top_seat(run, wp.where(run.options.preemption >= SHORTEST, ENDS, HOLDERS))

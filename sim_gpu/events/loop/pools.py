@@ -1,4 +1,4 @@
-"""Which pool serves whom. A system with one pool for all needs only the count of busy servers."""
+"""These functions say which pool serves whom. One pool needs only the count of busy servers."""
 
 import warp as wp
 from warp import float64
@@ -22,6 +22,7 @@ def idle_servers(run: wp.ref[Run], pool: int) -> int:
 
 @wp.func
 def change_busy(run: wp.ref[Run], pool: int, change: int) -> None:
+    """Change how many of a pool's servers are busy, and tally their time since the last change."""
     run.progress.busy += change
     if run.options.pooled:
         occupancy = run.occupancy[pool]
@@ -36,7 +37,7 @@ def change_busy(run: wp.ref[Run], pool: int, change: int) -> None:
 
 @wp.func
 def free_for(run: wp.ref[Run], kind: int) -> int:
-    """Return the first pool that has an idle server for a class."""
+    """Return the first pool that has an idle server for a class, or NOWHERE."""
     if not run.options.pooled:
         return wp.where(run.progress.busy < run.step.servers, 0, NOWHERE)
     found = int(NOWHERE)
@@ -84,4 +85,5 @@ def stretch(who: wp.ref[Customer], factor: float64) -> None:
 
 @wp.func
 def slowness(run: wp.ref[Run], who: Customer) -> float64:
+    """Return 1 over the speed at which a customer's pool serves its class."""
     return run.slowness[run.stage.step, who.kind, who.pool]

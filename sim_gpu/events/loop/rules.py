@@ -1,4 +1,4 @@
-"""What can happen to a customer. Each rule is here once, whichever features meet in it.
+"""These rules say what can happen to a customer. Each is here once, whatever features it meets.
 
 A rule changes the caller's copy of a customer, which the compiler keeps in registers. The caller
 writes it back to its seat.
@@ -48,6 +48,7 @@ def time_to_hold(run: wp.ref[Run], who: Customer) -> float64:
 
 @wp.func
 def gives_up_before(run: wp.ref[Run], who: Customer, time: float64) -> bool:
+    """Say whether a waiting customer would leave the queue before ``time``."""
     return leaves_the_queue(run.options) and time - who.since > who.patience
 
 
@@ -79,13 +80,14 @@ def begin_visit(run: wp.ref[Run], who: wp.ref[Customer]) -> bool:
 
 @wp.func
 def go_away(run: wp.ref[Run], who: wp.ref[Customer], until: float64) -> None:
+    """Send a customer away, to come back at the time ``until``."""
     stores.move(run, who, AWAY)
     stores.push(run, TIMERS, stores.entry_for(run, who.seat, until))
 
 
 @wp.func
 def goes_on(run: wp.ref[Run], who: wp.ref[Customer], route: int, chance: float) -> bool:
-    """Send a customer who leaves on to another class, if that is where the ``chance`` falls."""
+    """Send a customer on to the class on which ``chance`` falls. Return False if there is none."""
     chances = run.routes[run.stage.step, who.kind]
     following = int(0)
     for kind in range(run.options.classes):
@@ -100,7 +102,7 @@ def goes_on(run: wp.ref[Run], who: wp.ref[Customer], route: int, chance: float) 
 
 @wp.func
 def leave_unserved(run: wp.ref[Run], who: wp.ref[Customer], gave_up: bool) -> None:
-    """A customer tries again, goes on as another class, or leaves for good."""
+    """Let an unserved customer try again, go on as another class, or leave for good."""
     if who.retries:
         word = draws.branch(who.key, draws.RETRY_DELAY)
         delay = draws.variate(run.tables, draws.exponential(), word)
@@ -117,7 +119,7 @@ def leave_unserved(run: wp.ref[Run], who: wp.ref[Customer], gave_up: bool) -> No
 
 @wp.func
 def be_lost(run: wp.ref[Run], who: wp.ref[Customer], how: int) -> None:
-    """A customer leaves unserved, at its time ``since``. It may come back."""
+    """Count a customer as BLOCKED or ABANDONED at its time ``since``, and let it leave."""
     if not (run.options.by_arrival or who.begun):
         who.row = run.stage.row
     add(run, who.row, who.kind, how, ONE)
@@ -133,7 +135,7 @@ def be_lost(run: wp.ref[Run], who: wp.ref[Customer], how: int) -> None:
 
 @wp.func
 def abandon(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
-    """One who gives up after a preemption has started, and counts as such."""
+    """Let a customer give up waiting. One who was preempted counts as started, and not as lost."""
     tallies.queue(run, who, later(who.patience, ZERO))
     count(run, who.kind, -1, -1)
     if preempts(run.options) and who.preemptions > 0:
@@ -145,7 +147,7 @@ def abandon(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
 
 @wp.func
 def finish(run: wp.ref[Run], who: wp.ref[Customer], held: float64) -> None:
-    """A customer leaves its server for good, after holding it for so much longer."""
+    """Let a customer leave its server for good, after holding it for ``held`` longer."""
     sure = run.options.deadline == WAIT or run.options.deadline == ADMIT
     succeeds = float64((int(sure) | int(who.service <= who.patience)) & int(not who.doomed))
     tallies.serve(run, who, held)
@@ -171,6 +173,7 @@ def take_ticket(run: wp.ref[Run], who: wp.ref[Customer], state: int, time: float
 
 @wp.func
 def wait(run: wp.ref[Run], who: wp.ref[Customer], line: int) -> None:
+    """Put a customer in a line, with a timer if the moment at which it gives up matters."""
     take_ticket(run, who, WAITING, run.progress.now)
     policies.enter_line(run, who, line)
     comes_back = who.retries or (run.options.routes and run.classes[who.kind].goes_on_if_lost)
@@ -199,6 +202,7 @@ def occupy_server(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> Non
 
 @wp.func
 def start(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
+    """Start or resume a customer's service at ``time``."""
     tallies.queue(run, who, time - who.since)
     if not who.begun:
         if not run.options.by_arrival:
@@ -211,7 +215,8 @@ def start(run: wp.ref[Run], who: wp.ref[Customer], time: float64) -> None:
     if run.options.pooled:
         pools.stretch(who, pools.slowness(run, who))
     else:
-        who.pool = 0  # even for one who found none idle, and was foreseen to start or displaced
+        # One who displaces someone, or whose start is foreseen, found no pool on arrival.
+        who.pool = 0
     count(run, who.kind, 0, -1)
     occupy_server(run, who, time)
 
@@ -276,9 +281,9 @@ def displace(run: wp.ref[Run], newcomer: Customer) -> bool:
 
 @wp.func(inline=True)
 def arrive(run: wp.ref[Run], who: wp.ref[Customer], offered_at: float64) -> bool:
-    """A visit begins. Return whether the customer is offered a server without joining a line.
+    """Begin a visit. Return whether the customer is offered a server without joining a line.
 
-    Where fates are foreseen, there is no line, and the offer is for the time ``offered``.
+    Where fates are foreseen, there is no line, and the offer is for the time ``offered_at``.
     """
     balks = begin_visit(run, who)
     add(run, who.row, who.kind, tallies.ARRIVED, ONE)

@@ -1,4 +1,4 @@
-"""The edges of a stage: what is overdue is settled, and then rates and staffing change."""
+"""At the edge of a stage, what is overdue is settled, and then rates and staffing change."""
 
 import warp as wp
 from warp import float64
@@ -37,7 +37,7 @@ GRAIN = float64(WARMUP_GRAIN)
 
 @wp.func
 def sort_key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
-    """Return an entry's key as it follows from the present rates."""
+    """Return an entry's sort key in a store, as it follows from the present rates."""
     who = run.customers[entry.seat]
     if stores.is_a_line(run, store):
         return policies.rank_in_line(who, policies.order_of(run, store - LINES))
@@ -50,7 +50,7 @@ def sort_key_in(run: wp.ref[Run], store: int, entry: Entry) -> float64:
 
 @wp.func
 def tidy(run: wp.ref[Run], store: int) -> None:
-    """Drop the cancelled entries of a store and those who have given up, and renew the keys."""
+    """Drop a store's cancelled entries and those who have given up, and renew the sort keys."""
     extent = run.extents[store]
     is_a_line = stores.is_a_line(run, store)
     kept = int(0)
@@ -105,6 +105,7 @@ def look_up_stage(run: wp.ref[Run]) -> None:
 
 @wp.func
 def note_levels(run: wp.ref[Run], levels: wp.array2d[float64]) -> None:
+    """Add up each class's work left, number waiting and waits so far."""
     for seat in range(run.progress.seats_used):
         who = run.customers[seat]
         if who.state == IN_SERVICE:
@@ -126,7 +127,7 @@ def close_stage(run: wp.ref[Run]) -> int:
             held = rules.time_to_hold(run, who)
             if who.since + held <= now + wp.where(run.stage.by_customers, ZERO, TIE):
                 rules.finish(run, who, held)
-            elif who.since < now:  # a start that is foreseen may lie ahead
+            elif who.since < now:  # A start that is foreseen may lie ahead.
                 tallies.serve(run, who, now - who.since)
         elif who.state == WAITING:
             if rules.gives_up_before(run, who, now):
@@ -199,6 +200,7 @@ def interrupt_surplus(run: wp.ref[Run], pool: int) -> None:
 
 @wp.func
 def open_stage(run: wp.ref[Run]) -> None:
+    """Set when the present stage ends, and when its first new customer comes."""
     span = run.spans[run.stage.span]
     add(run, run.stage.row, 0, tallies.ELAPSED, -run.progress.now)
     run.progress.stage_end = wp.where(run.stage.by_customers, NEVER, run.progress.now + span)
@@ -211,7 +213,8 @@ def open_stage(run: wp.ref[Run]) -> None:
         run.progress.end_number = run.progress.arrival_number + wp.int64(span)
         expect_arrival(run)
     else:
-        number_next_arrival(run)  # who is already on the way becomes the first of this stage
+        # The customer who is already on the way becomes the first of this stage.
+        number_next_arrival(run)
         if run.progress.next_arrival == NO_EVENT:
             run.progress.next_arrival = run.progress.now + run.first_gap * run.step.mean_gap
 
@@ -245,6 +248,7 @@ def count_overtime(run: wp.ref[Run], pool: int) -> None:
 
 @wp.func
 def is_done_following(run: wp.ref[Run], counting: int) -> bool:
+    """Say whether all who count have left, or the queue has run away so that they may never."""
     return counting == 0 or float64(run.progress.seats_used) > run.spans[RUNAWAY_SPAN]
 
 

@@ -1,4 +1,4 @@
-"""Seats for customers, and the heaps and lines that refer to them.
+"""Customers have seats, and the stores are the heaps and lines that refer to those seats.
 
 An entry is never searched for and removed. It is cancelled when its customer moves, and dropped
 when it comes first or its store is tidied. A store is tidied once it has doubled, so cancelled
@@ -10,15 +10,15 @@ from warp import float64
 
 from sim_gpu.events.loop.records import GONE, NO_EVENT, Customer, Entry, Run
 
-# The stores of a replication. The lines follow from LINES on, and the others are heaps. Under
-# preemption, each pool has a last one, of those in service in the order in which they would go.
-ENDS = 0  # of services
+# These number the stores of a replication. The first four are heaps, and the lines follow from
+# LINES on. Under preemption, a heap for each pool comes last.
+ENDS = 0  # when each service ends
 TIMERS = 1  # when someone gives up, or comes back
 HOLDERS = 2  # those in service, in the order in which they would be displaced or sent home
 PROMISED = 3  # under `admit`: the latest departures of those who were let in, one for each server
 LINES = 4
-SLACK = 64  # entries that a store may gain, beyond doubling, before it is tidied
-ROUND = 64  # events between two looks at how full the stores are
+SLACK = 64  # A store may gain this many entries, beyond doubling, before it is tidied.
+ROUND = 64  # A round is this many events, after which the kernel looks at how full the stores are.
 
 
 def entries_for(seats: int) -> int:
@@ -36,6 +36,7 @@ def is_a_line(run: wp.ref[Run], store: int) -> bool:
 
 @wp.func
 def preemptible(run: wp.ref[Run], pool: int) -> int:
+    """Return the heap of those whom a pool serves, in the order in which it would preempt them."""
     return LINES + run.options.lines + pool
 
 
@@ -52,6 +53,7 @@ def take_seat(run: wp.ref[Run]) -> int:
 
 @wp.func
 def move(run: wp.ref[Run], who: wp.ref[Customer], state: int) -> None:
+    """Change a customer's state, which cancels all of its entries."""
     who.state = state
     run.stamps[who.seat] = run.stamps[who.seat] + wp.uint32(1)
 
@@ -76,6 +78,7 @@ def cancelled(run: wp.ref[Run], entry: Entry) -> bool:
 
 @wp.func
 def sift_down(heap: wp.array[Entry], size: int, start: int, entry: Entry) -> None:
+    """Put ``entry`` in the heap at ``start``, and let it sink to where it belongs."""
     at = int(start)
     child = 2 * at + 1
     while child + 1 < size:
@@ -100,7 +103,7 @@ def heapify(heap: wp.array[Entry], size: int) -> None:
 
 @wp.func
 def resize(run: wp.ref[Run], store: int, size: int) -> None:
-    """Start a store anew with its first entries. An empty heap shows a key that never comes."""
+    """Start a store anew with its first ``size`` entries. An empty heap shows NO_EVENT."""
     run.extents[store].first = 0
     run.extents[store].end = size
     run.extents[store].limit = 2 * size + SLACK
@@ -110,7 +113,7 @@ def resize(run: wp.ref[Run], store: int, size: int) -> None:
 
 @wp.func
 def push(run: wp.ref[Run], store: int, entry: Entry) -> None:
-    """Add to a heap. Taking the place of a cancelled first entry saves removing that."""
+    """Add an entry to a heap. If the first entry is cancelled, the new one replaces it."""
     heap = run.entries[store]
     at = int(run.extents[store].end)
     if at > 0 and cancelled(run, heap[0]):
@@ -137,7 +140,7 @@ def pop(run: wp.ref[Run], store: int) -> None:
 
 @wp.func
 def top_seat(run: wp.ref[Run], store: int) -> int:
-    """Return the first customer of a heap that is known to hold one."""
+    """Return the seat of the first customer in a heap that is known to hold one."""
     while cancelled(run, run.entries[store, 0]):
         pop(run, store)
     return run.entries[store, 0].seat

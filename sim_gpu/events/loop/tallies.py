@@ -1,4 +1,4 @@
-"""What the kernel counts, by row and by class, and the totals that follow from it."""
+"""The kernel keeps these tallies by row and by class, and the totals follow from them."""
 
 import warp as wp
 from warp import float64
@@ -9,20 +9,20 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
 (
     ARRIVED,
     ENTERED,  # arrivals from outside that are no retry
-    WAITED,
+    WAITED,  # arrivals that had to wait
     BLOCKED,
     ABANDONED,
     SERVED,
     SUCCEEDED,
-    PROMPT,
-    EARLY,
+    PROMPT,  # starts within the target wait
+    EARLY,  # abandonments within the target wait
     WAIT_SERVED,
     WAIT_ABANDONED,
     WAIT_SQUARED,
-    WORK,
+    WORK,  # the time for which servers were held
     LOST_AFTER_STARTING,
-    STILL_WAITING,  # when the run ends
-    NEVER_SERVED,  # to the row of the first visit, unless the run is steady
+    STILL_WAITING,  # those in line when the run ends
+    NEVER_SERVED,  # Under `by_arrival`, this goes to the row of the first visit.
     ROUTED,  # arrivals that come from another class
     PREEMPTED,
 ) = range(18)
@@ -34,10 +34,10 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     COMPLETED,
     QUEUED,
     BUSY,
-    SERVICE_CUT,  # by a newcomer who displaces someone
-    CUT_OVER_TARGET,
-    SERVICE_NOISE,
-    GAP_NOISE,
+    SERVICE_CUT,  # service that is lost when a newcomer finds all busy, under displacement
+    CUT_OVER_TARGET,  # such losses that exceed the target
+    SERVICE_NOISE,  # drawn services less their mean, in the customer's row: a control variate
+    GAP_NOISE,  # drawn gaps less their mean: a control variate
     ELAPSED,
     OVERTIME,  # the part of BUSY that is beyond the servers on duty
 ) = range(18, 30)
@@ -57,7 +57,7 @@ TOTALS = {
     "abandoned": {ABANDONED: 1},
     "lost": _LOST,
     "begun": {SERVED: 1, LOST_AFTER_STARTING: 1},
-    "started": {SERVED: 1},  # and was not lost after that
+    "started": {SERVED: 1},  # those who began, and were not lost after that
     "decided": _DECIDED,
     "succeeded": {SUCCEEDED: 1},
     "prompt": {PROMPT: 1},
@@ -88,6 +88,7 @@ TOTALS = {
 # These cost time at every event, so `add_now` keeps them only if a total needs them.
 _ON_REQUEST = {NEEDED, DEPARTED_SERVED, DEPARTED_ABANDONING, COMPLETED, QUEUED, BUSY}
 OF_THE_STAGE = {name for name, parts in TOTALS.items() if _ON_REQUEST & parts.keys()}
+# These totals are summed over the classes.
 OF_NO_CLASS = ("gap_noise", "elapsed", "entered")
 
 ONE = float64(1.0)
@@ -95,7 +96,7 @@ ONE = float64(1.0)
 
 @wp.func
 def add(run: wp.ref[Run], row: int, kind: int, tally: int, amount: float64) -> None:
-    """Write the sum in full, because Warp makes ``+=`` on an array atomic."""
+    """Add to a tally. The sum is written in full, because Warp makes ``+=`` on an array atomic."""
     run.tallies[row, kind, tally] = run.tallies[row, kind, tally] + amount
 
 
@@ -146,7 +147,7 @@ def count(run: wp.ref[Run], kind: int, present: int, waiting: int) -> None:
 
 @wp.func
 def add_wait(run: wp.ref[Run], who: wp.ref[Customer], tally: int) -> None:
-    """Enter the whole wait of one who leaves."""
+    """Tally the whole wait of one who leaves, and count it at the first probe that covers it."""
     add(run, who.row, who.kind, tally, who.waited)
     add(run, who.row, who.kind, WAIT_SQUARED, who.waited * who.waited)
     if run.options.probes > 0:
@@ -163,7 +164,7 @@ def add_wait(run: wp.ref[Run], who: wp.ref[Customer], tally: int) -> None:
 
 @wp.func
 def add_served(run: wp.ref[Run], who: wp.ref[Customer], succeeds: float64) -> None:
-    """Enter one who has started, and now leaves."""
+    """Tally one who has started, and now leaves."""
     add(run, who.row, who.kind, SERVED, ONE)
     add(run, who.row, who.kind, SUCCEEDED, succeeds)
     add_now(run, who.kind, DEPARTED_SERVED, ONE)
@@ -173,6 +174,7 @@ def add_served(run: wp.ref[Run], who: wp.ref[Customer], succeeds: float64) -> No
 
 @wp.func
 def add_never_served(run: wp.ref[Run], who: wp.ref[Customer]) -> None:
+    """Tally one who leaves for good without service, unless the other totals imply it."""
     if run.options.by_arrival:
         add(run, who.first_row, who.kind, NEVER_SERVED, ONE)
     elif run.options.routes or preempts(run.options) or run.options.pooled:

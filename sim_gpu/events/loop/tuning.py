@@ -1,4 +1,4 @@
-"""What the compiler is told, so that the loop is fast. None of it changes a result."""
+"""These hints to the compiler make the loop fast. None of them changes a result."""
 
 import warp as wp
 
