@@ -1,8 +1,8 @@
-"""Times at which servers or places come free, kept ascending by min and max alone.
+"""A stack holds the times at which servers or places come free, sorted by min and max alone.
 
-Such times make a stack. The next n customers can only meet its n rows that are free soonest. So a
-step touches only a short window of rows, which is merged with the rest after every n steps. A long
-stack has windows within windows.
+The next n customers can only meet the n rows of a stack that are free soonest. So a step touches
+only a short window of rows, which is merged with the rest after every n steps. A long stack has
+windows within windows.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from kernels.numerics.native import computed_once
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.lanes import NEVER, REAL
 
-SHORT = 64  # a longer stack has a power of two of rows, and merges by a bitonic network
+SHORT = 64  # A longer stack has a power of two of rows, and merges by a bitonic network.
 
 Rows = TypeVar("Rows")  # an array by [row, lane], or a list of its rows
 Other = TypeVar("Other")
@@ -26,7 +26,7 @@ Carry = TypeVar("Carry")
 
 class _Window(NamedTuple):
     rows: int
-    longer_than: int  # only such a stack has this window
+    longer_than: int  # Only a stack with more rows than this has the window.
 
 
 OUTER, MIDDLE, INNER = _Window(128, 256), _Window(32, SHORT), _Window(8, 8)
@@ -50,7 +50,7 @@ Soonest = FreeTimes[list[Array]]  # the rows of the inner window, which are all 
 
 
 class Stepped(NamedTuple, Generic[Rows, Carry]):
-    """This is where one or more customers have left a recursion."""
+    """This record holds the state of a recursion after one or more customers."""
 
     free: FreeTimes[Rows]
     carry: Carry  # all else that passes from one customer to the next
@@ -83,12 +83,15 @@ def all_free(counts: np.ndarray, size: int) -> np.ndarray:
 
 
 def after_gap(window: list[Array], gap: Array) -> list[Array]:
-    """Only the first row is ever read as a time, so the others may fall below 0."""
+    """Return a window once ``gap`` has passed.
+
+    Only the first row is ever read as a time, so the others may fall below 0.
+    """
     return [jnp.maximum(window[0] - gap, 0), *(left - gap for left in window[1:])]
 
 
 def replace_first(window: list[Array], new: Array) -> list[Array]:
-    """Replace the least by ``new``, which is no less."""
+    """Return a sorted window in which ``new`` replaces the least row, and is no less than it."""
     new = computed_once(new) if len(window) > 2 else new
     floors = [new, *(jnp.maximum(low, new) for low in window[1:])]
     return [
@@ -98,7 +101,7 @@ def replace_first(window: list[Array], new: Array) -> list[Array]:
 
 
 def _merge_short(window: Array | list[Array], rest: Array) -> Array:
-    """The k-th of both runs is the least max(window[j − 1], rest[k − j])."""
+    """Merge two sorted runs, whose k-th row is the least max(window[j − 1], rest[k − j])."""
     count, size = len(window), len(window) + len(rest)
     edge = jnp.zeros((count, rest.shape[1]), REAL)
     padded = lax.optimization_barrier(jnp.concatenate([edge, rest, edge + NEVER]))
@@ -109,7 +112,10 @@ def _merge_short(window: Array | list[Array], rest: Array) -> Array:
 
 
 def _merge_long(window: Array | list[Array], rest: Array) -> Array:
-    """Use Batcher's bitonic merge as Stone's perfect shuffle, in which all passes are the same."""
+    """Merge two sorted runs by Batcher's bitonic network.
+
+    It is written as Stone's perfect shuffle, in which all passes are the same.
+    """
 
     def shuffle(rows: Array) -> Array:
         low, high = jnp.split(rows, 2)
@@ -141,9 +147,10 @@ def scan_customers(
     def loop(
         body: Callable[[Array, Other], Other], start: Other, first: Array, span: int, stride: int
     ) -> Other:
+        """Call ``body`` at every ``stride``-th of the ``span`` customers from ``first`` on."""
         turns = span // stride
         if not rules.on_cpu:
-            # These were chosen by XLA's launch counts.
+            # These factors were chosen by counting XLA's launches.
             unroll = 1 if stride > 1 else INNER.rows if turns == INNER.rows else 4
             return lax.fori_loop(
                 0, turns, lambda i, x: body(first + stride * jnp.int32(i), x), start, unroll=unroll
@@ -158,6 +165,7 @@ def scan_customers(
     def through(
         windows: list[int], free: FreeTimes[Array], carry: Carry, first: Array, span: int
     ) -> Stepped[Array, Carry] | Stepped[list[Array], Carry]:
+        """Take ``span`` customers through the nested windows, whose sizes descend."""
         if not windows:
             return loop(one, Stepped(free.map(_as_list), carry, zero), first, span, 1)
         rows, *inner = windows
@@ -200,4 +208,5 @@ def _power_of_two(stack: Array) -> Array:
 
 
 def in_service(work: np.ndarray) -> np.ndarray:
+    """Return the work left in a stack, with 0 in the rows that stand for no server."""
     return work * (work < NEVER / 2)

@@ -1,4 +1,4 @@
-"""Who arrives, and when. Every array has a last axis over the lanes."""
+"""These records and functions say who arrives, and when. Arrays have the lanes on the last axis."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple
@@ -20,21 +20,21 @@ class Rules(NamedTuple):
 
     advance: "Advance"
     tallies: tuple[str, ...]
-    servers: int  # rows for them; at least the servers of any cell
-    slots: int = 0
-    lags: int = 0  # over time: rows of a tally, for the steps since a customer's arrival
+    servers: int  # the rows for servers; at least the servers of any cell
+    slots: int = 0  # the rows for waiting places, or for those who stay into the next step
+    lags: int = 0  # over a day, the rows of a tally: one for each number of steps since arrival
     classes: int = 1
-    opening: Callable[..., tuple[State, Tallies]] | None = None  # runs once, as each stage begins
-    timed: bool = False
-    masked: bool = False  # the lanes of a tile may take different numbers of customers
+    opening: Callable[..., tuple[State, Tallies]] | None = None  # It runs as each stage begins.
+    timed: bool = False  # A stage lasts for a time, and not for a number of customers.
+    masked: bool = False  # The lanes of a tile may take different numbers of customers.
     on_cpu: bool = True
     deadline: Deadline = "wait"
     preemption: Preemption = "none"
     success: Success | None = None
-    limited: bool = False  # some capacity is finite
+    limited: bool = False  # Some capacity is finite.
     balking: bool = False
-    steps: int = 0  # of the day
-    finishes: bool = False  # no service is interrupted when staffing falls
+    steps: int = 0  # how many the day has
+    finishes: bool = False  # No service is interrupted when staffing falls.
 
 
 class Cell(NamedTuple, Generic[Values]):
@@ -46,7 +46,7 @@ class Cell(NamedTuple, Generic[Values]):
     capacity: Values
     target: Values
     p_balk: Values
-    share: Values
+    share: Values  # the share of the arrivals
     service_time: Values
     patience_time: Values
     priority: Values
@@ -54,6 +54,7 @@ class Cell(NamedTuple, Generic[Values]):
 
 
 def row_of(block: Tree, index: Array) -> Tree:
+    """Return one row of every array in a block."""
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
         block,
@@ -69,11 +70,13 @@ class Newcomer(NamedTuple):
 
 
 def customer_of(draws: Draws, cell: Cell[Array], kind: Array | None = None) -> Newcomer:
+    """Scale one row of draws to a cell's means. The draws pick the class, unless it is given."""
     if kind is None:
         kind = jnp.zeros_like(draws.gap) if draws.pick is None else kind_of(draws.pick, cell.share)
     service = [x * time for x, time in zip(draws.service, cell.service_time, strict=True)]
     patience = [
-        x * time + jnp.where(time >= NEVER, time, 0)  # the choice is made once, and not for each x
+        # An infinite patience stays so. Choosing by `time` is done once, and not for each x.
+        x * time + jnp.where(time >= NEVER, time, 0)
         for x, time in zip(draws.patience, cell.patience_time, strict=True)
     ]
     return Newcomer(
@@ -85,8 +88,10 @@ def customer_of(draws: Draws, cell: Cell[Array], kind: Array | None = None) -> N
 
 
 class Clock(NamedTuple, Generic[Values]):
-    until: Values  # the next arrival, in mean gaps; negative if not drawn yet, NEVER once closed
-    left: Values | None  # the end of the stage, if the rules are timed
+    """A clock holds the times until the next arrival and until the end of the stage."""
+
+    until: Values  # to the next arrival, in mean gaps; negative if not drawn, NEVER once closed
+    left: Values | None  # to the end of the stage, if the rules are timed
 
     @property
     def time_left(self) -> Values:
@@ -146,7 +151,7 @@ def customers_before_the_end(clock: Clock[Array], unit_gaps: Array, mean_gap: Ar
 
 
 def per_class(value: Array | bool, kind: Array, classes: int) -> Array:
-    """Return ``value`` with rows for the classes, and zero in those of the others."""
+    """Return ``value`` with a row for each class, which is 0 except for the class ``kind``."""
     value = jnp.asarray(value, REAL)
     if classes > 1:
         is_its_class = kind == jnp.arange(classes, dtype=REAL).reshape(-1, *[1] * kind.ndim)
@@ -163,6 +168,7 @@ def zeros_for(tallying: Callable[[], Tallies], rules: Rules) -> Tallies:
 
 
 def added(totals: Tallies, tallies: Tallies) -> Tallies:
+    """Add tallies to the totals of the same names. A tally that has no total is dropped."""
     return {
         name: total + tallies[name] if name in tallies else total for name, total in totals.items()
     }

@@ -1,4 +1,4 @@
-"""The recursions for one class of customers, first come, first served, over a day."""
+"""These machines run one class of customers through a day, first come, first served."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
@@ -15,16 +15,22 @@ from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.machine import Machine, Stage
 
 MOST_SLOTS = 16384
-AFTER_THE_DAY = 1e12  # steps
+AFTER_THE_DAY = 1e12  # The last stage takes this many steps, in which all who can leave do.
 
 
 def _as_totals(steps: np.ndarray) -> np.ndarray:
-    """Take totals by [cell, step, replication]. The last step is after the day, and is not kept."""
+    """Give totals by [cell, step, replication] the axes of `Totals`.
+
+    The last step is the time after the day. It moves to the first row, which does not count.
+    """
     return np.roll(steps, 1, 1)[:, :, None, None]
 
 
 class Shifts(Machine):
-    """Each step is a stage, in which those who stayed from the last one come again."""
+    """This machine runs a day whose staffing may change. Each step is a stage.
+
+    Those who are still there at the end of a step are carried over into the next.
+    """
 
     plan: Day
     advance: ClassVar[Advance] = staticmethod(shifts.advance)
@@ -32,7 +38,7 @@ class Shifts(Machine):
 
     def size(self, attempt: int) -> np.ndarray:
         servers, peak = self.server_rows(), self.plan.fluid_peak
-        # Whole windows of the longest stack, and sizes far enough apart that few compile.
+        # The slots fill whole windows of the longest stack. Sizes are far apart, so few compile.
         slots = 4 ** np.ceil(np.log2(np.maximum(peak + 8 * np.sqrt(peak), 64)) / 2)
         slots = np.maximum(slots * 4**attempt, 128 * (servers > 256))
         return np.stack([servers, rows_for(np.minimum(slots, MOST_SLOTS)), self.lags(attempt)], 1)
@@ -49,6 +55,7 @@ class Shifts(Machine):
         return np.minimum(rows, schedule.steps + 3).astype(int)
 
     def tallies_behind(self, total: str) -> tuple[str, ...]:
+        """Return the tallies from which a total follows."""
         return ("decided", "early") if total == "not_early" else (IN_THE_STEP.get(total, total),)
 
     def tallies(self) -> tuple[str, ...]:
@@ -84,6 +91,7 @@ class Shifts(Machine):
         return [shifts.Shift(*(x[:, i] for x in columns)) for i in range(network.steps)]
 
     def cells_by_step(self) -> Sequence[Cell[np.ndarray] | shifts.Shift[np.ndarray]]:
+        """Return the parameters of each step, in the form that the recursion takes."""
         return self.shifts_by_step()
 
     def stages(self) -> Iterator[Stage]:
@@ -103,7 +111,7 @@ class Shifts(Machine):
     def record(
         self, table: np.ndarray | None, stage: int, stages: int, tally: np.ndarray
     ) -> np.ndarray:
-        """Enter it twice: under the step in which it happened, and under that of the arrival."""
+        """Enter a tally twice: under the step in which it happened, and that of the arrival."""
         table = np.zeros((len(tally), stages, 2)) if table is None else table
         since = tally[:, : stage + 1]
         table[:, stage, 0] = tally.sum(1)
@@ -113,7 +121,7 @@ class Shifts(Machine):
     def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
         found = {name: table[:, :, 1] for name, table in tables.items()}
         found |= {name: tables[x][:, :, 0] for name, x in IN_THE_STEP.items() if x in tables}
-        if "wait" in found:  # whoever is still waiting when the last stage ends, waits for ever
+        if "wait" in found:  # Whoever still waits when the last stage ends, waits for ever.
             found["wait"] = np.where(found["wait"] > AFTER_THE_DAY / 2, np.inf, found["wait"])
         if "not_early" in self.job.totals:
             found["not_early"] = found["decided"] - found["early"]
@@ -124,7 +132,10 @@ class Shifts(Machine):
 
 
 class ChangingDemand(Shifts):
-    """Where nothing else changes, each fate is known on arrival, and nobody need come again."""
+    """This machine runs a day in which only the arrivals and their balking change.
+
+    Each fate is then known on arrival, so nobody is carried over from step to step.
+    """
 
     advance = staticmethod(fcfs.advance)
 
@@ -151,7 +162,7 @@ class ChangingDemand(Shifts):
     def record(
         self, table: np.ndarray | None, stage: int, stages: int, tally: np.ndarray
     ) -> np.ndarray:
-        """Here the rows of a tally are for this step and those to come."""
+        """Enter a tally whose rows are for this step and for those that follow it."""
         table = np.zeros((len(tally), stages, 1)) if table is None else table
         table[:, stage : stage + tally.shape[1], 0] += tally[:, : stages - stage]
         return table

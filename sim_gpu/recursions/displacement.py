@@ -1,4 +1,4 @@
-"""No queue: a newcomer who finds every server busy pushes someone out."""
+"""In this recursion nobody waits: a newcomer who finds every server busy pushes someone out."""
 
 import functools
 from typing import Generic, NamedTuple
@@ -24,7 +24,7 @@ from sim_gpu.recursions.lanes import NEVER, REAL, Values
 
 
 class Servers(NamedTuple, Generic[Values]):
-    """Both are by [server, lane]."""
+    """The state of the servers is two arrays by [server, lane]."""
 
     work: Values  # the service that is left
     age: Values  # the time since that service began
@@ -37,14 +37,14 @@ class _Carry(NamedTuple):
 
 
 def _least(rows: Array) -> Array:
-    """Fold the rows by hand, because XLA does not vectorise its own reduction over many."""
+    """Return the least of the rows, pair by pair, since XLA's own reduction is not vectorised."""
     return computed_once(functools.reduce(jnp.minimum, rows))
 
 
 def arrive(
     servers: Servers[Array], customer: Newcomer, arrival: Arrival, cell: Cell[Array], rules: Rules
 ) -> tuple[Servers[Array], Tallies]:
-    """The newcomer takes a free server if there is one, and so pushes nobody out."""
+    """Settle one newcomer. It takes a free server if there is one, and then loses no service."""
     work, age = jnp.maximum(servers.work - arrival.gap, 0), servers.age + arrival.gap
     numbers = lax.broadcasted_iota(REAL, work.shape, 0)
     rank = jnp.where(work > 0, -age, -NEVER) if rules.preemption == "oldest" else work

@@ -1,7 +1,7 @@
-"""The event engine's customers, a block at a time. Each variate has mean 1.
+"""The recursions draw the event engine's customers, a block at a time. A variate has mean 1.
 
 A block is drawn once for all cells that share their customers. Where their laws differ, they share
-each draw's place among the knots, and each cell reads its own table there.
+each draw's position among the knots, and each cell reads its own table there.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,8 @@ from sim_gpu.laws.tables import FRACTION_BITS, KNOTS, OCTAVES, Atoms, atoms_of, 
 from sim_gpu.network import Law, Laws
 from sim_gpu.recursions.lanes import NEVER, REAL
 
-FIRST_KNOT_BITS = (127 + 31 - OCTAVES) << 23  # as the bits of a float
+# These are the bits of a float32 that holds the first knot's chance times 2³².
+FIRST_KNOT_BITS = (127 + 31 - OCTAVES) << 23
 
 
 class Draws(NamedTuple):
@@ -30,7 +31,7 @@ class Draws(NamedTuple):
     gap: Array
     service: tuple[Array, ...]  # one for each class
     patience: tuple[Array, ...]
-    pick: Array | None = None  # uniform; it decides the class
+    pick: Array | None = None  # This uniform draw decides the class.
     balk: Array | None = None
 
 
@@ -38,16 +39,14 @@ class Knots(NamedTuple):
     """The tables of the laws of a launch lie end to end."""
 
     values: Array | np.ndarray
-    first: (
-        Array | np.ndarray | None
-    )  # by [tile, lane]: where its table begins, if there are several
+    first: Array | np.ndarray | None  # by [tile, lane]: where its table begins, if it varies
 
 
 DrawnLaw = Knots | Atoms | Deterministic | Need
 
 
 def _halves(word: Array) -> tuple[Array, Array]:
-    """A vector unit converts 32 bits to a float, but not 64."""
+    """Return a word's high and low halves, since a vector unit converts only 32 bits to floats."""
     return (word >> 32).astype(jnp.int32), word.astype(jnp.int32)
 
 
@@ -61,7 +60,7 @@ def _uniform(word: Array) -> Array:
 
 
 class KnotPosition(NamedTuple):
-    """A chance in fixed point holds the knot before it, and its share of the way to the next."""
+    """A position holds, in fixed point, the knot before a chance and the way on to the next."""
 
     bits: Array
 
@@ -84,7 +83,7 @@ class KnotPosition(NamedTuple):
 
 
 class SharedDraws(NamedTuple):
-    """This is as much of `Draws` as all cells have in common."""
+    """Shared draws are as much of `Draws` as all cells have in common."""
 
     gap: Array | KnotPosition
     service: tuple[Array | KnotPosition, ...]
@@ -140,6 +139,7 @@ def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Knot
 
 
 def _tile_part(table: DrawnLaw, shared: Array | KnotPosition, tile: Array | int) -> Array:
+    """Return one tile's variates, from the part of them that all cells share."""
     if isinstance(shared, KnotPosition):
         assert isinstance(table, Knots) and table.first is not None
         return shared.read(table.values, table.first[tile])

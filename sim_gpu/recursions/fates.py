@@ -1,4 +1,4 @@
-"""What a deadline does to a customer, and what is tallied when its fate is known."""
+"""These functions say what a deadline does to a customer, and what its fate adds to the tallies."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ from sim_gpu.network import Deadline
 from sim_gpu.recursions.customers import Cell, Newcomer, Rules, Tallies, per_class
 from sim_gpu.recursions.lanes import by_kind
 
-# Totals that count in the step in which they happen, and the same by the step of the arrival.
+# Each key is a total that counts in the step in which it happens. Its value is the tally that
+# counts the same thing in the step of the arrival.
 IN_THE_STEP = {
     "departed": "decided",
     "departed_served": "started",
@@ -78,6 +79,7 @@ def over_steps(tallies: Tallies, left: Array, lags: int, steps: int) -> Tallies:
 
 
 def exit_tallies(customer: Newcomer, way: Exit, cell: Cell[Array], rules: Rules) -> Tallies:
+    """Return what one customer's way out of the queue adds to each tally, by [row, lane]."""
     starts, abandons, blocked, wait, held, succeeds = way
     decided, in_time = starts | abandons | blocked, wait <= cell.target
     early, mean_service = abandons & in_time, by_kind(customer.kind, cell.service_time)

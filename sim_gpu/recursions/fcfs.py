@@ -1,6 +1,6 @@
-"""First come, first served: each customer's fate is known on arrival.
+"""Under first come, first served, each customer's fate is known on arrival.
 
-Waiting places are kept as servers are, by when each is free, so nobody needs a slot.
+Waiting places are kept as servers are, by when each is free, so no customer need be remembered.
 """
 
 from typing import NamedTuple
@@ -54,6 +54,7 @@ def _as_task(customer: Newcomer, cell: Cell[Array], success: Success) -> tuple[N
 def arrive(
     free: Soonest, customer: Newcomer, present: Array | bool, cell: Cell[Array], rules: Rules
 ) -> tuple[Soonest, Tallies]:
+    """Settle one customer. Return when servers and places are then free, and its tallies."""
     work, places = free
     offered, allotted = work[0], None
     if rules.success:
@@ -93,8 +94,11 @@ def advance(
     cell: Cell[Array],
     rules: Rules,
 ) -> tuple[FreeTimes[Array], Clock[Array], Tallies]:
-    """Each step ends with the gap to the next customer, so no tally has to work out the wait."""
-    closed = clock.until >= NEVER  # every fate is known already
+    """Let a block of customers come, as `Advance` describes.
+
+    Each step ends with the gap to the next customer, so no tally has to work out the wait.
+    """
+    closed = clock.until >= NEVER  # In a closed stage, every fate is known already.
     clock = clock if clock.left is None else clock._replace(left=jnp.where(closed, 0, clock.left))
     if rules.timed and rules.on_cpu:
         count = jnp.minimum(count, customers_before_the_end(clock, draws.gap, cell.mean_gap))
@@ -128,7 +132,7 @@ def advance(
         lambda: visit(count[0], soonest, clock, first.present)[1] | of_the_gap, rules
     )
     known = {}
-    if rules.classes == 1 and not rules.timed:  # what needs no counting
+    if rules.classes == 1 and not rules.timed:  # Then some totals are simply the count.
         known = {name: count.astype(REAL)[None] for name in totals.keys() & {"arrived", "decided"}}
     totals = {name: zero for name, zero in totals.items() if name not in known}
     start = _Carry(clock, first.present, added(totals, of_the_gap))

@@ -1,4 +1,4 @@
-"""Arithmetic on lanes. A lane is one replication of one cell, and lanes lie on the last axis."""
+"""A lane is one replication of one cell. These helpers take lanes on the last axis."""
 
 from typing import TypeVar
 
@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 REAL = jnp.float32
-NEVER = 1e30  # stands for infinity, which fast min and max need not respect
+NEVER = 1e30  # This stands for infinity, which fast min and max need not respect.
 
 Values = TypeVar("Values")  # the arrays of a record: NumPy's on the host, and JAX's in a program
 Tree = TypeVar("Tree")  # an array, or records and collections of arrays
 
 
 def kind_of(pick: Array, shares: Array) -> Array:
-    """Return which of the consecutive intervals of these lengths holds each uniform ``pick``."""
+    """Return the kind, or number of the class, on whose share each uniform ``pick`` falls."""
     kind = jnp.zeros_like(pick)
     edge: Array | int = 0
     for share in list(shares)[:-1]:

@@ -1,4 +1,4 @@
-"""How pairs of a cell and a replication are laid out in lanes, tiles and launches."""
+"""This module lays out pairs of a cell and a replication in lanes, tiles and launches."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,26 +10,28 @@ from sim_gpu.laws.quantiles import varies
 from sim_gpu.recursions.customers import Rules
 from sim_gpu.recursions.machine import Machine
 
-TILE_LANES = 64  # on a CPU, where a tile must stay in the first-level cache
+TILE_LANES = 64  # On a CPU, a tile must stay in the first-level cache.
 MOST_TILES = 64
-CPU_ROWS = 2**13  # of state, over all tiles of a launch
+CPU_ROWS = 2**13  # This bounds the rows of state, over all tiles of a launch.
 ACCELERATOR_LANES = 2**16
-ACCELERATOR_VALUES = 2**27  # of state
-CPU_TABLES, ACCELERATOR_TABLES = 2**9, 2**13  # of 20 kB each
+ACCELERATOR_VALUES = 2**27  # This bounds the rows of state times the lanes.
+CPU_TABLES, ACCELERATOR_TABLES = 2**9, 2**13  # These bound a launch's tables, of 20 kB each.
 
 
 class Launch(NamedTuple):
+    """A launch is the lanes that one compiled program runs together."""
+
     rules: Rules
     cells: np.ndarray  # by [tile, lane]
-    replications: np.ndarray
+    replications: np.ndarray  # by [tile, lane]
     sources: np.ndarray  # the first tile of each run of tiles that share their draws
-    tiles: int  # that the program is compiled for
-    most_cells: int  # for whose laws it has room
+    tiles: int  # how many tiles the program is compiled for
+    most_cells: int  # how many cells' laws it has room for
     in_use: int  # lanes whose results are wanted
 
 
 def _most_cells(machine: Machine, tables: int) -> int:
-    """Return how many cells may have tables of their own, if a launch holds so many."""
+    """Return how many cells with different laws fit in a launch that holds ``tables`` tables."""
     varying = sum(map(varies, machine.network.laws.every))
     return max(tables // varying, 1) if varying else ACCELERATOR_LANES
 
@@ -37,6 +39,7 @@ def _most_cells(machine: Machine, tables: int) -> int:
 def _narrow_tiles(
     machine: Machine, cells: np.ndarray, rules: Rules, threads: int
 ) -> Iterator[Launch]:
+    """Yield a CPU's launches. Cells share a tile if their replications do not fill one."""
     replications = machine.job.replications
     source = np.unique(machine.job.streams[cells], return_inverse=True)[1]
     order = np.argsort(source, kind="stable")
@@ -63,6 +66,7 @@ def _narrow_tiles(
 
 
 def _one_wide_tile(machine: Machine, cells: np.ndarray, rules: Rules) -> Iterator[Launch]:
+    """Yield an accelerator's launches, each of which is a single tile."""
     replications = machine.job.replications
     rows = rules.servers + 6 * (rules.slots + rules.lags) + 1
     count, widest = len(cells) * replications, min(ACCELERATOR_LANES, ACCELERATOR_VALUES // rows)
@@ -87,6 +91,7 @@ def _one_wide_tile(machine: Machine, cells: np.ndarray, rules: Rules) -> Iterato
 def launches(
     machine: Machine, cells: np.ndarray, attempt: int, on_cpu: bool, threads: int = 1
 ) -> list[Launch]:
+    """Return the launches that run these cells, with those of the largest size first."""
     sizes, which_size = np.unique(machine.size(attempt)[cells], axis=0, return_inverse=True)
     found: list[Launch] = []
     for number, size in reversed(list(enumerate(sizes.tolist()))):

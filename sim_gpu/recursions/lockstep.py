@@ -1,9 +1,10 @@
-"""The loop around every recursion.
+"""This loop runs every recursion.
 
-A lane is a cell and a replication, and a tile is lanes that move together.
+A tile is a set of lanes that move together, and a block is the customers that are drawn at once. A
+source is a run of consecutive tiles that share their draws.
 
-A CPU takes narrow tiles in turn, and each block of draws serves every tile of its source before
-the next is drawn. An accelerator takes one wide tile.
+A CPU takes narrow tiles in turn, and each block serves every tile of its source before the next is
+drawn. An accelerator takes one wide tile.
 """
 
 import functools
@@ -28,18 +29,18 @@ BLOCK = WARMUP_GRAIN  # customers
 
 
 class Tiles(NamedTuple, Generic[Values]):
-    """These stay the same through a stage, and are by [tile, ..., lane]."""
+    """These inputs stay the same through a stage. Most are by [tile, ..., lane]."""
 
     cell: Cell[Values] | Shift[Values]
-    keys: Values  # of the stage
-    first: Values  # the number of its first customer, at which a block begins
+    keys: Values  # the key of the stage
+    first: Values  # the number of the stage's first customer, at which a block begins
     end: Values  # the number after its last
-    sources: Values  # the first tile of each run of tiles that share their draws, and then the end
-    source_count: Values  # how many sources there are
+    sources: Values  # the first tile of each source, and then the end of the last
+    source_count: Values
 
 
 class RunState(NamedTuple, Generic[Values]):
-    """These change during a stage, and are by [tile, ..., lane]."""
+    """These values change during a stage, and are by [tile, ..., lane]."""
 
     state: State
     clock: Clock[Values]
@@ -60,7 +61,7 @@ class _Block(NamedTuple):
 
 
 class _Position(NamedTuple):
-    block: Array  # the number of the next one
+    block: Array  # the number of the next block
     runs: RunState[Array]
 
 
@@ -76,7 +77,7 @@ def _after_block(
     run, cell = _tile((runs, tiles.cell), index)
     wanted = jnp.where(block.first < tiles.first[index], 0, tiles.end[index] - block.first)
     count, left = jnp.clip(wanted, 0, BLOCK).astype(jnp.int32), run.clock.left
-    if "spilled" in run.totals:  # it will run again with more room
+    if "spilled" in run.totals:  # A lane that spilled stops, since it will run again.
         spilled = run.totals["spilled"].max(0) > 0
         spilled = spilled if rules.masked else spilled.max()
         count = jnp.where(spilled, 0, count)
@@ -94,7 +95,7 @@ def _after_block(
 def tally_rows(
     rules: Rules, tables: Laws[DrawnLaw], tiles: Tiles[np.ndarray], run: RunState[ArrayLike]
 ) -> dict[str, int]:
-    """Return the rows of each tally that the rules ask for."""
+    """Return how many rows each tally has, among those that the rules ask for."""
 
     def first_block(tables: Laws[DrawnLaw], tiles: Tiles[Array], run: RunState[Array]) -> Tallies:
         cell, keys, state, clock = _tile((tiles.cell, tiles.keys, run.state, run.clock), 0)
@@ -158,4 +159,5 @@ def _run_blocks(
 def program(
     rules: Rules,
 ) -> Callable[[Laws[DrawnLaw], Tiles[Array], RunState[Array], Array, Array], RunState[Array]]:
+    """Return the function that runs a range of blocks under these rules, ready to compile."""
     return as_one_function(functools.partial(_run_blocks, rules), rules.on_cpu)

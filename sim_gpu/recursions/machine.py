@@ -1,4 +1,8 @@
-"""How a plan becomes the inputs of a recursion, and its tallies become totals."""
+"""A machine is the host's side of one recursion.
+
+It turns a plan into the recursion's inputs, and the recursion's tallies into totals. A recursion
+has a fixed number of rows for its state, and a cell that needs more has spilled.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple
@@ -14,27 +18,27 @@ from sim_gpu.simulator import Job
 
 
 class Stage(NamedTuple):
-    """A stage of the run is tallied apart. Arrays have a first axis over the cells."""
+    """A stage is a stretch of the run that is tallied apart. Its arrays are by cell."""
 
     cell: Cell[np.ndarray] | Shift[np.ndarray]
     span: np.ndarray  # customers; or time in the plan's unit, if the rules are timed
-    number: int  # from which the customers' keys follow; -1 before the first that counts
-    kept: bool = True  # its tallies are wanted
-    closed: bool = False  # nobody arrives, and those inside are seen out
+    number: int  # The customers' keys follow from it. It is -1 before the first stage that counts.
+    kept: bool = True  # Its tallies are wanted.
+    closed: bool = False  # Nobody arrives, and those inside are seen out.
 
 
 class Machine:
     """A machine sets up a recursion for one job. Arrays have a first axis over the cells."""
 
     advance: ClassVar[Advance]
-    attempts: ClassVar[int] = 1  # with more room each time, while a cell tallies "spilled"
+    attempts: ClassVar[int] = 1  # A cell that spills runs up to this often, with more rows.
 
     def __init__(self, plan: Plan, job: Job) -> None:
         self.plan, self.job, self.network = plan, job, plan.network
         self.features = plan.network.features
 
     def size(self, attempt: int) -> np.ndarray:
-        """Return each cell's rows for servers, slots and lags. Equal sizes share their code."""
+        """Return the arguments of `rules` by [cell, argument]. Equal sizes share their code."""
         servers = self.server_rows()
         return np.stack([servers, 0 * servers], 1)
 
@@ -42,6 +46,7 @@ class Machine:
         return shared_rows(self.network.servers.max(1), self.features.most_servers)
 
     def tallies(self) -> tuple[str, ...]:
+        """Return the names of the tallies that the recursion must keep."""
         names = set(self.job.totals)
         names |= {"elapsed"} if self.plan.settings.timed else set()
         names |= {"spilled"} if self.size(0)[:, 1:].any() else set()
@@ -64,6 +69,7 @@ class Machine:
         )
 
     def cell(self) -> Cell[np.ndarray]:
+        """Return the parameters of every cell, in the plan's unit of time."""
         plan, unit, probes = self.plan, self.plan.time_unit, self.job.probes
         rates = plan.arrival_rate + 1e-300
         return Cell(
@@ -85,6 +91,7 @@ class Machine:
         raise NotImplementedError
 
     def stages(self) -> Iterator[Stage]:
+        """Yield the warm-up and the two counted parts."""
         cell, spans, settings = self.cell(), self.job.spans, self.plan.settings
         spans = spans / self.plan.time_unit[:, None] if settings.timed else spans
         yield from (Stage(cell, span, number) for number, span in enumerate(spans.T, -1))
@@ -99,7 +106,7 @@ class Machine:
 
     @staticmethod
     def lags_behind(state: State) -> np.ndarray | None:
-        """Return by [tile, class, lane] how long ago the first one came whose fate is open."""
+        """Return by [tile, class, lane] how long ago the first unsettled customer came."""
         return None
 
     def record(
@@ -111,7 +118,10 @@ class Machine:
         return table
 
     def totals(self, tables: Mapping[str, np.ndarray]) -> Totals:
-        """Take tables by [cell, stage, row, replication]. A row is an entry and a class."""
+        """Return the totals from tables by [cell, stage, row, replication].
+
+        The rows run through the classes for each entry in turn.
+        """
 
         def with_classes(table: np.ndarray) -> np.ndarray:
             cells, stages, rows, replications = table.shape

@@ -1,7 +1,9 @@
-"""Priorities, with first come, first served in each class.
+"""This recursion serves classes by priority, and each class first come, first served.
 
-A class is known by its first unsettled customer alone: later ones are drawn only when they come to
-the head. Each step settles one head, and its draws serve that class, so nothing is gathered.
+A class is known by its head alone, which is its first unsettled customer. Later ones are drawn only
+as they come to the head.
+
+Each step settles one head, and its draws serve that class, so nothing is gathered.
 """
 
 from typing import Generic, NamedTuple
@@ -33,7 +35,7 @@ from sim_gpu.recursions.draws import Draws
 from sim_gpu.recursions.fates import Exit, exit_tallies, fate
 from sim_gpu.recursions.lanes import NEVER, REAL, Values, by_kind
 
-ABOVE_ALL = 2e6  # priorities
+ABOVE_ALL = 2e6  # No priority is this high.
 
 
 class Heads(NamedTuple, Generic[Values]):
@@ -54,7 +56,7 @@ class _Carry(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """This is how things stand once one more customer's fate is known."""
+    """This record holds the state and the tallies once one more customer's fate is known."""
 
     work: list[Array]
     heads: Heads[Array]
@@ -62,7 +64,10 @@ class Settled(NamedTuple):
 
 
 def _next_class(heads: Heads[Array], cell: Cell[Array], rules: Rules) -> Array:
-    """Whoever has run out of patience goes first, which keeps a starved class moving."""
+    """Return the class whose head is settled next.
+
+    A head that has run out of patience goes first, which keeps a starved class moving.
+    """
 
     def standing(k: int) -> Array:
         waiting = jnp.where(heads.comes[k] <= 0, cell.priority[k], -ABOVE_ALL)
@@ -87,6 +92,7 @@ def settle(
     cell: Cell[Array],
     rules: Rules,
 ) -> Settled:
+    """Settle the next head, and draw the customer who follows it in its class."""
     first = heads.comes[0]
     for comes in heads.comes[1:]:
         first = jnp.minimum(first, comes)

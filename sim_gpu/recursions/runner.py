@@ -1,4 +1,4 @@
-"""Run a recursion over cells and replications, and collect its tallies."""
+"""This module runs a recursion over cells and replications, and collects its tallies."""
 
 import functools
 import time
@@ -28,13 +28,13 @@ from sim_gpu.recursions.lockstep import BLOCK, RunState, Tiles
 from sim_gpu.recursions.machine import Machine, Stage
 from sim_gpu.simulator import SLICE_SECONDS, Evidence, Host, Job, Outcome, Width
 
-PROBES = 16  # each is a tally of its own, to which every customer is compared
+PROBES = 16  # Probes are few, since every customer is compared with each of them.
 
 _tally_rows: dict[tuple[Rules, PyTreeDef], dict[str, int]] = {}
 
 
 class _Tallied(NamedTuple):
-    """One launch gives these for each lane."""
+    """One launch gives these results for each of its lanes."""
 
     tables: dict[str, np.ndarray]  # by [lane, stage, row]
     levels: np.ndarray  # by [lane, stage, row]: the work left, and then each class's lag
@@ -68,6 +68,7 @@ def _by_lane(values: ArrayLike, launch: Launch) -> np.ndarray:
 
 
 def _tables_for(machine: Machine, launch: Launch) -> Laws[DrawnLaw]:
+    """Return the tables of the laws that a launch draws from."""
     cells = np.pad(launch.cells, ((0, launch.tiles - len(launch.cells)), (0, 0)), "edge")
     cells = cells if launch.rules.masked else cells[:, :1]
     return jax.tree.map(
@@ -101,6 +102,7 @@ class _Driver:
     def _program(
         self, tiles: Tiles[np.ndarray], run: RunState[ArrayLike]
     ) -> tuple[Compiled, RunState[ArrayLike]]:
+        """Return the compiled program, and the run with empty totals of the shapes it needs."""
         key = (self.rules, jax.tree.structure((self.law_tables, tiles)))
         if key not in _tally_rows:
             _tally_rows[key] = lockstep.tally_rows(self.rules, self.law_tables, tiles, run)
@@ -114,6 +116,7 @@ class _Driver:
         return self.host.compiled(self.rules, build, arguments, FAST_MIN_MAX), run
 
     def run_stage(self, stage: Stage) -> dict[str, np.ndarray]:
+        """Run one stage in slices of time, and return its tallies by [lane, row]."""
         span, timed = _in_tiles(stage.span, self.launch, np.float64), self.rules.timed
         end = np.full(span.shape, 2**62) if timed else span.astype(np.int64)
         first = -end // BLOCK * BLOCK * (stage.number < 0 and not timed)
@@ -148,6 +151,7 @@ class _Driver:
 
 
 def _levels(machine: Machine, state: State, launch: Launch) -> np.ndarray:
+    """Return by [lane, row] the work left, and then each class's lag. A day has no rows."""
     if not machine.plan.steady:
         return np.zeros((launch.cells.size, 0))
     state = jax.tree.map(np.asarray, state)
@@ -159,7 +163,7 @@ def _levels(machine: Machine, state: State, launch: Launch) -> np.ndarray:
 
 
 def _evidence(plan: Plan, levels: np.ndarray) -> Evidence:
-    """A recursion counts each wait whole, so none is left uncounted."""
+    """Return the evidence of drift. A recursion counts each wait whole, so none is uncounted."""
     classes, replications = plan.network.classes, levels.shape[-1]
     if not plan.steady:
         levels = np.zeros((plan.cells, 3, 1 + classes, replications))
@@ -186,12 +190,12 @@ def _run_launch(machine: Machine, stages: list[Stage], host: Host, launch: Launc
 
 
 class Lockstep(NamedTuple):
-    """This runs one recursion, with all the lanes of a tile in step."""
+    """This runner runs one recursion, with all the lanes of a tile in step."""
 
     machine: type[Machine]
 
     def run(self, plan: Plan, job: Job, host: Host) -> Outcome:
-        """A cell that is short of room runs again with more, while there is more."""
+        """Run the job. A cell that spills runs again with more rows, while there are more."""
         machine = self.machine(plan, job)
         run = functools.partial(_run_launch, machine, list(machine.stages()), host)
         tables: dict[str, np.ndarray] = {}
@@ -225,7 +229,7 @@ class Lockstep(NamedTuple):
         return Outcome.of(machine.totals(tables), spilled, evidence, plan.steady)
 
     def seconds(self, plan: Plan, job: Job, sharing: int) -> np.ndarray:
-        """Draws cost as much as a simple step, unless many cells share them."""
+        """Return what a customer costs: a step, and draws that ``sharing`` cells pay for once."""
         machine = self.machine(plan, job)
         sizes, which_size = np.unique(machine.size(0), axis=0, return_inverse=True)
         steps = [machine.seconds(machine.rules(*size)) for size in sizes.tolist()]

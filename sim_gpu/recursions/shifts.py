@@ -1,9 +1,12 @@
-"""First come, first served, under demand and staffing that change in steps.
+"""This recursion is first come, first served, under demand and staffing that change in steps.
 
-Each step is a stage, and the unit of time. It opens with idle servers, and those who were still
-there when the last one ended come again, in their order, with what they had left of their service
-and patience. So when staffing falls, the latest to start are back at the head of the queue, unless
-the rule is that they finish. Tallies have a row for each number of steps since the arrival.
+Each step is a stage, and the unit of time. It opens with idle servers. Those who were still there
+when the last one ended are carried over: they come again, in their order, with what they had left
+of their service and patience. So when staffing falls, the latest to start are back at the head of
+the queue, unless the rule is that they finish.
+
+One who is carried over is kept in a slot. Its lag is the number of steps since its arrival, and
+tallies have a row for each lag.
 """
 
 from typing import Generic, NamedTuple
@@ -46,25 +49,27 @@ class Shift(NamedTuple, Generic[Values]):
     capacity: Values
     target: Values
     p_balk: Values
-    backlog: Values  # who come at once, until so many are there
+    backlog: Values  # Customers come at once until this many are there.
 
 
 class CustomerState(NamedTuple):
     lag: Array  # steps since the arrival
     waited: Array
-    service: Array  # left, over the mean
-    patience: Array
+    service: Array  # what is left, in mean services
+    patience: Array  # what is left, in mean patiences
     begun: Array
 
 
 class ShiftDay(NamedTuple, Generic[Values]):
-    free: FreeTimes[Values]  # its places are those of the whole system, in service or in line
+    """This state passes from block to block, and from step to step."""
+
+    free: FreeTimes[Values]  # Its places are those of the whole system, in service or in line.
     carried: Values  # the states of those who stay into the next step, by [slot, field, lane]
     staying: Values  # how many they are
 
 
 class _Followed(NamedTuple):
-    """This is what has become of one customer by the end of a step."""
+    """This record says what has become of one customer by the end of a step."""
 
     free: Soonest
     customer: CustomerState
@@ -73,22 +78,22 @@ class _Followed(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """A row is written for each customer in turn, and the rows are put in their slots at once."""
+    """Notes get a row for each customer in turn, and the rows later go to their slots at once."""
 
     slots: Array  # past the last slot for one who does not stay
     states: Array  # by [customer, field, lane]
-    tallies: Tallies  # of those who come again, since each has a lag of its own
+    tallies: Tallies  # only for those who are carried over, since their lags differ
 
 
 class _CarriedOver(NamedTuple):
-    """This passes from each customer who comes again to the next."""
+    """This record passes from each customer who was carried over to the next."""
 
     staying: Array
     notes: _Notes
 
 
 class _Arrivals(NamedTuple):
-    """This passes from each newcomer to the next."""
+    """This record passes from each newcomer to the next."""
 
     clock: Clock[Array]
     staying: Array
@@ -145,6 +150,7 @@ def _through_step(
 
 
 def _written(notes: _Notes, index: Array, note: _Notes) -> _Notes:
+    """Return the notes with one customer's note in the row ``index``."""
     return jax.tree.map(
         lambda x, new: lax.dynamic_update_index_in_dim(
             x, new.astype(x.dtype), index, 0, allow_negative_indices=False
@@ -155,7 +161,7 @@ def _written(notes: _Notes, index: Array, note: _Notes) -> _Notes:
 
 
 def _carry_over(carried: Array, notes: _Notes) -> Array:
-    """Put the state of each customer in its slot, if that exists."""
+    """Put each customer's state in its slot. One whose slot is past the last is dropped."""
     lanes = jnp.arange(notes.slots.shape[1], dtype=jnp.int32)
     return carried.at[notes.slots.astype(jnp.int32), :, lanes].set(
         notes.states.swapaxes(1, 2), mode="drop", wrap_negative_indices=False
@@ -165,7 +171,7 @@ def _carry_over(carried: Array, notes: _Notes) -> Array:
 def open_step(
     day: ShiftDay[Array], clock: Clock[Array], step: Shift[Array], rules: Rules
 ) -> tuple[ShiftDay[Array], Tallies]:
-    """Let those who stayed come again."""
+    """Begin a step with idle servers, and let those who were carried over come again."""
 
     def replay(
         day: ShiftDay[Array], left: Array, step: Shift[Array]
@@ -209,6 +215,7 @@ def open_step(
 def _arrive(
     index: Array, free: Soonest, carry: _Arrivals, draws: Draws, step: Shift[Array], rules: Rules
 ) -> Stepped[list[Array], _Arrivals]:
+    """Let the next newcomer come, if it is due within the step, and follow it to the end."""
     until, left, staying = carry.clock.until, carry.clock.time_left, carry.staying
     until = jnp.where((until < 0) & (left > 0), draws.gap, until)
     away = jnp.where(until >= NEVER, NEVER, until * step.mean_gap)
@@ -245,10 +252,11 @@ def _arrive(
 
 
 def _needed(clock: Clock[Array], draws: Draws, step: Shift[Array], rules: Rules) -> Array:
+    """Return how many customers of a block the loop must go through."""
     if not rules.on_cpu:
         return jnp.int32(len(draws.gap))
     count = customers_before_the_end(clock, draws.gap, step.mean_gap)
-    return jnp.where(step.backlog.max() > 0, len(draws.gap), count)  # a backlog comes with no gaps
+    return jnp.where(step.backlog.max() > 0, len(draws.gap), count)  # A backlog has no gaps.
 
 
 def advance(

@@ -1,4 +1,4 @@
-"""The recursions for systems whose parameters do not change."""
+"""These machines set up the recursions for systems whose parameters do not change."""
 
 from typing import ClassVar
 
@@ -10,10 +10,12 @@ from sim_gpu.recursions.customers import Advance, Rules, State
 from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.machine import Machine
 
-PLACES = np.array([256, 1024, 4096, 16384])  # to wait in, at each attempt
+PLACES = np.array([256, 1024, 4096, 16384])  # the most waiting places at each attempt
 
 
 class FirstCome(Machine):
+    """This machine runs first come, first served, with or without a capacity."""
+
     advance: ClassVar[Advance] = staticmethod(fcfs.advance)
     attempts = len(PLACES)
 
@@ -24,6 +26,7 @@ class FirstCome(Machine):
         return np.stack([self.server_rows(), slots], 1)
 
     def work(self, rules: Rules) -> np.ndarray:
+        """Return the time until each server is free at the start, by [cell, row]."""
         return all_free(self.plan.servers, rules.servers) + self.plan.under_way(rules.servers)
 
     def start(self, rules: Rules) -> State:
@@ -41,6 +44,8 @@ class FirstCome(Machine):
 
 
 class Priorities(FirstCome):
+    """This machine runs priorities without preemption."""
+
     advance = staticmethod(priority.advance)
 
     def start(self, rules: Rules) -> State:
@@ -64,6 +69,8 @@ class Priorities(FirstCome):
 
 
 class Displacing(Machine):
+    """This machine runs servers without a queue, where a newcomer pushes someone out."""
+
     advance = staticmethod(displacement.advance)
 
     def start(self, rules: Rules) -> State:
