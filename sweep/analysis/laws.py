@@ -63,7 +63,7 @@ class Law:
         row = times.reshape(1, -1).clip(0)
         with np.errstate(all="ignore"):
             if isinstance(law, ErlangMixture):
-                below = mixtures.sides(law, row)[0]
+                below = mixtures.sides(law, row).below
             else:
                 below = 1 - tails.survival(law, row)
         return np.where(

@@ -8,7 +8,7 @@ import numpy as np
 from sweep.engine.reducing.frame import Frame
 from sweep.engine.simulation.estimators import UNSHARED
 from sweep.engine.simulation.uncertain import REPLICATIONS, Uncertain, operated, overlooked, through
-from sweep.study.expressions.operations import Difference, Operation, Reduction
+from sweep.study.expressions.operations import AcrossCells, Difference, Operation, Reduction
 from sweep.study.grid import Results, with_terms
 
 ANSWER = "of the answer"
@@ -50,7 +50,7 @@ def _difference(frame: Frame, operation: Difference, x: Uncertain) -> Uncertain:
 
 def operate(frame: Frame, operation: Operation, operands: list[Uncertain]) -> Uncertain:
     """Apply any operation of an expression, and carry the errors through it."""
-    if isinstance(operation, str):
+    if not isinstance(operation, AcrossCells):
         return operated(operation, operands)
     x = operands[0]
     if isinstance(operation, Difference):

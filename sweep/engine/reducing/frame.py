@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kernels.status import Status
-from sweep.study.expressions.operations import Difference, Reduction, Stack
+from sweep.study.expressions.operations import AcrossCells, Difference, Reduction, Stack
 from sweep.study.outputs import EXTRA_DIMS
 from sweep.study.ranges import as_typed
 from sweep.study.resolved import Study
@@ -128,7 +128,7 @@ class Frame(NamedTuple):
             values = self.spanning(values, dim).take([position], self.axis(dim))
         return values
 
-    def apply(self, operation: Reduction | Difference | Stack, *operands: np.ndarray) -> np.ndarray:
+    def apply(self, operation: AcrossCells, *operands: np.ndarray) -> np.ndarray:
         match operation:
             case Stack(dim):
                 whole = (self.spanning(x, dim).take([0], self.axis(dim)) for x in operands)

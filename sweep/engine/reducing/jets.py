@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.engine.reducing.frame import Frame
 from sweep.study.expressions.arithmetic import JUMPS, Tree, apply, on_a_jump
-from sweep.study.expressions.operations import Operation, Reduction
+from sweep.study.expressions.operations import AcrossCells, Operation, Reduction
 
 Partial = np.ndarray | float
 Partials = Sequence[Partial]  # one for each operand
@@ -58,9 +58,9 @@ class ChainRule(NamedTuple):
     on_an_edge: float  # the slope on a jump or a kink: NaN, or 0 for a search
 
     def _applied(self, operation: Operation, operands: Sequence[np.ndarray]) -> np.ndarray:
-        if isinstance(operation, str):
-            return np.asarray(apply(operation, list(operands), np))
-        return self.frame.apply(operation, *operands)
+        if isinstance(operation, AcrossCells):
+            return self.frame.apply(operation, *operands)
+        return np.asarray(apply(operation, list(operands), np))
 
     def evaluated(self, tree: Tree, known: Mapping[str, Jet]) -> Jet:
         if isinstance(tree, str):

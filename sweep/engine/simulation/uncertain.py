@@ -1,12 +1,12 @@
 """Arithmetic on values whose errors come from several sources, and keep their correlations."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweep.study.expressions.arithmetic import JUMPS, Tree, apply
-from sweep.study.expressions.operations import Operation
+from sweep.study.expressions.operations import WithinCell
 
 REPLICATIONS = "of the replications"
 REACHES = (1.96, 3, 4)  # standard errors, at each of which an interval must hold across a jump
@@ -33,7 +33,7 @@ def _change(before: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
     return np.where((np.abs(fall) > np.abs(rise)) | np.isnan(rise), fall, rise)
 
 
-def through(operation: str | Callable[..., np.ndarray], operands: list[Uncertain]) -> Uncertain:
+def through(operation: WithinCell, operands: list[Uncertain]) -> Uncertain:
     """Apply an operation, and see how far each source of error moves its result."""
 
     def shifted(source: Hashable, side: int) -> np.ndarray:
@@ -63,10 +63,9 @@ def overlooked(candidate: Uncertain, chosen: Uncertain) -> np.ndarray:
     return np.fmax(gap.error - np.abs(gap.value) / REACHES[-1], 0)
 
 
-def operated(operation: Operation, operands: list[Uncertain]) -> Uncertain:
+def operated(operation: WithinCell, operands: list[Uncertain]) -> Uncertain:
     """Apply an operation within a cell, with wider errors near a jump or a tie."""
-    assert isinstance(operation, str)
-    if operation in JUMPS and operands[0].shifts:
+    if isinstance(operation, str) and operation in JUMPS and operands[0].shifts:
         return _across_a_jump(operation, operands[0])
     result = through(operation, operands)
     if operation in ("min", "max") and result.shifts:
@@ -78,8 +77,9 @@ def operated(operation: Operation, operands: list[Uncertain]) -> Uncertain:
 def evaluated(
     tree: Tree,
     known: Mapping[str, Uncertain],
-    operate: Callable[[Operation, list[Uncertain]], Uncertain] = operated,
+    operate: Callable[[Any, list[Uncertain]], Uncertain] = operated,
 ) -> Uncertain:
+    """Evaluate an expression. ``operate`` must know every operation that it holds."""
     if not isinstance(tree, tuple):
         return known[tree] if isinstance(tree, str) else Uncertain(np.array(tree), {})
     return operate(tree[0], [evaluated(each, known, operate) for each in tree[1:]])

@@ -1,6 +1,8 @@
 """The operations of an expression that look beyond one cell, one step, one class or one pool."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 REDUCTIONS = ("mean", "sum", "highest", "lowest", "percentile")
 WEIGHTED = ("mean", "percentile")
@@ -27,4 +29,7 @@ class Stack:
     dim: str
 
 
-Operation = str | Reduction | Difference | Stack  # a string names one that stays within a cell
+# One that stays within a cell has a name, or is a function that stands for a smooth piece of it.
+WithinCell = str | Callable[..., Any]
+AcrossCells = Reduction | Difference | Stack
+Operation = WithinCell | AcrossCells
