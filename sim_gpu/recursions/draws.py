@@ -92,10 +92,16 @@ class SharedDraws(NamedTuple):
     balk: Array | None
 
 
+def differs_in_scale_alone(need: Need) -> bool:
+    """Say whether the cells can share the quantiles of a task's need, which are costly."""
+    return not any(x.ndim for x in (need.shape, need.p_max, need.shots) if x is not None)
+
+
 def table_for(law: Law, cells: np.ndarray, most: int) -> DrawnLaw:
     """Lay out a law for cells by [tile, lane], with room for ``most`` different tables."""
     if isinstance(law, Need):
-        return jax.tree.map(lambda x: np.take(x, cells * np.ndim(x)), law)
+        by_lane = jax.tree.map(lambda x: np.take(x, cells * np.ndim(x)), law)
+        return law._replace(scale=by_lane.scale) if differs_in_scale_alone(law) else by_lane
     if isinstance(law, Deterministic):
         return law
     if isinstance(law, Empirical):
@@ -133,6 +139,8 @@ def shared_part(table: DrawnLaw, key: Array, swap: bool = False) -> Array | Knot
             return position.read(values) if first is None else position
         case Atoms():
             return _atom(table, word())
+        case Need(scale) if differs_in_scale_alone(table):
+            return table._replace(scale=jnp.ones((), scale.dtype)).quantile(_uniform(word()))
         case Need():
             return _uniform(word())
     return jnp.ones(key.shape, REAL)
@@ -144,8 +152,11 @@ def _tile_part(table: DrawnLaw, shared: Array | KnotPosition, tile: Array | int)
         assert isinstance(table, Knots) and table.first is not None
         return shared.read(table.values, table.first[tile])
     if isinstance(table, Need):
-        need = jax.tree.map(lambda field: field[tile], table)
-        return jnp.minimum(need.quantile(shared), NEVER).astype(REAL)
+        if differs_in_scale_alone(table):
+            needed = jnp.where(jnp.isinf(shared), shared, table.scale[tile] * shared)
+        else:
+            needed = jax.tree.map(lambda field: field[tile], table).quantile(shared)
+        return jnp.minimum(needed, NEVER).astype(REAL)
     return shared
 
 

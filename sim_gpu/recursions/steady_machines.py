@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from kernels.tasking import Need
 from sim_gpu.recursions import displacement, fcfs, priority
 from sim_gpu.recursions.ascending import FreeTimes, all_free, in_service, shared_rows
 from sim_gpu.recursions.customers import Advance, Rules, State
+from sim_gpu.recursions.draws import differs_in_scale_alone
 from sim_gpu.recursions.lanes import NEVER
 from sim_gpu.recursions.machine import Machine
 
@@ -40,7 +42,9 @@ class FirstCome(Machine):
 
     def seconds(self, rules: Rules) -> float:
         rows = sum(min(n, 100 + 25 * np.log2(max(n, 1))) for n in (rules.servers, rules.slots))
-        return (1 + len(rules.tallies) * rules.classes / 8 + rows / 9) * 1e-9
+        service = self.network.laws.service[0]
+        own_need = isinstance(service, Need) and not differs_in_scale_alone(service)
+        return (1 + len(rules.tallies) * rules.classes / 8 + rows / 9 + 25 * own_need) * 1e-9
 
 
 class Priorities(FirstCome):
