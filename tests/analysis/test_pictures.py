@@ -134,6 +134,20 @@ def test_each_sensitivity_gets_a_labelled_map(small_grid):
     ]
 
 
+def test_zero_has_one_colour_in_all_maps_of_sensitivities(small_grid):
+    figure = sweep.plot(small_grid, "p_abandon", kind="sensitivity", y="patience_rate")
+    assert len({tuple(axes.collections[0].to_rgba(0.0)) for axes in figure.axes[:2]}) == 1
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_the_labels_of_contours_lie_inside_their_map(small_grid, scale):
+    figure = sweep.plot(small_grid, ["p_abandon", "mean_wait"], color_scale=scale)
+    figure.draw_without_rendering()
+    for axes in figure.axes[:2]:
+        corners = np.vstack([label.get_window_extent().corners() for label in axes.texts])
+        assert len(axes.texts) > 2 and all(axes.bbox.contains(*x) for x in corners)
+
+
 def test_a_legend_in_given_axes_is_short_and_can_be_made_anew(small_grid):
     axes = Figure().subplots()
     sweep.plot(small_grid, "p_abandon", ax=axes)

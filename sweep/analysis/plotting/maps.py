@@ -1,5 +1,6 @@
 """Values as colours: heat maps, and the points of a sample."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
 from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas, LogTicks, label_log_axis
@@ -14,16 +16,19 @@ from sweep.analysis.plotting.layout import Roles, is_even_in_logs
 from sweep.analysis.plotting.words import axis_label, text
 
 ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
+DERIVATIVE = r"elasticity_|d2?_.+_d_"
+LABEL_ROOM = 0.04  # of a panel, that the label of a contour needs around it
 LUMINANCE = np.array([0.299, 0.587, 0.114])  # of red, green and blue
 
 
-def colours_for(canvas: Canvas, values: np.ndarray) -> ScalarMappable:
+def colours_for(canvas: Canvas, name: str, values: np.ndarray) -> ScalarMappable:
+    """Return a colour scale. Derivatives, and values of both signs, have white at 0."""
     known = values[np.isfinite(values)]
     if canvas.is_log("color", None) and (known > 0).any():
         return ScalarMappable(LogNorm(known[known > 0].min(), known.max()), "viridis")
     low, high = (known.min(), known.max()) if known.size else (0, 1)
     reach = max(-low, high)
-    if min(-low, high) > ROUNDING * reach:
+    if min(-low, high) > ROUNDING * reach or (reach and re.match(DERIVATIVE, name)):
         return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     return ScalarMappable(Normalize(low, high), "viridis")
 
@@ -34,6 +39,20 @@ def colour_bar(canvas: Canvas, colours: ScalarMappable, beside: list[Axes], labe
         label_log_axis(bar.ax.yaxis)
 
 
+def _label_places(axes: Axes, lines: ContourSet) -> list[tuple[float, float]]:
+    """Pick a point on each contour, far from the edges and from other labels, if it has one."""
+    to_shares, places = axes.transData + axes.transAxes.inverted(), []
+    taken = np.full((1, 2), np.inf)
+    for points in (np.asarray(x.vertices) for x in lines.get_paths() if len(x)):
+        shares = to_shares.transform(points)
+        apart = np.linalg.norm(shares[:, None] - taken, axis=-1).min(1)
+        room = np.minimum(np.minimum(shares, 1 - shares).min(1), apart / 2)
+        if room[best := room.argmax()] >= LABEL_ROOM:
+            places.append(tuple(points[best]))
+            taken = np.vstack([taken, shares[best]])
+    return places
+
+
 def _contours(
     axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, colours: ScalarMappable
 ) -> None:
@@ -41,8 +60,11 @@ def _contours(
     noise = ROUNDING * np.abs(known).max(initial=0)
     if min(values.shape) < 2 or not known.size or np.ptp(known) <= noise:
         return
-    locator = LogTicks() if isinstance(colours.norm, LogNorm) else MaxNLocator(7)
-    levels = locator.tick_values(*colours.get_clim())
+    low, high = colours.get_clim()
+    if isinstance(colours.norm, LogNorm) and high > 20 * low:
+        levels = LogTicks().tick_values(low, high)
+    else:
+        levels = MaxNLocator(7).tick_values(max(low, known.min()), min(high, known.max()))
     # A level on which a whole plateau lies would only trace its rounding errors.
     levels = [
         z
@@ -56,7 +78,8 @@ def _contours(
         lines = axes.contour(
             x, y, values, levels=levels, colors=inks, linewidths=0.7, linestyles="solid"
         )
-        axes.clabel(lines, fontsize=7, fmt=lambda z: text(float(z)))
+        if places := _label_places(axes, lines):
+            axes.clabel(lines, fontsize=7, fmt=lambda z: text(float(z)), manual=places)
 
 
 def heat_map(
@@ -109,7 +132,7 @@ def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -
                 .values.reshape(values.shape)
             )
             if layout.upward:
-                colours, y = colours_for(canvas, values), data[layout.upward].values
+                colours, y = colours_for(canvas, name, values), data[layout.upward].values
                 axes.scatter(
                     x[:, 0],
                     y,

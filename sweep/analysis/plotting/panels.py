@@ -57,7 +57,7 @@ def panels(canvas: Canvas, rows: list[Row]) -> None:
         rows, canvas.grid(len(rows), columns, inches, alike), strict=True
     ):
         facets, legend = parts_along(data, layout.facet), []
-        colours = maps.colours_for(canvas, data[names[0]].values)
+        colours = maps.colours_for(canvas, names[0], data[names[0]].values)
         side = (
             wrapped(derivative_parts(data, names[0])[0], SIDE_WIDTH)
             if names[1:]

@@ -23,11 +23,11 @@ def text(value: Any) -> str:
 
 
 def spaced(name: Any) -> str:
-    return re.sub(r"\bp (\w+)$", r"P(\1)", str(name).replace("_", " "))
+    return re.sub(r"\bp (?!max$)(\w+)$", r"P(\1)", str(name).replace("_", " "))
 
 
 def _spoken(name: str) -> str:
-    """A variable in a longer label. An optimum is "best", as in its own long name."""
+    """Name a variable within a longer label. An optimum is "best", as in its own long name."""
     return spaced(re.sub("^optimal_", "best_", name))
 
 
@@ -47,7 +47,7 @@ def _in_phrases(line: str, width: int) -> str:
 
 
 def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
-    """A cube that has no ``time_unit`` is in whatever unit of time its study was."""
+    """Return a variable's name in words, with its unit: "time units" if the study names none."""
     if name is None or name not in dataset.variables:
         return spaced(name or "").capitalize()
     attributes, study = dataset[name].attrs, study_of(dataset)
@@ -68,7 +68,7 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
 
 
 def targets_of(study: dict[str, Any]) -> list[tuple[str, str, float | None]]:
-    """Each name, its side, and its threshold; None where that is listed."""
+    """Return the name, the side and the threshold of each target. A listed threshold is None."""
     goal = study.get("solve") or study.get("optimize") or {}
     if goal.get("target") is not None:
         ((name, sign),) = goal["weights"]
@@ -108,8 +108,14 @@ def derivative_parts(dataset: xr.Dataset, name: str) -> tuple[str, str]:
     return f"Derivative of {_spoken(value.removesuffix('_d'))}", spaced(parameter)
 
 
+def _unit_after(dataset: xr.Dataset, name: str) -> str:
+    """Return the unit as it follows a number: " min", "/min" or nothing."""
+    unit = dataset[name].attrs.get("units", "") if name in dataset.coords else ""
+    return unit.removeprefix("1") if unit.startswith("1") else f" {unit}".rstrip()
+
+
 def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: int) -> str:
-    """``drawn`` is the slice, in which all that is held fixed is a scalar."""
+    """Say what was computed, and what is held fixed. That is a scalar in the ``drawn`` slice."""
     study = study_of(dataset)
     declared = MODELS[study["model"]].parameters if study["model"] in MODELS else {}
     fixed = {
@@ -125,7 +131,7 @@ def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: i
         if x.default is not None and x.symbol not in ("τ", "c")
     }
     values = [
-        f"{spaced(name)} = {text(x)}"
+        f"{spaced(name)} = {text(x)}{_unit_after(drawn, name)}"
         for name, x in sorted(fixed.items())
         if text(x) != unsaid.get(name)
     ]
