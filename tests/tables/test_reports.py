@@ -3,11 +3,13 @@
 import datetime
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
 
 import sweep
 from tests.support import DATA, assert_ok, command
+from tests.tables.files import fitted
 
 
 def write_forecast(name):
@@ -110,3 +112,31 @@ def test_rounding_costs_no_agent_and_the_plan_is_drawn_as_a_day():
     )
     assert usual == day
     assert usual[0].startswith("Arrival rate")
+
+
+def test_an_exported_plan_is_a_timetable():
+    rows = ["9:00,60,300", "9:30,90,300"]
+    plan = sweep.run(fitted("Interval,Calls,AHT", rows, service_level="80/30", patience=100).study)
+    sweep.export(plan, "plan.xlsx")
+    study = {"model": "queue", "metrics": ["service_level"]}
+    from_file = {"step": 1800, "file": "plan.xlsx", "columns": {"servers": "required_servers"}}
+    typed = sweep.run(
+        study,
+        parameters={"service_time": 300, "patience_rate": 0.01, "target_wait": 30},
+        transient={
+            "step": 1800,
+            "arrival_rate": [1 / 30, 1 / 20],
+            "servers": plan.required_servers,
+        },
+    )
+    np.testing.assert_allclose(
+        sweep.run(study, transient=from_file)["service_level"], typed["service_level"], rtol=1e-9
+    )
+    with pytest.raises(sweep.StudyError, match=r'plan.xlsx sets target_wait.*ignore = \["target_w'):
+        sweep.run(study, transient=from_file, parameters={"target_wait": 20})
+
+
+def test_a_timetable_refuses_a_column_that_cannot_change():
+    Path("day.csv").write_text("arrival_rate,target_wait\n1,20\n2,30\n")
+    with pytest.raises(sweep.StudyError, match="target_wait cannot change over time"):
+        sweep.run(model="queue", set={"θ": 1}, transient={"step": 1, "file": "day.csv"})

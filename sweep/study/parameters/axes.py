@@ -78,7 +78,7 @@ def _add_lists(builder: GridBuilder, place: str, dim: str, table: dict[str, Any]
         # With `columns`, a file may hold anything else, so its weights count only if needed.
         reads_weights = not is_a_parameter and (averaged or "columns" not in table)
         known = vocabulary.extended({WEIGHTS: Number("A weight", SHARE)} if reads_weights else {})
-        table = read_scenarios(place, table, builder.around, known, dim)
+        table = read_scenarios(place, table, builder.around, known, dim, taken=builder.places)
     columns = {key: given for key, given in table.items() if key != "label"}
     weights = columns.get(WEIGHTS) if is_a_parameter else columns.pop(WEIGHTS, None)
     if not columns:

@@ -1,6 +1,7 @@
 """An axis whose rows come from a table."""
 
 import difflib
+import json
 import re
 import warnings
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweep.catalogue.declaration import Choice, Number
-from sweep.errors import StudyError, require_known, suggestion
+from sweep.errors import StudyError, listed, require_known, suggestion
 from sweep.study.laws.families import FIELD_SETS
 from sweep.study.parameters.vocabulary import VARIABLE, Vocabulary
 from sweep.tables import notation
@@ -268,11 +269,21 @@ def read_scenarios(
     vocabulary: Vocabulary,
     dim: str,
     step: float | None = None,
+    taken: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """Return the lists that a file stands for. With a ``step``, its rows are the steps of a day."""
+    """Return the lists that a file stands for. With a ``step``, its rows are the steps of a day.
+
+    ``taken`` has the names that the study sets elsewhere, and the place of each.
+    """
     for key in given:
         require_known(place, key, FILE_KEYS, "a key of an axis that reads a file")
     table, headers = _headers(place, given, around, vocabulary, dim)
+    if taken and (twice := [name for name in headers if name in taken and name != "label"]):
+        raise StudyError(
+            f"{table.name} sets {listed(twice)}, which {listed(taken[x] for x in twice)} "
+            f"{'set' if twice[1:] else 'sets'} too. Keep one of them: to skip the file's, add "
+            f"ignore = {json.dumps([headers[x] for x in twice], ensure_ascii=False)} to {place}."
+        )
     lists = _lists(table, headers, around, vocabulary)
     if step is None:
         return lists

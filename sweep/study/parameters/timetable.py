@@ -51,6 +51,25 @@ def add_changing_expressions(table: Mapping[str, Any], builder: GridBuilder) -> 
             builder.add(f"transient.{key}", _name_of(key, builder), given)
 
 
+def _changing_columns(source: dict[str, Any], builder: GridBuilder, step: float) -> dict[str, Any]:
+    """Read a timetable's file. A column that is the same all day may set any parameter."""
+    vocabulary = builder.vocabulary
+    columns = read_scenarios(
+        "transient", source, builder.around, vocabulary, "time", step, builder.places
+    )
+    for name in [
+        x for x in columns if x not in (*vocabulary.changing, *vocabulary.variables, "label")
+    ]:
+        first, *others = columns.pop(name)
+        if any(each != first for each in others):
+            raise StudyError(
+                f"transient.file: the column of {name} varies, but {name} cannot change over time. "
+                "Give it one value, or name that column in ignore."
+            )
+        builder.add("transient.file", name, first)
+    return columns
+
+
 def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     step = numbers_of("transient.step", table.get("step", math.nan))
     if step.ndim or not 0 < step < math.inf:
@@ -61,9 +80,7 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     lists = {key: x for key, x in table.items() if key not in own and not is_expression(x)}
     labels = table.get("label")
     if source := {key: table[key] for key in FILE_KEYS if key in table}:
-        read = read_scenarios(
-            "transient", source, builder.around, builder.vocabulary, "time", float(step)
-        )
+        read = _changing_columns(source, builder, float(step))
         labels = read.pop("label", labels)
         if both := read.keys() & lists.keys():
             raise StudyError(f"transient.{both.pop()} is in the file too. Keep one of them.")
