@@ -135,6 +135,7 @@ class System(NamedTuple):
 class Condition(NamedTuple):
     text: str
     holds: Callable[[System], Any]
+    far_fetched: bool = False  # Nobody would change a system to meet it, so no error suggests that.
 
 
 def where(name: str, *options: Any) -> Condition:

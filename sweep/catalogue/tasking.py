@@ -61,7 +61,8 @@ TASKING = Model(
             counts=True,
         ),
         "success": Choice(
-            "Whether a task must outlive its allotment, or only the time it needs", ("end", "done")
+            "Until when a task must not slip away: the end of its time, or the moment it is done",
+            ("end", "done"),
         ),
     },
     metrics={name: MEANS[name] for name in _TASK_METRICS},

@@ -39,6 +39,7 @@ FINITE_SERVERS = Condition("finite servers", lambda s: not s.choices.get("endles
 ENDLESS_SERVERS = Condition(
     "servers = inf",
     lambda s: bool(s.choices.get("endless servers")) and servers_of(s).low == math.inf,
+    far_fetched=True,
 )
 NO_POOLS = Condition("no pools", lambda s: not s.choices.get("layout", Layout()).pools)
 NO_ROUTES = Condition("no routes", lambda s: not s.choices.get("layout", Layout()).routes)

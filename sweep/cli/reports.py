@@ -25,21 +25,20 @@ def _shape(sizes: Mapping[Any, int]) -> str:
 def study_report(study: "Study", how: "Execution") -> str:
     from sweep.engine import forecast, progress
     from sweep.study import chunking, cost
-    from sweep.study.cases import why_not
+    from sweep.study.cases import why_simulated
 
     machine = chunking.Hardware(chunking.cores(), False, forecast.seconds_per_cell(study))
     plan = chunking.plan_chunks(study, how.chunks, machine)
     cells = math.prod(study.sizes.values())
-    formulas, kernels = study.model.transient if study.timetable else study.model.formulas, []
+    kernels = []
     for case, system in zip(study.cases, study.systems, strict=True):
         covered = (
             ", ".join(condition.text for condition in case.formula.conditions)
             or "every system of this model"
         )
         why = f"It covers: {covered}."
-        if system.choices["method"] == "auto" and case.formula.simulates:
-            reasons = why_not(formulas, "exact", system, study.request.metrics)
-            why = f"No exact kernel applies. {reasons}"
+        if case.formula.simulates:
+            why = why_simulated(study.formulas, system, study.request.computed_metrics) or why
         kernels += [(("Method", f"{case.formula.method}: {case.formula.about}"), ("", why))]
     seconds = forecast.seconds_in_all(study, plan, machine)
     facts = _aligned(

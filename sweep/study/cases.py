@@ -58,13 +58,27 @@ def first_that_applies(
 def why_not(
     formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
 ) -> str:
-    """What the kernels of a method that come nearest to applying still need."""
+    """Say what the kernels of a method that come nearest to applying still need."""
+
+    def distance(formula: Formula) -> float:
+        unmet = [each for each in formula.conditions if not each.holds(system)]
+        return math.inf if any(each.far_fetched for each in unmet) else len(unmet)
+
     candidates = [each for each in formulas if each.method == method]
-    fewest = min(len(each.unmet(system)) for each in candidates)
-    nearest = [each for each in candidates if len(each.unmet(system)) == fewest]
-    return " ".join(
-        f'"{each.about}" needs {listed(_obstacles(each, system, metrics))}.' for each in nearest
-    )
+    least = min(map(distance, candidates))
+    first_to_need: dict[str, Formula] = {}
+    for each in (x for x in candidates if distance(x) == least):
+        first_to_need.setdefault(listed(_obstacles(each, system, metrics)), each)
+    return " ".join(f'"{each.about}" needs {needs}.' for needs, each in first_to_need.items())
+
+
+def why_simulated(
+    formulas: Sequence[Formula], system: System, metrics: Sequence[str]
+) -> str | None:
+    """Say why a system is simulated, unless the study has asked for that."""
+    if system.choices["method"] != "auto" or all(each.method != "exact" for each in formulas):
+        return None
+    return f"No exact kernel applies. {why_not(formulas, 'exact', system, metrics)}"
 
 
 def choose(

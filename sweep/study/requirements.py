@@ -2,9 +2,11 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 from sweep import limits
 from sweep.errors import Advice, StudyError, listed
+from sweep.study.cases import why_simulated
 from sweep.study.expressions.links import is_internal
 from sweep.study.goals import Goal
 from sweep.study.goals.reading import WIDEST
@@ -114,35 +116,45 @@ def _require_simulable(study: Study) -> None:
             limits.require_within(
                 place, demand * duration, limits.CUSTOMERS, "customers", "Shorten it."
             )
+
+
+def _changes_for_a_simulation(study: Study) -> Iterator[str]:
+    """Yield what to do about each request that only a formula can serve."""
+    request, goal = study.request, study.request.goal
     if request.hessians:
-        raise StudyError(
-            "hessians need a formula, but this study simulates. "
-            "Remove hessians, or name a method other than simulate."
-        )
+        yield "remove hessians, which need a formula"
     if goal is None:
         return
     if any(case.formula.simulates for case in study.search_cases):
-        if goal.optimizes and any(
-            x.kind == "continuous" and x.high >= WIDEST[1] for x in goal.between_bounds
-        ):
-            raise StudyError("optimize.bounds is missing or too wide for a simulation. Narrow it.")
+        for search in goal.between_bounds if goal.optimizes else ():
+            if search.kind == "continuous" and search.high >= WIDEST[1]:
+                yield f"narrow {search.name} with optimize.bounds, such as [0.1, 10]"
         if len(goal.continuous) > 1:
-            raise StudyError(
-                "optimize.over: several continuous parameters need a formula, but this study "
-                "simulates. List all but one of them."
-            )
-    if goal.continuous and (request.gradients or goal.newton_steps is not None):
-        raise StudyError(
-            f"{goal.table}: Newton steps and the gradients of a continuous answer need a "
-            "formula, but this study simulates. Remove them."
+            yield "list all but one of the continuous parameters in optimize.over"
+    if goal.continuous and request.gradients:
+        keys = listed(["gradients", *["elasticities"] * request.elasticities])
+        yield f"remove {keys}, which need a formula at a continuous answer"
+    if goal.continuous and goal.newton_steps is not None:
+        yield "remove optimize.steps, since Newton steps need a formula"
+
+
+def _require_no_formula_needed(study: Study) -> None:
+    """Name every change at once, and what made the study simulate."""
+    if changes := list(_changes_for_a_simulation(study)):
+        reasons = (
+            why_simulated(study.formulas, system, study.request.computed_metrics)
+            for case, system in zip(study.cases, study.systems, strict=True)
+            if case.formula.simulates
         )
+        why = next(filter(None, reasons), "")
+        raise StudyError(f"This study simulates, so {'; and '.join(changes)}. {why}".rstrip())
 
 
 def _warn_of_stranded(study: Study) -> None:
-    """Those who never give up wait for ever if the day ends with no server."""
+    """Warn if the day ends with no server, since those who never give up then wait for ever."""
     if not study.timetable or study.timetable.schedule.closing == "finish":
         return
-    schedule, values = study.timetable[:2]
+    schedule, values = study.timetable.schedule, study.timetable.values
     model, request, goal = study.model, study.request, study.request.goal
     last = {name: x[-1] for name, x in values.items()}
     demands = [last.get(name) for name, each in study.numbers.items() if each.demand]
@@ -181,4 +193,5 @@ def require_supported(study: Study) -> None:
         )
     if study.simulates:
         _require_simulable(study)
+        _require_no_formula_needed(study)
     _warn_of_stranded(study)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.catalogue.declaration import Model, Number, System
+from sweep.catalogue.declaration import Formula, Model, Number, System
 from sweep.study import schema
 from sweep.study.cases import Case
 from sweep.study.grid import Grid, Variable
@@ -56,6 +56,11 @@ class Study:
     @functools.cached_property
     def repeats(self) -> dict[str, Variable]:
         return repeats_of(self.grid)
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        """All that the model offers for a study of this kind."""
+        return self.model.transient if self.timetable else self.model.formulas
 
     @property
     def chosen_axes(self) -> tuple[str, ...]:

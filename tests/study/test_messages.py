@@ -28,3 +28,33 @@ SYSTEM = {"arrival_rate": 1, "patience_rate": 1}
 def test_a_usual_word_leads_to_ours(study, message):
     with pytest.raises(StudyError, match=message):
         sweep.run(**{"model": "queue"} | study)
+
+
+BEST = {"model": "tasking", "optimize": {"maximize": "p_success", "over": "service_time"}}
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        {"set": {"patience": "deterministic"}},
+        {"optimize": BEST["optimize"] | {"subject_to": {"p_abandon": {"at_most": 0.1}}}},
+    ],
+)
+def test_a_name_of_another_model_leads_there(study):
+    with pytest.raises(StudyError, match='It belongs to "queue"') as refusal:
+        sweep.run(BEST | study, parameters=SYSTEM)
+    assert "Did you mean" not in str(refusal.value)
+
+
+def test_one_error_says_why_a_study_simulates_and_all_that_must_change():
+    study = BEST | {"parameters": SYSTEM | {"servers": 2}}
+    wanted = "service_time with optimize.bounds.*remove gradients and elasticities.*servers = 1"
+    with pytest.raises(StudyError, match=wanted):
+        sweep.run(study, gradients=["arrival_rate"], elasticities=True)
+
+
+def test_no_error_suggests_endless_servers():
+    laws = {"arrivals": "deterministic", "service": "deterministic", "servers": 2}
+    with pytest.raises(StudyError, match="arrivals") as refusal:
+        sweep.run(model="queue", method="exact", parameters=SYSTEM | laws)
+    assert "servers = inf" not in str(refusal.value)

@@ -11,6 +11,7 @@ from sweep.errors import StudyError, require_known
 from sweep.study import schema
 from sweep.study.goals import Goal, Search, Target
 from sweep.study.parameters.builder import GridBuilder
+from sweep.study.parameters.vocabulary import in_other_models
 from sweep.study.ranges import is_expression, numbers_of, require_in_domain
 
 WIDEST = (1e-6, 1e6)  # the bounds of a continuous search, where a study gives none
@@ -82,7 +83,7 @@ def _search(table: str, over: str, given: Any, builder: GridBuilder) -> Search:
 
 
 def _result(place: str, key: str, builder: GridBuilder) -> tuple[str, bool]:
-    """The name of something that a goal can weigh, and whether it is more than a parameter."""
+    """Return the name of a value that a goal can weigh, and whether it is more than a parameter."""
     vocabulary = builder.vocabulary
     name = key if key in builder.derived else vocabulary.symbols.get(key, key)
     metric = vocabulary.model.metrics.get(key)
@@ -90,9 +91,11 @@ def _result(place: str, key: str, builder: GridBuilder) -> tuple[str, bool]:
         raise StudyError(f"{place}: {name} is a whole distribution. Name a single number.")
     results = [*vocabulary.results, *builder.derived]
     numeric = [name for name, each in vocabulary.declared.items() if isinstance(each, Number)]
-    require_known(
-        place, name, results + numeric, f'a metric or parameter of "{vocabulary.model.name}"'
-    )
+    if name not in results + numeric:
+        raise StudyError(
+            f'{place}: {name!r} is not a metric or parameter of "{vocabulary.model.name}". '
+            f"{in_other_models(name, vocabulary.model, results + numeric)}"
+        )
     return name, name in results
 
 
@@ -131,7 +134,10 @@ def _require_attainable(
 def _targets(
     place: str, given: Mapping[str, Any], builder: GridBuilder, gradients: list[str]
 ) -> tuple[Target, ...]:
-    """``place`` has a gap for the name of each. A threshold among the gradients is a variable."""
+    """Read a table of targets. ``place`` has a gap for the name of each.
+
+    A threshold that is listed, or is among the gradients, becomes a variable of the grid.
+    """
     found = []
     for key, table in given.items():
         here = place.format(key)
@@ -213,7 +219,7 @@ def _solution(table: Mapping[str, Any], builder: GridBuilder, gradients: list[st
 
 
 def add_thresholds(document: schema.Document, builder: GridBuilder) -> None:
-    """Add those that are expressions. They come early, since they may bring variables."""
+    """Add the thresholds that are expressions. They come early, since they may bring variables."""
     solve, best = document.solve or {}, document.optimize or {}
     tables = {
         "solve.targets.{}": solve.get("targets"),

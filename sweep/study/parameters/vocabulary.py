@@ -1,10 +1,11 @@
 """The names that a study may use."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
+from sweep.catalogue import MODELS
 from sweep.catalogue.declaration import FINITE, Metric, Model, Number, Parameter, Shape
-from sweep.errors import StudyError, suggestion
+from sweep.errors import StudyError, listed, suggestion
 from sweep.study.laws.families import SWEPT_FIELDS
 from sweep.study.laws.moments import moment_named
 
@@ -17,6 +18,19 @@ VARIABLE = Number("A variable", FINITE._replace(infinite=True))
 def is_a_variant(name: str) -> bool:
     """Unless its law is `random`, such a name may be a variable, as it could before that family."""
     return name.endswith("_variant")
+
+
+def in_other_models(name: str, model: Model, known: Sequence[str]) -> str:
+    """Name the models that have what this one lacks. If none has, guess at a misspelling."""
+    others = [
+        f'"{each.name}"'
+        for each in MODELS.values()
+        if name in (*each.parameters, *each.metrics)
+        and name not in (*model.parameters, *model.class_parameters, *model.metrics)
+    ]
+    if not others:
+        return suggestion(name, known)
+    return f"It belongs to {listed(others)}. Choose from {listed(known, 'or')}."
 
 
 class Vocabulary:
@@ -105,9 +119,8 @@ class Vocabulary:
         name = self.symbols.get(given, given)
         if name not in self.declared and name not in self.fields:
             known = [*self.declared, *(["classes", "pools"] if self.model.class_parameters else [])]
-            raise StudyError(
-                f'{place} is not a parameter of "{self.model.name}". {suggestion(given, known)}'
-            )
+            hint = in_other_models(given, self.model, known)
+            raise StudyError(f'{place} is not a parameter of "{self.model.name}". {hint}')
         return name
 
     def counts(self, name: str) -> bool:
