@@ -116,6 +116,15 @@ class Networked(Line):
         stay = np.max([x.service_time.max(1) * (x.rate > 0) for x in self._lines], 0)
         return self.rate * (self.visits * np.max(times, 0) + (self.visits - 1) * stay)
 
+    def settling_shown_by(self, variance: np.ndarray) -> np.ndarray:
+        """Return the time that a random walk needs to spread so far, as `settling` estimates it.
+
+        Priorities can make pools take turns, and so form a bottleneck that no pool's load shows.
+        """
+        services = np.max([line.variability() for line in self._lines], 0)
+        each_customer = np.fmax(services + tails.variability(self.laws.arrivals), 2)
+        return 3 * variance / each_customer
+
     def customers(self, spans: np.ndarray) -> np.ndarray:
         return super().customers(spans) * self.visits
 

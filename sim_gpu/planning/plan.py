@@ -123,6 +123,13 @@ class Plan:
         """Return roughly how many customers come while the system forgets how it began."""
         return self.rate * self.service_memory()
 
+    def settling_shown_by(self, variance: np.ndarray) -> np.ndarray:
+        """Return the `settling` that this variance of the number waiting implies.
+
+        It is 0 for a plan whose own estimate needs no such check.
+        """
+        return np.zeros(self.cells)
+
     def customers(self, spans: np.ndarray) -> np.ndarray:
         """Return how many customers a replication with these spans is expected to simulate."""
         return spans.sum(1) * (self.rate if self.settings.timed else 1)

@@ -291,18 +291,33 @@ def fed(service_time, onward=None, **more):
     return {"θ": 0, "τ": service_time, "after_service": {onward: 1} if onward else {}} | more
 
 
-def test_a_backlog_that_passes_from_class_to_class_is_not_ok():
-    """Lu and Kumar's network is unstable when its two slow classes need over one server."""
+def lu_and_kumar(slow, **simulate):
+    """This network is unstable when its two slow classes need over one server between them."""
     classes = {
-        "a": fed(0.01, "b", λ=1),
-        "b": fed(0.52, "c", **FIRST),
-        "c": fed(0.01, "d"),
-        "d": fed(0.52, **FIRST),
+        "a": fed(0.05, "b", λ=1),
+        "b": fed(slow, "c", **FIRST),
+        "c": fed(0.05, "d"),
+        "d": fed(slow, **FIRST),
     }
     layout = pools(x=(1, ["a", "d"]), y=(1, np.array(["b", "c"])))
-    study = {"simulate": {"replications": 16, "customers": 10_000}}
-    cube = network(["mean_wait"], classes, study, preemption="resume", **layout)
+    return network(["mean_number"], classes, {"simulate": simulate}, preemption="resume", **layout)
+
+
+@pytest.mark.parametrize(
+    ("slow", "replications", "customers"),
+    [(0.52, 16, 10_000), (0.505, 16, 10_000), (0.51, 16, 2000), (0.53, 8, 1000)],
+)
+def test_a_backlog_that_passes_from_class_to_class_is_not_ok(slow, replications, customers):
+    cube = lu_and_kumar(slow, replications=replications, customers=customers)
     assert statuses(cube)[0] in ("unstable", "not_steady")
+
+
+def test_a_bottleneck_that_no_pool_shows_gets_its_warm_up():
+    """A plain simulation of the Markov chain, over 8·10⁷ units of time, gave 21.26 ± 0.18."""
+    cube = lu_and_kumar(0.49)
+    assert_ok(cube)
+    assert_within_errors(cube.sel(customer_class="c"), 21.26, "mean_number")
+    assert statuses(lu_and_kumar(0.49, replications=16, customers=2000)) == ["not_steady"]
 
 
 def test_stability_follows_those_who_really_come():

@@ -74,6 +74,16 @@ def _grows(waiting: np.ndarray) -> np.ndarray:
     return growth.mean(-1) > 3 * growth.std(-1, ddof=1)
 
 
+def _is_biased(
+    plan: Plan, spans: np.ndarray, options: Simulate, settling: np.ndarray
+) -> np.ndarray:
+    """Say where a start that fades over so many customers has too much weight in a run."""
+    if options.horizon is not None:
+        spans = spans * plan.rate[:, None]
+    bias = np.minimum(settling / spans[:, 1:].sum(1), 1) * np.exp(-spans[:, 0] / settling)
+    return bias > TOLERATED_BIAS
+
+
 def shows_its_start(
     plan: Plan, spans: np.ndarray, evidence: Evidence, options: Simulate, drifted: np.ndarray
 ) -> np.ndarray:
@@ -92,6 +102,9 @@ def shows_its_start(
     drifting |= drifted & may_grow & (growth.mean(-1) > 0) & _significant(growth, RENEWED_ALARM)
     large = evidence.uncounted.mean(-1) > TOLERATED_BIAS / 2
     drifting |= (large & _significant(evidence.uncounted)).any(1)
+    if plan.steady:
+        variance = total[:, 1:, 0].var(-1, ddof=1).mean(1)
+        drifting |= _is_biased(plan, spans, options, plan.settling_shown_by(variance))
     automatic = options.horizon is None and options.warmup is None and options.counted > 1
     if automatic and not plan.clockwork:
         # Memory shows that the warm-up was short only over a stretch of about its length.
@@ -104,11 +117,7 @@ def too_short(plan: Plan, spans: np.ndarray, options: Simulate) -> np.ndarray:
     """Say where the settling time alone shows that the start biases the run."""
     if not (plan.steady and plan.forgets_its_start):
         return plan.unsettled()
-    if options.horizon is not None:
-        spans = spans * plan.rate[:, None]
-    settling = plan.settling()
-    bias = np.minimum(settling / spans[:, 1:].sum(1), 1) * np.exp(-spans[:, 0] / settling)
-    return bias > TOLERATED_BIAS
+    return _is_biased(plan, spans, options, plan.settling())
 
 
 def _has_run_away(plan: Plan, spans: np.ndarray, evidence: Evidence) -> np.ndarray:
