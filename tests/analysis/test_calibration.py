@@ -8,6 +8,7 @@ import pytest
 
 import sweep
 from kernels.status import Status
+from sweep.analysis.calibration.uncertainty import uncertainty_of
 from tests.support import command
 
 TRUE = {"patience_rate": 0.37, "service_time": 1.3}
@@ -156,3 +157,17 @@ def test_a_slide_to_a_bound_ends_early():
         fit = sweep.calibrate(table, over="θ", model="queue")
     assert fit["status"] == Status.AT_BOUND
     assert 1e-11 < fit["patience_rate"] < 1e-6
+
+
+def test_a_large_centre_is_fitted_though_most_trials_lie_on_a_plateau():
+    """With a short service nobody waits, so the cost has no slope there."""
+    rows = {"arrival_rate": [4.9, 5, 5.1, 5.2], "servers": 1000}
+    observed = pd.DataFrame(rows | {"p_abandon": [0.0037, 0.0105, 0.0226, 0.039]})
+    fit = sweep.calibrate(observed, model="queue", set={"θ": 0.0025}, over="service_time")
+    assert (fit["status"], fit["service_time"]) == (Status.OK, pytest.approx(200, rel=1e-3))
+
+
+def test_a_slope_that_is_lost_in_noise_gives_no_error_of_zero():
+    slopes, ones = np.array([[1.0], [2.0], [3.0]]), np.ones(3)
+    found = uncertainty_of(slopes, slopes / 2, 0 * ones, ones > 0, ones)
+    assert (found.errors.tolist(), found.confounded) == ([np.inf], [[0]])

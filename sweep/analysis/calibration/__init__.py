@@ -94,6 +94,8 @@ def _doubts(
         else f"The data do not depend on {names[group[0]]}. Fix it, or measure another metric."
         for group in spread.confounded
     ]
+    if found and fitter.simulates:
+        found.append("The noise of the simulation may hide an effect, so try more replications.")
     if np.isnan(spread.errors).any():
         found.append(
             "No measurement is left over to estimate the noise, so the errors are not known. Add "
@@ -222,7 +224,8 @@ def calibrate(
             names,
         )
         middle = np.array([[x.start or x.spread(np.array(0.5)) for x in unknowns]])
-        fitter = Fitter(predict, unknowns, predict.study(middle, True).simulates)
+        typical = predict.study(middle, True)
+        fitter = Fitter(predict, unknowns, typical.simulates)
         with scheduler_for(how) as predict.scheduler, np.errstate(all="ignore"):
             best, *others = sorted(map(fitter.descend, fitter.starts()), key=lambda x: x.cost)
             rivals = [x for x in others if x.converged and x.cost <= 1.01 * best.cost + 1e-18]
@@ -232,6 +235,8 @@ def calibrate(
                 fitter.scaled, (at.slopes, at.slope_errors, at.errors)
             )
             spread = uncertainty_of(slopes, slope_errors, fitter.residuals(best.x), known, noise)
+    if typical.simulates:  # the simulation's own errors are only estimates
+        spread = spread._replace(freedom=min(spread.freedom, typical.simulate.replications - 1))
     doubts = _doubts(fitter, best, rivals, spread)
     remarks = doubts + _remarks(fitter, best, spread)
     for remark in remarks:

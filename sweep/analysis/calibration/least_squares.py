@@ -38,8 +38,17 @@ class Solution(NamedTuple):
     at_bound: np.ndarray
 
 
-class SlidError(Exception):
-    """Ends a descent that only creeps up to a bound, where each step can take far longer."""
+class StopError(Exception):
+    """Ends a descent early, with its `Solution`."""
+
+
+def _best_of(costs: np.ndarray, count: int) -> list[int]:
+    """Return the trials of least cost. A plateau has no slope to follow, so it adds only one."""
+    order = costs.argsort()
+    repeats = np.isclose(costs[order][1:], costs[order][:-1], rtol=1e-6, atol=0)
+    first, alone = np.append(True, ~repeats), np.append(~repeats, True)
+    alone_before = np.cumsum(first & alone) - (first & alone)
+    return order[first & (alone_before < count)][: 2 * count].tolist()
 
 
 class Fitter:
@@ -72,7 +81,7 @@ class Fitter:
         trials = np.vstack([given, trials]) if len(given) == len(self.unknowns) else trials
         gaps = self.predict(trials, False).values - self.predict.observed.values
         costs = np.array([(self.scaled(each) ** 2).sum() for each in gaps])
-        order = [*[0] * (len(trials) > count), *costs.argsort()[: 1 if self.simulates else STARTS]]
+        order = [*[0] * (len(trials) > count), *_best_of(costs, 1 if self.simulates else STARTS)]
         found = [
             trials[i]
             for i in dict.fromkeys(order)
@@ -89,21 +98,28 @@ class Fitter:
         low, high = np.transpose([(x.low, x.high) for x in self.unknowns])
         tolerance = 1e-4 if self.simulates else 1e-13
         size = np.minimum(np.abs(start), 1)  # a huge guess says nothing of how near a bound is
-        last_room, last_cost = np.zeros(len(start)), np.inf
+        last, last_room, last_cost = start, np.zeros(len(start)), np.inf
+
+        def residuals(x: np.ndarray) -> np.ndarray:
+            """Where there is no slope at all, SciPy's step is not a number."""
+            if not (np.abs(x) < 1e100).all():
+                raise StopError(Solution(last, last_cost, False, np.zeros(len(x), bool)))
+            return self.residuals(x)
 
         def slopes(x: np.ndarray) -> np.ndarray:
             """SciPy asks for these once after each step that it accepts."""
-            nonlocal last_room, last_cost
+            nonlocal last, last_room, last_cost
             room, cost = np.minimum(x - low, high - x), (self.residuals(x) ** 2).sum()
             held = room < np.minimum(NEAR * size, last_room / 2)
             if held.any() and last_cost - cost < NO_GAIN * cost:
-                raise SlidError(Solution(x, cost, True, held | (room <= 1e-8 * (size + np.abs(x)))))
-            last_room, last_cost = room, cost
+                # It only creeps up to a bound, where each step can take far longer.
+                raise StopError(Solution(x, cost, True, held | (room <= 1e-8 * (size + np.abs(x)))))
+            last, last_room, last_cost = x.copy(), room, cost
             return self.scaled(self.at(x).slopes)
 
         try:
             found = optimize.least_squares(
-                self.residuals,
+                residuals,
                 start,
                 slopes,
                 bounds=(low, high),
@@ -113,8 +129,8 @@ class Fitter:
                 gtol=None,
                 max_nfev=30 if self.simulates else 200,
             )
-        except SlidError as slid:
-            return slid.args[0]
+        except StopError as stop:
+            return stop.args[0]
         reach = 1e-8 * (size + np.abs(found.x))
         at_bound = (found.x - low <= reach) | (high - found.x <= reach)
         return Solution(found.x, 2 * found.cost, found.status > 0, at_bound)

@@ -23,7 +23,7 @@ def uncertainty_of(
     noise_known: np.ndarray,
     simulated: np.ndarray,
 ) -> Uncertainty:
-    """The arrays have a row for each measurement, in units of its noise.
+    """Return a fit's errors. Each array has a row for each measurement, in units of its noise.
 
     Where the noise is not known, it is read from the residuals in two ways: as equal in all rows,
     and as each row's own (MacKinnon and White's HC3). The larger error counts. A simulation's rows
@@ -38,9 +38,7 @@ def uncertainty_of(
     blur = 3 * np.linalg.norm(slope_errors / scale @ np.abs(right).T, axis=0)
     firm = singular > np.maximum(FLAT * singular[0], blur)
     left = left[: len(slopes), firm]
-    response = (
-        (right[firm].T / singular[firm]) @ left.T / scale[:, None]
-    )  # of each parameter to each row
+    response = (right[firm].T / singular[firm]) @ left.T / scale[:, None]  # by [parameter, row]
     leverage, unknown = (left**2).sum(1), ~noise_known
     freedom = (1 - leverage[unknown]).sum() if unknown.any() else np.inf
     pooled = (residuals[unknown] ** 2).sum() / freedom if freedom > 1e-6 else np.nan
@@ -50,7 +48,9 @@ def uncertainty_of(
         np.maximum(covariance.diagonal(), robust.diagonal()) + (np.abs(response) @ simulated) ** 2
     )
 
-    linked = np.abs(right[~firm].T @ right[~firm]) > INVOLVED**2 + blur.max() ** 2
+    # However blurred a flat direction is, its largest part belongs to some parameter.
+    least = min(INVOLVED**2 + blur.max() ** 2, 0.5 / size)
+    linked = np.abs(right[~firm].T @ right[~firm]) > least
     loose, group = linked.diagonal(), connected_components(linked)[1]
     groups = [np.flatnonzero(loose & (group == x)).tolist() for x in np.unique(group[loose])]
     shape = response @ response.T
