@@ -56,12 +56,16 @@ def open(
 
 
 def dataset_of(cube: Cube, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    if isinstance(cube, xr.DataArray):
+        raise StudyError(f"This is the one variable {cube.name}. Pass the whole cube, and name it.")
     dataset = cube if isinstance(cube, xr.Dataset) else open(cube, storage_options=storage_options)
     if "status" not in dataset:
         raise StudyError(
             "This dataset has no status, so it is not a whole cube. "
             "Pass what sweep.run or sweep.open returned."
         )
+    for dim in (x for x, size in dataset.sizes.items() if not size):
+        raise StudyError(f"This selection has no cells, since {dim} is empty. Select other values.")
     return dataset
 
 
@@ -107,9 +111,18 @@ def status_of(dataset: xr.Dataset, name: str) -> xr.DataArray:
     return dataset[status_name(name, statuses_of(dataset))]
 
 
+def _tells_positions_apart(dataset: xr.Dataset, name: str) -> bool:
+    """Say whether a coordinate has another value at each position of one dimension."""
+    if name not in dataset.coords or dataset[name].ndim != 1:
+        return False
+    return len(set(dataset[name].values.tolist())) == dataset[name].size
+
+
 def select(dataset: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     """Select one value along each dimension in ``at``. A value off the grid is refused."""
     for dim, wanted in at.items():
+        if dim not in dataset.dims and _tells_positions_apart(dataset, dim):
+            dataset = dataset.swap_dims({dataset[dim].dims[0]: dim})
         require_known("at", dim, map(str, dataset.dims), "a dimension of this cube")
         labels = dataset[dim].values
         if labels.dtype.kind in "iuf":

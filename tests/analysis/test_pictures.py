@@ -174,3 +174,54 @@ def test_a_small_cube_in_a_file_prints_its_values():
     assert "dask.array" not in str(cube)
     assert cube.p_abandon.chunks is not None
     assert cube.assign(twice=2 * cube.p_abandon).compute().twice[0] == 2 * cube.p_abandon[0]
+
+
+def test_a_log_axis_of_a_map_leaves_out_zero():
+    cube = sweep.run(DESK, parameters={"λ": [5, 10, 15], "c": [0, 5, 10], "θ": 1})
+    axes = sweep.plot(cube, "p_abandon", x="arrival_rate", y="servers", yscale="log").axes[0]
+    np.testing.assert_allclose(axes.collections[0].get_array(), cube.p_abandon.T[1:])
+
+
+def test_what_is_no_cube_is_refused_by_name(small_grid):
+    with pytest.raises(StudyError, match="arrival_rate is empty"):
+        sweep.plot(small_grid.sel(arrival_rate=slice(100, 200)))
+    with pytest.raises(StudyError, match="the one variable p_abandon"):
+        sweep.plot(small_grid.p_abandon)
+
+
+def test_saving_leaves_the_mathematics_of_given_axes_alone(small_grid):
+    ours, theirs = Figure().subplots(2)
+    theirs.set(yscale="log", ylim=(1e-3, 1))
+    sweep.plot(small_grid, "p_abandon", ax=ours, out="both.png")
+    assert all(label.get_parse_math() for label in theirs.get_yticklabels())
+
+
+def test_a_second_curve_in_given_axes_has_another_colour(small_grid):
+    axes = Figure().subplots()
+    for rate in (0.2, 2):
+        sweep.plot(small_grid, "p_abandon", at={"patience_rate": rate}, ax=axes)
+    assert len({line.get_color() for line in axes.lines}) == 2
+
+
+def test_the_colours_of_a_scatter_have_a_legend():
+    sample = {"s": {"sample": "sobol", "num": 16, "bounds": {"λ": [5, 15]}}}
+    cube = sweep.run(DESK, parameters={"c": [8, 12], "θ": 1}, axes=sample)
+    axes = sweep.plot(cube, "p_abandon").axes[0]
+    assert [x.get_text() for x in axes.get_legend().texts] == ["servers = 8", "servers = 12"]
+    np.testing.assert_array_equal(axes.lines[1].get_ydata(), cube.p_abandon.sel(servers=12))
+
+
+def test_a_scenario_is_held_by_its_parameter():
+    days = {"day": {"λ": [13, 8], "label": ["busy", "quiet"]}}
+    cube = sweep.run(DESK, parameters={"c": [8, 10, 12], "θ": 1}, axes=days)
+    (line,) = sweep.plot(cube, "p_abandon", at={"arrival_rate": 8}).axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), cube.p_abandon.sel(day="quiet"))
+
+
+def test_one_class_against_another():
+    classes = {"a": {"λ": 1, "θ": 1}, "b": {"λ": 1, "θ": 3}}
+    cube = sweep.run(
+        model="multiclass", metrics=["p_abandon"], parameters={"classes": classes, "c": [1, 2, 3]}
+    )
+    (line,) = sweep.plot(cube, "a_p_abandon", x="b_p_abandon").axes[0].lines
+    np.testing.assert_array_equal(line.get_xydata(), cube.p_abandon[:, ::-1])

@@ -62,6 +62,18 @@ def _is_a_day(dataset: xr.Dataset, own_figure: bool) -> bool:
     return own_figure and "solve" in study and by_periods
 
 
+def _with_parts(dataset: xr.Dataset, names: Sequence[str | None]) -> xr.Dataset:
+    """Add the parts of metrics that are named by a class or a pool, such as `gold_p_abandon`."""
+    parts = {}
+    for name, values in dataset.data_vars.items():
+        for dim in {"customer_class", "pool"} & set(values.dims):
+            for owner in dataset[dim].values:
+                if (key := f"{owner}_{name}").removesuffix("_se") in names and key not in dataset:
+                    meaning = f"{values.attrs.get('long_name', name)}, {owner}"
+                    parts[key] = values.sel({dim: owner}, drop=True).assign_attrs(long_name=meaning)
+    return dataset.assign(parts)
+
+
 def _rows(
     dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str, own_figure: bool
 ) -> list[list[str]]:
@@ -262,6 +274,7 @@ def plot(
         else:
             dataset = select(dataset_of(cube, storage_options), at or {})
             named = [metrics] if isinstance(metrics, str) else metrics
+            dataset = _with_parts(dataset, [*(named or ()), x])
             rows = _rows(dataset, named, kind, own_figure=not canvas.given)
             rows = (
                 rows
@@ -277,7 +290,11 @@ def plot(
             canvas.given[0].set_title(title)
         elif not canvas.given and (title := usual_title if title is None else title):
             canvas.figure.suptitle(title, fontsize=9)
-        if out is not None:
-            with replacing(out, True, storage_options) as path:
-                canvas.figure.savefig(path)
+    if out is not None:
+        # Labels are made as a figure is drawn, and those of a caller's own may need mathematics.
+        with (
+            mpl.rc_context(STYLE if ax is None else {}),
+            replacing(out, True, storage_options) as path,
+        ):
+            canvas.figure.savefig(path)
     return canvas.figure

@@ -137,7 +137,7 @@ def curves(
 ) -> list[Line2D]:
     """Return the legend. Curves differ in their markers or dashes too, so they survive print."""
     x, legend = _x_values(canvas, axes, data, layout), {}
-    step = None
+    step, earlier = None, len(axes.lines)  # A caller's axes may hold curves already.
     if not layout.across and is_of_intervals(data, layout.x):
         step = study_of(data)["transient"]["step"] if layout.x == "time" else 1
     _draw_targets(axes, data, names[0], from_zero=bool(step))
@@ -157,7 +157,7 @@ def curves(
             shade = (
                 mpl.colormaps["viridis"](0.9 * i / (len(series) - 1))
                 if ordered
-                else f"C{i if len(series) > 1 else j}"
+                else f"C{earlier + (i if len(series) > 1 else j)}"
             )
             style: dict[str, Any] = {
                 "color": shade,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweep.errors import StudyError, require_known
+from sweep.errors import StudyError, listed, require_known
 
 MOST_CURVES = 10
 MOST_FACETS = 6
@@ -86,7 +86,9 @@ def _dimension_behind(
     if name in dims:
         return name
     if role != "x":
-        raise StudyError(f"{role}: {name} varies along several dimensions, so it can only be x.")
+        how = "several dimensions" if dataset[name].ndim > 1 else "a sample"
+        other = "" if dataset[name].ndim > 1 else " or y"
+        raise StudyError(f"{role}: {name} varies along {how}, so it can only be x{other}.")
     return str(max(dataset[name].dims, key=lambda dim: (dim not in taken, dataset.sizes[dim])))
 
 
@@ -157,9 +159,11 @@ def arrange(
         assign("y", numbers if kind == "heatmap" or (coloured and not long) else long)
     numeric = not across and all(is_numeric(dataset, roles.get(role, "")) for role in "xy")
     if (kind == "heatmap" or "y" in roles) and not numeric:
+        unfit = [roles[x] for x in "xy" if x in roles and not is_numeric(dataset, roles[x])]
+        cause = f"{listed(unfit)} has labels or inf" if unfit else "this slice has no two such"
         raise StudyError(
-            "A heat map needs two dimensions of finite numbers. "
-            "Name them with x and y, or draw curves."
+            f"A heat map needs two dimensions of finite numbers, but {cause}. "
+            "Name others with x and y, or draw curves."
         )
     if "method" in dims and "method" not in roles.values() and "y" in roles:
         free.insert(0, "method")

@@ -1,5 +1,6 @@
 """Values as colours: heat maps, and the points of a sample."""
 
+import itertools
 import re
 from typing import Any
 
@@ -12,8 +13,9 @@ from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
 
 from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas, LogTicks, label_log_axis
+from sweep.analysis.plotting.curves import MARKERS
 from sweep.analysis.plotting.layout import Roles, is_even_in_logs
-from sweep.analysis.plotting.words import axis_label, text
+from sweep.analysis.plotting.words import axis_label, spaced, text
 
 ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
 DERIVATIVE = r"elasticity_|d2?_.+_d_"
@@ -86,6 +88,10 @@ def heat_map(
     canvas: Canvas, axes: Axes, data: xr.Dataset, name: str, layout: Roles, colours: ScalarMappable
 ) -> None:
     values = data[name].transpose(layout.y, layout.x).sortby([layout.x, layout.y])
+    for which, dim in (("x", str(layout.x)), ("y", str(layout.y))):
+        canvas.require_visible(which, values[dim].values, dim)
+        if canvas.scales[which] == "log":
+            values = values.isel({dim: values[dim].values > 0})
     x, y = values[layout.x].values, values[layout.y].values
     canvas.require_visible("color", values.values, name)
     mapping: dict[str, Any] = {"norm": colours.norm, "cmap": colours.cmap}
@@ -102,6 +108,13 @@ def heat_map(
     canvas.scale(axes, "y", y)
     _contours(axes, x, y, values.values, colours)
     axes.set(xlabel=axis_label(data, layout.x), ylabel=axis_label(data, layout.y, SIDE_WIDTH))
+
+
+def _series_of(data: xr.Dataset, name: str, sample: str) -> list[str]:
+    """Return a label for each combination of a variable's other dimensions, in their order."""
+    dims = [dim for dim in data[name].dims if dim != sample]
+    labels = ([f"{spaced(dim)} = {text(x)}" for x in data[dim].values] for dim in dims)
+    return [", ".join(each) for each in itertools.product(*labels)]
 
 
 def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -> None:
@@ -144,8 +157,13 @@ def scatter(canvas: Canvas, data: xr.Dataset, names: list[str], layout: Roles) -
                 )
                 colour_bar(canvas, colours, [axes], axis_label(data, name, SIDE_WIDTH))
             else:
-                axes.plot(x, values, "o", markersize=size, markeredgewidth=0, alpha=0.7)
+                style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "alpha": 0.7}
+                for i, label in enumerate(_series_of(data, name, dim)):
+                    marker = MARKERS[i % len(MARKERS)]
+                    axes.plot(x[:, i], values[:, i], marker, label=label, **style)
             for which, shown in (("x", parameter), ("y", layout.upward)):
                 drawn = data[shown].values.ravel() if shown else None
                 canvas.scale(axes, which, drawn, drawn is not None and is_even_in_logs(drawn))
             axes.set_xlabel(axis_label(data, parameter, SIDE_WIDTH))
+        if values.shape[1] > 1 and not layout.upward:
+            row[-1].legend(fontsize="small")

@@ -23,7 +23,7 @@ def text(value: Any) -> str:
 
 
 def spaced(name: Any) -> str:
-    return re.sub(r"\bp (?!max$)(\w+)$", r"P(\1)", str(name).replace("_", " "))
+    return re.sub(r"\bp (?!max$|servers$)(\w+)$", r"P(\1)", str(name).replace("_", " "))
 
 
 def _spoken(name: str) -> str:
