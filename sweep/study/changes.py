@@ -16,6 +16,12 @@ def without(table: Any, name: str, symbols: Mapping[Any, str]) -> Any:
     return {key: x for key, x in table.items() if symbols.get(key, key) != symbols.get(name, name)}
 
 
+def _sweeps_nothing(rest: Any, axis: Any) -> bool:
+    """Say whether a change has left an axis with only its labels and weights."""
+    shrunk = isinstance(rest, Mapping) and len(rest) < len(columns_of(axis))
+    return shrunk and rest.keys() <= {"label", "probability"}
+
+
 def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
     """A name may be a symbol, or a path such as ``service.scv`` or ``classes.gold.reward``."""
     keys, changes = dict(given), given.get("set")
@@ -41,6 +47,11 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(axes := keys.get("axes"), Mapping):
             tables = {dim: without(columns_of(table), name, symbols) for dim, table in axes.items()}
             keys["axes"] = {dim: rest for dim, rest in tables.items() if rest}
+            for dim in (x for x, rest in keys["axes"].items() if _sweeps_nothing(rest, axes[x])):
+                raise StudyError(
+                    f"set: {name} is all that varies along the axis {dim}. Give that axis other "
+                    "values under axes."
+                )
         keys["transient"] = without(keys.get("transient"), name, symbols)
         keys[place] = changed(
             keys.get(place), _path(str(name), keys.get("parameters") or {}), value

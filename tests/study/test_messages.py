@@ -17,6 +17,19 @@ SYSTEM = {"arrival_rate": 1, "patience_rate": 1}
         ({"parameters": {"lambda": 1, "patience_rate": 1}}, "Did you mean arrival_rate"),
         ({"parameters": SYSTEM | {"discipline": "lifo"}}, "Did you mean lcfs"),
         ({"parameters": SYSTEM, "metrics": ["ASA"]}, "Did you mean mean_wait"),
+        ({"parameters": SYSTEM, "metrics": ["p95_wait"]}, "Did you mean wait_quantile"),
+        ({"parameters": SYSTEM | {"queue_size": 2}}, "capacity. It also counts those in service"),
+        ({"parameters": SYSTEM | {"retrial_rate": 2}}, "retry_time. It is 1 over"),
+        ({"parameters": SYSTEM | {"patience": 120}}, "1 / patience_rate"),
+        ({"parameters": SYSTEM | {"arrivals": "poisson"}}, "Did you mean exponential"),
+        ({"parameters": SYSTEM | {"service_time": "180s"}}, "the number alone"),
+        ({"parameters": SYSTEM | {"classes": {"a": SYSTEM}}}, 'belongs to "multiclass"'),
+        ({"parameters": SYSTEM, "seed": 1}, "Did you mean simulate"),
+        ({"model": "erlang_c"}, "Did you mean queue"),
+        (
+            {"axes": {"day": {"λ": [1, 2], "probability": [0.5, 0.5]}}, "set": {"λ": 1}},
+            "λ is all that varies along the axis day",
+        ),
         ({"parameters": SYSTEM, "variables": {"k": [1, 2]}}, "capacity"),
         ({"model": "multiclass", "parameters": {"classes": {"-A1": SYSTEM}}}, "with a letter"),
         (
@@ -58,3 +71,9 @@ def test_no_error_suggests_endless_servers():
     with pytest.raises(StudyError, match="arrivals") as refusal:
         sweep.run(model="queue", method="exact", parameters=SYSTEM | laws)
     assert "servers = inf" not in str(refusal.value)
+
+
+def test_a_percentile_under_1_is_questioned():
+    grid = SYSTEM | {"servers": [1, 2]}
+    with pytest.warns(Warning, match="write 90"):
+        sweep.run(model="queue", parameters=grid, derived={"x": "percentile(p_wait, c, 0.9)"})

@@ -4,11 +4,12 @@ import ast
 import functools
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from sweep import limits
-from sweep.errors import StudyError, listed, require_known
+from sweep.errors import Advice, StudyError, listed, require_known
 from sweep.study.expressions.arithmetic import FUNCTIONS, Expression, Tree
 from sweep.study.expressions.operations import REDUCTIONS, Reduction
 
@@ -30,7 +31,7 @@ def _refuse(place: str, text: str, why: str) -> StudyError:
 
 
 def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
-    """``symbols`` maps other spellings, such as λ, to names."""
+    """Return the expression in a text. ``symbols`` maps other spellings, such as λ, to names."""
     if not isinstance(text, str):
         raise StudyError(f'{place} must be an expression in quotes, such as "2 * x".')
     limits.require_within(
@@ -44,6 +45,14 @@ def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
             case [_, ast.Name(dim), ast.Constant(int() | float() as level)] if (
                 name == "percentile" and 0 <= level <= 100 and not isinstance(level, bool)
             ):
+                if 0 < level < 1:
+                    warnings.warn(
+                        f"{place}: percentile counts from 0 to 100, so {level:g} is near the "
+                        "lowest "
+                        f"value. For the {100 * level:g}% point, write {100 * level:g}.",
+                        Advice,
+                        stacklevel=2,
+                    )
                 return Reduction(name, symbols.get(dim, dim), level / 100)
         if name == "percentile":
             why = "percentile takes a value, a dimension and a number from 0 to 100"
@@ -97,6 +106,8 @@ def parse(place: str, text: Any, symbols: Mapping[str, str]) -> Expression:
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         why = getattr(error, "msg", "too much nesting")
         why = "write λ or arrival_rate, not lambda," if re.search(r"\blambda\b", line) else why
+        if re.fullmatch(r"[\d.]+ ?[a-z]+", line):
+            why = "write the number alone, in the study's unit of time,"
         raise _refuse(place, text, why) from None
     tree = tree_of(body, 0)
     return Expression(ast.unparse(body), tree)

@@ -185,6 +185,11 @@ def family_of(place: str, given: Any, around: Surroundings) -> tuple[Family, dic
         )
     fields = dict(given) if isinstance(given, Mapping) else {"family": given}
     name = fields.pop("family", None)
+    if isinstance(name, int | float) and not isinstance(given, Mapping):
+        raise StudyError(
+            f"{place}: {name!r} is not a distribution family, which gives only a shape. The mean "
+            "comes from service_time, 1 / patience_rate or 1 / arrival_rate, so set that."
+        )
     require_known(
         f"{place}.family" if isinstance(given, Mapping) else place,
         name,

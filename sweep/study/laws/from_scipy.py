@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sweep.errors import StudyError, close_to
+from sweep.errors import StudyError
+from sweep.guessing import close_to
 from sweep.study.ranges import is_list, numbers_of
 
 

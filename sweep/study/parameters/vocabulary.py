@@ -22,13 +22,13 @@ def is_a_variant(name: str) -> bool:
 
 def in_other_models(name: str, model: Model, known: Sequence[str]) -> str:
     """Name the models that have what this one lacks. If none has, guess at a misspelling."""
-    others = [
-        f'"{each.name}"'
-        for each in MODELS.values()
-        if name in (*each.parameters, *each.metrics)
-        and name not in (*model.parameters, *model.class_parameters, *model.metrics)
-    ]
-    if not others:
+
+    def has(model: Model) -> bool:
+        tables = ("classes", "pools") if model.class_parameters else ()
+        return name in (*model.parameters, *model.class_parameters, *model.metrics, *tables)
+
+    others = [f'"{each.name}"' for each in MODELS.values() if has(each)]
+    if has(model) or not others:
         return suggestion(name, known)
     return f"It belongs to {listed(others)}. Choose from {listed(known, 'or')}."
 
