@@ -11,6 +11,11 @@ AXES = ("time", "customer_class", "entry")
 Totals = dict[str, np.ndarray]
 
 
+def outlier_of(total: str) -> str:
+    """Return the name in `Plan.bursts` of the most that one rare customer adds to a total."""
+    return f"outlier of {total}"
+
+
 class Ratio(NamedTuple):
     """A ratio gives a metric as one total over another."""
 

@@ -28,6 +28,7 @@ from sim_gpu.events.sizes import (
     CELLS_AT_ONCE,
     CUSTOMER_SECONDS,
     MOST_SEATS,
+    TALLIES,
     first_seats,
     lanes_at_once,
 )
@@ -88,7 +89,7 @@ class Launches:
         lanes.census = wp.empty((count, classes), Census, device=device)
         lanes.occupancy = wp.empty((count, network.pools), Occupancy, device=device)
         lanes.pool_time = wp.zeros((*by_class[:2], network.pools), wp.float64, device=device)
-        lanes.tallies = wp.zeros((*by_class, tallies.TALLIES), wp.float64, device=device)
+        lanes.tallies = wp.zeros((*by_class, TALLIES), wp.float64, device=device)
         lanes.numbers = wp.zeros((*by_class, self.numbers), wp.float64, device=device)
         lanes.within = wp.zeros((*by_class, self.probes), wp.float64, device=device)
         lanes.levels = wp.zeros((count, *self.levels_shape), wp.float64, device=device)

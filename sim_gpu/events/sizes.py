@@ -12,7 +12,7 @@ from sim_gpu.simulator import Job
 CUSTOMER_SECONDS = 6e-8  # A customer costs one core roughly this long.
 MOST_SEATS = 2**20  # A replication that needs more is truncated.
 SPARE_SEATS = 384  # These hold a first queue, and the arrivals of one round of events.
-TALLIES_AT_MOST = 32  # This bounds the tallies of one class and step.
+TALLIES = 30  # The kernel keeps so many for each class and step.
 CELLS_AT_ONCE = 1024  # The laws of this many cells are held as tables at a time.
 # A batch of lanes stays within these limits.
 CPU_BYTES, CPU_LANES = 2**25, 512
@@ -34,7 +34,7 @@ def lanes_at_once(plan: Plan, job: Job, seats: int, on_cpu: bool) -> int:
     network = plan.network
     numbers = network.features.max_number * ("number" in job.totals)
     probes = 0 if job.probes is None else job.probes.shape[-1]
-    tallies = 8 * (network.steps + 2) * network.classes * (TALLIES_AT_MOST + numbers + probes)
+    tallies = 8 * (network.steps + 2) * network.classes * (TALLIES + numbers + probes)
     size = seats * (250 + 100 * network.classes + 50 * network.pools) + tallies
     room, most = (CPU_BYTES, CPU_LANES) if on_cpu else (ACCELERATOR_BYTES, ACCELERATOR_LANES)
     return int(np.clip(room // size, 1, most))

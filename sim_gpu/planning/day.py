@@ -8,7 +8,7 @@ import numpy as np
 
 from kernels.distributions import Deterministic
 from kernels.transient.periods import last_staffing
-from sim_gpu.measures import Measure
+from sim_gpu.measures import Measure, outlier_of
 from sim_gpu.network import Network
 from sim_gpu.planning import flows, ratios
 from sim_gpu.planning.line import Line
@@ -133,9 +133,8 @@ class Day(Plan):
             sizes[name] = sizes[name] * wait ** (1 + (name == "wait_squared"))
         stranded = self._wait_if_stranded()
         for name in ("wait", "wait_abandoned", "wait_squared"):
-            sizes[f"outlier of {name}"] = (sizes[name] > 0) * stranded ** (
-                1 + (name == "wait_squared")
-            )
+            power = 2 if name == "wait_squared" else 1
+            sizes[outlier_of(name)] = (sizes[name] > 0) * stranded**power
         sizes |= {"begun": sizes["started"], "never_served": sizes["lost"]}
         sizes |= dict.fromkeys(("arrived", "decided", "fresh"), np.ones_like(burst))
         before = self.schedule.periodic * arrivals.sum(1, keepdims=True) + self.schedule.backlog

@@ -27,7 +27,7 @@ WAITS = (
 class Line(Plan):
     """A line has one pool of servers for all classes, and neither routes nor preemption."""
 
-    endless = WAITS
+    infinite_if_unstable = WAITS
 
     @functools.cached_property
     def patient(self) -> np.ndarray:

@@ -29,7 +29,7 @@ class Plan:
     """A plan gives a network's metrics, stability and scales. A subclass must give ``measures``."""
 
     steady: ClassVar[bool] = True  # A run warms up, and then counts two parts.
-    endless: ClassVar[tuple[str, ...]] = ()  # metrics that are infinite where it is unstable
+    infinite_if_unstable: ClassVar[tuple[str, ...]] = ()  # of the metrics
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.network, self.settings = network, settings

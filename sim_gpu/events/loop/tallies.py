@@ -4,6 +4,7 @@ import warp as wp
 from warp import float64
 
 from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, later, preempts
+from sim_gpu.events.sizes import TALLIES
 
 # These go to the customer's own row.
 (
@@ -40,8 +41,7 @@ from sim_gpu.events.loop.records import WAIT, ZERO, Customer, Run, earlier, late
     GAP_NOISE,  # drawn gaps less their mean: a control variate
     ELAPSED,
     OVERTIME,  # the part of BUSY that is beyond the servers on duty
-) = range(18, 30)
-TALLIES = 30
+) = range(18, TALLIES)
 
 _LOST = {BLOCKED: 1, ABANDONED: 1}
 _DECIDED = _LOST | {SERVED: 1}

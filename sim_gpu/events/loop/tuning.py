@@ -3,7 +3,7 @@
 import warp as wp
 
 from sim_gpu.events.loop.records import EDF, NO_PREEMPTION, UNSEEN, Options, Run
-from sim_gpu.events.loop.tallies import TALLIES
+from sim_gpu.events.sizes import TALLIES
 
 # Warp multiplies each index by a stride that it reads from memory, and adds the length to a
 # negative one. With constant strides and lengths of 0, both vanish. Index checks need the lengths.

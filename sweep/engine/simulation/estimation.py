@@ -151,7 +151,7 @@ class _Attempt:
         status = self._status(results)
         for name, values in results.items():
             values[self.unusable] = np.nan
-            if name in self.plan.endless and values.ndim == 1:
+            if name in self.plan.infinite_if_unstable and values.ndim == 1:
                 values[self.hopeless & ~self.invalid] = np.inf
         results |= {"status": status, "replications": self.spending.replications.copy()}
         if keep_errors:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_gpu.measures import AXES, Ratio, Totals
+from sim_gpu.measures import AXES, Ratio, Totals, outlier_of
 
 FEWEST_FOR_CONTROLS = 16  # replications
 BALANCING_ROUNDS = 4
@@ -139,7 +139,7 @@ def _extra_error(
     if ratio.conditional:  # the mean of one customer has no spread at all
         met = np.minimum(met, base)
     size = np.where(seen, spread / rare, 0) + size * np.exp(-met / 4)
-    outlier = guess(f"outlier of {ratio.above}")
+    outlier = guess(outlier_of(ratio.above))
     size = size + np.where(outlier > 0, outlier * np.exp(-spread / (4 * outlier**2)), 0)
     base = np.maximum(base, guess(ratio.below) * ratio.conditional)
     extra_error = np.where(base > 0, 2 * size / base, 0)
