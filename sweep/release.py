@@ -2,5 +2,5 @@
 
 import time
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 IMPORTED_AT = time.time()

@@ -20,7 +20,8 @@ from sweep.study.sources import bundled
 from tests.support import DATA
 
 RELEASES = {
-    x: json.loads((DATA / f"release-{x}.json").read_text()) for x in ("0.1.0", "0.2.0", "0.3.0")
+    x: json.loads((DATA / f"release-{x}.json").read_text())
+    for x in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 }
 
 
@@ -138,6 +139,17 @@ def test_a_cube_of_the_third_release_opens_whole_and_resumes_with_the_same_answe
         assert_same_answers(sweep.run(f"{name}.toml", out=f"{name}.zarr").compute(), whole)
     fresh = sweep.run(f"{name}.toml").drop_vars("optimal_plan_label", errors="ignore")
     assert_same_answers(fresh, whole)
+
+
+@pytest.mark.parametrize("name", ["network", "scenarios", "laws"])
+def test_a_cube_of_the_fourth_release_opens_whole_and_resumes_with_the_same_answers(name):
+    shutil.unpack_archive(DATA / "release-0.4.0.zip")
+    whole = xr.open_zarr(f"{name}.zarr").compute()
+    xr.testing.assert_identical(sweep.open(f"{name}.zarr").compute(), whole)
+
+    max(Path(f"{name}.zarr/status").glob("c.*")).unlink()
+    with pytest.warns(UserWarning, match=r"begun by release 0\.4\.0"):
+        assert_same_answers(sweep.run(f"{name}.toml", out=f"{name}.zarr").compute(), whole)
 
 
 def test_a_cube_is_never_resumed_with_two_definitions_of_a_metric():
