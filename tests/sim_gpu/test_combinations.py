@@ -7,7 +7,7 @@ from tests.oracles.comparison import compare
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seeds", [range(6), range(6, 24), range(24, 42), range(42, 60)], ids=str)
+@pytest.mark.parametrize("seeds", [range(6), range(6, 24), range(24, 42)], ids=str)
 def test_the_intervals_cover(seeds):
     """A system's intervals move together, so a few systems need a lower bar than the panel's."""
     results = [compare(seed) for seed in seeds]

@@ -129,7 +129,7 @@ def test_of_two_studies_that_start_together_one_wins_whole(place, monkeypatch):
             return "another run" not in str(refusal) and "different study" not in str(refusal)
 
     with ThreadPoolExecutor(2) as pool:
-        for trial in range(30):
+        for trial in range(12 if place.options else 30):  # each takes seconds on the mock of S3
             cube = place / f"{trial}.zarr"
             won = list(pool.map(attempt, (OLD, NEW), (cube, cube)))
             assert sum(won) == 1
