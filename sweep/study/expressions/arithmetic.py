@@ -11,7 +11,8 @@ import numpy as np
 from sweep.catalogue.declaration import ANYTHING, Span
 from sweep.study.expressions.operations import Difference, Reduction
 
-FORGIVEN = 1e-9  # so that ceil(14 / (1 - 0.3)) is 20
+# A value this near a whole number, relatively, counts as whole, so that ceil(21 / (1 - 0.3)) is 30.
+FORGIVEN = 1e-9
 
 Tree = float | str | tuple[Any, ...]  # a number, a name, or an operation and its operands
 
@@ -24,11 +25,13 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "negative": operator.neg,
 }
 KINKS, ROUNDINGS = ("abs", "min", "max"), ("ceil", "floor", "round")
-COMPARISONS = {"> 0": operator.gt, ">= 0": operator.ge}  # of the difference of two sides
+# A comparison has one operand, which is the difference of its two sides.
+COMPARISONS = {"> 0": operator.gt, ">= 0": operator.ge}
 JUMPS = (*ROUNDINGS, *COMPARISONS)
 FUNCTIONS = ("sqrt", "exp", "log", *KINKS, *ROUNDINGS)
 
-# From an operand, to a zero that has no derivative in it.
+# A refusal maps an operand to a zero whose derivative in that operand is undefined. Adding it on a
+# jump or a kink leaves the value as it is, and shows that no derivative exists there.
 Refusal = Callable[[Any], Any]
 
 
@@ -60,7 +63,7 @@ def _value(tree: Tree, values: Mapping[str, Any], xp: Any, refusal: Refusal | No
         return np.float64(tree)
     operation, operands = tree[0], [_value(each, values, xp, refusal) for each in tree[1:]]
     if operation == "**" and isinstance(tree[2], float) and tree[2] in range(-98, 99):
-        operands[1] = int(tree[2])  # which has every derivative at 0
+        operands[1] = int(tree[2])  # An integer power has every derivative at 0.
     result = apply(operation, operands, xp)
     if refusal and operation in JUMPS:
         return result + refusal(xp.where(on_a_jump(operation, operands[0], xp), operands[0], 0))
@@ -71,7 +74,10 @@ def _value(tree: Tree, values: Mapping[str, Any], xp: Any, refusal: Refusal | No
 
 
 def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
-    """Interval arithmetic. Each operation is monotone on either side of 0."""
+    """Bound a tree's value by interval arithmetic.
+
+    Each operation is monotone on either side of 0, so only the ends and 0 need to be tried.
+    """
     if not isinstance(tree, tuple):
         return spans[tree] if isinstance(tree, str) else Span(tree, tree, tree.is_integer())
     operation, operands = tree[0], [_span(each, spans) for each in tree[1:]]
@@ -117,7 +123,7 @@ def _inside(tree: Tree, operations: Collection[str]) -> list[str]:
 
 
 class Expression(NamedTuple):
-    text: str  # in a standard spelling
+    text: str  # The text is in a standard spelling.
     tree: Tree
 
     @property
@@ -138,7 +144,7 @@ class Expression(NamedTuple):
 
     @property
     def difference(self) -> Difference | None:
-        """Its operation, if `compare` has added it."""
+        """The outermost operation if it is a difference that `compare` added, or else None."""
         tree = self.tree
         return tree[0] if isinstance(tree, tuple) and isinstance(tree[0], Difference) else None
 
@@ -146,11 +152,14 @@ class Expression(NamedTuple):
         return _inside(self.tree, operations)
 
     def value(self, values: Mapping[str, Any], xp: Any = np, refusal: Refusal | None = None) -> Any:
-        """Work it out in NumPy or in ``jax.numpy``. ``refusal`` is added on each jump or kink."""
+        """Evaluate the expression with ``xp``, which is NumPy or ``jax.numpy``.
+
+        On each jump or kink, ``refusal`` is added to mark the derivative as undefined.
+        """
         with np.errstate(all="ignore"):
             return xp.asarray(_value(self.tree, values, xp, refusal))
 
     def span(self, spans: Mapping[str, Span]) -> Span:
-        """Bounds on the value, which may be wider than it ever gets."""
+        """Return bounds on the value, which may be wider than its true range."""
         with np.errstate(all="ignore"):
             return _span(self.tree, spans)

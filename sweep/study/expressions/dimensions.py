@@ -1,4 +1,4 @@
-"""Along which dimensions each name of a study varies."""
+"""The dimensions along which each name of a study varies."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +9,8 @@ from sweep.study.expressions.operations import Reduction, Stack
 
 @dataclass
 class Dimensions:
-    given: Mapping[str, frozenset[str]]  # of the numbers, the metrics and the answers
+    # These are the dimensions of the numbers, the metrics and the answers of a goal.
+    given: Mapping[str, frozenset[str]]
     expressions: Mapping[str, Expression]
     found: dict[str, set[str]] = field(default_factory=dict)
 

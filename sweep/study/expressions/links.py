@@ -16,13 +16,14 @@ from sweep.study.expressions.operations import Difference, Reduction
 from sweep.study.expressions.pieces import piece_of
 from sweep.study.grid import Variable, span_of
 
-SCANNED = 2**20  # up to so many values, a span comes from the values themselves
+# Up to this many values, a span comes from the values themselves, and not from interval arithmetic.
+SCANNED = 2**20
 
 Named = tuple[tuple[str, Expression], ...]
 
 
 def is_internal(name: str) -> bool:
-    """A name with a space is one that the engine made up. No study can use it, and no cube."""
+    """Say whether the engine made up a name. Such a name has a space, and is in no cube."""
     return " " in name
 
 
@@ -42,11 +43,14 @@ def in_order(expressions: Mapping[str, Expression], places: Mapping[str, str]) -
 
 
 class Links(NamedTuple):
-    """Values come with the cells on their last axis, and any other dimension before it."""
+    """A study's expressions in three stages, each in the order of evaluation.
+
+    The arrays that they work on have the cells on the last axis, after any other dimension.
+    """
 
     parameters: Named = ()
-    derived: Named = ()  # each from the values of its own cell
-    reduced: Named = ()  # from the derived values of many cells, steps, classes or pools
+    derived: Named = ()  # Each of these needs only the values of its own cell.
+    reduced: Named = ()  # These need the values of many cells, steps, classes or pools.
 
     @property
     def every(self) -> Named:
@@ -55,7 +59,11 @@ class Links(NamedTuple):
     def with_parameters(
         self, values: Mapping[str, Any], xp: Any, refusal: Refusal | None = None
     ) -> dict[str, Any]:
-        """A value that is given for a computed parameter is added to it, to take a derivative."""
+        """Return the values together with the parameters that expressions compute from them.
+
+        A value given for a computed parameter is added to it as an offset, so that a derivative can
+        be taken in that parameter.
+        """
         found = dict(values)
         for name, expression in self.parameters:
             value = expression.value(found, xp, refusal)
@@ -71,7 +79,7 @@ class Links(NamedTuple):
         return {name: found[name] for name, _ in self.derived}
 
     def reach(self, names: Iterable[str]) -> set[str]:
-        """These names, and all that they are computed from."""
+        """Return these names, and every name from which they are computed."""
         found = set(names)
         for name, expression in reversed(self.every):
             if name in found:
@@ -92,7 +100,10 @@ class Links(NamedTuple):
         return {name for name, _ in values if known[name].whole}
 
     def near(self, point: Mapping[str, Any]) -> "Links":
-        """Keep to the smooth piece of each expression whose names all have a value at a point."""
+        """Replace each expression that can be evaluated at a point by its smooth piece there.
+
+        The reduced values are left out.
+        """
         point = dict(point)
 
         def piece(name: str, expression: Expression) -> tuple[str, Expression]:
@@ -105,7 +116,7 @@ class Links(NamedTuple):
         return Links(parameters, tuple(piece(*each) for each in self.derived))
 
     def only(self, names: Iterable[str]) -> "Links":
-        """Without the derived values that these names do not need."""
+        """Return the links without the derived and reduced values that these names do not need."""
         needed = self.reach(names)
         derived, reduced = (
             tuple(each for each in named if each[0] in needed)
@@ -118,7 +129,7 @@ class Links(NamedTuple):
         return [x for name, each in self.every if name in needed for x in each.operations]
 
     def dims_crossed(self, names: Iterable[str]) -> set[str]:
-        """Return the dimensions along which these values reduce, or look to a baseline."""
+        """Return the dimensions along which these values are reduced or compared."""
         operations = self.operations_behind(names)
         baselines = (x.baseline for x in operations if isinstance(x, Difference))
         found = {x.dim for x in operations if isinstance(x, Reduction)}
@@ -130,8 +141,9 @@ class ComputedValues:
     """A coordinate that is made on demand, and indexed like an array."""
 
     name: str
-    links: Links  # its own expression, after those that it needs
-    inputs: Mapping[str, Variable]  # that no expression gives
+    # The links hold the coordinate's expression, after the expressions that it needs.
+    links: Links
+    inputs: Mapping[str, Variable]  # These are the inputs that no expression computes.
     sizes: Mapping[str, int]
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:

@@ -12,24 +12,27 @@ WEIGHTED = ("mean", "percentile")
 class Reduction:
     name: str
     dim: str
-    level: float = 0  # of a percentile, as a share
+    level: float = 0  # A percentile has a level from 0 to 1.
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Its operand, less the same at a baseline: a position along each of some dimensions."""
+    """An operation that subtracts from its operand the operand's value at a baseline.
+
+    The baseline is one position along each of some dimensions.
+    """
 
     baseline: tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Its operands side by side, one for each class or pool."""
+    """An operation that lays its operands along a dimension, one for each class or pool."""
 
     dim: str
 
 
-# One that stays within a cell has a name, or is a function that stands for a smooth piece of it.
+# An operation within a cell is a name, or a function such as a moment or a smooth piece.
 WithinCell = str | Callable[..., Any]
 AcrossCells = Reduction | Difference | Stack
 Operation = WithinCell | AcrossCells

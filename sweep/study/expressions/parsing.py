@@ -1,4 +1,4 @@
-"""From text to an expression. It is parsed, and never executed, so a study file runs no code."""
+"""The parser of expressions. Their text is never executed, so a study file runs no code."""
 
 import ast
 import functools

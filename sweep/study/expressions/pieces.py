@@ -1,7 +1,7 @@
 """The smooth piece of an expression on which a point lies.
 
-A difference across a jump or a kink is no derivative. On the piece, it is the one that autodiff
-gives.
+A finite difference across a jump or a kink does not estimate a derivative. On the smooth piece, it
+estimates the derivative that automatic differentiation gives.
 """
 
 import functools
@@ -30,7 +30,11 @@ def _operation_near(operation: str, anchors: list[np.ndarray]) -> Any:
 
 
 def piece_of(expression: Expression, point: Mapping[str, Any]) -> Expression:
-    """Return an expression for NumPy alone. Beside a point on a jump or kink, it is NaN."""
+    """Return the expression with each jump and kink held to the branch that the point takes.
+
+    The result works only in NumPy. If the point lies exactly on a jump or a kink, the result is NaN
+    beside the point.
+    """
 
     def piece(tree: Tree) -> Tree:
         if not isinstance(tree, tuple):

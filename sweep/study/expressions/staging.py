@@ -19,8 +19,9 @@ def staged(
     dimensions: Dimensions,
     late: Collection[str],
 ) -> Links:
-    """``values`` are in order. A cell holds the ``stored`` metrics anyway.
+    """Split ``values``, which come in the order of evaluation, between the two stages.
 
+    The second stage reads the ``stored`` metrics directly, since a cell holds them anyway.
     The values named in ``late`` go to the second stage, whatever they are made of.
     """
     derived: dict[str, Expression] = {}
@@ -28,7 +29,11 @@ def staged(
     parts: dict[Tree, str] = {}
 
     def is_late(tree: Tree) -> bool:
-        """A cell's arrays have one axis for classes or pools, so only the second stage has both."""
+        """Say whether a tree belongs to the second stage.
+
+        That includes a tree over both classes and pools, since a cell's arrays have only one axis
+        for the two.
+        """
         expression = Expression("", tree)
         crosses = any(isinstance(x, Reduction | Difference | Stack) for x in expression.operations)
         return (
