@@ -17,7 +17,8 @@ class Search(NamedTuple):
     kind: Literal["continuous", "whole", "axis"]
     low: float
     high: float
-    without_demand: float | None = None  # for a resource, such as servers: the answer if none come
+    # For a resource such as servers, this is the answer when no customers come.
+    without_demand: float | None = None
 
     @property
     def span(self) -> Span:
@@ -28,8 +29,9 @@ class Target(NamedTuple):
     """A value that must be at least, or at most, a threshold."""
 
     name: str
-    sign: int  # 1 for at least, and -1 for at most
-    threshold: float | None  # None where it is a value of each cell, named by ``key``
+    sign: int  # The sign is 1 for "at least", and -1 for "at most".
+    # The threshold is None if each cell has its own, under the name ``key``.
+    threshold: float | None
 
     @property
     def key(self) -> str:
@@ -44,20 +46,21 @@ class Target(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """The table `optimize` or `solve`.
+    """What the table `optimize` or `solve` asks for.
 
     An optimum is the greatest score that meets the targets. A goal with no score seeks the value
     at which its targets start or stop being met.
     """
 
     searches: tuple[Search, ...]
-    weights: tuple[tuple[str, float], ...] = ()  # the score is this weighted sum
+    weights: tuple[tuple[str, float], ...] = ()  # The score is this weighted sum.
     targets: tuple[Target, ...] = ()
-    newton_steps: int | None = None  # take just so many, converged or not
-    monotone: bool = False  # each target is known to change its verdict once at most
-    by_step: bool = False  # each step of a day has an answer of its own
-    served_dims: tuple[str, ...] = ()  # the dimensions of the grid that one answer serves
-    # A goal that spans cells, steps or classes is restated in reduced values. This is the user's.
+    newton_steps: int | None = None  # Exactly this many are taken, converged or not.
+    monotone: bool = False  # Each target is known to switch between met and missed at most once.
+    by_step: bool = False  # Each step of a day has an answer of its own.
+    served_dims: tuple[str, ...] = ()  # All cells along these dimensions share one answer.
+    # A goal that spans cells, steps or classes is restated in reduced values. This field then holds
+    # the goal as the user wrote it.
     original: "Goal | None" = None
 
     @property
@@ -115,7 +118,7 @@ class Goal(NamedTuple):
         return sum(weight * values[name] for name, weight in self.weights)
 
     def margin(self, values: Mapping[str, Any], xp: Any = np) -> Any:
-        """Return the least margin, as a share of its threshold. It is negative if one is missed."""
+        """Return the least of the targets' relative margins, which is negative if one is missed."""
 
         def relative(target: Target) -> Any:
             scale = xp.abs(target.limit(values))

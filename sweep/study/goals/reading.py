@@ -1,4 +1,4 @@
-"""From the table `optimize` or `solve` to a goal."""
+"""The reading of the table `optimize` or `solve` into a goal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,8 @@ from sweep.study.parameters.builder import GridBuilder
 from sweep.study.parameters.vocabulary import in_other_models
 from sweep.study.ranges import is_expression, numbers_of, require_in_domain
 
-WIDEST = (1e-6, 1e6)  # the bounds of a continuous search, where a study gives none
+# A continuous search has these bounds if the study gives none.
+WIDEST = (1e-6, 1e6)
 MOST_WHOLE = 100_000
 
 THRESHOLD_OF_A_SHARE = Number(
@@ -32,8 +33,10 @@ def _bounds(table: str, given: Any) -> schema.BoundsAsTable:
 def _among_positions(table: str, over: str, bounds: Any, builder: GridBuilder) -> Search | None:
     """Return the search along an axis, or along a parameter that is listed."""
     grid, is_a_parameter = builder.grid, over in builder.places
-    own = (grid.numbers | grid.choices).get(over)
-    if over not in grid.sizes or (is_a_parameter and own is not None and own.dims != (over,)):
+    variable = (grid.numbers | grid.choices).get(over)
+    if over not in grid.sizes or (
+        is_a_parameter and variable is not None and variable.dims != (over,)
+    ):
         return None
     if table == "solve" and over in grid.numbers:
         return None
@@ -78,12 +81,14 @@ def _search(table: str, over: str, given: Any, builder: GridBuilder) -> Search:
     whole = domain.whole or (counts if integer is None else integer)
     if low >= high and not (whole and low == high):
         raise StudyError(f"{table}.bounds: {low:g} is not below {high:g}. Give [low, high].")
-    idle = (domain.low if given is None else low) if counts and table == "solve" else None
-    return Search(name, "whole" if whole and whole_ends else "continuous", low, high, idle)
+    without_demand = (domain.low if given is None else low) if counts and table == "solve" else None
+    return Search(
+        name, "whole" if whole and whole_ends else "continuous", low, high, without_demand
+    )
 
 
 def _result(place: str, key: str, builder: GridBuilder) -> tuple[str, bool]:
-    """Return the name of a value that a goal can weigh, and whether it is more than a parameter."""
+    """Return the full name of a value in a goal, and whether it is a metric or a derived value."""
     vocabulary = builder.vocabulary
     name = key if key in builder.derived else vocabulary.symbols.get(key, key)
     metric = vocabulary.model.metrics.get(key)
@@ -134,7 +139,7 @@ def _require_attainable(
 def _targets(
     place: str, given: Mapping[str, Any], builder: GridBuilder, gradients: list[str]
 ) -> tuple[Target, ...]:
-    """Read a table of targets. ``place`` has a gap for the name of each.
+    """Read a table of targets. ``place`` may hold ``{}``, which each target's name fills.
 
     A threshold that is listed, or is among the gradients, becomes a variable of the grid.
     """
@@ -148,7 +153,7 @@ def _targets(
             if (threshold := getattr(sides, side)) is None:
                 continue
             target = Target(name, sign, None)
-            if is_expression(threshold):  # `add_thresholds` has read it
+            if is_expression(threshold):  # `add_thresholds` has already read it.
                 found.append(target)
                 continue
             values = numbers_of(f"{here}.{side}", threshold)
@@ -219,7 +224,7 @@ def _solution(table: Mapping[str, Any], builder: GridBuilder, gradients: list[st
 
 
 def add_thresholds(document: schema.Document, builder: GridBuilder) -> None:
-    """Add the thresholds that are expressions. They come early, since they may bring variables."""
+    """Add the thresholds that are expressions. Call this early, as they may introduce variables."""
     solve, best = document.solve or {}, document.optimize or {}
     tables = {
         "solve.targets.{}": solve.get("targets"),

@@ -13,7 +13,8 @@ from sweep.study.expressions.operations import Reduction
 from sweep.study.goals import Goal, Target
 
 SCORE = "the score"
-AMPLE = 1e30  # a margin
+# This margin is so large that a step without demand never has the least one.
+AMPLE = 1e30
 
 
 def _total(terms: Sequence[Tree]) -> Tree:
@@ -34,7 +35,7 @@ def _margin(target: Target, dims: Sequence[str], demands: Sequence[str]) -> Tree
 def restated(
     goal: Goal, served: Sequence[str], dims_of: Callable[[str], set[str]], demands: Sequence[str]
 ) -> tuple[Goal, Named]:
-    """Return the goal whose answer serves these dimensions, and the values that it names."""
+    """Return the goal restated for one answer along ``served``, and the expressions it needs."""
     for name, _ in goal.weights:
         if left := [dim for dim in served if dim in dims_of(name)]:
             raise StudyError(
@@ -44,9 +45,9 @@ def restated(
             )
     values: dict[str, Tree] = {}
     for target in goal.targets:
-        own = dims_of(target.name) | dims_of(target.key)
+        varies_along = dims_of(target.name) | dims_of(target.key)
         values[f"margin of {target.key}"] = _margin(
-            target, [x for x in served if x in own], demands
+            target, [x for x in served if x in varies_along], demands
         )
     targets = tuple(Target(name, 1, 0.0) for name in values)
     if goal.optimizes:
