@@ -12,10 +12,12 @@ from sweep import limits
 from sweep.errors import StudyError
 from sweep.study.ranges import is_list, numbers_of
 
-NEGLIGIBLE = 1e-18  # of the mean, beyond the last edge
-NEAREST, FARTHEST = -70, 400  # powers of two, times the median, between which the edges lie
+# The tail beyond the last edge holds about this share of the mean.
+NEGLIGIBLE = 1e-18
+# The edges of the panels lie between these powers of two, times a typical value of the law.
+NEAREST, FARTHEST = -70, 400
 WORST_FIT = 1e-7
-DENSITY_TAIL = 1e-5  # the chance beyond which moments come from the density
+DENSITY_TAIL = 1e-5  # Where the tail's chance is below this, moments come from the density.
 
 
 def _first_edges(sides: Sides, low: float, high: float, usual: float) -> np.ndarray:
@@ -28,7 +30,7 @@ def _first_edges(sides: Sides, low: float, high: float, usual: float) -> np.ndar
     above = 1.0
     while above * edges[-1] > NEGLIGIBLE * usual and len(edges) < FARTHEST - NEAREST:
         before, above = above, sides(np.array([2 * edges[-1]]))[1][0]
-        if not (above < before or above > 1e-9):  # the function has no digits left
+        if not (above < before or above > 1e-9):  # The tail's chance is now rounding noise.
             break
         edges.append(2 * edges[-1])
     return np.array(edges)
@@ -88,7 +90,10 @@ def _chain(place: str, initial: Any, rates: Any) -> tuple[np.ndarray, np.ndarray
 
 
 def _absorption(start: np.ndarray, rates: np.ndarray) -> Sides:
-    """Use uniformisation and squaring. No term is negative, so small chances keep their digits."""
+    """Return a function that gives the chances of absorption by a time, and after it.
+
+    It uses uniformisation and squaring. No term is negative, so small chances keep their digits.
+    """
     pace, size = -rates.diagonal().min(), len(start) + 1
     jumps = np.eye(size)
     jumps[:-1] += np.column_stack([rates, -rates.sum(1).clip(max=0)]) / pace
@@ -131,7 +136,7 @@ def of_phases(place: str, initial: Any, rates: Any) -> Curve:
 def _tail_moments(log_density: Callable[[np.ndarray], np.ndarray], start: float) -> np.ndarray:
     """Integrate each power against the density from ``start`` on, in panels of equal ratio.
 
-    Beyond the last, the terms go on as a geometric series, which is exact for a power tail.
+    Beyond the last panel, the terms go on as a geometric series, which is exact for a power tail.
     """
     places, weights = legendre.leggauss(8)
     width = math.log(2) / 4
@@ -148,7 +153,7 @@ def _tail_moments(log_density: Callable[[np.ndarray], np.ndarray], start: float)
 
 
 def of_scipy(place: str, name: str, law: Any) -> Curve:
-    """``law`` is a frozen continuous distribution that cannot be negative."""
+    """Tabulate a frozen SciPy law, which must be continuous and never negative."""
     (low, high), usual = law.support(), float(law.median())
 
     def sides(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

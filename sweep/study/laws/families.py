@@ -17,7 +17,7 @@ from sweep.tables import notation
 from sweep.tables.places import Surroundings
 from sweep.tables.units import SECONDS_IN, header_of
 
-# For each family: the fields that can be swept, and their domains.
+# Each family maps to its fields that can be swept, and their domains.
 SWEPT_FIELDS = {
     "erlang": {
         "shape": Domain(f"a whole number from 1 to {limits.PHASES:,}", 1, limits.PHASES, whole=True)
@@ -118,7 +118,8 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
         )
     if around.time_unit and (unit or spelt):
         values *= (1 if spelt else unit or 1) / SECONDS_IN[around.time_unit]
-    # A log has a zero where nobody was served. But two customers may well arrive together.
+    # A service time of 0 in a log means that nobody was served, so it is dropped. Other zeros are
+    # real: two customers may well arrive together.
     of_service = place.endswith("service")
     kept = values[values > 0 if of_service else values >= 0]
     kept = _positive(f"{place}.column {column!r}", kept, NOT_NEGATIVE)
@@ -133,7 +134,10 @@ def _observed(place: str, fields: dict[str, Any], around: Surroundings) -> np.nd
 
 
 def _check_the_cut(place: str, name: str, values: np.ndarray, chances: np.ndarray) -> None:
-    """The last term, times the number of terms, is about what a power tail adds beyond it."""
+    """Refuse or warn if cutting off a discrete law's tail makes its moments too small.
+
+    The last term, times the number of terms, is about what a power tail adds beyond the cut.
+    """
     for order in range(2, 11):
         terms = chances * (values / values[-1]) ** order
         if terms[-1] * len(terms) < 1e-6 * terms.sum():
@@ -242,7 +246,8 @@ def label_of(given: Any) -> str:
         return str(given)
     fields = ", ".join(f"{key}={value!s:.40}" for key, value in given.items() if key != "family")
     if str(given.get("family")) == "phase_type" and any(len(str(x)) > 40 for x in given.values()):
-        # Two matrices may differ only in what was cut. Other labels are in cubes already.
+        # Two matrices may differ only in the text that was cut off, so a hash is added. Other
+        # families get none, because existing cubes hold their labels.
         whole = json.dumps(
             [given.get("initial"), given.get("rates")],
             default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x),

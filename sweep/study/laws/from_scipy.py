@@ -15,7 +15,7 @@ from sweep.study.ranges import is_list, numbers_of
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """SciPy warns far out in a tail. What it returns there is checked instead."""
+    """Silence the warnings that SciPy gives far out in a tail. Callers check the results."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         yield

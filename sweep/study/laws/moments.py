@@ -13,12 +13,15 @@ from sweep.study.laws.families import swept_fields
 if TYPE_CHECKING:
     from kernels.distributions import Distribution
 
-SCV = 0  # stands for the squared coefficient of variation, where an order is expected
+SCV = 0  # As the order of a moment, this stands for the squared coefficient of variation.
 _MOMENT = re.compile(r"(.+)_(?:scv|moment_([2-9]|10))")
 
 
 def distribution_of(family: Family, *fields: Any) -> "Distribution":
-    """The fields come in the order of `swept_fields`. Only this loads JAX."""
+    """Return the kernels' distribution for a family, with fields in the order of `swept_fields`.
+
+    JAX is loaded by the call, and not when this module is imported.
+    """
     from kernels import distributions
 
     if family.curve:
@@ -42,16 +45,19 @@ def moment_named(name: str) -> tuple[str, int] | None:
 
 
 def moment_of(family: Family, order: int, fields: Mapping[str, Any]) -> Any:
-    own = {field: fields[field] for field in swept_fields(family)}
-    if order == SCV and "scv" in own:
-        return own["scv"]
-    law = distribution_of(family, *own.values())
+    family_fields = {field: fields[field] for field in swept_fields(family)}
+    if order == SCV and "scv" in family_fields:
+        return family_fields["scv"]
+    law = distribution_of(family, *family_fields.values())
     return law.moment(2) - 1 if order == SCV else law.moment(order)
 
 
 @dataclass(frozen=True)
 class Moment:
-    """An operation of an expression. Its operands are the number of the family, and the fields."""
+    """An operation of an expression that gives a moment of a distribution.
+
+    Its operands are the index of the cell's family in ``families``, and the values of ``fields``.
+    """
 
     order: int
     families: tuple[Family, ...]

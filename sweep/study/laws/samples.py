@@ -9,9 +9,10 @@ import numpy as np
 
 from sweep.catalogue.declaration import Span
 
-REMEMBERED = 2**20  # points
-OUTERMOST = 2.0**-32  # of the chances at which a law is sampled
-ONE_DEVIATION = 0.8413447460685429  # the share of a normal law below it
+REMEMBERED = 2**20  # A sample of up to this many points keeps its values in memory.
+OUTERMOST = 2.0**-32  # A law is sampled at chances at least this far from 0 and 1.
+# This share of a normal law lies below its mean plus one standard deviation.
+ONE_DEVIATION = 0.8413447460685429
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,14 @@ class Design:
 
 @functools.lru_cache(maxsize=2)
 def _latin(design: Design) -> np.ndarray:
-    """A Latin hypercube is a set of permutations, so it can only be made whole."""
+    """Return a whole Latin hypercube. It is made of permutations, so no part can be made alone."""
     from scipy.stats import qmc
 
     return qmc.LatinHypercube(design.columns, rng=design.seed).random(design.points)
 
 
 class _SobolSequence:
-    """SciPy's points from anywhere in the sequence. Its own `fast_forward` visits each point.
+    """Random access to SciPy's Sobol points, whose `fast_forward` visits each point on the way.
 
     In binary, point n is point 0 plus a direction for each bit of n's Gray code, so one
     pass over the sequence finds all that a later jump needs.
@@ -43,7 +44,7 @@ class _SobolSequence:
         from scipy.stats import qmc
 
         self.engine = qmc.Sobol(design.columns, bits=self.BITS, rng=design.seed)
-        # Every aligned block is the first, by [column, point], with an offset.
+        # Every aligned block is the first block XOR an offset. Its axes are [column, point].
         block = self.engine.random(self.BLOCK).T * 2**self.BITS
         self.block = np.ascontiguousarray(block, np.uint32)
         self.engine.reset()
@@ -55,7 +56,7 @@ class _SobolSequence:
         return np.asarray(self.engine.random(1)[0] * 2**self.BITS, np.uint32)
 
     def _direction(self, bit: int) -> np.ndarray:
-        """It is all that differs between points 2**bit - 1 and 2**bit."""
+        """Return the direction for a bit, which is the XOR of points 2**bit - 1 and 2**bit."""
         with self.lock:
             while len(self.directions) <= bit:
                 point = 2 ** len(self.directions)
@@ -115,7 +116,10 @@ class Interval:
 
     @property
     def poincare(self) -> float:
-        """The variance of a function is at most this times its mean squared, stretched slope."""
+        """The Poincaré constant of the uniform law.
+
+        A function's variance is at most this times the mean square of its slope times ``stretch``.
+        """
         return 1 / np.pi**2
 
 
@@ -127,10 +131,13 @@ class UncertainInput:
     low: float
     high: float
     whole: bool
-    law: Any = field(compare=False)  # a frozen distribution of SciPy
+    law: Any = field(compare=False)  # This is a frozen SciPy distribution.
 
     def at(self, unit: np.ndarray) -> np.ndarray:
-        """Whole numbers are rounded. A cut in the upper tail counts from there, for its digits."""
+        """Map [0, 1) to the quantiles of the cut law, rounded if the input is a whole number.
+
+        If the cut lies in the upper tail, chances are counted from above, to keep their digits.
+        """
         law, unit, slack = self.law, unit.clip(OUTERMOST, 1 - OUTERMOST), 0.5 * self.whole
         ends = [self.low - slack, self.high + slack]
         chance, quantile = (law.sf, law.isf) if law.cdf(ends[0]) > 0.5 else (law.cdf, law.ppf)
@@ -142,7 +149,7 @@ class UncertainInput:
         return {"distribution": self.name, "low": self.low, "high": self.high, "whole": self.whole}
 
     def stretch(self, values: np.ndarray) -> np.ndarray:
-        """Return the law's deviation, or for a lognormal one the value times that of its log."""
+        """Return the standard deviation. For a lognormal law, use the value times its log's."""
         if self._is_lognormal:
             return values * np.log(self.law.ppf(ONE_DEVIATION) / self.law.median())
         return 0 * values + self.law.std()
@@ -177,11 +184,11 @@ class SampledValues:
 
     @functools.cached_property
     def _remembered(self) -> np.ndarray:
-        """The cells need each point, and then the coordinate does."""
+        """The points made so far, or NaN. Each is needed for its cells and for the coordinate."""
         return np.full(self.design.points, np.nan)
 
     def span(self) -> Span:
         low, high = self.interval.low, self.interval.high
-        if isinstance(self.interval, UncertainInput):  # its ends may be infinite
+        if isinstance(self.interval, UncertainInput):  # Its bounds may be infinite.
             low, high = self.interval.at(np.array([0.0, 1.0]))
         return Span(low, high, self.interval.whole)
