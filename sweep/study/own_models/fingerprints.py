@@ -45,12 +45,15 @@ def _instructions(code: types.CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _instructions(constant)
-        elif not isinstance(constant, frozenset):  # whose order changes between processes
+        elif not isinstance(constant, frozenset):  # A set's order changes between processes.
             yield repr(constant)
 
 
 def _behaviour(callback: Callable[..., Any], equation: Any) -> Iterator[str]:
-    """A callback can read anything, so its results on a few arguments stand for what it reads."""
+    """Yield texts that identify a callback: its code, the values it reads, and sample results.
+
+    A callback can read anything, so its results on a few arguments stand for what is not seen.
+    """
     function = getattr(callback, "callback_func", callback)
     if inspect.isfunction(function):
         yield from _instructions(function.__code__)
@@ -62,12 +65,12 @@ def _behaviour(callback: Callable[..., Any], equation: Any) -> Iterator[str]:
     for sample in SAMPLED_ARGUMENTS:
         forms = (each.aval for each in equation.invars)
         arguments = [np.full(x.shape, sample * (1 + i / 3), x.dtype) for i, x in enumerate(forms)]
-        with suppress(Exception), np.errstate(all="ignore"):  # it may refuse these values
+        with suppress(Exception), np.errstate(all="ignore"):  # It may refuse these values.
             yield " ".join(np.asarray(x).tobytes().hex() for x in callback(*arguments))
 
 
 def of_callbacks(traced: Any) -> str | None:
-    """Return None if the function calls no Python while it runs."""
+    """Hash the Python callbacks of a traced function. Return None if it has none."""
     calls = [x for x in equations(traced) if x.primitive.name == "pure_callback"]
     with jax.enable_x64(True):
         text = "\n".join(line for x in calls for line in _behaviour(x.params["callback"], x))

@@ -39,8 +39,8 @@ def _with_forward_mode(function: OneCell) -> OneCell:
 class OwnKernel:
     function: Callable[..., Any] = field(compare=False)
     parameters: tuple[str, ...]
-    identity: str  # which tells its compiled code from that of any other function
-    own_rules: frozenset[str]  # the steps in it whose derivatives are not JAX's own
+    identity: str  # This tells its compiled code from that of any other function.
+    own_rules: frozenset[str]  # These steps have derivatives that are not JAX's own.
 
     def of_one_cell(self, cell: dict[str, Array]) -> Metrics:
         def results(cell: dict[str, Array]) -> Metrics:
@@ -56,7 +56,7 @@ class OwnKernel:
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, Number]:
-    """Arguments with a default that is no number are the function's own affair."""
+    """Return the arguments that can be swept: those with a numeric default, or with none."""
     found = {}
     for name, each in inspect.signature(function).parameters.items():
         if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
