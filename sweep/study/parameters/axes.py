@@ -71,7 +71,11 @@ def _is_averaged(builder: GridBuilder, dim: str) -> bool:
 
 
 def _add_lists(builder: GridBuilder, place: str, dim: str, table: dict[str, Any]) -> None:
-    """A study may have a parameter or a variable of the same name as the weights."""
+    """Add an axis that is given as lists or as a file.
+
+    Its column ``probability`` holds the weights, unless the study has a parameter or variable of
+    that name. A variable of that name gives the weights too, if the axis is averaged over.
+    """
     vocabulary, averaged = builder.vocabulary, _is_averaged(builder, dim)
     is_a_parameter = WEIGHTS in vocabulary.declared
     if "file" in table:

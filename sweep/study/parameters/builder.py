@@ -1,4 +1,4 @@
-"""From the ``parameters`` and ``axes`` of a study to its grid."""
+"""The builder that turns the ``parameters`` and ``axes`` of a study into its grid."""
 
 import re
 import warnings
@@ -89,7 +89,7 @@ class GridBuilder:
             self.claim(place, name)
 
     def add_variables(self, table: Mapping[str, Any]) -> None:
-        """Those that are expressions go first, since others may be used by them alone."""
+        """Add the variables. Expressions go first, since they may be the only users of others."""
         waiting = dict(table)
         while used := [
             x for x in waiting if x in self.vocabulary.variables and is_expression(waiting[x])
@@ -185,7 +185,7 @@ class GridBuilder:
             if not dims:
                 self.add(f"{place}.{field}", f"{name}_{field}", tables[0][field])
                 continue
-            # In a list, each distribution is one fixed shape. The others ignore this field.
+            # In a list, each distribution has one value of the field, or NaN if it lacks the field.
             self.claim(f"{place}.{field}", f"{name}_{field}")
             values = numbers_of(f"{place}.{field}", [table.get(field, np.nan) for table in tables])
             self.grid.numbers[f"{name}_{field}"] = Variable(dims, values)

@@ -146,9 +146,11 @@ def flattened(model: Model, parameters: Mapping[str, Any], names: Names = NO_NAM
     for name, table in _tables(
         parameters, "pools", "flex = { servers = 3, serves = { gold = 1 } }", limits.POOLS
     ).items():
-        served, own = _pool(name, table, classes)
+        served, pool_entries = _pool(name, table, classes)
         pools.append((name, served))
-        entries += [x for x in own if not (x.name.endswith("_speed") and x.name in outside)]
+        entries += [
+            x for x in pool_entries if not (x.name.endswith("_speed") and x.name in outside)
+        ]
     if pools and (shared := outside & {"servers", "c"}):
         raise StudyError(
             f"{shared.pop()}: pools replace it. Name the servers of a pool, as in "

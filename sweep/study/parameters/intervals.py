@@ -13,7 +13,7 @@ from sweep.study.laws.samples import Interval, UncertainInput
 from sweep.study.ranges import is_list, require_in_domain
 from sweep.study.schema import SampledLaw, SampledRange, parse
 
-# The fields of each law that has a name of ours. Any other of SciPy's takes `args`.
+# These laws are given by named fields. Any other SciPy law is given by `args`.
 FIELDS = {
     "normal": {"mean", "sd"},
     "lognormal": {"mean", "sd"},

@@ -20,7 +20,7 @@ def _keys(table: Any) -> list[str]:
 
 
 class Names(NamedTuple):
-    set_elsewhere: set[str]  # along an axis, over time or by a search
+    set_elsewhere: set[str]  # These are set along an axis, over time or by a search.
     in_expressions: set[str]
 
     @classmethod

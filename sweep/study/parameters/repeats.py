@@ -26,11 +26,11 @@ def repeats_of(grid: Grid) -> dict[str, Variable]:
         groups = [group for group in groups if not group & joined] + [joined]
     found = {}
     for group in groups:
-        own = {name: x for name, x in varying.items() if group & set(x.dims)}
-        sampled = (x.values for x in own.values() if isinstance(x.values, SampledValues))
-        if own and all(each.interval.whole for each in sampled):
+        members = {name: x for name, x in varying.items() if group & set(x.dims)}
+        sampled = (x.values for x in members.values() if isinstance(x.values, SampledValues))
+        if members and all(each.interval.whole for each in sampled):
             box = grid.box(dim for dim in grid.sizes if dim in group)
-            counts = _earlier_equals([x.flat(box) for x in own.values()])
+            counts = _earlier_equals([x.flat(box) for x in members.values()])
             if counts.any():
-                found[min(own)] = Variable(tuple(box), counts.reshape(shape_of(box)))
+                found[min(members)] = Variable(tuple(box), counts.reshape(shape_of(box)))
     return found

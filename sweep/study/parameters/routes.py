@@ -19,7 +19,7 @@ Written = Callable[[str], np.ndarray]
 
 
 def _written(builder: GridBuilder, timetable: Timetable | None) -> Written:
-    """Return a function from a name to its values, which broadcast together. NaN is not known."""
+    """Return a function from a name to its values, which broadcast together. NaN means unknown."""
     grid, box = builder.grid, builder.grid.box()
 
     def values(name: str) -> np.ndarray:
@@ -40,14 +40,14 @@ def _trapped(builder: GridBuilder, written: Written) -> list[str]:
     classes, layout = builder.vocabulary.classes, builder.vocabulary.model.layout
 
     def leads_out(name: str, after_service: bool, out: dict[str, np.ndarray]) -> np.ndarray:
-        own = [x for x in layout.routes if x.origin == name and x.after_service == after_service]
-        within = sum((written(x.name) * ~out[x.destination] for x in own), np.zeros(()))
+        routes = [x for x in layout.routes if x.origin == name and x.after_service == after_service]
+        within = sum((written(x.name) * ~out[x.destination] for x in routes), np.zeros(()))
         return ~(within > SURE)
 
     def can_abandon(name: str) -> np.ndarray:
-        own = [f"{pool}_servers" for pool, served in layout.pools if name in served] or ["servers"]
+        pools = [f"{pool}_servers" for pool, served in layout.pools if name in served]
         impatient = (written(f"{name}_patience_rate") != 0) | (written(f"{name}_p_balk") > 0)
-        return impatient & ~np.isinf(sum(map(written, own)))
+        return impatient & ~np.isinf(sum(map(written, pools or ["servers"])))
 
     is_cut = "sojourn" in builder.grid.choices["deadline"].values.ravel()
     out = {x: (written(f"{x}_patience_rate") != 0) & is_cut for x in classes}

@@ -37,7 +37,10 @@ SPELLED = {"lambda": "λ", "theta": "θ", "tau": "τ", "alpha": "α", "beta": "�
 
 
 def _as_shares(table: "Table", header: str, values: np.ndarray) -> np.ndarray:
-    """A workbook keeps 5% as 0.05, and some files that are saved from one do too."""
+    """Return a column as shares, dividing by 100 if it holds percentages without their sign.
+
+    A workbook keeps 5% as 0.05, as do some exports, so a column all below 1 is left as it is.
+    """
     bare = ~table.where(header, lambda cell: cell.endswith("%"))
     if not (re.search("(?i)%|percent|pct", header) and (values[bare] > 0).any()):
         return values
@@ -54,7 +57,7 @@ def _as_shares(table: "Table", header: str, values: np.ndarray) -> np.ndarray:
 
 
 def _numbers(table: "Table", header: str, declared: Number, around: Surroundings) -> np.ndarray:
-    """In the study's unit of time, if the column has one of its own. A blank is NaN."""
+    """Return a column's numbers, with NaN for a blank. Times and rates take the study's unit."""
     written = header_of(header)
     spelt = any(re.search(r":|\d ?[a-df-z]", cell, re.IGNORECASE) for cell in table.sample(header))
     power = -1 if written.per else int(bool(written.seconds or spelt))
@@ -66,7 +69,7 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
                 f"its parameter is not one ({declared.meaning}). Map it to a variable, and convert "
                 "that in an expression."
             )
-        power = -1  # as in "patience_rate (min)"
+        power = -1  # A header such as "patience_rate (min)" means a rate per minute.
     unit = written.per or written.seconds or 1.0
     values = table.numbers(
         header, blanks=True, unit=unit if spelt else 1, clock="mm:ss" if unit == 60 else None
@@ -90,7 +93,10 @@ def _numbers(table: "Table", header: str, declared: Number, around: Surroundings
 def _checked(
     table: "Table", header: str, declared: Number, values: np.ndarray, closed: np.ndarray
 ) -> list[float]:
-    """A closed interval has no handle time, and needs none: it takes the mean of the others."""
+    """Return a column's values, and refuse any that lies outside the parameter's domain.
+
+    A ``closed`` row has no demand, so a time that is missing there takes the mean of the others.
+    """
     fits = declared.written.holds(values) | declared.gaps
     if declared.time_power == 1 or declared is VARIABLE:
         spare = closed & ~fits & ~(values < 0) & fits.any()
@@ -123,7 +129,7 @@ def _choices(table: "Table", header: str, declared: Any) -> list[Any]:
 
 
 def _is_clock(table: "Table", header: str) -> bool:
-    """Whether a column names each row by its time."""
+    """Say whether a column names each row by its time of day."""
     cells = table.texts(header)
     return header_of(header).name in INTERVALS and all(
         re.search(r"\d:\d\d", cell) for cell in cells
@@ -131,7 +137,10 @@ def _is_clock(table: "Table", header: str) -> bool:
 
 
 def _is_remark(table: "Table", header: str, vocabulary: Vocabulary, mapped: bool) -> bool:
-    """Whether a column cannot be a parameter under a wrong name. With ``columns``, most cannot."""
+    """Say whether an unknown column can be skipped, as it is no misspelt parameter.
+
+    If the study has ``mapped`` its columns, only a header very like a parameter's name is suspect.
+    """
     if difflib.get_close_matches(
         header.lower(), vocabulary.declared, cutoff=0.85 if mapped else 0.7
     ):
@@ -145,7 +154,7 @@ def _is_remark(table: "Table", header: str, vocabulary: Vocabulary, mapped: bool
 
 
 def _without_totals(table: "Table") -> "Table":
-    """Drop a last row that says it is a total, and is one: a scenario might have that name too."""
+    """Drop the last row if it is named as a total and adds up, since a scenario may be so named."""
     if len(table.rows) < 3 or not notation.is_total(table.columns[0][-1].as_py()):
         return table
     columns = (table.numbers(header, lenient=True, clock="mm:ss") for header in table.headers)
@@ -174,7 +183,7 @@ def _meanings(vocabulary: Vocabulary, dim: str) -> dict[str, str]:
 def _headers(
     place: str, given: dict[str, Any], around: Surroundings, vocabulary: Vocabulary, dim: str
 ) -> tuple["Table", dict[str, str]]:
-    """The table, and the header that gives each name."""
+    """Read the table, and return it with the header of the column that gives each name."""
     from sweep.tables.reading import read_table
 
     mapped, meanings = given.get("columns", {}), _meanings(vocabulary, dim)

@@ -12,7 +12,7 @@ from sweep.study.laws.moments import Moment
 from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
 
 
-def _have(name: str, shape: str, grid: Grid) -> list[bool]:
+def _has_field(name: str, shape: str, grid: Grid) -> list[bool]:
     """Say for each listed distribution whether it has the field of this name."""
     return [name in fields_among({shape: family}) for family in grid.choices[shape].values.flat]
 
@@ -20,7 +20,7 @@ def _have(name: str, shape: str, grid: Grid) -> list[bool]:
 def require_fields(vocabulary: Vocabulary, grid: Grid, places: Mapping[str, str]) -> None:
     """A study must give each field that its families have, and no other."""
     for name, shape in list(vocabulary.fields.items()):
-        have = _have(name, shape, grid)
+        have = _has_field(name, shape, grid)
         lacks = name not in places or (
             name in grid.numbers
             and grid.numbers[name].dims == grid.choices[shape].dims != ()
@@ -69,7 +69,7 @@ def link_moments(
     for user, expression in expressions.items():
         for name in expression.names:
             shape = vocabulary.fields.get(name)
-            if all(_have(name, shape, grid)) if shape else name in places:
+            if all(_has_field(name, shape, grid)) if shape else name in places:
                 continue
             if moment := vocabulary.moment_behind(name):
                 found[user] = found[user].with_name_as(name, _moment(*moment, grid))

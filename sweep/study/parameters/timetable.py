@@ -20,12 +20,16 @@ OWN_KEYS = ("step", "label", *FILE_KEYS, *schema.DayEdges.model_fields)
 
 class Timetable(NamedTuple):
     schedule: Schedule
-    values: dict[str, np.ndarray]  # of parameters and variables, for each step
+    # Each parameter or variable that changes has a value for each step.
+    values: dict[str, np.ndarray]
     labels: list[str] | None = None
 
 
-def _own_keys(table: Mapping[str, Any], builder: GridBuilder) -> set[str]:
-    """``closing`` is newer than some studies, which may have a variable of that name."""
+def _setting_keys(table: Mapping[str, Any], builder: GridBuilder) -> set[str]:
+    """Return the keys of ``transient`` that are settings, and not values that change.
+
+    Older studies may have a variable named ``closing``, and the key then means that variable.
+    """
     return table.keys() & set(OWN_KEYS) - ({"closing"} & builder.vocabulary.variables.keys())
 
 
@@ -47,7 +51,7 @@ def add_changing_expressions(table: Mapping[str, Any], builder: GridBuilder) -> 
             'Use model = "queue" or "multiclass".'
         )
     for key, given in table.items():
-        if key not in _own_keys(table, builder) and is_expression(given):
+        if key not in _setting_keys(table, builder) and is_expression(given):
             builder.add(f"transient.{key}", _name_of(key, builder), given)
 
 
@@ -74,10 +78,10 @@ def timetable_of(table: Mapping[str, Any], builder: GridBuilder) -> Timetable:
     step = numbers_of("transient.step", table.get("step", math.nan))
     if step.ndim or not 0 < step < math.inf:
         raise StudyError("transient.step must be one positive number: how long each value holds.")
-    own = _own_keys(table, builder)
-    edges = {key: table[key] for key in own & schema.DayEdges.model_fields.keys()}
+    settings = _setting_keys(table, builder)
+    edges = {key: table[key] for key in settings & schema.DayEdges.model_fields.keys()}
     day = schema.parse(schema.DayEdges, edges, "transient")
-    lists = {key: x for key, x in table.items() if key not in own and not is_expression(x)}
+    lists = {key: x for key, x in table.items() if key not in settings and not is_expression(x)}
     labels = table.get("label")
     if source := {key: table[key] for key in FILE_KEYS if key in table}:
         read = _changing_columns(source, builder, float(step))

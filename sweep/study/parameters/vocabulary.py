@@ -16,7 +16,10 @@ VARIABLE = Number("A variable", FINITE._replace(infinite=True))
 
 
 def is_a_variant(name: str) -> bool:
-    """Unless its law is `random`, such a name may be a variable, as it could before that family."""
+    """Say whether a name could be the field ``variant`` of the family ``random``.
+
+    With any other family such a name may be a variable, so that older studies still run.
+    """
     return name.endswith("_variant")
 
 
@@ -55,7 +58,7 @@ class Vocabulary:
             for name, each in model.parameters.items()
             if isinstance(each, Number) and each.symbol
         }
-        self.variables: dict[str, str] = {}  # and a place where each is used
+        self.variables: dict[str, str] = {}  # Each variable maps to a place that uses it.
 
     @property
     def results(self) -> list[str]:
@@ -76,13 +79,13 @@ class Vocabulary:
     @property
     def changing(self) -> list[str]:
         """The parameters that can change over time."""
-        own = [name for name in self.model.changing if name in self.model.parameters]
+        shared = [name for name in self.model.changing if name in self.model.parameters]
         by_class = [name for name in self.model.changing if name in self.model.class_parameters]
-        return [*own, *(f"{prefix}_{name}" for prefix in self.classes for name in by_class)]
+        return [*shared, *(f"{prefix}_{name}" for prefix in self.classes for name in by_class)]
 
     @property
     def members(self) -> dict[str, tuple[str, list[str]]]:
-        """For each number that every class or pool has: their dimension, and their own names."""
+        """The dimension and the flat names of each number that every class or pool has."""
         pools = self.model.pools
         return ({"servers": ("pool", [f"{x}_servers" for x in pools])} if pools else {}) | {
             name: ("customer_class", [f"{prefix}_{name}" for prefix in self.classes])
@@ -99,7 +102,7 @@ class Vocabulary:
         return self.model.metrics.get(self.model.metric_named(name, self.classes) or "")
 
     def note_use(self, place: str, names: Iterable[str]) -> None:
-        """Any name in an expression that means nothing else is a variable."""
+        """Record as a variable each of these names that means nothing else."""
         for name in names:
             if name not in self.declared and (name not in self.fields or is_a_variant(name)):
                 self.declared[name], self.variables[name] = VARIABLE, place
