@@ -1,4 +1,4 @@
-"""Which formula computes which cells."""
+"""The choice of a formula for each group of cells."""
 
 import itertools
 import math
@@ -15,19 +15,20 @@ from sweep.study.laws.families import fields_among
 from sweep.study.ranges import require_in_domain
 
 AUTOMATIC = ("exact", "simulate")
+# These facts of a study help to choose a formula, but no kernel's code depends on them.
 ONLY_TO_CHOOSE = (
     "plain_run",
     "changing",
     "search_method",
     "endless servers",
-)  # facts of a study on which no kernel's code depends
+)
 
 
 class Case(NamedTuple):
     """Cells that share one formula and every non-numeric choice."""
 
     formula: Formula
-    choices: tuple[tuple[str, Any], ...]  # with the formula's own options
+    choices: tuple[tuple[str, Any], ...]  # These include the formula's options.
 
     @classmethod
     def of(cls, formula: Formula, system: System) -> "Case":
@@ -58,7 +59,7 @@ def first_that_applies(
 def why_not(
     formulas: Sequence[Formula], method: str, system: System, metrics: Sequence[str]
 ) -> str:
-    """Say what the kernels of a method that come nearest to applying still need."""
+    """Say what is still needed by those formulas of a method that come nearest to applying."""
 
     def distance(formula: Formula) -> float:
         unmet = [each for each in formula.conditions if not each.holds(system)]
@@ -116,7 +117,7 @@ def require_valid_fields(choices: Mapping[str, Any], spans: Mapping[str, Span]) 
 def systems_of(
     grid: Grid, fixed: Mapping[str, Any], varied: Mapping[str, Span]
 ) -> tuple[list[System], Variable]:
-    """The distinct systems of a grid, and which of them each cell is.
+    """Return the distinct systems of a grid, and the index of each cell's system.
 
     ``varied`` holds the spans of parameters that a search, a timetable or an expression sets.
     """

@@ -1,4 +1,4 @@
-"""``set``: single parameters and variables, changed wherever a study gives them."""
+"""The key ``set``, which changes single parameters and variables wherever a study gives them."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from sweep.study.schema import columns_of
 
 
 def without(table: Any, name: str, symbols: Mapping[Any, str]) -> Any:
-    """Return a table that lacks a name, however that is spelt."""
+    """Return the table without a name, whether that is written in full or as its symbol."""
     if not isinstance(table, Mapping):
         return table
     return {key: x for key, x in table.items() if symbols.get(key, key) != symbols.get(name, name)}
@@ -23,7 +23,10 @@ def _sweeps_nothing(rest: Any, axis: Any) -> bool:
 
 
 def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
-    """A name may be a symbol, or a path such as ``service.scv`` or ``classes.gold.reward``."""
+    """Return a study's keys with the changes under ``set`` applied.
+
+    A name there may be a symbol, or a path such as ``service.scv`` or ``classes.gold.reward``.
+    """
     keys, changes = dict(given), given.get("set")
     keys.pop("set", None)
     if changes is None:
@@ -60,13 +63,13 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _path(name: str, parameters: Mapping[str, Any]) -> list[str]:
-    """A cube's flat names, ``gold_reward`` and ``service_scv``, stand for paths too."""
+    """Return the nested keys that a dotted name, or a flat one such as ``gold_reward``, means."""
     classes = parameters.get("classes")
     pools = parameters.get("pools")
     if name.endswith("_servers") and name[:-8] in (pools if isinstance(pools, Mapping) else ()):
         return ["pools", name[:-8], "servers"]
     for prefix in classes if isinstance(classes, Mapping) else ():
-        # A speed or a route that is set by its flat name takes the place of that in its table.
+        # A speed or a route stays flat, because its flat name overrides the entry in its table.
         if name.startswith(f"{prefix}_") and not re.search("_to_|_speed$", name[len(prefix) :]):
             return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), classes[prefix])]  # type: ignore[index]
     shape, _, field = name.rpartition("_")

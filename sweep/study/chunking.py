@@ -11,22 +11,28 @@ from sweep.study.cost import bytes_per_cell, working_bytes
 from sweep.study.grid import Box
 from sweep.study.resolved import Study
 
-CHUNK_VALUES = 2**20  # 8 MiB of a variable
-CHUNK_BYTES = 9 * 2**20  # of all variables together, so that more of them take no more memory
-FEWEST_VALUES = 2**17  # of a variable, to which that may shrink a chunk
-WORKING_BYTES = 2**27  # of all that a chunk holds until its reductions are done
-JOINT_CELLS = 1024  # that share the steps of a search in several parameters
-LONGEST_SECONDS = 5.0  # the work that an interruption may lose
+# A chunk holds at most this many values of one variable, which take 8 MiB.
+CHUNK_VALUES = 2**20
+# This bounds all variables of a chunk together, so that more variables take no more memory.
+CHUNK_BYTES = 9 * 2**20
+# CHUNK_BYTES never shrinks a chunk below this many values of one variable.
+FEWEST_VALUES = 2**17
+# This bounds the intermediate values that a chunk holds until its reductions are done.
+WORKING_BYTES = 2**27
+# A search in several parameters aims at this many cells in a chunk, since they share its steps.
+JOINT_CELLS = 1024
+LONGEST_SECONDS = 5.0  # An interruption may lose about this much work in a chunk.
 SHORTEST_SECONDS = 0.01
-SHARING_CELLS = 128  # simulated cells that share one block of draws
-ACCELERATOR_LANES = 2**18  # in a chunk, so that it fills several launches
+SHARING_CELLS = 128  # This many simulated cells share one block of random draws.
+# On an accelerator, a chunk aims at this many lanes, so that it fills several launches.
+ACCELERATOR_LANES = 2**18
 COLUMN_LENGTHS = range(4, 513)
 
 
 class Chunking(NamedTuple):
     sizes: dict[str, int]
     chunk: dict[str, int]
-    column: str | None  # the parameter whose values share work within a kernel
+    column: str | None  # A kernel shares work among the values of this parameter.
 
     @property
     def counts(self) -> list[int]:
@@ -59,7 +65,7 @@ def cores() -> int:
 
 
 def _shared_dimension(study: Study) -> tuple[str, str] | None:
-    """A parameter that every kernel here can take as a column, and its dimension."""
+    """Return a parameter among whose values every formula can share work, and its dimension."""
     grid, links = study.grid, study.request.links
     linked = links.reach(name for name, _ in links.parameters)
     for name in (
@@ -84,18 +90,19 @@ def _shared_dimension(study: Study) -> tuple[str, str] | None:
 
 
 class Hardware(NamedTuple):
-    """What chunks are sized for."""
+    """The machine for which chunks are sized, and the time that a cell takes on it."""
 
     threads: int = 1
     accelerator: bool = False
-    seconds: float = 1e-7  # that a cell takes one core
+    seconds: float = 1e-7  # A cell takes this long on one core.
 
 
 def _cells_per_chunk(study: Study, machine: Hardware) -> float:
     cells, cost = math.prod(study.sizes.values()), machine.seconds
-    hidden = study.grid.cells // cells * math.prod(study.extra_sizes.values())
+    values_per_cell = study.grid.cells // cells * math.prod(study.extra_sizes.values())
     fits = (
-        min(CHUNK_VALUES, max(CHUNK_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES)) / hidden
+        min(CHUNK_VALUES, max(CHUNK_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES))
+        / values_per_cell
     )
     fits = min(fits, WORKING_BYTES / (working_bytes(study) * study.grid.cells // cells + 1))
     balanced = max(cells / (2 * machine.threads), SHORTEST_SECONDS / cost)
@@ -134,7 +141,8 @@ def plan_chunks(study: Study, given: Mapping[str, int] | None, machine: Hardware
     chunk |= {dim: sizes[dim] for dim in study.whole_dims}
     _require_room_for_whole_dims(study)
     room = _cells_per_chunk(study, machine) / math.prod(chunk.values())
-    # Whole trailing dimensions keep a chunk contiguous. Choices go last, as each compiles apart.
+    # Trailing dimensions are filled first, which keeps a chunk contiguous. Dimensions of choices
+    # are filled last, because each choice is compiled separately.
     order = sorted(sizes, key=lambda dim: dim not in study.case_index.dims)[::-1]
     for dim in [shared[1], *order] if shared else order:
         if dim not in chunk:

@@ -8,7 +8,7 @@ from sweep.study.resolved import Study
 
 
 def evaluations(study: Study) -> float:
-    """Roughly how many a search makes for one cell."""
+    """Return roughly how many times the model is evaluated for one cell, with any search."""
     request, goal = study.request, study.request.goal
     if goal is None:
         return 1
@@ -22,7 +22,7 @@ def evaluations(study: Study) -> float:
             else 30 ** len(goal.whole_numbers)
         )
         return options * plans * 30 ** len(goal.continuous) + 1
-    if study.simulates:  # the search costs next to nothing beside the run at its answer
+    if study.simulates:  # A search by formula costs little beside the simulation at its answer.
         return 1
     tried = options * math.prod(x.high - x.low + 1 for x in goal.whole_numbers)
     if not goal.continuous:
@@ -34,7 +34,7 @@ def evaluations(study: Study) -> float:
 
 
 def formula_seconds(study: Study, case: Case, system: System) -> float:
-    """For a cell on one core, good to a factor of a few."""
+    """Estimate the seconds that a cell takes on one core, to within a factor of a few."""
     request = study.request
     cost = case.formula.cost + case.formula.surcharge(system, request.computed_metrics)
     return cost * (1 + len(request.gradients) + 3 * len(request.pairs))
@@ -50,7 +50,7 @@ def bytes_per_cell(study: Study) -> int:
 
 
 def working_bytes(study: Study) -> int:
-    """Return what a cell holds beside its outputs, until the values that span cells are known."""
+    """Return the bytes that a cell holds beside its outputs, until the reductions are done."""
     request = study.request
     if not request.links.reduced:
         return 0

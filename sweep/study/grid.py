@@ -12,21 +12,23 @@ from kernels.status import Status
 from sweep.catalogue.declaration import Span
 
 Box = Mapping[str, slice]
-# A value or a row for each cell; or a scalar or a single row, for all of them.
+# Each array has a value or a row for each cell, or else a scalar or one row that all cells share.
 Cells = dict[str, np.ndarray]
-Results = dict[str, np.ndarray]  # the first axis is over the cells
+Results = dict[str, np.ndarray]  # The first axis runs over the cells.
 
-# A pseudo-parameter, whose name no study can use: it picks the draws of a cell.
+# This pseudo-parameter picks the random draws of a cell. No study can use its name.
 STREAM = "stream of draws"
-CASE = "number of the case"  # another, for cells that differ in their formula or their choices
+# This pseudo-parameter tells apart cells that differ in their formula or their choices.
+CASE = "number of the case"
 
 
 class Variable(NamedTuple):
     dims: tuple[str, ...]
-    values: Any  # an array; or values made on demand, which are indexed like one and have a span
+    # The values are an array, or an object that makes them when indexed and has a ``span`` method.
+    values: Any
 
     def within(self, box: Box) -> np.ndarray:
-        """The values in a box, shaped to broadcast against it."""
+        """Return the values in a box, shaped to broadcast against it."""
         part = self.values[(*(box[dim] for dim in self.dims), ...)]
         order = [self.dims.index(dim) for dim in box if dim in self.dims]
         return part.transpose(order).reshape(
@@ -72,14 +74,15 @@ def take(cells: Cells, which: Any) -> Cells:
 
 
 def repeat(cells: Cells, times: int) -> Cells:
-    """Each cell so many times in a row."""
+    """Return the cells with each one repeated ``times`` times in a row."""
     return take(cells, np.repeat(np.arange(count_of(cells)), times))
 
 
 def put(results: Results, count: int, which: Any, part: Results) -> None:
-    """Enter the results of some cells among those of ``count``. What a cell does not give is 0.
+    """Write ``part`` into the rows ``which`` of the results for ``count`` cells.
 
-    That is a formula's error, or the error in a replication that only other cells have run.
+    What a cell does not give stays 0, such as the standard error of a formula, or the error term of
+    a replication that only other cells have run.
     """
     for name, values in part.items():
         whole = results.setdefault(name, np.zeros((count, *values.shape[1:]), values.dtype))
@@ -95,12 +98,15 @@ def with_terms(errors: np.ndarray, count: int) -> np.ndarray:
 
 
 def status_name(name: str, statuses: Iterable[str]) -> str:
-    """Return the status that vouches for a variable: its own, that of its value, or the cell's."""
+    """Return the name of the status that applies to a variable.
+
+    That is the variable's own status, that of the value from which it derives, or the cell's.
+    """
     owners = [x.removesuffix("_status") for x in statuses if x != "status"]
     for owner in sorted(owners, key=lambda x: (x != name, -len(x))):
-        own = re.escape(owner)
+        escaped = re.escape(owner)
         if re.fullmatch(
-            rf"({own}(_label|_status)?|d2?_{own}_d_.+|elasticity_{own}_.+)(_se)?", name
+            rf"({escaped}(_label|_status)?|d2?_{escaped}_d_.+|elasticity_{escaped}_.+)(_se)?", name
         ):
             return f"{owner}_status"
     return "status"
@@ -122,7 +128,7 @@ def narrowed(results: Results, dtypes: Mapping[str, Any]) -> Results:
 
 
 def cells_last(cells: Mapping[str, Any]) -> dict[str, Any]:
-    """As kernels and expressions take them; or back again."""
+    """Move the cells to the last axis, as kernels and expressions need, or move them back."""
     return {name: values.T for name, values in cells.items()}
 
 
@@ -130,9 +136,10 @@ def cells_last(cells: Mapping[str, Any]) -> dict[str, Any]:
 class Grid:
     sizes: dict[str, int] = field(default_factory=dict)
     numbers: dict[str, Variable] = field(default_factory=dict)
-    choices: dict[str, Variable] = field(default_factory=dict)  # arrays of objects
+    choices: dict[str, Variable] = field(default_factory=dict)  # These hold arrays of objects.
     coordinates: dict[str, Variable] = field(default_factory=dict)
-    weights: dict[str, np.ndarray] = field(default_factory=dict)  # of the positions, by dimension
+    # A dimension may have a weight for each of its positions.
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def cells(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol, TypedDict
 
 
 class DataFrame(Protocol):
-    """Stands for that of pandas, which is slow to import."""
+    """A stand-in for the type ``pandas.DataFrame``, since pandas is slow to import."""
 
     @property
     def columns(self) -> object: ...

@@ -7,15 +7,15 @@ from sweep.study.expressions.links import is_internal
 if TYPE_CHECKING:
     from sweep.study.resolved import Study
 
-EXTRA_DIMS = ("time", "customer_class", "pool", "number")  # in the order in which arrays have them
+EXTRA_DIMS = ("time", "customer_class", "pool", "number")  # Arrays have them in this order.
 
 
 class Output(NamedTuple):
     long_name: str
-    extra: tuple[str, ...] = ()  # dimensions beyond those of the grid
-    dtype: str | None = None  # None: the study's
-    time_power: int | None = None  # of its unit, if that is known
-    lacks: tuple[str, ...] = ()  # dimensions of the grid
+    extra: tuple[str, ...] = ()  # The variable has these dimensions beyond the grid's.
+    dtype: str | None = None  # None stands for the study's dtype.
+    time_power: int | None = None  # This is the power of time in the unit, if known.
+    lacks: tuple[str, ...] = ()  # The variable lacks these dimensions of the grid.
 
 
 def _values(study: "Study") -> dict[str, Output]:
@@ -38,7 +38,7 @@ def _values(study: "Study") -> dict[str, Output]:
 
 
 def baseline_of(study: "Study", name: str) -> str | None:
-    """Return the value of which this one is the difference, if `compare` has added it."""
+    """Return the name of the value that ``name`` compares, if `compare` added ``name``."""
     expression = dict(study.request.links.reduced).get(name)
     return expression.names[0] if expression and expression.difference else None
 
@@ -76,7 +76,7 @@ def _derivatives(study: "Study", name: str, of: Output) -> dict[str, Output]:
 
 
 def labelled_axes(study: "Study") -> list[str]:
-    """Return the axes from which a goal chooses, and whose labels are no numbers."""
+    """Return the axes from which a goal chooses, and whose labels are not numbers."""
     labels = {dim: study.grid.coordinates.get(dim) for dim in study.chosen_axes}
     return [dim for dim, x in labels.items() if x and x.values.dtype.kind not in "iuf"]
 

@@ -18,7 +18,7 @@ INFINITY = ("inf", "infinity", "∞")
 def as_typed(values: np.ndarray, scale: Any) -> np.ndarray:
     """Round away the error of arithmetic at this scale, so that 0.1 + 0.2 is 0.3."""
     digits = 13 - np.floor(np.log10(scale))
-    power = 10.0 ** np.minimum(np.abs(digits), 22)  # exact in float64
+    power = 10.0 ** np.minimum(np.abs(digits), 22)  # Powers up to 1e22 are exact in float64.
     rounded = np.where(
         digits >= 0, np.round(values * power) / power, np.round(values / power) * power
     )
@@ -83,7 +83,7 @@ def _number(place: str, value: Any) -> float:
 
 
 def numbers_of(place: str, given: Any) -> np.ndarray:
-    """A number, or one dimension of numbers."""
+    """Return a number, a list or a range as an array of floats with at most one dimension."""
     if isinstance(given, Mapping):
         return _expand(place, parse(Range, given, place))
     if isinstance(given, list | tuple | range):

@@ -24,10 +24,10 @@ WITHIN_A_CELL = ("time", "customer_class", "pool")
 
 class Staged(NamedTuple):
     request: Request
-    dims: dict[str, frozenset[str]]  # of each derived and reduced value
+    dims: dict[str, frozenset[str]]  # Each derived and reduced value has these dimensions.
 
 
-def _own_dims(request: Request) -> list[str]:
+def _dims_within_a_cell(request: Request) -> list[str]:
     present = (request.over_time, request.classes, request.model.pools)
     return [dim for dim, there in zip(WITHIN_A_CELL, present, strict=True) if there]
 
@@ -41,7 +41,9 @@ def _require_dimensions(request: Request, builder: GridBuilder) -> None:
                     f"derived.{name}: optimize chooses one position of {dim}, so there is nothing "
                     "to reduce along."
                 )
-            known = [x for x in (*builder.grid.sizes, *_own_dims(request)) if x not in chosen]
+            known = [
+                x for x in (*builder.grid.sizes, *_dims_within_a_cell(request)) if x not in chosen
+            ]
             if not known:
                 raise StudyError(
                     f"derived.{name}: this study has no dimension {dim}, nor any other. List some "
@@ -101,7 +103,7 @@ def _differences(
 
 
 def _scope(goal: Goal, request: Request, builder: GridBuilder) -> Goal:
-    """Say which dimensions one answer serves."""
+    """Return the goal with the dimensions that share one answer, and with ``by_step`` decided."""
     crossed = request.links.dims_crossed(goal.names)
     plannable = goal.search.kind == "whole" and goal.search.name in request.model.first_plans
     by_step = request.over_time and plannable and not goal.optimizes and "time" not in crossed
@@ -141,7 +143,7 @@ def stage(
     if goal:
         served = [
             *goal.served_dims,
-            *(x for x in _own_dims(request) if x != "time" or not goal.by_step),
+            *(x for x in _dims_within_a_cell(request) if x != "time" or not goal.by_step),
         ]
         spans = any(dimensions.of(name).intersection(served) for name in goal.names)
         if spans or not dict(plain.reduced).keys().isdisjoint(goal.names):

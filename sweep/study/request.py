@@ -21,7 +21,7 @@ class Request(NamedTuple):
     links: Links = Links()
     classes: tuple[str, ...] = ()
     over_time: bool = False
-    # A search takes a slope on a jump, or a value that has underflowed, as it comes.
+    # During a search, a slope on a jump or a value that has underflowed is accepted as it is.
     searching: bool = False
 
     def dims_of(self, metric: str) -> tuple[str, ...]:
@@ -38,7 +38,7 @@ class Request(NamedTuple):
 
     @property
     def computed_metrics(self) -> tuple[str, ...]:
-        """Those that are asked for, and those that the derived values need."""
+        """The metrics that are asked for, and those that the derived values need."""
         behind = (self.model.metric_named(x, self.classes) for x in self.links.reach(self.values))
         needed = set(behind)
         return tuple(name for name in self.model.metrics if name in needed)
@@ -71,7 +71,7 @@ class Request(NamedTuple):
         return self._replace(goal=None, links=self.links._replace(reduced=()))
 
     def scoring(self, also: Collection[str] = ()) -> "Request":
-        """Ask only for what the goal weighs, and for the metrics behind ``also``."""
+        """Return a request for only the values in the goal, and the metrics that ``also`` needs."""
         names = self.goal.names if self.goal else ()
         links = self.links.only(names)
         used = (

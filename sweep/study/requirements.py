@@ -1,4 +1,4 @@
-"""What a study cannot ask for, though each of its keys is sound alone."""
+"""Checks that refuse a study whose keys are each valid, but do not work together."""
 
 import math
 import warnings
@@ -14,7 +14,7 @@ from sweep.study.outputs import baseline_of
 from sweep.study.resolved import Study
 
 
-def _require_own_names(study: Study) -> None:
+def _require_no_name_clash(study: Study) -> None:
     links, goal = study.request.links, study.request.goal
     derived = {name for name, _ in (*links.derived, *links.reduced)}
     on_an_axis = [
@@ -37,7 +37,7 @@ def _require_own_names(study: Study) -> None:
         raise StudyError(f"derived.{name}: the cube uses this name itself. Choose another name.")
 
 
-def _require_one_dimension(study: Study) -> None:
+def _require_no_distribution_in_expressions(study: Study) -> None:
     request = study.request
     for name, expression in (*request.links.derived, *request.links.reduced):
         for used in set(expression.names) & study.model.metrics.keys():
@@ -139,7 +139,7 @@ def _changes_for_a_simulation(study: Study) -> Iterator[str]:
 
 
 def _require_no_formula_needed(study: Study) -> None:
-    """Name every change at once, and what made the study simulate."""
+    """Refuse a simulation that asks for what only a formula gives, and name all the remedies."""
     if changes := list(_changes_for_a_simulation(study)):
         reasons = (
             why_simulated(study.formulas, system, study.request.computed_metrics)
@@ -179,8 +179,8 @@ def _warn_of_stranded(study: Study) -> None:
 
 def require_supported(study: Study) -> None:
     options = study.simulate
-    _require_own_names(study)
-    _require_one_dimension(study)
+    _require_no_name_clash(study)
+    _require_no_distribution_in_expressions(study)
     _require_derivatives(study)
     if study.request.goal:
         _require_meaningful(study.request.goal.original or study.request.goal, study)

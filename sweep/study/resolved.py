@@ -21,13 +21,15 @@ class Study:
     request: Request
     grid: Grid
     cases: tuple[Case, ...]
-    search_cases: tuple[Case, ...]  # for each case, the one in which a goal looks for its answer
+    # For each case, a goal searches for its answer with the case at the same position here.
+    search_cases: tuple[Case, ...]
     case_index: Variable
-    value_dims: dict[str, frozenset[str]]  # of each derived and reduced value
+    # Each derived and reduced value has these dimensions.
+    value_dims: dict[str, frozenset[str]]
     systems: tuple[System, ...]
     simulate: schema.Simulate
     timetable: Timetable | None
-    fields: frozenset[str]  # the parameters that are fields of distributions
+    fields: frozenset[str]  # These parameters are fields of distributions.
     dtype: str
     description: str
     time_unit: str | None = None
@@ -59,7 +61,7 @@ class Study:
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
-        """All that the model offers for a study of this kind."""
+        """All the formulas that the model offers for this kind of study, transient or steady."""
         return self.model.transient if self.timetable else self.model.formulas
 
     @property
@@ -68,7 +70,10 @@ class Study:
 
     @functools.cached_property
     def whole_dims(self) -> tuple[str, ...]:
-        """Those that a chunk holds whole, since some value spans them. The shared ones go last."""
+        """The dimensions that no chunk may cut, since some value spans them.
+
+        Those along which cells share a goal's answer come last.
+        """
         links, goal = self.request.links, self.request.goal
         crossed = links.dims_crossed(name for name, _ in links.reduced)
         shared = goal.served_dims if goal else ()
@@ -117,5 +122,5 @@ class Study:
     def sizes_of(self, name: str) -> dict[str, int]:
         """Return the dimensions of one of the outputs."""
         output = self.outputs[name]
-        own = {dim: size for dim, size in self.sizes.items() if dim not in output.lacks}
-        return own | {dim: self.extra_sizes[dim] for dim in output.extra}
+        kept = {dim: size for dim, size in self.sizes.items() if dim not in output.lacks}
+        return kept | {dim: self.extra_sizes[dim] for dim in output.extra}

@@ -38,7 +38,7 @@ def _model(given: Any) -> Model:
     return MODELS[given]
 
 
-def _own_with_derivatives(
+def _user_model_with_derivatives(
     model: Model, links: Links, gradients: tuple[str, ...], hessians: bool, goal: Goal | None
 ) -> Model:
     from sweep.study.own_models.tracing import differentiated
@@ -96,7 +96,7 @@ def _add_methods(key: str, given: str | Sequence[str], grid: Grid) -> None:
 def _add_computed_coordinates(
     builder: GridBuilder, links: Links, timetable: Timetable | None
 ) -> None:
-    """One for each expression that no search moves."""
+    """Add a coordinate for each computed parameter that depends on no searched one."""
     grid, known, sizes = builder.grid, dict(builder.grid.numbers), dict(builder.grid.sizes)
     if timetable:
         known |= {name: Variable(("time",), x) for name, x in timetable.values.items()}
@@ -107,26 +107,26 @@ def _add_computed_coordinates(
         given = sorted(needed - builder.expressions.keys())
         if known.keys() >= set(given):
             inputs = {each: known[each] for each in given}
-            own = {
+            own_sizes = {
                 dim: n for dim, n in sizes.items() if any(dim in x.dims for x in inputs.values())
             }
-            values = ComputedValues(name, own_links, inputs, own)
-            grid.coordinates[name] = Variable(tuple(own), values)
+            values = ComputedValues(name, own_links, inputs, own_sizes)
+            grid.coordinates[name] = Variable(tuple(own_sizes), values)
             # No formula sees a threshold, so none would mark a cell with a bad one as invalid.
-            if not own or builder.vocabulary[name] is THRESHOLD_OF_A_SHARE:
+            if not own_sizes or builder.vocabulary[name] is THRESHOLD_OF_A_SHARE:
                 place = builder.places[name]
-                extremes = np.array(grid.coordinates[name].span()[:2]) if own else values[()]
+                extremes = np.array(grid.coordinates[name].span()[:2]) if own_sizes else values[()]
                 require_in_domain(place, extremes, builder.domain_of(place, name))
 
 
 def _varied(builder: GridBuilder, request: Request, timetable: Timetable | None) -> dict[str, Span]:
-    """The spans that the numbers of the grid do not show."""
+    """Return the spans that a timetable, a search, a gradient or an expression gives parameters."""
     grid, goal, links = builder.grid, request.goal, request.links
     varied = {name: span_of(x) for name, x in timetable.values.items()} if timetable else {}
     varied |= {x.name: x.span for x in goal.between_bounds} if goal else {}
 
     def widened(span: Span) -> Span:
-        """A derivative looks beside the value, where a formula for that value alone fails."""
+        """Widen a span, so that no formula for one special value is chosen for a derivative."""
         return Span(span.low, span.high + 1e-9, False)
 
     numbers = request.model.numbers(request.classes)
@@ -169,14 +169,18 @@ def document_of(given: Mapping[str, Any], around: Surroundings) -> schema.Docume
 
 
 def builder_of(document: schema.Document, around: Surroundings) -> GridBuilder:
-    """Expressions come first, since the names in them say which variables there are."""
+    """Return a builder that holds the study's parameters, derived values, variables and axes.
+
+    Expressions are added first, since the names in them say which variables there are.
+    """
     model = _model(document.model)
     names = Names.of(document)
     parameters = flattened(model, document.parameters, names)
-    # A name that is set along an axis and used in an expression is a variable, unless a number.
+    # A name that is set along an axis and used in an expression is a variable, unless the model has
+    # a numeric parameter of that name.
     along = names.set_elsewhere & names.in_expressions - model.numbers(parameters.classes).keys()
-    own = {*document.variables, *document.derived, *document.axes, *along}
-    builder = GridBuilder(model.leaving_free(own, parameters.classes), parameters, around)
+    user_names = {*document.variables, *document.derived, *document.axes, *along}
+    builder = GridBuilder(model.leaving_free(user_names, parameters.classes), parameters, around)
     if document.transient is not None:
         add_changing_expressions(document.transient, builder)
     builder.add_derived(document.derived)
@@ -232,7 +236,7 @@ def _is_monotone(request: Request, goal: Goal, systems: list[System]) -> bool:
 
 
 def _mark_endless(name: str, grid: Grid, timetable: Timetable | None) -> None:
-    """Cells in which a number is inf become a case of their own, with another formula."""
+    """Put the cells in which a parameter is inf into a case of their own, for another formula."""
     given = grid.numbers.get(name)
     if timetable and np.isinf(timetable.values.get(name, 0)).any():
         grid.choices[f"endless {name}"] = Variable((), np.array(True, object))
@@ -261,7 +265,7 @@ def _systems(
 def _formulas(
     request: Request, formulas: Sequence[Formula], systems: list[System]
 ) -> tuple[list[Formula], list[Formula]]:
-    """Return for each system the formula that gives its metrics, and the one that a goal asks."""
+    """Return for each system the formula for its metrics, and the formula for a goal's search."""
     weighed = request.scoring().computed_metrics
     chosen = [choose(formulas, each, (*request.computed_metrics, *weighed)) for each in systems]
     if "search_method" not in systems[0].choices:
@@ -299,7 +303,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
         require_known("metrics", name, [*offered, *builder.derived], "a metric of this study")
     gradients = _gradients(document, builder, builder.places)
     if model.fingerprints:
-        model = _own_with_derivatives(model, links, gradients, document.hessians, goal)
+        model = _user_model_with_derivatives(model, links, gradients, document.hessians, goal)
         formulas = model.formulas
     request = Request(
         model,
@@ -314,7 +318,7 @@ def resolve(given: Mapping[str, Any], around: Surroundings) -> Study:
     )
     _require_sizes(request, grid)
 
-    # The default metrics are not known yet, but nothing that a formula depends on needs them.
+    # The default metrics depend on the formulas, so a draft without them chooses the formulas.
     draft = stage(request, {}, builder, timetable).request
     plain_run = options.horizon is None and not (gradients or document.compare)
     systems, case_index = _systems(draft, plain_run, builder, timetable)

@@ -154,7 +154,10 @@ class Simulate(Section):
         return max(self.replications, self.max_replications if self.has_a_target else 0)
 
     def allowed_error(self, values: np.ndarray) -> np.ndarray:
-        """With both targets, a value needs to meet only one, so that one near 0 can be done."""
+        """Return the standard error that each value may have.
+
+        With both targets the looser one counts, so that a value near 0 can still meet its target.
+        """
         relative = (self.target_relative_se or 0) * np.abs(values)
         return np.maximum(relative, self.target_se or (0 if self.has_a_target else np.inf))
 

@@ -51,7 +51,10 @@ def locate(name: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def reading(source: Source, overrides: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Path]]:
-    """The keys of a study and the folder of its relative paths. Errors within name its file."""
+    """Yield a study's keys and the folder that its relative paths start from.
+
+    If the study is a file, a ``StudyError`` raised inside the block gains the file's name.
+    """
     if source is None or isinstance(source, Mapping):
         yield {**(source or {}), **overrides}, Path()
         return
