@@ -1,4 +1,4 @@
-"""The model ``admission``."""
+"""The model ``admission``, which finds the best limit on the number of customers admitted."""
 
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,

@@ -1,4 +1,4 @@
-"""The model ``displacement``."""
+"""The model ``displacement``, in which an arrival at a full system pushes someone out."""
 
 from sweep import limits
 from sweep.catalogue.declaration import (

@@ -1,4 +1,4 @@
-"""The model ``multiclass``."""
+"""The model ``multiclass``: several classes of customers, with priorities, pools and routes."""
 
 from sim_gpu.options import DISCIPLINES, POLICIES
 from sweep import limits

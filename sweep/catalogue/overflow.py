@@ -1,4 +1,4 @@
-"""The model ``overflow``."""
+"""The model ``overflow``, in which a low-priority job turns urgent if it waits too long."""
 
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE_OR_INFINITE,

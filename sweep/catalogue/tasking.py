@@ -1,4 +1,4 @@
-"""The model ``tasking``."""
+"""The model ``tasking``, in which each task gets a fixed time and may succeed within it."""
 
 from sweep.catalogue.declaration import (
     NOT_NEGATIVE,

@@ -28,7 +28,7 @@ from sweep.catalogue.declaration import (
 
 
 def servers_of(system: System) -> Span:
-    """Pools have whole numbers of servers, and their total is of no use to any formula."""
+    """Return the span of the servers. With pools, it is any whole number up to the limit."""
     return system.spans.get("servers", Span(0, limits.SERVERS, True))
 
 
@@ -153,7 +153,7 @@ def features(system: System) -> dict[str, Any]:
 
 
 def room_for_phases(name: str) -> Callable[[System], dict[str, Any]]:
-    """Options that size a kernel's state for the Erlang order of a distribution."""
+    """Return a function whose options size a kernel's state for the Erlang phases of ``name``."""
 
     def options(system: System) -> dict[str, Any]:
         span = system.spans.get(f"{name}_shape")

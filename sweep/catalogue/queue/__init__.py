@@ -1,4 +1,4 @@
-"""The model ``queue``."""
+"""The model ``queue``: one class of impatient customers, in steady state or over a day."""
 
 from sim_gpu.options import DISCIPLINES
 from sweep.catalogue.declaration import (

@@ -11,13 +11,16 @@ SECONDS_PER_STATE_AND_JUMP = 5e-10
 
 
 def _jumps(mean: float) -> float:
-    """Uniformisation sums a Poisson law of this mean, far into its tail."""
+    """Return about how many terms uniformisation sums for a Poisson law of this mean."""
     return mean + 9 * math.sqrt(mean) + 14
 
 
 def seconds_for_a_day(system: System, metrics: Collection[str]) -> float:
     def typical(name: str) -> float:
-        """It leans to the high end, where the work is. A search leaves a span without an end."""
+        """Return a value near the high end of a parameter's span, where most of the work is.
+
+        The ends are clipped, because a searched parameter may have an unbounded span.
+        """
         low, high = (min(max(float(x), 0), 1e6) for x in system.spans[name][:2])
         return (low + 3 * high) / 4
 

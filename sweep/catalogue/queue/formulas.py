@@ -44,15 +44,15 @@ NO_ROOM = Condition(
 FEW_PHASES = 8
 
 
-def _servers_and_room(system: System) -> dict[str, Any]:
+def _server_and_capacity_options(system: System) -> dict[str, Any]:
     return {
         "whole_servers": bool(system.spans["servers"].whole),
         "limited": not UNLIMITED.holds(system),
     }
 
 
-def _erlang_a(system: System) -> dict[str, Any]:
-    return _servers_and_room(system) | {"balking": not NO_BALKING.holds(system)}
+def _erlang_a_options(system: System) -> dict[str, Any]:
+    return _server_and_capacity_options(system) | {"balking": not NO_BALKING.holds(system)}
 
 
 def _waits_in_detail(metrics: Collection[str]) -> bool:
@@ -70,8 +70,11 @@ def _smooth_patience(choices: Mapping[str, Any], metrics: Collection[str]) -> bo
     )
 
 
-def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
-    """Roughly how many the series takes: its terms fall like a Poisson law's, of mean λ/θ."""
+def _series_length_key(cells: Mapping[str, Any], part: slice) -> np.ndarray:
+    """Return a one-byte sort key that grows with the length of each cell's Erlang A series.
+
+    The length is estimated from the terms, which fall like those of a Poisson law of mean λ/θ.
+    """
     demand, patience, servers, time = (
         (x[part] if x.ndim else x).astype(np.float32)
         for x in map(
@@ -81,31 +84,38 @@ def _passes(cells: Mapping[str, Any], part: slice) -> np.ndarray:
     supply = servers / time
     gap, spread = supply - demand, 80 * patience * np.maximum(demand, supply)
     terms = np.fmin(spread / (16 * patience * (np.sqrt(gap * gap + spread) + gap)), 62)
-    terms *= (gap > 0) | (gap * gap < spread)  # far into overload there is nothing to sum
+    # Far into overload there is nothing to sum.
+    terms *= (gap > 0) | (gap * gap < spread)
     return np.uint8(4) * terms.astype(np.uint8) + np.fmin(servers / 32, 3).astype(np.uint8)
 
 
 def _by_effort(cells: Mapping[str, Any]) -> Any:
-    """Sorting pays where each cell sums a column of series, or where neighbours are unalike."""
+    """Return a key that sorts cells by their work, or None if sorting would not pay.
+
+    It pays where each cell sums a column of series, or where neighbouring cells differ much.
+    """
     if cells["patience_rate"].ndim == 2:
         return cells["arrival_rate"] * cells["service_time"] / (cells["servers"] + 1)
-    first = np.atleast_1d(_passes(cells, slice(256)))
+    first = np.atleast_1d(_series_length_key(cells, slice(256)))
     scattered = len(first) == 256 and np.abs(np.diff(first.astype(int))).mean() > 2
-    return _passes(cells, slice(None)) if scattered else None
+    return _series_length_key(cells, slice(None)) if scattered else None
 
 
-def _any_patience(system: System) -> dict[str, Any]:
-    """One small number of Erlang phases has a closed form."""
+def _patience_options(system: System) -> dict[str, Any]:
+    """Return the kernel's options, with the number of Erlang phases if a closed form applies.
+
+    The closed form needs every cell to have the same small number of phases.
+    """
     shape = (
         system.spans.get("patience_shape") if system.choices["patience"].name == "erlang" else None
     )
     phases = int(shape.low) if shape and shape.low == shape.high <= FEW_PHASES else 0
-    return _servers_and_room(system) | {"patience_phases": phases}
+    return _server_and_capacity_options(system) | {"patience_phases": phases}
 
 
-def _whole_distribution(system: System) -> dict[str, Any]:
+def _distribution_options(system: System) -> dict[str, Any]:
     most = system.spans.get("max_number")
-    return _any_patience(system) | {"max_number": int(most.high) if most else None}
+    return _patience_options(system) | {"max_number": int(most.high) if most else None}
 
 
 def _approximation(method: str, about: str, servers: tuple[Condition, ...], cost: float) -> Formula:
@@ -131,7 +141,7 @@ _ERLANG_A = Formula(
     has_quick_form=lambda _, metrics: _waits_in_detail(metrics),
     shares=("capacity", "patience_rate"),
     order=_by_effort,
-    options=_erlang_a,
+    options=_erlang_a_options,
 )
 _ERLANG_A_QUANTILE = Formula(
     method="exact",
@@ -143,7 +153,7 @@ _ERLANG_A_QUANTILE = Formula(
     cost=1e-6,
     has_quick_form=lambda _, metrics: True,
     order=_by_effort,
-    options=lambda system: _erlang_a(system) | _whole_distribution(system),
+    options=lambda system: _erlang_a_options(system) | _distribution_options(system),
 )
 _WITHOUT_BALKING = (
     Formula(
@@ -168,7 +178,7 @@ _WITHOUT_BALKING = (
         cost=1e-5,
         lanes=64,
         has_quick_form=_smooth_patience,
-        options=_any_patience,
+        options=_patience_options,
     ),
     Formula(
         method="exact",
@@ -252,7 +262,7 @@ _WITHOUT_BALKING = (
         ),
         metrics=ALL,
         cost=1e-6,
-        options=_servers_and_room,
+        options=_server_and_capacity_options,
     ),
     Formula(
         method="exact",
@@ -320,12 +330,12 @@ _GENERAL = Formula(
     surcharge=lambda _, metrics: 2e-4 * ("wait_quantile" in metrics),
     lanes=32,
     has_quick_form=_smooth_patience,
-    options=_whole_distribution,
+    options=_distribution_options,
 )
 
 
-def _completed(formula: Formula, *conditions: Condition) -> Formula:
-    """With the metrics that follow from those it has."""
+def _with_implied_metrics(formula: Formula, *conditions: Condition) -> Formula:
+    """Return the formula with the metrics that follow from its own, and with more conditions."""
     follow = {
         "attempt_rate": "p_abandon",
         "p_never_served": "p_abandon",
@@ -342,6 +352,7 @@ def _completed(formula: Formula, *conditions: Condition) -> Formula:
 
 
 def _with_retries(formula: Formula) -> Formula:
+    """Return an approximation that wraps the formula and treats retries as Poisson arrivals."""
     name = formula.about.partition(":")[0].partition(", ")[0]
     return dataclasses.replace(
         formula,
@@ -350,11 +361,15 @@ def _with_retries(formula: Formula) -> Formula:
         about=f"Retries as a Poisson stream, around {name}",
         cost=25 * formula.cost,
         shares=(),
-        has_quick_form=Formula.has_quick_form,  # the search for the rate reads no status
+        # The quick form is off, because the search for the retry rate ignores its status.
+        has_quick_form=Formula.has_quick_form,
     )
 
 
-_FOR_MEANS = (_completed(_ERLANG_A), *(_completed(each, NO_BALKING) for each in _WITHOUT_BALKING))
+_FOR_MEANS = (
+    _with_implied_metrics(_ERLANG_A),
+    *(_with_implied_metrics(each, NO_BALKING) for each in _WITHOUT_BALKING),
+)
 _DELAY = Formula(
     method="exact",
     source="kernels.queue.erlang_b:delay",
@@ -366,7 +381,7 @@ _DELAY = Formula(
 )
 EXACT = (
     *(dataclasses.replace(x, conditions=(*x.conditions, NO_RETRIES)) for x in _FOR_MEANS),
-    *(_completed(each, NO_RETRIES) for each in (_ERLANG_A_QUANTILE, _GENERAL)),
+    *(_with_implied_metrics(each, NO_RETRIES) for each in (_ERLANG_A_QUANTILE, _GENERAL)),
     _DELAY,
 )
 APPROXIMATIONS = (
@@ -374,5 +389,5 @@ APPROXIMATIONS = (
         dataclasses.replace(x, conditions=(*x.conditions, NO_BALKING, NO_RETRIES, FINITE_SERVERS))
         for x in _APPROXIMATIONS
     ),
-    *map(_with_retries, (*_FOR_MEANS, _completed(_GENERAL))),
+    *map(_with_retries, (*_FOR_MEANS, _with_implied_metrics(_GENERAL))),
 )

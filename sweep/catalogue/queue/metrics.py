@@ -1,4 +1,4 @@
-"""The metrics of a waiting line. W is the time in the queue of an arrival, and 0 if refused."""
+"""The metrics of a waiting line. A wait is an arrival's time in the queue, and 0 if refused."""
 
 import math
 from collections.abc import Mapping
@@ -60,7 +60,8 @@ ALL = tuple(MEANS)
 NO_SERVICE_LEVEL = tuple(name for name in ALL if name != "service_level")
 LOSSES = ("p_success", "goodput", "p_start", "p_abandon", "p_block", "utilization")
 OVER_TIME = (*LOSSES, "p_wait", "mean_wait", "mean_queue", "arrival_count")
-RECURSIVE = (*OF_THE_WAIT, "attempt_rate", "p_never_served")  # what a recursion gives on request
+# A recursion gives these metrics on request.
+RECURSIVE = (*OF_THE_WAIT, "attempt_rate", "p_never_served")
 ALSO_OVER_TIME = tuple(x for x in MEANS | OF_THE_WAIT | OF_NUMBERS if x not in OVER_TIME)
 DISTRIBUTIONS = (
     "p_abandon_within",
@@ -90,7 +91,10 @@ TRENDS = (
 
 
 def surely_positive(cell: Mapping[str, Any]) -> dict[str, Any]:
-    """Under Poisson arrivals, which the formulas have, a queue of any length forms at times."""
+    """Mark, for some metrics, the cells in which the true value is certainly above 0.
+
+    This assumes Poisson arrivals, as the formulas do, so that a queue of any length can form.
+    """
     comes, rate, deadline = cell["arrival_rate"] > 0, cell["patience_rate"], cell["deadline"]
     waits = comes & (cell["capacity"] > cell["servers"]) & (deadline != "admit")
     # With a fixed limit on the sojourn, those ahead are gone before one's own time is up.

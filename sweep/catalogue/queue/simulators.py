@@ -37,7 +37,8 @@ FORESEEABLE = Condition(
 )
 RETRY_TIME = Condition("a retry_time if anyone tries again", _has_retry_times)
 A_SERVER = Condition("a server", lambda system: servers_of(system).low >= 1)
-# The recursion for priorities draws each class apart, so neighbouring cells see other customers.
+# The recursion for priorities draws each class separately, so neighbouring cells do not meet the
+# same customers. That rules out studies that take differences between cells.
 UNPAIRED = Condition("no horizon, gradients or compare", lambda s: s.choices["plain_run"])
 
 
