@@ -1,4 +1,4 @@
-"""Chunks on the workers of a Dask cluster."""
+"""A scheduler that runs chunks on the workers of a Dask cluster."""
 
 import logging
 import os
@@ -25,20 +25,23 @@ from sweep.release import __version__
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-WORKER_WAIT_SECONDS = 30  # for a scheduler that has no worker, and is not known to be starting one
+# A run waits this long for a first worker, unless the cluster is known to be starting one.
+WORKER_WAIT_SECONDS = 30
 REPORT_SECONDS = 1.0
-SILENCE_SECONDS = 2.0  # after which a run asks whether any worker is left
+# After this long without a result, a run checks whether any worker is left.
+SILENCE_SECONDS = 2.0
 
-_stops: defaultdict[str, threading.Event] = defaultdict(threading.Event)  # on a worker, by run
+# Each worker keeps one stop signal for each run.
+_stops: defaultdict[str, threading.Event] = defaultdict(threading.Event)
 
 
 def _stop(run: str) -> None:
-    """Dask cancels only the tasks that have not begun."""
+    """Tell a run's tasks on this worker to stop, since Dask cancels only those not yet begun."""
     _stops[run].set()
 
 
 def _own_devices(choice: str, peers: Sequence[str], address: str) -> list[jax.Device]:
-    """The workers of one machine share out its devices."""
+    """Return this worker's share of the devices, which the workers of one machine divide up."""
     host, devices = address.rpartition(":")[0], devices_of(choice)
     neighbours = sorted({address, *(each for each in peers if each.rpartition(":")[0] == host)})
     return devices[neighbours.index(address) % len(devices) :: len(neighbours)]
@@ -55,17 +58,21 @@ def _run_on_worker(
         nonlocal unreported, reported_at
         unreported += seconds
         if time.monotonic() > reported_at + REPORT_SECONDS:
-            worker.log_event(run, (chunk, float(unreported)))  # NumPy's floats cannot be sent
+            worker.log_event(run, (chunk, float(unreported)))  # Dask cannot send NumPy floats.
             unreported, reported_at = 0.0, time.monotonic()
 
     devices = _own_devices(job.device, peers, worker.address)
-    with suppress(Stopped):  # nobody waits for the answer
+    with suppress(Stopped):  # After a stop, nobody waits for the results.
         return [job.run(index, devices, 1, _stops[run], report) for index in part]
     return []
 
 
 def _checking_release(function: Callable[..., object] | None = None) -> Callable[..., object]:
-    """A local function travels by value, so it runs where the package is old or missing."""
+    """Wrap a function so that it refuses to run under another release of queue-sweep.
+
+    Without a function, the wrapper returns the release that it finds. The wrapper is a closure,
+    which is pickled by value, so it runs even where the package is old or missing.
+    """
     ours = __version__
 
     def checked(*arguments: object) -> object:
@@ -88,16 +95,16 @@ class Cluster:
         self._require_our_python()
         self._require_release({"The scheduler": client.run_on_scheduler(_checking_release())})
         self._wait_for_a_worker()
-        # A worker may be dying. Each task checks again, so none goes unchecked.
+        # A dying worker may not answer. That is safe, because each task checks the release again.
         releases = client.run(_checking_release(), on_error="ignore")
         self._require_release({f"The worker {at}": x for at, x in releases.items()})
         self.device = client.submit(describe_devices, device, pure=False).result()
         self.width = max(1, sum(client.nthreads().values()))
 
     def _require_our_python(self) -> None:
-        """Dask sends a function as bytecode, which crashes a process of another Python."""
+        """Refuse a cluster with another version of Python, which our bytecode would crash."""
         versions = self.client.get_versions()
-        assert not isinstance(versions, Coroutine)  # only an asynchronous client returns one
+        assert not isinstance(versions, Coroutine)  # Only an asynchronous client returns one.
         others = {"The scheduler": versions["scheduler"]}
         others |= {f"The worker {at}": each for at, each in versions["workers"].items()}
         ours = platform.python_version_tuple()[:2]
@@ -128,7 +135,7 @@ class Cluster:
         warnings.warn("The scheduler has no workers. Waiting for one.", stacklevel=2)
         cluster = self.client.cluster
         on_the_way = getattr(cluster, "worker_spec", None) or getattr(cluster, "_adaptive", None)
-        try:  # a task is what makes an adaptive cluster grow
+        try:  # An adaptive cluster grows only when it has a task.
             self.client.submit(int, pure=False).result(None if on_the_way else WORKER_WAIT_SECONDS)
             self._require_our_python()
         except TimeoutError:
@@ -139,7 +146,7 @@ class Cluster:
             ) from None
 
     def _wait_for(self, is_ready: Callable[[], bool]) -> None:
-        """``is_ready`` may block for a while. A run with no worker left says that it waits."""
+        """Call ``is_ready``, which may block, until it is true. Say so if no worker is left."""
         told = False
         while not is_ready():
             deserted = not self.client.nthreads()
@@ -178,9 +185,10 @@ class Cluster:
             try:
                 results = future.result(SILENCE_SECONDS)
             except TimeoutError:
-                if future.status == "error":  # the task's own
+                if future.status == "error":  # The task itself raised the TimeoutError.
                     raise
-                finishing.put(future)  # its result died with its worker, and is computed again
+                # The result was lost with its worker, so Dask computes it again.
+                finishing.put(future)
                 return False
             for finished in results:
                 collector.finished(finished)
@@ -194,7 +202,7 @@ class Cluster:
                 self._wait_for(collect_one)
                 top_up()
         finally:
-            with suppress(Exception):  # the cluster may be what failed
+            with suppress(Exception):  # The cluster itself may have failed.
                 client.cancel([*in_flight, sent])
                 if in_flight:
                     client.run(_stop, run, on_error="ignore", callback_timeout=1)
@@ -217,7 +225,7 @@ def _main_module_hidden() -> Iterator[None]:
 
 @contextmanager
 def _environment_restored(added: Iterable[str]) -> Iterator[None]:
-    """Dask sets variables for a new worker in the process that starts it."""
+    """Restore these environment variables, which Dask sets in the process that starts a worker."""
     before = {name: os.environ.get(name) for name in added}
     try:
         yield
@@ -228,7 +236,10 @@ def _environment_restored(added: Iterable[str]) -> Iterator[None]:
 
 
 def worker_environment(number: int) -> dict[str, str]:
-    """Show a worker one GPU. Workers may share it, so none claims most of its memory."""
+    """Return the environment of a local worker, with one of the GPUs in CUDA_VISIBLE_DEVICES.
+
+    Workers may share a GPU, so by default none of them reserves its memory in advance.
+    """
     found = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     }

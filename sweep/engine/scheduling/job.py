@@ -19,26 +19,29 @@ from sweep.study.chunking import Chunking
 from sweep.study.grid import Results
 from sweep.study.resolved import Study
 
-MOST_TASKS = 2000  # a task costs up to a millisecond, so past this one takes several chunks
+# A Dask task costs up to a millisecond, so with more chunks than this, each task takes several.
+MOST_TASKS = 2000
 
 
 class Finished(NamedTuple):
     chunk: int
     counts: np.ndarray
-    copied: int  # cells, from an older cube
-    results: Results | None  # None once stored
+    # This many cells were copied from an older cube.
+    copied: int
+    # The results are None if they were written to storage.
+    results: Results | None
 
 
 class Collector(Protocol):
     def working(self, chunk: int, seconds: float) -> None:
-        """Some of a chunk's work is done: so many of the seconds that were forecast."""
+        """Note progress on a chunk, measured in seconds of its forecast work."""
 
     def finished(self, finished: Finished) -> None: ...
 
 
 @dataclass
 class Assignment:
-    """An assignment holds all that a worker needs. It is sent once."""
+    """All that a worker needs to compute any chunk. It is sent to the cluster once."""
 
     study: Study
     plan: Chunking
@@ -80,5 +83,6 @@ class Assignment:
 
 
 def in_tasks(chunks: Sequence[int]) -> list[Sequence[int]]:
+    """Split the chunks into at most ``MOST_TASKS`` groups, one for each Dask task."""
     length = math.ceil(len(chunks) / MOST_TASKS) or 1
     return [chunks[start : start + length] for start in range(0, len(chunks), length)]

@@ -1,4 +1,4 @@
-"""Chunks on the threads of this process."""
+"""A scheduler that runs chunks on the threads of this process."""
 
 import functools
 import threading
@@ -16,13 +16,15 @@ from sweep.study.chunking import cores
 if TYPE_CHECKING:
     from dask.typing import Graph
 
-SPARE_THREADS = 2  # compute while others wait for the disk or for Python's lock
+# These extra threads compute while others wait for the disk or for the GIL.
+SPARE_THREADS = 2
 
 
 def _keep_buffers_warm() -> None:
     """Have glibc reuse the buffers of a chunk, and not fault their pages in again for each.
 
-    It keeps twice the size of the largest block under 32 MiB that was ever freed.
+    Glibc holds on to twice the size of the largest block under 32 MiB that was ever freed, so
+    this function allocates and frees such a block.
     """
     np.empty(31 * 2**20, np.uint8)
 
@@ -37,11 +39,13 @@ class Threads:
         import dask.threaded
 
         _keep_buffers_warm()
-        stop, spare = threading.Event(), max(1, self.width // max(1, len(chunks)))
+        stop, threads_per_chunk = threading.Event(), max(1, self.width // max(1, len(chunks)))
 
         def task(part: Sequence[int]) -> None:
             for index in part:
-                collector.finished(job.run(index, self.devices, spare, stop, collector.working))
+                collector.finished(
+                    job.run(index, self.devices, threads_per_chunk, stop, collector.working)
+                )
 
         graph: Graph = {
             ("chunks", i): (functools.partial(task, part),)
@@ -53,5 +57,6 @@ class Threads:
         finally:
             stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
-            while job.writing:  # no write may outlast the lock, though a computation may
+            # Writes must end before the cube's lock is released. Computations may run on.
+            while job.writing:
                 time.sleep(0.01)
