@@ -10,7 +10,7 @@ CELLS = 10**11
 AXIS_LENGTH = 10**7
 SOBOL_POINTS = 2**28
 DIMENSIONS = 24
-CASES = 1000  # combinations of method, distribution family and other non-numeric choices
+CASES = 1000  # A case is a combination of method, distribution family and other such choices.
 CHUNKS = 200_000
 CHUNK_BYTES = 2**30
 SERVERS = 10**6
@@ -18,20 +18,20 @@ SIMULATED_SERVERS = 2**14
 REPLICATIONS = 2**20
 CUSTOMERS = 10**12
 PHASES = 1024
-MATRIX_PHASES = 256  # of a phase-type law
-MOMENTS = 20  # the highest order that a law gives
+MATRIX_PHASES = 256  # This limits the phases of a phase-type law.
+MOMENTS = 20  # A law gives its moments up to this order.
 CLASSES = 32
 POOLS = 32
 TRANSIENT_STEPS = 10**5
 EXPRESSION_LENGTH = 2000
 EXPRESSION_DEPTH = 100
-COMBINATIONS = 100_000  # of whole numbers, tried in turn by a search
-MOVING = 4  # continuous parameters that move together
-NUMBERS = 10_000  # entries of a distribution
+COMBINATIONS = 100_000  # A search tries at most this many combinations of whole numbers.
+MOVING = 4  # A search moves at most this many continuous parameters together.
+NUMBERS = 10_000  # This limits `max_number`, the last entry of `p_number`.
 STUDY_BYTES = 2**26
 TABLE_BYTES = 2**29
 DISTINCT_VALUES = 10**6
-FITTED_QUEUES = 30  # whose lists one expression can pick from
+FITTED_QUEUES = 30  # One expression can pick from the lists of this many fitted queues.
 
 
 def require_within(place: str, amount: float, limit: int, what: str, remedy: str) -> None:
@@ -46,7 +46,7 @@ def require_memory(needed: int, remedy: str) -> None:
     import psutil
 
     free = psutil.virtual_memory().available
-    with suppress(OSError, ValueError):  # a container may have less than its host
+    with suppress(OSError, ValueError):  # A container may have less than its host.
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     if needed > 0.8 * free:
         raise StudyError(

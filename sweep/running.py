@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 
 def split_keys(given: Mapping[str, Any]) -> tuple[dict[str, Any], schema.Execution]:
-    """The keys that say what to compute, and those that say how."""
+    """Split a study's keys into those that say what to compute, and those that say how."""
     given = with_changes(given)
     how = {key: value for key, value in given.items() if key in schema.Execution.model_fields}
     what = {key: value for key, value in given.items() if key not in how and value is not None}
@@ -51,6 +51,7 @@ def split_keys(given: Mapping[str, Any]) -> tuple[dict[str, Any], schema.Executi
 
 
 def resolved(what: Mapping[str, Any], how: schema.Execution, folder: Path) -> Study:
+    """Return the checked study. Its chunks are planned here only to refuse bad ones early."""
     study = resolve(what, Surroundings(folder, storage_options=how.storage_options))
     plan_chunks(study, how.chunks, Hardware(cores()))
     return study
@@ -74,7 +75,7 @@ def _allocate(study: Study) -> Results:
 
 
 class _Gatherer:
-    """Takes in what the chunks report, from any thread."""
+    """A collector of the results and the progress that chunks report, from any thread."""
 
     def __init__(
         self,
@@ -87,7 +88,8 @@ class _Gatherer:
         self.outputs = study.outputs
         self.results, self.plan, self.seconds, self.advance = results, plan, seconds, advance
         self.counts, self.copied = np.zeros(len(Status), np.int64), 0
-        self.begun: dict[int, float] = {}  # the cells' worth of work in each unfinished chunk
+        # Each unfinished chunk maps to the work done on it so far, counted in cells.
+        self.begun: dict[int, float] = {}
         self.adding = threading.Lock()
 
     def working(self, chunk: int, seconds: float) -> None:
@@ -101,8 +103,10 @@ class _Gatherer:
     def finished(self, finished: "Finished") -> None:
         box = self.plan.box(finished.chunk)
         for name, values in (finished.results or {}).items():
-            own = {dim: part for dim, part in box.items() if dim not in self.outputs[name].lacks}
-            self.results[name][index_of(own)] = values
+            output_box = {
+                dim: part for dim, part in box.items() if dim not in self.outputs[name].lacks
+            }
+            self.results[name][index_of(output_box)] = values
         with self.adding:
             self.begun.pop(finished.chunk, None)
             self.counts += finished.counts
@@ -111,7 +115,7 @@ class _Gatherer:
 
 
 def _places(study: Study, how: schema.Execution) -> tuple[Folder | None, OldCube | None]:
-    """Where the cube goes, and the cube to reuse."""
+    """Check and return the folder for the new cube, and the old cube to reuse."""
     folder, old = (
         None if x is None else Folder(x, how.storage_options) for x in (how.out, how.reuse)
     )
@@ -262,5 +266,5 @@ def run(study: Source = None, /, **keys: Unpack[Keys]) -> "xr.Dataset":
     checked, how = load(study, keys)
     for key, consequence in consequences(how).items():
         if how.progress or (key not in keys and not isinstance(study, Mapping)):
-            print(consequence, file=sys.stderr)  # the caller may not know what the file asks for
+            print(consequence, file=sys.stderr)  # The caller may not know what the file asks.
     return cube_of(checked, how)

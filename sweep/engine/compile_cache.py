@@ -25,7 +25,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 CACHE_BYTES = 256 * 2**20
-# Also what earlier releases kept here through JAX's own cache, so that it ages out.
+# The pattern also matches files that earlier releases wrote through JAX's cache, so those age out.
 OUR_FILES = re.compile(r"[0-9a-f]{64}\.(compiled|traced)(\.[0-9a-f]+)?|jit_.*-(cache|atime)")
 
 
@@ -45,7 +45,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _processor() -> str:
-    """Machines may share a home folder, and one may lack the instructions of another."""
+    """Return the CPU's instruction sets, since unlike machines may share one cache folder."""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
@@ -90,14 +90,14 @@ def _write(file: Path, content: bytes) -> None:
 
 
 def _read(file: Path) -> bytes:
-    content = zlib.decompress(file.read_bytes())  # which has a checksum
+    content = zlib.decompress(file.read_bytes())  # The checksum of zlib detects damage.
     with suppress(OSError):
         file.touch()
     return content
 
 
 class _Traced(NamedTuple):
-    """This is all that is needed of a traced program to load its code."""
+    """The parts of a traced program that are needed to load its compiled code."""
 
     name: str
     in_tree: PyTreeDef
@@ -111,17 +111,22 @@ class _Traced(NamedTuple):
 
 def compile_or_load(
     lower: Callable[[], Lowered],
-    options: dict[str, Any] | None,  # JAX's own type leaves out the integers that XLA takes
+    # JAX's own type for the options leaves out the integers that XLA takes.
+    options: dict[str, Any] | None,
     device: jax.Device,
     folder: Path | None,
     fingerprint: str | None = None,
 ) -> Compiled:
-    """A user who has set up JAX's own cache gets that one alone."""
+    """Load a program's compiled code from ``folder``, or compile it and store it there.
+
+    With a ``fingerprint``, the code can be found without tracing. If the user has set up JAX's own
+    cache, only that cache is used.
+    """
     if folder is None or jax.config.values["jax_compilation_cache_dir"]:
         return lower().compile(options)
     shortcut = folder / f"{_digest((fingerprint, _tracing_settings()), options, device)}.traced"
     if fingerprint is not None:
-        with suppress(Exception):  # either file is missing or damaged
+        with suppress(Exception):  # Either file may be missing or damaged.
             return _Traced(*pickle.loads(_read(shortcut))).load(folder, device)
     lowered, compiled = lower(), None
     text = lowered.as_text()
@@ -130,7 +135,7 @@ def compile_or_load(
     with suppress(Exception):
         compiled = traced.load(folder, device)
     is_new, compiled = compiled is None, compiled or lowered.compile(options)
-    with suppress(Exception):  # the disk is full, or the code calls back into Python
+    with suppress(Exception):  # The disk may be full, or the code may call back into Python.
         if is_new:
             _write(folder / name, serialize_executable.serialize(compiled)[0])
         # JAX loads a library such as LAPACK while it lowers a call, so that step cannot be skipped.

@@ -25,7 +25,8 @@ PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _executables: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 _globals_lock = threading.Lock()
-_x64_before: list[bool] = []  # an entry for each thread that has turned it on
+# Each open `x64_in_every_thread` has an entry here, which holds the setting before the first.
+_x64_before: list[bool] = []
 
 
 class Stopped(Exception):
@@ -34,7 +35,7 @@ class Stopped(Exception):
 
 @contextmanager
 def _taking_memory_as_needed() -> Iterator[None]:
-    """JAX would take three quarters of a GPU as it starts, and leave the event engine short."""
+    """Keep JAX from reserving most of a GPU's memory as it starts, which the event engine needs."""
     with _globals_lock:
         if ours := PREALLOCATE not in os.environ:
             os.environ[PREALLOCATE] = "false"
@@ -49,7 +50,7 @@ def devices_of(choice: str) -> list[jax.Device]:
     try:
         with _taking_memory_as_needed():
             return list(jax.local_devices(backend=None if choice == "auto" else choice))
-    except (RuntimeError, AssertionError) as error:  # JAX asserts that it has some platform
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that it has a platform.
         reason = f" ({str(error).strip().rstrip('.')})" if str(error) else ""
         if choice == "auto":
             raise StudyError(
@@ -72,9 +73,13 @@ def describe_devices(choice: str) -> str:
 
 @contextmanager
 def x64_in_every_thread() -> Iterator[None]:
-    """XLA calls Python from threads of its own, which only the setting of the process reaches."""
+    """Turn on 64-bit floats for the whole process, and not only for this thread.
+
+    XLA calls Python from threads of its own, which see only the setting of the process.
+    """
     with _globals_lock:
-        with ThreadPoolExecutor(1) as fresh:  # this thread sees its own setting
+        # A new thread sees the setting of the process, which this thread may have overridden.
+        with ThreadPoolExecutor(1) as fresh:
             before = fresh.submit(lambda: jax.config.values["jax_enable_x64"]).result()
         _x64_before.append(_x64_before[0] if _x64_before else before)
         jax.config.update("jax_enable_x64", True)
@@ -87,13 +92,14 @@ def x64_in_every_thread() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Runtime:
-    """A runtime says where one chunk runs. Use it inside ``jax.enable_x64``."""
+    """The device and the settings with which one chunk runs. Use it inside ``jax.enable_x64``."""
 
     device: jax.Device
     cache: bool = True
-    threads: int = 1  # that this chunk may use
+    threads: int = 1  # The chunk may use this many threads.
     stop: threading.Event = field(default_factory=threading.Event)
-    report: Callable[[float], None] = lambda seconds: None  # work done, as it was forecast
+    # This is called with the work just done, in seconds of the forecast.
+    report: Callable[[float], None] = lambda seconds: None
 
     @property
     def on_cpu(self) -> bool:
@@ -130,7 +136,7 @@ class Runtime:
 
         with _globals_lock:
             turn = _compiling[key]
-        with turn:  # the other threads would compile the same
+        with turn:  # Other threads wait here, so that the program is compiled only once.
             if (found := _executables.get(key)) is None:
                 folder = self.cache_folder
                 found = compile_or_load(

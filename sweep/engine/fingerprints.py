@@ -18,7 +18,7 @@ PACKAGES = ("kernels", "sim_gpu", "sweep")
 
 
 class _Foreign(Exception):
-    """Someone else's code may change, or read anything, without our knowing."""
+    """A key has no fingerprint, because it involves code that could change without our knowing."""
 
 
 @functools.cache
@@ -33,7 +33,10 @@ def _digest_of_files() -> str:
 
 
 def _our_source() -> str:
-    """After an edit or an upgrade, the files no longer show the code that this process runs."""
+    """Return a hash of our source files, or raise ``_Foreign`` if they changed since the import.
+
+    After an edit or an upgrade, the files no longer show the code that this process runs.
+    """
     if not _files() or any(file.stat().st_ctime > IMPORTED_AT for file in _files()):
         raise _Foreign
     return _digest_of_files()
@@ -46,8 +49,8 @@ def _name_of(definition: type | types.FunctionType) -> str:
     return f"{module}:{definition.__qualname__}"
 
 
-def _spelt(part: object) -> object:
-    """Return plain data whose text tells apart all that equality does."""
+def _as_plain_data(part: object) -> object:
+    """Return part of a key as plain data, whose ``repr`` differs wherever the parts are unequal."""
     match part:
         case str() if re.fullmatch(r"[\w.]+:\w+", part) and part.partition(".")[0] not in PACKAGES:
             raise _Foreign
@@ -56,22 +59,22 @@ def _spelt(part: object) -> object:
         case type() | types.FunctionType():
             return _name_of(part)
         case PyTreeDef():
-            return _spelt((part.node_data(), part.children()))
+            return _as_plain_data((part.node_data(), part.children()))
         case tuple() | list():
-            return _name_of(type(part)), [_spelt(x) for x in part]
+            return _name_of(type(part)), [_as_plain_data(x) for x in part]
         case frozenset() | set():
-            return sorted(repr(_spelt(x)) for x in part)
+            return sorted(repr(_as_plain_data(x)) for x in part)
         case Mapping():
-            return _spelt(list(part.items()))
+            return _as_plain_data(list(part.items()))
         case _ if dataclasses.is_dataclass(part):
             fields = (x.name for x in dataclasses.fields(part) if x.compare)
-            return _name_of(type(part)), [_spelt(getattr(part, name)) for name in fields]
+            return _name_of(type(part)), [_as_plain_data(getattr(part, name)) for name in fields]
     raise _Foreign
 
 
 def fingerprint(key: object) -> str | None:
-    """Return a text that decides the program of this key; None unless all its code is ours."""
+    """Return a text that identifies a key's program, or None unless all its code is ours."""
     try:
-        return repr((_our_source(), _spelt(key)))
+        return repr((_our_source(), _as_plain_data(key)))
     except (_Foreign, OSError):
         return None
