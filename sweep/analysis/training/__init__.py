@@ -11,8 +11,8 @@ from sweep.errors import StudyError
 from sweep.limits import require_memory
 from sweep.storage.datasets import Cube, dataset_of
 
-SHUFFLE_VALUES = 2**24  # held at a time while batches are drawn
-PIECES = 16  # stretches of the cubes that are mixed at a time
+SHUFFLE_VALUES = 2**24  # the values held in memory at a time while batches are drawn
+PIECES = 16  # the fewest blocks of the cubes that are shuffled together
 
 Names = str | Sequence[str] | None
 

@@ -17,7 +17,7 @@ from sweep.study.laws.moments import SCV, moment_named, moment_of
 
 
 def _column_of(study: Mapping[str, Any], name: str) -> int:
-    """Return the place of a sampled parameter among its bounds."""
+    """Return a sampled parameter's position among the bounds of its axis, or else 0."""
     entry = study["parameters"].get(name)
     values = entry.get("values") if isinstance(entry, dict) else None
     return values.get("column", 0) if isinstance(values, dict) else 0
@@ -32,7 +32,7 @@ def _varying(dataset: xr.Dataset, dims: Sequence[str]) -> list[str]:
 
 
 def free_inputs(datasets: Sequence[xr.Dataset], dims: Sequence[Sequence[str]]) -> list[str]:
-    """Return what varies within a cube, and then what is fixed in each but differs between them."""
+    """Return the default inputs: the parameters that vary within a cube, then between cubes."""
     names = dict.fromkeys(x for each in zip(datasets, dims, strict=True) for x in _varying(*each))
     records = [study_of(each)["parameters"] for each in datasets]
     for name in dict.fromkeys(x for each in records for x in each if not is_internal(x)):
@@ -43,7 +43,11 @@ def free_inputs(datasets: Sequence[xr.Dataset], dims: Sequence[Sequence[str]]) -
 
 
 def _stored(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
-    """A cube holds no coordinate for a fixed choice, nor for an optional number at its default."""
+    """Return the values that a cube gives a name, or None if it gives none.
+
+    A fixed choice, or an optional number at its default, has no coordinate. Its value comes from
+    the recorded study or from the model.
+    """
     if name in dataset.variables and name not in statuses_of(dataset):
         return dataset[name].reset_coords(drop=True)
     study = study_of(dataset)
@@ -58,7 +62,7 @@ def _stored(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
 
 
 def _moment_of(entry: Any, order: int, fields: Mapping[str, xr.DataArray]) -> xr.DataArray | None:
-    """``entry`` is a distribution as a cube records it."""
+    """Return a moment of the law that a cube records as ``entry``, or None if it is unknown."""
     if isinstance(entry, dict) and "moments" in entry:
         moments = np.array(entry["moments"], float)
         return xr.DataArray(moments[0] - 1 if order == SCV else moments[order - 2])
@@ -73,8 +77,10 @@ def _moment_of(entry: Any, order: int, fields: Mapping[str, xr.DataArray]) -> xr
         return None
 
     def moment(*values: np.ndarray) -> np.ndarray:
-        own = dict(zip(names, (1.0 * x for x in np.broadcast_arrays(*values)), strict=True))
-        return np.asarray(moment_of(family, order, own), float)
+        field_values = dict(
+            zip(names, (1.0 * x for x in np.broadcast_arrays(*values)), strict=True)
+        )
+        return np.asarray(moment_of(family, order, field_values), float)
 
     if not names:
         return xr.DataArray(moment())
@@ -83,26 +89,26 @@ def _moment_of(entry: Any, order: int, fields: Mapping[str, xr.DataArray]) -> xr
     )
 
 
-def _moment(dataset: xr.Dataset, shape: str, order: int) -> xr.DataArray | None:
+def _moment(dataset: xr.Dataset, law_name: str, order: int) -> xr.DataArray | None:
     fields = {
-        str(x).removeprefix(f"{shape}_"): each.reset_coords(drop=True)
+        str(x).removeprefix(f"{law_name}_"): each.reset_coords(drop=True)
         for x, each in dataset.coords.items()
     }
-    if shape not in dataset.coords:
-        return _moment_of(study_of(dataset)["parameters"].get(shape), order, fields)
-    labels, found = dataset[shape].reset_coords(drop=True), xr.DataArray(np.nan)
+    if law_name not in dataset.coords:
+        return _moment_of(study_of(dataset)["parameters"].get(law_name), order, fields)
+    labels, found = dataset[law_name].reset_coords(drop=True), xr.DataArray(np.nan)
     recorded = json.loads(labels.attrs.get("laws", "{}"))
     for label in np.unique(labels):
         law = recorded.get(label, {"entry": label, "fields": {}})
-        own = {name: xr.DataArray(x) for name, x in law["fields"].items()}
-        if (values := _moment_of(law["entry"], order, fields | own)) is None:
+        fixed_fields = {name: xr.DataArray(x) for name, x in law["fields"].items()}
+        if (values := _moment_of(law["entry"], order, fields | fixed_fields)) is None:
             return None
         found = xr.where(labels == label, values, found)
     return found
 
 
 def input_of(dataset: xr.Dataset, name: str, cube: str) -> xr.DataArray:
-    """``cube`` says which cube this is, for a message."""
+    """Return the values of one input. ``cube`` is what error messages call the dataset."""
     if (found := _stored(dataset, name)) is not None:
         return found
     moment = moment_named(name)

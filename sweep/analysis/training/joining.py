@@ -1,4 +1,4 @@
-"""Whether the rows of two cubes are values of one function."""
+"""Checks that two cubes describe the same function, so that their rows can be joined."""
 
 import re
 import warnings
@@ -12,8 +12,8 @@ from sweep.storage.datasets import study_of
 TRUE_METHODS = {"exact", "simulate"}  # the others approximate
 
 
-def _behind(names: Sequence[str], texts: Mapping[str, str]) -> list[str]:
-    """Return the names, and all that their expressions use."""
+def _with_dependencies(names: Sequence[str], texts: Mapping[str, str]) -> list[str]:
+    """Return the names, and every name that their expressions use, directly or not."""
     found = list(names)
     for name in found:
         found += sorted(set(re.findall(r"\w+", texts.get(name, ""))) - set(found))
@@ -26,7 +26,7 @@ def check_alike(
     """Refuse an output with two meanings, and warn of a difference that no input shows."""
     studies = study_of(first), study_of(other)
     ours, theirs = (x.get("derived", {}) for x in studies)
-    for name in _behind(outputs, ours):
+    for name in _with_dependencies(outputs, ours):
         if name in ours.keys() & theirs.keys() and ours[name] != theirs[name]:
             raise StudyError(
                 f'outputs: {name} is "{ours[name]}" in the first cube, and "{theirs[name]}" in '

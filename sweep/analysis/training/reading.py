@@ -1,4 +1,4 @@
-"""Some cubes, read as rows with the same columns."""
+"""Read several cubes as rows that have the same columns."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from sweep.storage.datasets import flattened, metrics_of, status_of, study_of
 from sweep.study.chunking import Chunking
 from sweep.study.grid import Box, index_of
 
-# These dimensions give an output for each entry, and not a row.
+# Each label along these dimensions gets its own output column, named by this pattern.
 SPREAD = {"customer_class": "{label}_{name}", "pool": "{label}_{name}", "number": "{name}_{label}"}
 KEPT = "the row is kept"
 BLOCK_VALUES = 2**22
@@ -25,7 +25,7 @@ BLOCK_VALUES = 2**22
 
 class OutputColumn(NamedTuple):
     variable: str
-    entry: dict[str, Any]  # a label along each dimension that is spread
+    entry: dict[str, Any]  # its label along each dimension of SPREAD that the variable has
 
     @property
     def name(self) -> str:
@@ -39,7 +39,7 @@ class ColumnNames(NamedTuple):
     inputs: list[str]
     outputs: list[OutputColumn]
     gradients: list[str]
-    labels: Mapping[str, list[Any]]  # of each input that is no number
+    labels: Mapping[str, list[Any]]  # the possible values of each input that is not a number
 
     @property
     def width(self) -> int:
@@ -52,7 +52,7 @@ def _entries(values: xr.DataArray) -> list[dict[str, Any]]:
 
 
 def _row_dims(dataset: xr.Dataset, outputs: Sequence[str]) -> list[str]:
-    """Reduced values alone have no row for each position of what they were reduced along."""
+    """Return the dimensions of the rows, without those that every output was reduced along."""
     dims = dict.fromkeys(
         str(x) for x in (*dataset["status"].dims, *dataset.dims) if x not in SPREAD
     )
@@ -62,6 +62,8 @@ def _row_dims(dataset: xr.Dataset, outputs: Sequence[str]) -> list[str]:
 
 
 class Reader:
+    """A reader of the ``ok`` cells of one cube, as rows with the given columns."""
+
     def __init__(
         self, dataset: xr.Dataset, inputs: Mapping[str, xr.DataArray], columns: ColumnNames
     ) -> None:
@@ -90,7 +92,7 @@ class Reader:
         )
 
     def blocks(self, values: int) -> Chunking:
-        """Cut the rows into boxes that hold about so many values, and split no stored chunk."""
+        """Cut the rows into boxes of at most about ``values`` numbers, and at most a chunk."""
         lengths, room = {}, values // self.columns.width
         for dim, length in reversed(self.sizes.items()):
             lengths[dim] = max(1, min(self.stored_chunks.get(dim, [length])[0], room))
@@ -149,9 +151,9 @@ class Reader:
         )
 
     def fingerprints(self) -> np.ndarray:
-        """Return a number for each row that is the same for the same draws, and 0 if it is not ok.
+        """Return a hash of each row's inputs, outputs and seed, or 0 for a row that is not ok.
 
-        The same draws give the same outputs but for rounding, so those count to five digits.
+        The same draws give the same outputs except for rounding, so only five digits are hashed.
         """
         import pandas as pd
 
@@ -183,7 +185,7 @@ def _keep_each_row_once(readers: Sequence[Reader]) -> None:
     tables = []
     for reader in readers:
         table = pd.DataFrame({"row": reader.fingerprints()})
-        # With draws of their own, equal cells of one cube are different rows, whatever they gave.
+        # Cells with independent draws are separate samples, even if their results are equal.
         shared = reader.draws.get("common_random_numbers", True)
         tables.append(table.assign(repeat=0 if shared else table.groupby("row").cumcount()))
     every = pd.concat(tables)
@@ -197,7 +199,7 @@ def _keep_each_row_once(readers: Sequence[Reader]) -> None:
 def readers_of(
     datasets: Sequence[xr.Dataset], inputs: Sequence[str] | None, outputs: Sequence[str] | None
 ) -> list[Reader]:
-    """The first cube decides the order of the columns."""
+    """Return a reader for each cube, with the columns in the order of the first cube."""
     first, cubes = datasets[0], [f"cube {n + 1}" for n in range(len(datasets))]
     cubes = cubes if cubes[1:] else ["this cube"]
     names = list(outputs or metrics_of(first))

@@ -15,7 +15,7 @@ ARRAYS = ("inputs", "outputs", "gradients", "standard_errors", "gradient_errors"
 
 @dataclass(frozen=True)
 class TrainingData:
-    """A row for each cell that is ``ok``."""
+    """Arrays for training a surrogate, with a row for each cell that is ``ok``."""
 
     inputs: NDArray[np.float64]  # [row, input]; a choice is its position among its labels
     outputs: NDArray[np.float64]  # [row, output]
@@ -24,16 +24,15 @@ class TrainingData:
     input_names: list[str]
     output_names: list[str]
     gradient_names: list[str]
-    left_out: int  # rows of the whole cubes that are not ok
-    gradient_errors: NDArray[np.float64] = field(
-        default_factory=lambda: np.zeros(0)
-    )  # as `gradients`
+    left_out: int  # how many rows are not ok, in all the cubes and not just in this batch
+    # The standard errors of the gradients, by [row, output, gradient].
+    gradient_errors: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """Return a table with a cube's names. It has errors only if some row was simulated."""
+        """Return a table with columns named as in a cube. Only simulated data has ``_se`` ones."""
         import pandas as pd
 
         slopes = [f"d_{name}_d_{p}" for name in self.output_names for p in self.gradient_names]
