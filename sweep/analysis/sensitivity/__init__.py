@@ -1,4 +1,4 @@
-"""``sweep.sensitivity``: which parameters drive a metric over a whole box."""
+"""``sweep.sensitivity``: which parameters drive a metric over the whole of their ranges."""
 
 import warnings
 from typing import Literal, Unpack
@@ -26,11 +26,11 @@ LONG_NAMES = {
     "sigma": "Standard deviation of the elementary effects",
 }
 PARAMETER_DIMS = ("parameter", "other_parameter")
-NOISY = 0.05  # the share of a metric's variance from which its simulation noise is remarked on
+NOISY = 0.05  # warn if simulation noise is more than this share of a metric's variance
 
 
 def _warn_of_noise(box: Box, values: xr.Dataset) -> None:
-    """Cells with draws of their own differ even where no input has an effect."""
+    """Warn if independent draws add so much noise that it looks like an effect of the inputs."""
     if not box.study.simulates or box.study.simulate.common_random_numbers:
         return
     for metric in (x for x in metrics_of(values) if f"{x}_se" in values):
@@ -46,16 +46,16 @@ def _warn_of_noise(box: Box, values: xr.Dataset) -> None:
 
 
 def _labelled(variable: xr.DataArray, dim: str, measures: Measures) -> xr.Dataset:
-    form = variable.reset_coords(drop=True).isel({dim: 0}, drop=True)
+    template = variable.reset_coords(drop=True).isel({dim: 0}, drop=True)
     return xr.Dataset(
         {
             name: (
-                (*form.dims, *PARAMETER_DIMS[: x.ndim - 1]),
-                x.reshape(*form.shape, *x.shape[1:]),
+                (*template.dims, *PARAMETER_DIMS[: x.ndim - 1]),
+                x.reshape(*template.shape, *x.shape[1:]),
             )
             for name, x in measures.items()
         },
-        form.coords,
+        template.coords,
     )
 
 
@@ -70,7 +70,7 @@ def sensitivity(
 ) -> xr.Dataset:
     """Say how much each parameter of a sampled axis drives each metric, with intervals.
 
-    The study is given as to ``run``. Its sampled axis gives the box, the seed and a count n.
+    The study is given as to ``run``. Its sampled axis gives the bounds, the seed and a count n.
 
     - ``"sobol"`` gives first-order and total indices, and measures from the derivatives. With d
       parameters it takes n(d + 2) cells, or n(2d + 2) with ``second_order``. n is a power of two.

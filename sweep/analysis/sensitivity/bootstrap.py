@@ -1,4 +1,4 @@
-"""Intervals for a statistic of independent points."""
+"""Bootstrap confidence intervals for a statistic of independent points."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,16 +6,19 @@ import numpy as np
 
 RESAMPLES = 400
 
-# By name, arrays of [output, parameter], or of [output, parameter, other parameter].
+# Each measure is an array by [output, parameter], or by [output, parameter, other parameter].
 Measures = dict[str, np.ndarray]
-# From the name of each metric, to its measures.
+# An analysis yields the name of each metric with its measures.
 Analysis = Iterator[tuple[str, Measures]]
 
 
 def with_intervals(
     statistic: Callable[[np.ndarray], Measures], points: int, confidence: float, seed: int
 ) -> Measures:
-    """``statistic`` takes the numbers of some points."""
+    """Return the measures of a statistic, each with ``NAME_low`` and ``NAME_high``.
+
+    ``statistic`` takes the indices of the points to use.
+    """
     rows, random, found = np.arange(points), np.random.default_rng(seed), Measures()
     resampled = [statistic(random.choice(rows, points)) for _ in range(RESAMPLES)]
     for name, values in statistic(rows).items():

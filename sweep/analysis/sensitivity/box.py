@@ -1,4 +1,4 @@
-"""A study whose sampled axis can be replaced by any points of its box."""
+"""A study whose sampled axis can be replaced by any points within its bounds."""
 
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from sweep.study.laws.samples import Interval, SampledValues, UncertainInput
 
 
 class Box:
+    """A study, and the region that the bounds of its sampled axis span."""
+
     def __init__(self, given: dict[str, Any], folder: Path) -> None:
         self.given, self.how = split_keys(given)
         self.folder, self.study = folder, resolved(self.given, self.how, folder)
@@ -38,7 +40,7 @@ class Box:
         }
 
     def jumps_of(self, output: str) -> list[str]:
-        """Return the parameters in which an output may jump, through rounding or a whole answer."""
+        """Return the parameters in which rounding or a discrete answer can make an output jump."""
         request, goal = self.study.request, self.study.request.goal
         used, model = request.links.reach([output]), request.model
         if output not in dict(request.links.every) or any(
@@ -86,7 +88,7 @@ class Box:
         return cube
 
     def rows(self, variable: xr.DataArray) -> np.ndarray:
-        """Return a variable by [output, point], with an output for each of its other positions."""
+        """Return a variable by [output, point], flattening its other dimensions into outputs."""
         return (
             variable.transpose(..., self.dim)
             .values.reshape(-1, variable.sizes[self.dim])

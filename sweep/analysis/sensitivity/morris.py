@@ -20,10 +20,11 @@ def analyse(box: Box, confidence: float) -> tuple[xr.Dataset, Analysis]:
         raise StudyError(f"axes.{box.dim}.num is the number of trajectories. Give 2 or more.")
     random = np.random.default_rng(box.design.seed)
     start = random.integers(LEVELS, size=(count, 1, size))
-    turn = random.permuted(np.tile(np.arange(size), (count, 1)), axis=1)  # when each one moves
+    # Each parameter moves once in a trajectory, and its turn says at which step.
+    turn = random.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
     move = np.where(start < JUMP, JUMP, -JUMP)
     levels = start + move * (turn[:, None] < np.arange(size + 1)[:, None])
-    # A law may have no ends, so its levels are the middles of four equally likely parts.
+    # A law may be unbounded, so its levels are the middles of four equally likely parts.
     of_a_law = np.array([isinstance(x, UncertainInput) for x in box.intervals.values()])
     spacing = 1 / (LEVELS - 1 + of_a_law)
     for name, each in box.intervals.items():
@@ -40,12 +41,12 @@ def analyse(box: Box, confidence: float) -> tuple[xr.Dataset, Analysis]:
     def of_metric(metric: str) -> Measures:
         changes = np.diff(box.rows(values[metric]).reshape(-1, count, size + 1))
         effects = np.take_along_axis(changes, turn[None], 2) / (move[:, 0] * spacing)
-        sizes = with_intervals(
+        mu_star = with_intervals(
             lambda rows: {"mu_star": np.abs(effects[:, rows]).mean(1)},
             count,
             confidence,
             box.design.seed,
         )
-        return sizes | {"mu": effects.mean(1), "sigma": effects.std(1, ddof=1)}
+        return mu_star | {"mu": effects.mean(1), "sigma": effects.std(1, ddof=1)}
 
     return values, ((metric, of_metric(metric)) for metric in metrics_of(values))

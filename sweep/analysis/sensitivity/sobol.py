@@ -13,8 +13,10 @@ from sweep.storage.datasets import metrics_of
 
 
 def _indices(blocks: np.ndarray, size: int, rows: np.ndarray) -> Measures:
-    """Take values by [block, output, point], at A, B, each A with a column of B, and the reverse.
+    """Return the Sobol indices of ``size`` parameters, estimated from the points ``rows``.
 
+    ``blocks`` is by [block, output, point]. The blocks are two samples A and B, then A with each
+    column in turn taken from B, and for the second order B with each column taken from A.
     SciPy has these estimators too, but turns a NaN into 0, and has no second order.
     """
     chosen = blocks[..., rows]
@@ -25,7 +27,7 @@ def _indices(blocks: np.ndarray, size: int, rows: np.ndarray) -> Measures:
         "first_order": ((b * from_a).mean(-1) / variance).T,
         "total_order": ((from_a**2).mean(-1) / 2 / variance).T,
     }
-    if size == 1:  # a lone parameter explains all
+    if size == 1:  # a lone parameter explains all the variance
         found = {name: np.ones_like(x) for name, x in found.items()}
     if len(from_b):
         # The two changes have only the interaction of their parameters in common.
@@ -35,18 +37,18 @@ def _indices(blocks: np.ndarray, size: int, rows: np.ndarray) -> Measures:
     return found
 
 
-def _spread(flat: np.ndarray) -> np.ndarray:
-    """Return the deviation of each row, even where the squares of its values would underflow."""
+def _deviation(flat: np.ndarray) -> np.ndarray:
+    """Return each row's standard deviation, even if the squares of its values would underflow."""
     size = np.abs(flat).max(1, keepdims=True)
     return (flat / np.where(size > 0, size, 1)).std(1) * size[:, 0]
 
 
 def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) -> np.ndarray:
-    """Say which outputs vary by no more than rounding, or than the last step of a search."""
+    """Say which outputs vary by no more than rounding, or a tenth of their standard error."""
     noise = max(1e-11, 8 * np.finfo(values[metric].dtype).eps) * np.abs(flat).mean(1)
     if (errors := values.get(f"{metric}_se")) is not None:
         noise = np.maximum(noise, errors.mean(dim).values.ravel() / 10)
-    return _spread(flat) <= noise
+    return _deviation(flat) <= noise
 
 
 def _of_derivatives(box: Box, slopes: xr.Dataset, metric: str, flat: np.ndarray) -> Measures:
@@ -58,7 +60,7 @@ def _of_derivatives(box: Box, slopes: xr.Dataset, metric: str, flat: np.ndarray)
     return {
         "mean_square_derivative": (scaled**2).mean(-1),
         "mean_abs_derivative": np.abs(scaled).mean(-1),
-        "total_order_bound": ((scaled / _spread(flat)[:, None, None]) ** 2).mean(-1) * constants,
+        "total_order_bound": ((scaled / _deviation(flat)[:, None, None]) ** 2).mean(-1) * constants,
     }
 
 
@@ -80,13 +82,14 @@ def analyse(box: Box, confidence: float, second_order: bool) -> tuple[xr.Dataset
 
     def of_metric(metric: str) -> Measures:
         flat = box.rows(values[metric])
-        scaled = flat / np.abs(flat).max(1, keepdims=True)  # or the squares may overflow
+        scaled = flat / np.abs(flat).max(1, keepdims=True)  # so that no square overflows
         blocks = scaled.reshape(len(flat), -1, points).swapaxes(0, 1)
         measures = with_intervals(
             functools.partial(_indices, blocks, len(names)), points, confidence, seed
         )
         measures |= _of_derivatives(box, slopes, metric, flat)
-        # The derivatives miss a jump, whether the study shows it or only the indices do.
+        # Derivatives cannot see a jump, so the bound fails there. A jump is known from the
+        # study's expressions, or from a bound that lies far below the estimated index.
         missed = measures["total_order_bound"] < measures["total_order_low"] / 2
         measures["total_order_bound"][missed | np.isin(names, box.jumps_of(metric))] = np.nan
         constant = _is_constant(values, metric, flat, box.dim)
