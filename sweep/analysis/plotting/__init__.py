@@ -31,11 +31,11 @@ from sweep.errors import StudyError, require_known
 from sweep.storage.datasets import Cube, dataset_of, metrics_of, select, status_of, study_of
 
 KINDS = ("auto", "curves", "heatmap", "sensitivity", "day")
-MOST_CONSTANTS = 12  # in a title
+MOST_CONSTANTS = 12  # a title lists the constants only if there are no more than this
 
 
-def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
-    """Demand, staffing, and what each target weighs."""
+def _day_variables(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
+    """Return what the plot of a day shows: demand, staffing, and the metrics with targets."""
     study, usual = study_of(dataset), metrics_of(dataset)
     numbers = MODELS[study["model"]].numbers(study["classes"]) if study["model"] in MODELS else {}
     given = [
@@ -54,7 +54,11 @@ def _day(dataset: xr.Dataset, metrics: Sequence[str] | None) -> list[str]:
 
 
 def _is_a_day(dataset: xr.Dataset, own_figure: bool) -> bool:
-    """A plan by periods counts too, but in a caller's few axes its answer must come first."""
+    """Say whether a cube is drawn as a day by default.
+
+    A study over time is. So is a plan by periods, except in a caller's axes: those may be few, and
+    the answer must then come before the demand.
+    """
     study = study_of(dataset)
     if "transient" in study:
         return "time" in dataset.dims
@@ -63,7 +67,7 @@ def _is_a_day(dataset: xr.Dataset, own_figure: bool) -> bool:
 
 
 def _with_parts(dataset: xr.Dataset, names: Sequence[str | None]) -> xr.Dataset:
-    """Add the parts of metrics that are named by a class or a pool, such as `gold_p_abandon`."""
+    """Add each of ``names`` that is one class's or pool's metric, such as `gold_p_abandon`."""
     parts = {}
     for name, values in dataset.data_vars.items():
         for dim in {"customer_class", "pool"} & set(values.dims):
@@ -77,7 +81,7 @@ def _with_parts(dataset: xr.Dataset, names: Sequence[str | None]) -> xr.Dataset:
 def _rows(
     dataset: xr.Dataset, metrics: Sequence[str] | None, kind: str, own_figure: bool
 ) -> list[list[str]]:
-    """The variables that each row of panels shows."""
+    """Return the variables that each row of panels shows."""
     for name in metrics or ():
         known = [
             *dataset.data_vars,
@@ -86,7 +90,7 @@ def _rows(
         require_known("metrics", name, map(str, known), "a variable of this cube")
     study = study_of(dataset)
     if kind == "day" or (kind == "auto" and not metrics and _is_a_day(dataset, own_figure)):
-        return [[name] for name in _day(dataset, metrics)]
+        return [[name] for name in _day_variables(dataset, metrics)]
     usual = metrics_of(dataset)
     if kind == "sensitivity":  # a whole-number answer has no derivative
         usual = [
@@ -110,7 +114,7 @@ def _rows(
 
 
 def _with_margins(data: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """The half-widths of 95% intervals, by Student's t."""
+    """Add ``NAME_margin``, the half-width of a 95% interval by Student's t, for each name."""
     count = data.get("replications", study_of(data).get("simulate", {}).get("replications", 2))
     factor = stdtrit(np.maximum(count - 1, 1), 0.975)
     return data.assign(
@@ -118,7 +122,7 @@ def _with_margins(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     )
 
 
-def _left_out(dataset: xr.Dataset, data: xr.Dataset, layout: Roles) -> list[str]:
+def _notes_on_thinning(dataset: xr.Dataset, data: xr.Dataset, layout: Roles) -> list[str]:
     return [
         f"{data.sizes[dim]:,} of the {dataset.sizes[dim]:,} values of {words.spaced(dim)} are shown"
         for dim in (layout.x, layout.y, layout.hue, layout.facet)
@@ -145,7 +149,7 @@ def _row(
     facets: bool,
     coloured: bool,
 ) -> Row:
-    """Read the slice that a row shows, laid out like that of all variables ``together``."""
+    """Read the slice that one row of panels shows, in the layout of all names in ``together``."""
     dims = list(dict.fromkeys(str(dim) for name in together for dim in dataset[name].dims))
     across = chosen["x"] if chosen["x"] in dataset.data_vars else None
     if across:
@@ -153,15 +157,17 @@ def _row(
         dataset = dataset.assign_coords({str(across): dataset[across]}).assign_attrs(
             results=[across]
         )
-    own = {role: x for role, x in chosen.items() if x is None or x not in dataset.dims or x in dims}
-    layout = arrange(dataset, dims, dict.fromkeys(chosen) | own, kind, facets, coloured)
+    applicable = {
+        role: x for role, x in chosen.items() if x is None or x not in dataset.dims or x in dims
+    }
+    layout = arrange(dataset, dims, dict.fromkeys(chosen) | applicable, kind, facets, coloured)
     statuses = {str(status_of(dataset, name).name) for name in (*names, *filter(None, [across]))}
     wanted = [*statuses, "replications", *names, *(f"{name}_se" for name in names)]
     data = dataset[[name for name in dict.fromkeys(wanted) if name in dataset]]
-    absent = {name: x for name, x in dataset.coords.items() if set(x.dims) <= set(dims)}
-    data = data.assign_coords(absent).isel(layout.part, missing_dims="ignore").compute()
+    coordinates = {name: x for name, x in dataset.coords.items() if set(x.dims) <= set(dims)}
+    data = data.assign_coords(coordinates).isel(layout.part, missing_dims="ignore").compute()
     sound = data[list(statuses)].to_dataarray().isin([Status.OK, Status.AT_BOUND]).all("variable")
-    whole = xr.DataArray(
+    template = xr.DataArray(
         np.zeros([data.sizes[x] for x in dims if x in data.dims]),
         dims=[x for x in dims if x in data.dims],
     )
@@ -170,7 +176,7 @@ def _row(
         values = data[name]
         data[name] = (
             values.where(sound & np.isfinite(values))
-            .broadcast_like(whole)
+            .broadcast_like(template)
             .assign_attrs(values.attrs)
         )
     return Row(names, data.assign_attrs(blank=int((~sound).sum())), layout)
@@ -183,20 +189,25 @@ def _draw_cube(
     chosen: Mapping[str, str | None],
     kind: str,
 ) -> str:
-    """Return a title. Variables share a layout, unless one is reduced or has no classes."""
+    """Draw the rows of panels, and return a title.
+
+    The variables share a layout, except those that are reduced, are by pool, or lack the classes.
+    """
     names = [name for row in rows for name in row]
     dataset = with_points_as_samples(dataset, study_of(dataset)["parameters"])
     dataset = promoted(dataset, list(chosen.values()))
     dataset = dataset.reset_coords([name for name in names if name in dataset.coords])
 
-    def group(name: str) -> object:
-        own = status_of(dataset, name).name != "status" or "pool" in dataset[name].dims
-        own |= "customer_class" in dataset.dims and "customer_class" not in dataset[name].dims
-        return dataset[name].dims if own else None
+    def layout_key(name: str) -> object:
+        stands_apart = status_of(dataset, name).name != "status" or "pool" in dataset[name].dims
+        stands_apart |= (
+            "customer_class" in dataset.dims and "customer_class" not in dataset[name].dims
+        )
+        return dataset[name].dims if stands_apart else None
 
     def read(rows: list[list[str]]) -> list[Row]:
         facets, coloured = len(canvas.given) != len(rows), bool(canvas.scales["color"])
-        alike = ([x for x in names if group(x) == group(row[0])] for row in rows)
+        alike = ([x for x in names if layout_key(x) == layout_key(row[0])] for row in rows)
         return [
             _row(dataset, row, together, chosen, kind, facets, coloured)
             for row, together in zip(rows, alike, strict=True)
@@ -204,7 +215,8 @@ def _draw_cube(
 
     drawn = read(rows)
     if any(row.layout.y and row.names[1:] for row in drawn):
-        # A map holds one derivative. With a given axes for each metric, only the first has room.
+        # A heat map shows one derivative, so each gets a row. If the caller gave one axes for
+        # each metric, only its first derivative is drawn.
         most = 1 if len(canvas.given) == len(rows) else None
         drawn = read([[name] for row in rows for name in row[:most]])
     fullest = max(drawn, key=lambda row: len(row.data.dims))
@@ -214,7 +226,7 @@ def _draw_cube(
     else:
         panels.panels(canvas, drawn)
     notes, blank = (
-        _left_out(dataset, fullest.data, fullest.layout),
+        _notes_on_thinning(dataset, fullest.data, fullest.layout),
         max(x.data.attrs["blank"] for x in drawn),
     )
     notes += [f"{blank:,} cells that are not ok are left blank"] * bool(blank)
@@ -291,7 +303,8 @@ def plot(
         elif not canvas.given and (title := usual_title if title is None else title):
             canvas.figure.suptitle(title, fontsize=9)
     if out is not None:
-        # Labels are made as a figure is drawn, and those of a caller's own may need mathematics.
+        # Saving makes the tick labels, so the style applies again. A caller's figure is saved
+        # without it, since the caller's labels may use TeX.
         with (
             mpl.rc_context(STYLE if ax is None else {}),
             replacing(out, True, storage_options) as path,

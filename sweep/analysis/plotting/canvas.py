@@ -15,7 +15,7 @@ from sweep.analysis.plotting.layout import is_logarithmic
 from sweep.errors import StudyError, counted
 
 Scale = Literal["linear", "log"] | None
-SIDE_WIDTH = 30  # characters, in the label beside a panel
+SIDE_WIDTH = 30  # the characters in one line of the label beside a panel
 STYLE = mpl.RcParams(
     {
         "axes.spines.top": False,
@@ -30,7 +30,7 @@ STYLE = mpl.RcParams(
 
 
 class LogTicks(LogLocator):
-    """Round numbers, and several of them however narrow the range is."""
+    """Ticks for a log axis that are round numbers, and several even in a narrow range."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         low, high = sorted((vmin, vmax))
@@ -44,14 +44,14 @@ class LogTicks(LogLocator):
 
 
 def label_log_axis(axis: Axis) -> None:
-    """Matplotlib's own labels are in TeX, which these figures do not parse."""
+    """Label a log axis in plain text, since these figures do not parse Matplotlib's TeX."""
     axis.set_major_locator(LogTicks())
     axis.set_major_formatter(lambda x, _: f"{x:,.9g}")
     axis.set_minor_formatter(NullFormatter())
 
 
 class Picture(Figure):
-    """A notebook shows it, whether or not pyplot has been set up."""
+    """A figure that a notebook can show, whether or not pyplot has been set up."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -91,13 +91,13 @@ class Canvas:
         return np.reshape(np.array(self.given, object), (rows, columns))
 
     def is_log(self, which: str, values: np.ndarray | None) -> bool:
-        """Unless the caller says, ``values`` that are spread over decades get a log scale."""
+        """Say whether a scale is logarithmic: by the caller's choice, or else by ``values``."""
         if self.scales[which]:
             return self.scales[which] == "log"
         return values is not None and is_logarithmic(values)
 
     def require_visible(self, which: str, values: np.ndarray, what: str) -> None:
-        """A log scale would leave out all of a curve or a map that is nowhere positive."""
+        """Refuse a log scale for values of which none is positive, as it would show nothing."""
         known = values[np.isfinite(values)]
         if self.scales[which] == "log" and known.size and known.max() <= 0:
             option = "color_scale" if which == "color" else f"{which}scale"

@@ -18,7 +18,7 @@ from sweep.storage.datasets import study_of
 
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = "os^Dv<>ph*"
-SLIGHT = 0.02  # of a panel's height; crossing zero by less is not marked
+SLIGHT = 0.02  # crossing zero by less than this share of a panel's height is not marked
 
 
 def parts_along(data: xr.Dataset, dim: str | None) -> list[tuple[str, xr.Dataset]]:
@@ -28,7 +28,7 @@ def parts_along(data: xr.Dataset, dim: str | None) -> list[tuple[str, xr.Dataset
 
 
 def is_of_intervals(data: xr.Dataset, dim: str | None) -> bool:
-    """Whether each value holds from its label until the next."""
+    """Say whether a dimension holds periods, each of which lasts from its label to the next."""
     labels = data[dim].values if dim in data.coords else ()
     clocks = len(labels) > 1 and all(re.search(r"\d:\d\d", str(each)) for each in labels)
     return clocks or (dim == "time" and "transient" in study_of(data))
@@ -38,7 +38,8 @@ def _whole_ticks() -> MaxNLocator:
     return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
 
 
-def _x_values(canvas: Canvas, axes: Axes, data: xr.Dataset, layout: Roles) -> np.ndarray:
+def _set_up_x_axis(canvas: Canvas, axes: Axes, data: xr.Dataset, layout: Roles) -> np.ndarray:
+    """Label and scale the x axis, and return the position of each point along it."""
     dim = layout.x
     axes.set_xlabel(axis_label(data, layout.across or dim))
     axes.grid(alpha=0.25)
@@ -73,7 +74,7 @@ def _curve(
     step: float | None,
     order: np.ndarray,
 ) -> None:
-    """With a ``step``, each value is drawn over the interval that it covers."""
+    """Draw one curve and its band. With a ``step``, each value spans an interval that long."""
     x, y = x[order], np.atleast_1d(data[name].values)[order]
     margin = (
         np.atleast_1d(data[f"{name}_margin"].values)[order] if f"{name}_margin" in data else None
@@ -95,7 +96,10 @@ def _curve(
 
 
 def _draw_targets(axes: Axes, data: xr.Dataset, name: str, from_zero: bool) -> None:
-    """A plan stays above a lower limit, so its label goes below if the axis leaves room there."""
+    """Draw a labelled line at each threshold of the variable ``name``.
+
+    A plan stays above a lower limit, so that label goes below if the axis starts ``from_zero``.
+    """
     for target, side, threshold in targets_of(study_of(data)):
         levels = (
             [threshold]
@@ -120,7 +124,7 @@ def _draw_targets(axes: Axes, data: xr.Dataset, name: str, from_zero: bool) -> N
 
 
 def _show_zero(axes: Axes, always: bool) -> None:
-    """Mark a change of sign. Steps read as bars, so their heights are ``always`` from zero."""
+    """Draw a line at zero if the values cross it. Otherwise, ``always`` starts the axis at 0."""
     low, high = axes.dataLim.intervaly
     if low < 0 < high and min(-low, high) > SLIGHT * (high - low):
         across = axes.get_yaxis_transform()
@@ -135,8 +139,11 @@ def _show_zero(axes: Axes, always: bool) -> None:
 def curves(
     canvas: Canvas, axes: Axes, data: xr.Dataset, names: list[str], layout: Roles
 ) -> list[Line2D]:
-    """Return the legend. Curves differ in their markers or dashes too, so they survive print."""
-    x, legend = _x_values(canvas, axes, data, layout), {}
+    """Draw the curves of one panel, and return the handles for its legend.
+
+    Curves differ in markers or dashes as well as colour, so that they can be told apart in print.
+    """
+    x, legend = _set_up_x_axis(canvas, axes, data, layout), {}
     step, earlier = None, len(axes.lines)  # A caller's axes may hold curves already.
     if not layout.across and is_of_intervals(data, layout.x):
         step = study_of(data)["transient"]["step"] if layout.x == "time" else 1
@@ -179,7 +186,8 @@ def curves(
                 style["drawstyle"] = "steps-mid" if name.startswith("required_") else "default"
                 axes.yaxis.set_major_locator(_whole_ticks())
             along = line[layout.across].values + x if layout.across else x
-            # One metric against another may turn back, so it follows the parameter behind it.
+            # A curve of one metric against another may turn back, so its points are joined
+            # in the order of the swept parameter.
             is_a_result = layout.across in data.attrs.get("results", ()) and is_numeric(
                 data, str(layout.x)
             )
@@ -200,6 +208,7 @@ def curves(
                 style["color"] = "0.3" if len(series) > 1 else shade
                 legend[1, j] = Line2D([], [], **style, label=method)
     if not canvas.is_log("y", None):
+        # Steps are read like bars, so their heights are shown from zero.
         _show_zero(axes, always=bool(step))
     canvas.scale(axes, "y")
     return [legend[key] for key in sorted(legend)]

@@ -14,13 +14,15 @@ MOST_POINTS = 2000  # along one dimension; a longer one is thinned
 
 
 class Roles(NamedTuple):
+    """The dimension that plays each role in a figure."""
+
     x: str | None
     y: str | None  # set for a heat map
     hue: str | None
     facet: str | None
-    part: dict[str, Any]  # what to read of each dimension
+    part: dict[str, Any]  # the index or slice to read along each dimension
     across: str | None = None  # a coordinate to put along the bottom, in place of x itself
-    upward: str | None = None  # of a sample: an input to put up the side
+    upward: str | None = None  # for a sample, an input to put on the vertical axis
 
 
 def is_numeric(dataset: xr.Dataset, name: str) -> bool:
@@ -46,6 +48,7 @@ def with_points_as_samples(dataset: xr.Dataset, known: Collection[str]) -> xr.Da
 
 
 def is_sample(dataset: xr.Dataset, dim: str | None) -> bool:
+    """Say whether a dimension holds scattered points: it has coordinates, but no index."""
     return (
         dim is not None
         and dim not in dataset.coords
@@ -65,7 +68,7 @@ def is_logarithmic(values: np.ndarray) -> bool:
 
 
 def is_even_in_logs(values: np.ndarray) -> bool:
-    """Whether a sample was drawn between "log" bounds, which its cube does not record."""
+    """Guess whether a sample was drawn between "log" bounds, which its cube does not record."""
     if values.dtype.kind != "f" or len(values) < 16 or not 0 < 4 * values.min() < values.max():
         return False
 
@@ -78,7 +81,10 @@ def is_even_in_logs(values: np.ndarray) -> bool:
 def _dimension_behind(
     dataset: xr.Dataset, role: str, name: str, dims: list[str], taken: Any
 ) -> str:
-    """The longest dimension of a coordinate that no other role has."""
+    """Return the dimension that a name stands for.
+
+    A coordinate stands for its longest dimension, preferring those that are not ``taken``.
+    """
     varying = [str(key) for key, x in dataset.coords.items() if x.ndim and set(x.dims) <= set(dims)]
     require_known(
         role, name, dict.fromkeys([*dims, *varying]), "a dimension or coordinate of this slice"
@@ -93,7 +99,7 @@ def _dimension_behind(
 
 
 def promoted(dataset: xr.Dataset, names: Any) -> xr.Dataset:
-    """With each of these coordinates in place of its dimension, where it has only one."""
+    """Make each named coordinate the index of its dimension, if it lies along just one."""
     for name in names:
         coordinate = dataset.coords.get(name)
         if coordinate is not None and coordinate.ndim == 1 and name not in dataset.dims:
@@ -113,7 +119,7 @@ def arrange(
 ) -> Roles:
     """Give each dimension a role. Those left over are held at their middle value.
 
-    A caller who has ``coloured`` the plot with a scale gets a heat map wherever one is possible.
+    ``coloured`` says that the caller gave a colour scale, which asks for a heat map if possible.
     """
     beside = dataset[chosen["y"]].dims if chosen["y"] in dataset.coords else ()
     upward = chosen["y"] if len(beside) == 1 and is_sample(dataset, str(beside[0])) else None

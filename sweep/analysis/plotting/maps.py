@@ -17,10 +17,10 @@ from sweep.analysis.plotting.curves import MARKERS
 from sweep.analysis.plotting.layout import Roles, is_even_in_logs
 from sweep.analysis.plotting.words import axis_label, spaced, text
 
-ROUNDING = 1e-7  # of the largest value; anything smaller gets no sign and no contour
+ROUNDING = 1e-7  # a value under this share of the largest gets no sign and no contour
 DERIVATIVE = r"elasticity_|d2?_.+_d_"
-LABEL_ROOM = 0.04  # of a panel, that the label of a contour needs around it
-LUMINANCE = np.array([0.299, 0.587, 0.114])  # of red, green and blue
+LABEL_ROOM = 0.04  # the share of a panel that a contour's label needs around it
+LUMINANCE = np.array([0.299, 0.587, 0.114])  # the weights of red, green and blue
 
 
 def colours_for(canvas: Canvas, name: str, values: np.ndarray) -> ScalarMappable:
@@ -42,7 +42,7 @@ def colour_bar(canvas: Canvas, colours: ScalarMappable, beside: list[Axes], labe
 
 
 def _label_places(axes: Axes, lines: ContourSet) -> list[tuple[float, float]]:
-    """Pick a point on each contour, far from the edges and from other labels, if it has one."""
+    """Pick a point for the label of each contour that has room, away from edges and labels."""
     to_shares, places = axes.transData + axes.transAxes.inverted(), []
     taken = np.full((1, 2), np.inf)
     for points in (np.asarray(x.vertices) for x in lines.get_paths() if len(x)):

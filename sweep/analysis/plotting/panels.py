@@ -16,7 +16,7 @@ from sweep.catalogue import MODELS
 from sweep.errors import StudyError
 
 MEANINGS = {name: each.meaning for name, each in MODELS["queue"].metrics.items()}
-LONG_LEGEND = 5  # entries
+LONG_LEGEND = 5  # a legend with this many entries counts as long
 
 
 class Row(NamedTuple):
@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 
 def _legend(canvas: Canvas, axes: Axes, handles: list[Line2D], hue: str | None) -> None:
-    """A caller's figure has no room beside the panel, so a long legend there is made compact."""
+    """Put a legend beside the panel. In a caller's axes it goes inside, and is made compact."""
     if not canvas.given:
         axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1))
     elif len(handles) < LONG_LEGEND:
@@ -47,18 +47,18 @@ def _legend(canvas: Canvas, axes: Axes, handles: list[Line2D], hue: str | None) 
 
 def panels(canvas: Canvas, rows: list[Row]) -> None:
     columns = max(len(parts_along(row.data, row.layout.facet)) for row in rows)
-    alike = len({(x.layout.x, x.layout.across) for x in rows}) == 1
+    share_x = len({(x.layout.x, x.layout.across) for x in rows}) == 1
     inches = (
         (3.4 if columns > 1 else 5.6) * columns + 1.6,
         (2.4 if rows[1:] else 3.4) * len(rows) + 0.9,
     )
-    before = None
+    previous_layout = None
     for (names, data, layout), row in zip(
-        rows, canvas.grid(len(rows), columns, inches, alike), strict=True
+        rows, canvas.grid(len(rows), columns, inches, share_x), strict=True
     ):
         facets, legend = parts_along(data, layout.facet), []
         colours = maps.colours_for(canvas, names[0], data[names[0]].values)
-        side = (
+        value_label = (
             wrapped(derivative_parts(data, names[0])[0], SIDE_WIDTH)
             if names[1:]
             else axis_label(data, names[0], SIDE_WIDTH)
@@ -71,21 +71,26 @@ def panels(canvas: Canvas, rows: list[Row]) -> None:
                     [derivative_parts(data, x)[1] for x in names],
                     [float(part[x].mean()) for x in names],
                 )
-                axes.set_xlabel(side)
+                axes.set_xlabel(value_label)
             else:
                 legend = curves(canvas, axes, part, names, layout)
-                axes.set_ylabel(side)
-            if label and (before is None or before.facet != layout.facet):
+                axes.set_ylabel(value_label)
+            if label and (previous_layout is None or previous_layout.facet != layout.facet):
                 axes.set_title(f"{spaced(layout.facet)} = {label}")
-            if alike and layout.x and not canvas.given:
+            if share_x and layout.x and not canvas.given:
                 axes.label_outer()
         for axes in row[len(facets) :]:
             axes.set_visible(False)
         if layout.y is not None:
-            maps.colour_bar(canvas, colours, list(row), side)
-        elif legend and (before is None or names[1:] or before.hue != layout.hue or canvas.given):
+            maps.colour_bar(canvas, colours, list(row), value_label)
+        elif legend and (
+            previous_layout is None
+            or names[1:]
+            or previous_layout.hue != layout.hue
+            or canvas.given
+        ):
             _legend(canvas, row[len(facets) - 1], legend, layout.hue)
-        before = layout
+        previous_layout = layout
 
 
 def index_bars(canvas: Canvas, table: xr.Dataset) -> None:

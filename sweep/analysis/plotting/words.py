@@ -1,4 +1,4 @@
-"""What a figure says: the names and units on its axes, and its title."""
+"""The text of a figure: the names and units on its axes, and its title."""
 
 import re
 import textwrap
@@ -26,13 +26,13 @@ def spaced(name: Any) -> str:
     return re.sub(r"\bp (?!max$|servers$)(\w+)$", r"P(\1)", str(name).replace("_", " "))
 
 
-def _spoken(name: str) -> str:
-    """Name a variable within a longer label. An optimum is "best", as in its own long name."""
+def _name_in_label(name: str) -> str:
+    """Write a variable's name for use inside a label, with "best" in place of "optimal"."""
     return spaced(re.sub("^optimal_", "best_", name))
 
 
 def wrapped(words: str, width: int) -> str:
-    """Break into lines of about equal length, so that no word is left alone on the last."""
+    """Break text into lines of about equal length, so that no word stands alone on the last."""
     words = re.sub("(∂²?) ", rf"\1{TIE}", words)
     lines = len(textwrap.wrap(words, width))
     tries = (textwrap.wrap(words, x, break_long_words=False) for x in range(1, width + 1))
@@ -51,10 +51,10 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
     if name is None or name not in dataset.variables:
         return spaced(name or "").capitalize()
     attributes, study = dataset[name].attrs, study_of(dataset)
-    own_name = name in study.get("derived", ()) or name.endswith("_difference")
-    words = name if own_name else attributes.get("long_name", name)
+    keeps_its_name = name in study.get("derived", ()) or name.endswith("_difference")
+    words = name if keeps_its_name else attributes.get("long_name", name)
     if words.startswith(("∂", "Elasticity of ")):
-        words = " ".join(map(_spoken, words.split()))
+        words = " ".join(map(_name_in_label, words.split()))
     words = spaced(words)
     unit, model = attributes.get("units"), MODELS.get(study["model"])
     if unit is None and model and "unit of time" not in words:
@@ -68,7 +68,7 @@ def axis_label(dataset: xr.Dataset, name: str | None, width: int = 60) -> str:
 
 
 def targets_of(study: dict[str, Any]) -> list[tuple[str, str, float | None]]:
-    """Return the name, the side and the threshold of each target. A listed threshold is None."""
+    """Return each target's name, side and threshold. The threshold is None if it is by cell."""
     goal = study.get("solve") or study.get("optimize") or {}
     if goal.get("target") is not None:
         ((name, sign),) = goal["weights"]
@@ -104,8 +104,8 @@ def derivative_parts(dataset: xr.Dataset, name: str) -> tuple[str, str]:
     parameter = max((x for x in study_of(dataset)["gradients"] if name.endswith(f"_{x}")), key=len)
     kind, _, value = name.removesuffix(f"_{parameter}").partition("_")
     if kind == "elasticity":
-        return f"Elasticity of {_spoken(value)}", spaced(parameter)
-    return f"Derivative of {_spoken(value.removesuffix('_d'))}", spaced(parameter)
+        return f"Elasticity of {_name_in_label(value)}", spaced(parameter)
+    return f"Derivative of {_name_in_label(value.removesuffix('_d'))}", spaced(parameter)
 
 
 def _unit_after(dataset: xr.Dataset, name: str) -> str:
@@ -115,7 +115,7 @@ def _unit_after(dataset: xr.Dataset, name: str) -> str:
 
 
 def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: int) -> str:
-    """Say what was computed, and what is held fixed. That is a scalar in the ``drawn`` slice."""
+    """Return a title that says what was computed, and what the ``drawn`` slice holds fixed."""
     study = study_of(dataset)
     declared = MODELS[study["model"]].parameters if study["model"] in MODELS else {}
     fixed = {
@@ -125,7 +125,7 @@ def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: i
     }
     fixed |= {str(name): x.values for name, x in drawn.coords.items() if not x.ndim}
     numbers = MODELS[study["model"]].numbers(study["classes"]) if declared else {}
-    unsaid = {
+    silent_defaults = {
         name: text(float(x.default))
         for name, x in numbers.items()
         if x.default is not None and x.symbol not in ("τ", "c")
@@ -133,7 +133,7 @@ def title(dataset: xr.Dataset, drawn: xr.Dataset, notes: Iterable[str], width: i
     values = [
         f"{spaced(name)} = {text(x)}{_unit_after(drawn, name)}"
         for name, x in sorted(fixed.items())
-        if text(x) != unsaid.get(name)
+        if text(x) != silent_defaults.get(name)
     ]
     lines = (
         "; ".join([_subject(dataset), *_goal(study)]),
