@@ -67,7 +67,7 @@ def _each_queue(
     return found
 
 
-def _idle(obeyed: set[str], **options: object) -> list[str]:
+def _unused_flags(obeyed: set[str], **options: object) -> list[str]:
     """Return the flags that were given, and that the file had no use for."""
     given = (name for name, value in options.items() if value is not None)
     return [f"--{name.replace('_', '-')}" for name in given if name not in obeyed]
@@ -117,15 +117,16 @@ def fit(
       usual names do not find them. A duration may be a sum, a difference or a constant:
       ``"talk + wrap"``, ``"talk + 60"`` or ``300``.
     - ``served`` and ``abandoned`` name outcomes of a log, or columns of a report.
-    - ``unit``, ``time_format``, ``date_order`` and ``year`` settle what has two readings.
-      ``timezone`` moves times in UTC to a local clock.
+    - ``unit``, ``time_format``, ``date_order`` and ``year`` say how to read a value that could
+      mean two things, such as ``03/04/25``. ``timezone`` moves times in UTC to a local clock.
     - ``where`` (``"type=PS,NW"``), ``days`` (``"sun-thu"``) and ``hours`` (``"22-6"``) filter rows.
     - ``by`` names a column of queues, each of which gets its own plan.
-    - ``period`` is in minutes: 30 for a log. ``patience`` is a mean, in seconds or as ``"3min"``.
-    - ``family`` is that of a log's service times: ``lognormal`` unless given.
+    - ``period`` is in minutes, and is 30 for a log unless given.
+    - ``patience`` is a mean, in seconds or as ``"3min"``.
+    - ``family`` is the law fitted to a log's service times: ``lognormal`` unless given.
     - ``service_level`` (``"80/20"``, ``"80/4h"``), ``max_abandon``, ``max_mean_wait`` and
-      ``max_occupancy`` are the targets. With none but the last, 5% may abandon; or, if no
-      patience is known, the target is 80/20.
+      ``max_occupancy`` are the targets. If none of the first three is given, at most 5% may
+      abandon; or, if no patience is known, 80% must start within 20 seconds.
     - ``shrinkage`` adds the derived value ``scheduled``. ``over_time`` lets a backlog carry over.
     """
     for place, given, known in (
@@ -183,8 +184,8 @@ def fit(
         calls = read_calls(columns, *outcomes, filters, 60 * (period or 30))
         return estimates.of_calls(calls, family or "lognormal", columns)
 
-    queues, unread = {}, columns.afresh() if by is not None else None
-    if unread is None:
+    queues, fresh_columns = {}, columns.afresh() if by is not None else None
+    if fresh_columns is None:
         found, demand = estimate(columns, filters)
     else:
         names = _queue_names(columns, column := table.header(by), filters)
@@ -192,9 +193,9 @@ def fit(
         # A queue may skip its empty intervals, so their length is that of all queues together.
         length = int(demand.lengths[0]) if np.ptp(demand.lengths) == 0 else None
         queues = _each_queue(
-            functools.partial(estimate, seconds=length), unread, filters, column, names
+            functools.partial(estimate, seconds=length), fresh_columns, filters, column, names
         )
-    idle = _idle(
+    unused_flags = _unused_flags(
         columns.obeyed,
         date=date,
         wait=wait,
@@ -208,7 +209,7 @@ def fit(
         family=None if family == "exponential" else family,
         sheet=sheet if table.delimiter else None,
     )
-    found = dataclasses.replace(found, unused=(*columns.unused(), *idle))
+    found = dataclasses.replace(found, unused=(*columns.unused(), *unused_flags))
     found = staffing.with_study(found, demand, wishes, over_time, queues)
     if out is not None:
         with replacing(out, overwrite, storage_options) as path:

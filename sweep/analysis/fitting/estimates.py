@@ -13,12 +13,16 @@ from sweep.tables.demand.intervals import Intervals
 from sweep.tables.stamps import clock_label
 
 FAMILIES = ("lognormal", "exponential", "empirical")
-QUANTILES = 500  # that stand for the service times in a study
+QUANTILES = 500  # the most values that stand for the service times in a study's empirical law
 
 
 @dataclass(frozen=True)
 class Fit:
-    """What a file shows. Times are in seconds, rates per second, and what it cannot show is NaN."""
+    """The demand, service and patience estimated from a file, and the study made of them.
+
+    Times are in seconds, and rates are per second. What the file cannot show is NaN, except that
+    ``mean_patience`` is infinite if nothing is known of abandonment.
+    """
 
     calls: int
     abandoned: int
@@ -27,7 +31,7 @@ class Fit:
     periods: dict[str, float] = field(repr=False)  # the arrival rate, by the start of each period
     mean_wait: float
     mean_patience: float  # total wait over abandonments: the estimate for exponential patience
-    # Times, and the share that is patient beyond each.
+    # The observed waits, and the share of customers whose patience outlasts each.
     kaplan_meier: tuple[np.ndarray, np.ndarray] = field(repr=False)
     mean_service: float  # of all who were served, zero-length services included
     service_scv: float  # of the positive service times
@@ -38,9 +42,8 @@ class Fit:
     targets: str = ""
     notes: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()  # the columns and the options that decided nothing
-    queues: dict[str, "Fit"] = field(
-        repr=False, default_factory=dict
-    )  # with ``by``; without studies
+    # With ``by``, each queue has a fit here, whose ``study`` is empty.
+    queues: dict[str, "Fit"] = field(repr=False, default_factory=dict)
 
     def _knows_abandonments(self) -> bool:
         outcome = self.columns.get("outcome", "none")
@@ -90,9 +93,9 @@ class Demand(NamedTuple):
 
     starts: np.ndarray
     lengths: np.ndarray
-    service_times: np.ndarray | None  # where they differ by period
-    service: Any  # the distribution
-    wishes: dict[str, float | np.ndarray]  # that the file's columns give
+    service_times: np.ndarray | None  # None if one mean serves all periods
+    service: Any  # the law of the service times, as a study writes it
+    wishes: dict[str, float | np.ndarray]  # the targets and other options in the file's columns
 
 
 def rounded(x: float) -> float:
@@ -100,13 +103,16 @@ def rounded(x: float) -> float:
 
 
 def rounded_down(x: float) -> float:
-    """A load that meets a limit exactly would need another server if it were rounded up."""
+    """Round down to 12 digits, since a load right at a limit needs another server if raised."""
     without_noise = f"{x:.14g}"
     return float(decimal.Context(12, decimal.ROUND_DOWN).create_decimal(without_noise))
 
 
 def _kaplan_meier(waits: np.ndarray, abandoned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those who were served had more patience than their wait: their patience is censored."""
+    """Return the distinct waits, and the share of customers whose patience outlasts each.
+
+    The patience of a customer who did not abandon is censored at their wait.
+    """
     times, ended = np.unique(waits, return_counts=True)
     left = np.bincount(times.searchsorted(waits[abandoned]), minlength=len(times))
     return times, np.cumprod(1 - left / ended[::-1].cumsum()[::-1])
@@ -124,7 +130,10 @@ def _service_shape(family: str, times: np.ndarray) -> Any:
 
 
 def _total_wait(calls: Calls) -> float:
-    """A missing wait counts as the mean of those with the same outcome; NaN if there is none."""
+    """Sum the waits of those who were served or abandoned.
+
+    A missing wait counts as the mean for its outcome. The sum is NaN if an outcome has no waits.
+    """
     total = 0.0
     for group in (calls.served, calls.abandoned):
         known = calls.wait[group & ~np.isnan(calls.wait)]
@@ -138,7 +147,7 @@ def of_calls(calls: Calls, family: str, columns: Columns) -> tuple[Fit, Demand]:
     rates = calls.counts[shown] / np.maximum(observed[shown], 1)
     times = calls.service[calls.served & ~np.isnan(calls.service)]
     positive, hung_up, total_wait = times[times > 0], int(calls.abandoned.sum()), _total_wait(calls)
-    # One who was sent away in the end had been patient until then.
+    # A customer who was sent away had been patient until then, so that wait counts too.
     sent_away = np.nansum(calls.wait[~calls.served & ~calls.abandoned])
     timed = ~np.isnan(calls.wait) & ~np.isnan(total_wait)
     found = Fit(

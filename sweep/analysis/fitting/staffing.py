@@ -16,14 +16,14 @@ from sweep.tables.stamps import DAY, clock_label
 LOAD = ("arrival_rate", "service_time")
 PARAMETERS = ("arrival_rate", "service_time", "patience_rate", "service", "target_wait")
 
-# By name: a list with a value for each period; or else one value, expression or distribution.
+# Each quantity is a list by period, or a single value, expression or distribution.
 Quantities = dict[str, Any]
 
 
 def _quantities(
     found: Fit, demand: Demand, wishes: Wishes, targets: dict[str, WishedBound]
 ) -> Quantities:
-    """The bound of each target is named after its metric."""
+    """Return the inputs of one queue's study. Each threshold is named ``METRIC_target``."""
     patience = wishes.get("patience", found.mean_patience)
     numbers: dict[str, Wish] = {
         "arrival_rate": np.array(list(found.periods.values())),
@@ -45,19 +45,26 @@ def _quantities(
     } | {"service": demand.service}
 
 
-def _in_all_periods(own: Quantities, demand: Demand, whole: Demand) -> Quantities:
-    """A queue has no demand in the periods that only the others have."""
+def _in_all_periods(quantities: Quantities, demand: Demand, all_queues: Demand) -> Quantities:
+    """Extend a queue's lists to the periods of all queues, with no demand in those it lacks."""
     starts = demand.starts
-    if whole.starts[-1] - whole.starts[0] < DAY:  # the queues may differ on when the day begins
-        starts = (starts - whole.starts[0]) % DAY + whole.starts[0]
-    rows = np.full(len(whole.starts), -1)
-    rows[whole.starts.searchsorted(starts, "right") - 1] = np.arange(len(starts))
-    spread = {x: [y[i] for i in rows] if isinstance(y, list) else y for x, y in own.items()}
-    return spread | {"arrival_rate": np.where(rows < 0, 0.0, spread["arrival_rate"]).tolist()}
+    # The queues may differ on when the day begins.
+    if all_queues.starts[-1] - all_queues.starts[0] < DAY:
+        starts = (starts - all_queues.starts[0]) % DAY + all_queues.starts[0]
+    rows = np.full(len(all_queues.starts), -1)
+    rows[all_queues.starts.searchsorted(starts, "right") - 1] = np.arange(len(starts))
+    extended = {
+        x: [y[i] for i in rows] if isinstance(y, list) else y for x, y in quantities.items()
+    }
+    return extended | {"arrival_rate": np.where(rows < 0, 0.0, extended["arrival_rate"]).tolist()}
 
 
 def _side_by_side(queues: Mapping[str, Quantities]) -> tuple[Quantities, dict[str, list[Any]]]:
-    """Return the quantities of all queues, and their axis. An expression picks a queue's list."""
+    """Merge the quantities of several queues, and return them with the axis of the queues.
+
+    A list that differs by queue is kept as ``NAME_of_QUEUE``, and an expression picks the right one
+    by the flags ``is_QUEUE`` on the axis.
+    """
     tags = [re.sub(r"[^a-z0-9]+", "_", name.lower())[:12].strip("_") for name in queues]
     if len(set(tags)) < len(tags) or not all(tags):
         tags = [str(i + 1) for i in range(len(tags))]
@@ -70,16 +77,19 @@ def _side_by_side(queues: Mapping[str, Quantities]) -> tuple[Quantities, dict[st
         elif not any(isinstance(x, list) for x in values):
             axis[name] = values
         else:
-            own = {f"{name}_of_{tag}": x for tag, x in zip(tags, values, strict=True)}
-            terms = (key if isinstance(x, list) else repr(x) for key, x in own.items())
-            shared |= {key: x for key, x in own.items() if isinstance(x, list)}
+            by_queue = {f"{name}_of_{tag}": x for tag, x in zip(tags, values, strict=True)}
+            terms = (key if isinstance(x, list) else repr(x) for key, x in by_queue.items())
+            shared |= {key: x for key, x in by_queue.items() if isinstance(x, list)}
             shared[name] = " + ".join(f"is_{tag} * {x}" for tag, x in zip(tags, terms, strict=True))
             axis |= {f"is_{tag}": [int(x == tag) for x in tags] for tag in tags}
     return shared, axis
 
 
 def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
-    """From the first demand to the last. An interval that a report skips is closed."""
+    """Return the table ``transient``, which runs from the first period with demand to the last.
+
+    An interval that a report skips becomes a closed step, with no arrivals.
+    """
     rates = [name for name in lists if name.startswith("arrival_rate")]
     step, open_periods = demand.lengths[0], np.flatnonzero(np.any([lists[x] for x in rates], 0))
     if (demand.lengths != step).any() or (np.diff(demand.starts) % step).any():
@@ -97,7 +107,10 @@ def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
 def _goal(
     targets: dict[str, WishedBound], quantities: Quantities
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """Return the table ``solve`` and the derived values. A constant bound leaves ``quantities``."""
+    """Return the table ``solve``, and the derived values that it needs.
+
+    Each constant threshold is removed from ``quantities``, since the table holds it.
+    """
     limits, derived = {}, {}
     for metric, (side, _) in targets.items():
         if isinstance(quantities.get(bound := f"{metric}_target"), float):
@@ -127,7 +140,7 @@ def with_study(
     over_time: bool,
     queues: Mapping[str, tuple[Fit, Demand]],
 ) -> Fit:
-    """Add the study. If there are ``queues``, it plans each of them, and not their sum."""
+    """Return the fit with its study. With ``queues``, the study plans each one separately."""
     wishes = demand.wishes | options
     if "patience" in wishes:
         found = dataclasses.replace(found, mean_patience=float(np.mean(wishes["patience"])))
@@ -137,17 +150,17 @@ def with_study(
         wishes["target_wait"] = options["target_wait"]
         notes.append("A day has one wait in its service level, so the shortest holds throughout.")
     quantities, each_queue = _quantities(found, demand, wishes, targets), {}
-    for name, (own, own_demand) in queues.items():
-        own_wishes = wishes | own_demand.wishes | options
+    for name, (queue_fit, queue_demand) in queues.items():
+        queue_wishes = wishes | queue_demand.wishes | options
         if "patience" not in wishes and math.isfinite(found.mean_patience) > math.isfinite(
-            own.mean_patience
+            queue_fit.mean_patience
         ):
-            own = dataclasses.replace(own, mean_patience=found.mean_patience)
+            queue_fit = dataclasses.replace(queue_fit, mean_patience=found.mean_patience)
             notes.append(f"The queue {name!r} shows no patience, so it takes that of all together.")
         each_queue[name] = _in_all_periods(
-            _quantities(own, own_demand, own_wishes, targets), own_demand, demand
+            _quantities(queue_fit, queue_demand, queue_wishes, targets), queue_demand, demand
         )
-        notes += [f"In {name!r}: {x}" for x in own.notes if x not in found.notes]
+        notes += [f"In {name!r}: {x}" for x in queue_fit.notes if x not in found.notes]
     quantities, axis = _side_by_side(each_queue) if queues else (quantities, {})
 
     solve, derived = _goal(targets, quantities)
@@ -182,5 +195,5 @@ def with_study(
         study=study,
         targets=in_words(targets, wishes),
         notes=(*found.notes, *notes, *_notes_on_periods(found, demand, over_time)),
-        queues={name: own for name, (own, _) in queues.items()},
+        queues={name: queue_fit for name, (queue_fit, _) in queues.items()},
     )

@@ -1,4 +1,4 @@
-"""What a planner asks for, and the targets that follow from it."""
+"""A planner's options as numbers, called wishes, and the targets that follow from them."""
 
 import math
 import numbers
@@ -15,13 +15,13 @@ from sweep.tables.demand.targets import service_level
 USUAL_ABANDONMENT = 0.05
 USUAL_LEVEL, USUAL_WAIT = 0.8, 20.0
 
-Wish = float | np.ndarray  # for all periods, or for each
+Wish = float | np.ndarray  # one value for all periods, or an array with one for each
 Wishes = dict[str, Wish]
 
 
 class WishedBound(NamedTuple):
-    side: str
-    wish: str  # that gives its bound
+    side: str  # "at_least" or "at_most"
+    wish: str  # the name of the wish that gives the threshold
 
 
 def _share(name: str, given: object, may_be: float | None = None) -> float:
