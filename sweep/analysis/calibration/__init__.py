@@ -27,8 +27,8 @@ from sweep.tables.places import Surroundings
 if TYPE_CHECKING:
     import pandas as pd
 
-MISFIT = 1e-4  # the chance of so poor a fit, below which the model is said not to fit
-VAGUE = 10  # a standard error of so many times the value says that the data do not fix it
+MISFIT = 1e-4  # the p-value under which the model is said not to fit
+VAGUE = 10  # the data hardly fix a value whose standard error is this many times its size
 
 
 def _unknowns(
@@ -77,7 +77,11 @@ def _unknowns(
 
 
 def _is_vague(unknown: Unknown, x: float, error: float) -> bool:
-    """A value that can have either sign may lie near 0, and still be well known."""
+    """Say whether a standard error is too large for the fitted value to mean anything.
+
+    A value that can have either sign may lie near 0 and still be well known, so its size counts
+    as at least 1.
+    """
     size = max(abs(x), 1) if unknown.low < 0 else x
     return error > min(VAGUE * size, unknown.high - unknown.low)
 

@@ -10,9 +10,10 @@ from scipy.stats import qmc
 from sweep.analysis.calibration.predictions import Prediction, Predictor
 from sweep.errors import StudyError
 
-STARTS = 3  # the best points of a sample, besides the study's own values
+STARTS = 3  # how many of a sample's best points start a descent, besides the study's own values
 REWEIGHTINGS = 2
-NEAR, NO_GAIN = 1e-3, 1e-7  # shares of the first guess, and of the cost
+NEAR = 1e-3  # a value is near a bound within this share of its first guess
+NO_GAIN = 1e-7  # a step that gains less than this share of the cost has stalled
 
 
 class Unknown(NamedTuple):
@@ -22,7 +23,7 @@ class Unknown(NamedTuple):
     start: float | None  # the study's own value
 
     def spread(self, unit: np.ndarray) -> np.ndarray:
-        """Return values to try: over a narrow range evenly, and else over some decades."""
+        """Map [0, 1] to values to try: evenly over a narrow range, or else over some decades."""
         width = self.high - self.low
         if width <= 1 or width <= 30 * abs(self.low) < np.inf:
             return self.low + width * unit
@@ -39,11 +40,15 @@ class Solution(NamedTuple):
 
 
 class StopError(Exception):
-    """Ends a descent early, with its `Solution`."""
+    """The signal that ends a descent early. Its argument is the `Solution`."""
 
 
 def _best_of(costs: np.ndarray, count: int) -> list[int]:
-    """Return the trials of least cost. A plateau has no slope to follow, so it adds only one."""
+    """Return the trials of least cost, from which to descend.
+
+    Trials of equal cost lie on a plateau, with no slope to follow. So one of them stands for all,
+    and does not use up the ``count``.
+    """
     order = costs.argsort()
     repeats = np.isclose(costs[order][1:], costs[order][:-1], rtol=1e-6, atol=0)
     first, alone = np.append(True, ~repeats), np.append(~repeats, True)
@@ -65,7 +70,7 @@ class Fitter:
         return Prediction(*(each[0] for each in self._at(*x)))
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
-        """Take an array by [row, metric, ...], and return a row for each measurement."""
+        """Divide an array by [row, metric, ...] by the noise, with a row for each measurement."""
         return (values.T / self.noise.T).T[self.measured]
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
@@ -101,18 +106,18 @@ class Fitter:
         last, last_room, last_cost = start, np.zeros(len(start)), np.inf
 
         def residuals(x: np.ndarray) -> np.ndarray:
-            """Where there is no slope at all, SciPy's step is not a number."""
+            """Return the residuals, or stop if SciPy's step is NaN or huge, as on a plateau."""
             if not (np.abs(x) < 1e100).all():
                 raise StopError(Solution(last, last_cost, False, np.zeros(len(x), bool)))
             return self.residuals(x)
 
         def slopes(x: np.ndarray) -> np.ndarray:
-            """SciPy asks for these once after each step that it accepts."""
+            """Return the Jacobian, and track progress, since SciPy calls this once a step."""
             nonlocal last, last_room, last_cost
             room, cost = np.minimum(x - low, high - x), (self.residuals(x) ** 2).sum()
             held = room < np.minimum(NEAR * size, last_room / 2)
             if held.any() and last_cost - cost < NO_GAIN * cost:
-                # It only creeps up to a bound, where each step can take far longer.
+                # The descent is only creeping up to a bound, where each step can be far slower.
                 raise StopError(Solution(x, cost, True, held | (room <= 1e-8 * (size + np.abs(x)))))
             last, last_room, last_cost = x.copy(), room, cost
             return self.scaled(self.at(x).slopes)

@@ -1,4 +1,4 @@
-"""A table of measurements: which columns say what the system was, and which what it did."""
+"""A table of measurements: its columns of parameters, and its columns of measured metrics."""
 
 import os
 from collections.abc import Mapping
@@ -22,11 +22,11 @@ LEAST_SHARE, MOST_SHARE = -0.05, 1.5
 
 
 class Observations(NamedTuple):
-    settings: dict[str, Any]  # the columns of an axis
+    settings: dict[str, Any]  # the columns of parameters and labels, which form an axis
     metrics: list[str]
     values: np.ndarray  # by [row, metric]; NaN where it was not measured
-    errors: np.ndarray  # the same; NaN where they are not known
-    times: np.ndarray | None  # over a day: the start of each row's step
+    errors: np.ndarray  # the standard errors by [row, metric]; NaN where they are not known
+    times: np.ndarray | None  # the start of each row's step, in a study over time
 
 
 def _measurable(builder: GridBuilder, over_time: bool) -> dict[str, Number]:
@@ -66,7 +66,7 @@ def _numbers(name: str, column: Any, declared: Number) -> np.ndarray:
     return values
 
 
-def _without_clock(name: str, column: Any, declared: Any, time_unit: str | None) -> Any:
+def _durations_as_numbers(name: str, column: Any, declared: Any, time_unit: str | None) -> Any:
     """Convert durations to the study's unit, since pandas would count their nanoseconds."""
     import pandas as pd
 
@@ -81,7 +81,7 @@ def _without_clock(name: str, column: Any, declared: Any, time_unit: str | None)
 
 
 def _length(column: Any) -> int:
-    """Return 0 for anything but a flat column."""
+    """Return the length of a flat column, or 0 for anything else."""
     try:
         return len(column) if np.ndim(column) == 1 else 0
     except ValueError:
@@ -120,7 +120,7 @@ def observations_of(
             raise StudyError(f"observed: the columns {other} and {name} are one thing. Keep one.")
     declared = {**vocabulary.declared, **measurable}
     table = {
-        name: _without_clock(name, table[name], declared.get(full), builder.around.time_unit)
+        name: _durations_as_numbers(name, table[name], declared.get(full), builder.around.time_unit)
         for full, name in spelt.items()
     }
     columns = {

@@ -23,11 +23,11 @@ TRIAL = "trial"
 
 
 class Prediction(NamedTuple):
-    """By [trial, row, metric], and then by parameter. A cell that is not ok gives NaN."""
+    """Predicted values by [trial, row, metric]. A cell that is not ok gives NaN."""
 
     values: np.ndarray
-    errors: np.ndarray  # of a simulation
-    slopes: np.ndarray
+    errors: np.ndarray  # the standard errors of a simulation; 0 from a formula
+    slopes: np.ndarray  # with a last axis for the fitted parameters
     slope_errors: np.ndarray
 
 
@@ -52,7 +52,8 @@ class Predictor:
                 self.given[key] = without(self.given.get(key, {}), name, vocabulary.symbols)
         if observed.settings.keys() - {"label"}:
             self.given["axes"] = {**self.given.get("axes", {}), ROW: observed.settings}
-        # A derived value picks out a class's part of a metric, and any other name alike.
+        # Each measured name is read through a derived value, since that also works for one
+        # class's metric, such as gold_p_abandon.
         self.aliases = {name: f"predicted_{name}" for name in observed.metrics}
         self.given["derived"] = {
             **self.given.get("derived", {}),

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-FLAT = 1e-7  # a singular value under this share of the largest is rounding
-INVOLVED = 1e-3  # the share of a flat direction that makes a parameter part of it
+FLAT = 1e-7  # a singular value under this share of the largest marks a flat direction
+INVOLVED = 1e-3  # a parameter with a greater component along a flat direction is confounded
 
 
 class Uncertainty(NamedTuple):
@@ -27,7 +27,7 @@ def uncertainty_of(
 
     Where the noise is not known, it is read from the residuals in two ways: as equal in all rows,
     and as each row's own (MacKinnon and White's HC3). The larger error counts. A simulation's rows
-    share their draws, so its ``simulated`` errors are taken to push all one way.
+    share their draws, so their ``simulated`` errors are added as if fully correlated.
     """
     size = slopes.shape[1]
     scale = np.linalg.norm(slopes, axis=0)
@@ -42,19 +42,24 @@ def uncertainty_of(
     leverage, unknown = (left**2).sum(1), ~noise_known
     freedom = (1 - leverage[unknown]).sum() if unknown.any() else np.inf
     pooled = (residuals[unknown] ** 2).sum() / freedom if freedom > 1e-6 else np.nan
-    own = np.where(leverage < 0.99, (residuals / (1 - leverage)) ** 2, pooled)
-    covariance, robust = ((response * np.where(unknown, x, 1)) @ response.T for x in (pooled, own))
+    per_row = np.where(leverage < 0.99, (residuals / (1 - leverage)) ** 2, pooled)
+    covariance, robust = (
+        (response * np.where(unknown, x, 1)) @ response.T for x in (pooled, per_row)
+    )
     errors = np.sqrt(
         np.maximum(covariance.diagonal(), robust.diagonal()) + (np.abs(response) @ simulated) ** 2
     )
 
-    # However blurred a flat direction is, its largest part belongs to some parameter.
+    # The cap ensures that each flat direction names a parameter, however noisy the slopes are.
     least = min(INVOLVED**2 + blur.max() ** 2, 0.5 / size)
     linked = np.abs(right[~firm].T @ right[~firm]) > least
     loose, group = linked.diagonal(), connected_components(linked)[1]
     groups = [np.flatnonzero(loose & (group == x)).tolist() for x in np.unique(group[loose])]
-    shape = response @ response.T
-    deviations = np.where(loose, np.nan, np.sqrt(shape.diagonal()))
+    unit_covariance = response @ response.T
+    deviations = np.where(loose, np.nan, np.sqrt(unit_covariance.diagonal()))
     return Uncertainty(
-        np.where(loose, np.inf, errors), shape / np.outer(deviations, deviations), freedom, groups
+        np.where(loose, np.inf, errors),
+        unit_covariance / np.outer(deviations, deviations),
+        freedom,
+        groups,
     )
