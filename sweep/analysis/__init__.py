@@ -1,1 +1,1 @@
-"""What is made of a cube or a log: plots, exports, training data, indices and fits."""
+"""Tools around a study: plots, exports, training data, sensitivity indices and fits."""

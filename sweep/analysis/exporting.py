@@ -39,7 +39,7 @@ def _as_text(label: Any) -> str:
 
 
 def _column_names(dataset: xr.Dataset, dims: list[str]) -> list[str]:
-    """In a plan, the answer stands next to its label."""
+    """Order the columns: labels first, then a goal's answers if any, and the status last."""
     names = [dim for dim in dims if dim in dataset.coords]
     study = study_of(dataset) if "study" in dataset.attrs else {}
     if "solve" in study or "optimize" in study:
@@ -57,7 +57,7 @@ def _column_names(dataset: xr.Dataset, dims: list[str]) -> list[str]:
 
 
 def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
-    """A row for each cell, in the order of the grid whatever its chunks are."""
+    """Yield tables with a row for each cell, in the order of the grid however it is chunked."""
     order = [*dataset["status"].dims, *dataset.dims]
     sizes, lengths, room = {str(dim): dataset.sizes[dim] for dim in order}, {}, BLOCK_ROWS
     for dim in reversed(sizes):
@@ -71,11 +71,11 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
     )
     for index in range(plan.total):
         block = dataset.isel(plan.box(index)).compute()
-        columns, here = {}, {dim: block.sizes[dim] for dim in sizes}
+        columns, block_sizes = {}, {dim: block.sizes[dim] for dim in sizes}
         for name in names:
             variable = block[name].variable
             if variable.dtype.kind in "biuf":
-                values = pa.array(flattened(variable, here))
+                values = pa.array(flattened(variable, block_sizes))
                 columns[name] = status_names.take(values) if name in statuses else values
             else:
                 labels = pa.array(
@@ -84,7 +84,7 @@ def _blocks(dataset: xr.Dataset, guard_labels: bool) -> Iterator[pa.Table]:
                 positions = xr.Variable(
                     variable.dims, np.arange(variable.size).reshape(variable.shape)
                 )
-                columns[name] = labels.take(flattened(positions, here))
+                columns[name] = labels.take(flattened(positions, block_sizes))
         yield pa.table(columns)
 
 
@@ -96,9 +96,8 @@ def _csv(dataset: xr.Dataset, path: Path) -> None:
         for x in each.values.ravel()
     )
     with path.open("wb") as file:
-        if not all(
-            label.isascii() for label in labels
-        ):  # or a spreadsheet takes a legacy code page
+        # Without the byte order mark, a spreadsheet assumes a legacy code page.
+        if not all(label.isascii() for label in labels):
             file.write(codecs.BOM_UTF8)
         for index, block in enumerate(_blocks(dataset, guard_labels=True)):
             if index == 0:
@@ -125,7 +124,7 @@ def _xlsx(dataset: xr.Dataset, path: Path) -> None:
         if not (isinstance(value, str) or math.isinf(value)):
             return value
         written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
-        written.data_type = "s"  # or a label that starts with = would be a formula
+        written.data_type = "s"  # otherwise a label that starts with = would be a formula
         return written
 
     for index, block in enumerate(_blocks(dataset, guard_labels=False)):

@@ -29,15 +29,15 @@ from sweep.tables.places import Surroundings
 
 Elementwise = Callable[[dict[str, Array]], Array]
 
-TRACED_PHASES = 64  # the highest Erlang order, where it is traced
+TRACED_PHASES = 64  # the most phases that an Erlang law may have when JAX traces their number
 
 
-def _any_mode(function: Elementwise) -> Elementwise:
-    """Give an elementwise function derivatives in every mode, from its forward ones.
+def _with_reverse_mode(function: Elementwise) -> Elementwise:
+    """Make an elementwise function differentiable in every mode, using only forward mode.
 
-    The kernels loop until they converge, and such a loop has no reverse mode of its own.
+    The kernels loop until they converge, and JAX cannot reverse such a loop.
     """
-    function = jax.numpy_rank_promotion("allow")(function)  # whatever the user has set
+    function = jax.numpy_rank_promotion("allow")(function)  # the user may forbid it
     wrapped = jax.custom_jvp(function)
 
     @jax.numpy_rank_promotion("allow")
@@ -52,7 +52,8 @@ def _any_mode(function: Elementwise) -> Elementwise:
         result = wrapped(values)
         moving = (name for name, change in changes.items() if not isinstance(change, SymbolicZero))
         terms = (
-            _any_mode(functools.partial(partial, name))(values) * changes[name] for name in moving
+            _with_reverse_mode(functools.partial(partial, name))(values) * changes[name]
+            for name in moving
         )
         return result, sum(terms, jnp.zeros_like(result))
 
@@ -77,21 +78,26 @@ def _compiled(
         safe = {name: jnp.where(valid, x, 1.0) if x.ndim else x for name, x in values.items()}
         results = bind(case, request, size)(safe)
         sound = valid & ((results["status"] == Status.OK) | (results["status"] == Status.UNSTABLE))
-        assumed = [values[name] for name, domain, span in allowed if span.whole or domain.whole]
+        whole_numbers = [
+            values[name] for name, domain, span in allowed if span.whole or domain.whole
+        ]
         for name, number in request.model.numbers().items():
-            if number.whole_where:  # it may hold in some cells alone
+            if number.whole_where:  # the number may have to be whole in only some cells
                 cells = System({}, {key: Span(x, x, True) for key, x in values.items()})
-                assumed.append(jnp.where(number.whole_where.holds(cells), values[name], 0))
+                whole_numbers.append(jnp.where(number.whole_where.holds(cells), values[name], 0))
         result = results[request.metrics[0]] * jnp.where(sound, 1, jnp.nan)
-        return result + sum(map(without_derivative_in, assumed))
+        return result + sum(map(without_derivative_in, whole_numbers))
 
-    return jax.jit(_any_mode(function))
+    return jax.jit(_with_reverse_mode(function))
 
 
 def _systems(
     choices: Mapping[str, Any], known: dict[str, Span], traced: dict[str, Number]
 ) -> Iterator[System]:
-    """What may be assumed of the traced parameters. Cells that break an assumption are NaN."""
+    """Yield a system for each set of assumptions that may be made of the traced parameters.
+
+    Traced values cannot be inspected, so a cell that breaks an assumption gives NaN.
+    """
     options = (each.special or (ANYTHING,) for each in traced.values())
     for spans in itertools.product(*options):
         yield System(choices, known | dict(zip(traced, spans, strict=True)))
@@ -117,7 +123,7 @@ def kernel(
     truncation: int | None = None,
     **choices: Any,
 ) -> Callable[..., Any]:
-    """A metric as a pure JAX function of the numeric parameters, given as keywords.
+    """Return a metric as a pure JAX function of the numeric parameters, given as keywords.
 
     With a list of metrics, the function returns a dict.
     ``choices`` are the model's other parameters, such as ``service="deterministic"``. A number
@@ -158,7 +164,7 @@ def _of_one_metric(
     fixed |= {"layout": vocabulary.model.layout}
     defaults = {name: each.values for name, each in builder.grid.numbers.items()}
     numbers = declared.numbers(vocabulary.classes)
-    # One that is optional and has no default shapes the result, so it is a choice.
+    # An optional number with no default shapes the result, so it must be given as a choice.
     numbers = {name: x for name, x in numbers.items() if name in defaults or not x.optional}
     request = Request(declared, (metric,), classes=vocabulary.classes)
     along = declared.metrics[metric].along if metric in declared.metrics else None

@@ -1,4 +1,4 @@
-"""``sweep.law``: one distribution of a study, to look at."""
+"""``sweep.law``: the moments, CDF and samples of a distribution that a study can use."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -26,7 +26,7 @@ from sweep.tables.places import (
 DRAFT = ".sweep-draft"
 
 
-def _require_room(out: object, kind: str | None, overwrite: bool) -> None:
+def _require_free_name(out: object, kind: str | None, overwrite: bool) -> None:
     if kind == "directory":
         raise StudyError(f"{out} is a folder. Name a file.")
     if kind and not overwrite:
@@ -55,9 +55,9 @@ def _is_running(process: int) -> bool:
 
 @contextmanager
 def _draft_beside(target: Path) -> Iterator[Path]:
-    """Yield a hidden file, and remove those that killed processes have left in its folder."""
+    """Yield a hidden file beside ``target``, and remove drafts left there by dead processes."""
     # Earlier releases put only the number of the process before the name.
-    left = re.compile(rf"{re.escape(DRAFT)}\.(\d+)\..*|\.(\d+)\.{re.escape(target.name)}")
+    any_draft = re.compile(rf"{re.escape(DRAFT)}\.(\d+)\..*|\.(\d+)\.{re.escape(target.name)}")
     draft = target.with_name(f"{DRAFT}.{os.getpid()}.{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -69,7 +69,7 @@ def _draft_beside(target: Path) -> Iterator[Path]:
     try:
         for path in target.parent.glob(".*"):
             with suppress(OSError, psutil.Error):
-                if (found := left.fullmatch(path.name)) and not _is_running(
+                if (found := any_draft.fullmatch(path.name)) and not _is_running(
                     int(found[1] or found[2])
                 ):
                     path.unlink()
@@ -83,13 +83,14 @@ def _uploading(url: str, storage_options: Mapping[str, Any], overwrite: bool) ->
     fs, path = filesystem_of(url, storage_options)
     make_folder(url, fs, path.rpartition("/")[0])
     with explained(url, "written"):
-        _require_room(url, kind_of(fs, path), overwrite)
+        _require_free_name(url, kind_of(fs, path), overwrite)
     with _draft_beside(Path(tempfile.gettempdir(), Path(path).name)) as draft:
         draft.chmod(0o600)
         yield draft
         with explained(url, "written"):
-            _require_room(url, kind_of(fs, path), overwrite)
-            # An upload appears only when whole, but a file that fsspec opens commits on Ctrl-C.
+            _require_free_name(url, kind_of(fs, path), overwrite)
+            # A bucket shows an upload only once it is whole. Writing through fs.open would not
+            # do, since that commits a partial file on Ctrl-C.
             if is_in_a_bucket(url):
                 fs.put_file(str(draft), path)
                 return
@@ -108,16 +109,17 @@ def _renaming(out: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     if target.is_symlink():  # the link stays, and its file is replaced
         target = target.resolve()
 
-    def require_room() -> None:
+    def require_free_name() -> None:
         kind = "directory" if target.is_dir() else "file" if target.exists() else None
-        _require_room(out, kind, overwrite)
+        _require_free_name(out, kind, overwrite)
 
-    require_room()
+    require_free_name()
     with _draft_beside(target) as draft:
         yield draft
-        with draft.open("rb+") as written:  # or a power cut could leave an empty file in its place
+        # Without a sync, a power cut could leave an empty file in place of the target.
+        with draft.open("rb+") as written:
             os.fsync(written.fileno())
-        require_room()
+        require_free_name()
         with suppress(OSError):  # there may be no old file
             shutil.copymode(target, draft)
         draft.replace(target)
