@@ -171,3 +171,15 @@ def test_a_slope_that_is_lost_in_noise_gives_no_error_of_zero():
     slopes, ones = np.array([[1.0], [2.0], [3.0]]), np.ones(3)
     found = uncertainty_of(slopes, slopes / 2, 0 * ones, ones > 0, ones)
     assert (found.errors.tolist(), found.confounded) == ([np.inf], [[0]])
+
+
+@pytest.mark.parametrize(
+    ("start", "bounds"), [(-5.0, [-np.inf, -0.1]), (0, [-np.inf, 0]), (0, [-np.inf, np.inf])]
+)
+def test_a_negative_unknown_is_found(start, bounds):
+    """With θ = μ = 1, the chance to wait for one server is 1 − exp(−λ)."""
+    scales = np.array([1.0, 2, 3])
+    observed = pd.DataFrame({"scale": scales, "p_wait": 1 - np.exp(-scales * np.exp(-2))})
+    study = {"model": "queue", "parameters": {"λ": "scale * exp(a)", "θ": 1}}
+    fit = sweep.calibrate(observed, study, variables={"a": start}, over="a", bounds={"a": bounds})
+    assert fit["a"] == pytest.approx(-2)

@@ -87,7 +87,7 @@ def _is_vague(unknown: Unknown, x: float, error: float) -> bool:
 
 
 def _doubts(
-    fitter: Fitter, best: Solution, rivals: list[Solution], spread: Uncertainty
+    fitter: Fitter, best: Solution, rivals: list[Solution], uncertainty: Uncertainty
 ) -> list[str]:
     """Say in what ways the data leave the answer open."""
     names = fitter.predict.names
@@ -96,16 +96,16 @@ def _doubts(
         "offset by the rest. Fix one of them, or measure another metric."
         if group[1:]
         else f"The data do not depend on {names[group[0]]}. Fix it, or measure another metric."
-        for group in spread.confounded
+        for group in uncertainty.confounded
     ]
     if found and fitter.simulates:
         found.append("The noise of the simulation may hide an effect, so try more replications.")
-    if np.isnan(spread.errors).any():
+    if np.isnan(uncertainty.errors).any():
         found.append(
             "No measurement is left over to estimate the noise, so the errors are not known. Add "
             "rows, or a column of standard errors."
         )
-    each = zip(fitter.unknowns, best.x, spread.errors, best.at_bound, strict=True)
+    each = zip(fitter.unknowns, best.x, uncertainty.errors, best.at_bound, strict=True)
     found += [
         f"The data hardly fix {unknown.name}: it is {x:.3g}, with a standard error of {error:.3g}. "
         "Fix it, or measure another metric."
@@ -115,7 +115,7 @@ def _doubts(
     for rival in rivals if not found else ():
         values = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, rival.x, strict=True))
         if (
-            np.abs(rival.x - best.x) > 4 * np.nan_to_num(spread.errors) + 1e-3 * np.abs(best.x)
+            np.abs(rival.x - best.x) > 4 * np.nan_to_num(uncertainty.errors) + 1e-3 * np.abs(best.x)
         ).any():
             found.append(
                 f"The data cannot tell this fit from another, with {values}. Choose one with "
@@ -125,14 +125,14 @@ def _doubts(
     return found
 
 
-def _remarks(fitter: Fitter, best: Solution, spread: Uncertainty) -> list[str]:
+def _remarks(fitter: Fitter, best: Solution, uncertainty: Uncertainty) -> list[str]:
     names, found = fitter.predict.names, []
     if best.at_bound.any():
         held = listed(np.array(names)[best.at_bound])
         found.append(f"The fit ends on a bound of {held}, where the intervals do not hold.")
     spare = fitter.measured.sum() - len(names)
     if (
-        np.isinf(spread.freedom)
+        np.isinf(uncertainty.freedom)
         and spare > 0
         and not fitter.simulates
         and stats.chi2.sf(best.cost, spare) < MISFIT
@@ -145,17 +145,17 @@ def _remarks(fitter: Fitter, best: Solution, spread: Uncertainty) -> list[str]:
 
 
 def _report(
-    fitter: Fitter, best: Solution, spread: Uncertainty, confidence: float, in_doubt: bool
+    fitter: Fitter, best: Solution, uncertainty: Uncertainty, confidence: float, in_doubt: bool
 ) -> xr.Dataset:
     names, observed, fitted = (
         fitter.predict.names,
         fitter.predict.observed,
         fitter.at(best.x).values,
     )
-    margins = stats.t.ppf((1 + confidence) / 2, spread.freedom) * spread.errors
+    margins = stats.t.ppf((1 + confidence) / 2, uncertainty.freedom) * uncertainty.errors
     found: dict[str, Any] = {}
     for unknown, x, error, margin in zip(
-        fitter.unknowns, best.x, spread.errors, margins, strict=True
+        fitter.unknowns, best.x, uncertainty.errors, margins, strict=True
     ):
         margin = np.inf if np.isinf(error) else margin
         low, high = np.clip([x - margin, x + margin], unknown.low, unknown.high)
@@ -174,12 +174,12 @@ def _report(
             observed.values - fitted,
             {"long_name": "Measured less fitted"},
         ),
-        "correlation": (("parameter", "other_parameter"), spread.correlation),
+        "correlation": (("parameter", "other_parameter"), uncertainty.correlation),
         "status": np.int8(status),
     }
     labels = {"metric": observed.metrics, "parameter": names, "other_parameter": names}
     labels[ROW] = list(observed.settings.get("label", range(len(fitted))))
-    loose = [names[i] for group in spread.confounded for i in group]
+    loose = [names[i] for group in uncertainty.confounded for i in group]
     return xr.Dataset(found | tables, labels, {"unidentifiable": ", ".join(loose)})
 
 
@@ -227,7 +227,7 @@ def calibrate(
             table,
             names,
         )
-        middle = np.array([[x.start or x.spread(np.array(0.5)) for x in unknowns]])
+        middle = np.array([[x.start or x.trial_values(np.array(0.75)) for x in unknowns]])
         typical = predict.study(middle, True)
         fitter = Fitter(predict, unknowns, typical.simulates)
         with scheduler_for(how) as predict.scheduler, np.errstate(all="ignore"):
@@ -238,12 +238,16 @@ def calibrate(
             slopes, slope_errors, noise = map(
                 fitter.scaled, (at.slopes, at.slope_errors, at.errors)
             )
-            spread = uncertainty_of(slopes, slope_errors, fitter.residuals(best.x), known, noise)
+            uncertainty = uncertainty_of(
+                slopes, slope_errors, fitter.residuals(best.x), known, noise
+            )
     if typical.simulates:  # the simulation's own errors are only estimates
-        spread = spread._replace(freedom=min(spread.freedom, typical.simulate.replications - 1))
-    doubts = _doubts(fitter, best, rivals, spread)
-    remarks = doubts + _remarks(fitter, best, spread)
+        uncertainty = uncertainty._replace(
+            freedom=min(uncertainty.freedom, typical.simulate.replications - 1)
+        )
+    doubts = _doubts(fitter, best, rivals, uncertainty)
+    remarks = doubts + _remarks(fitter, best, uncertainty)
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
-    report = _report(fitter, best, spread, confidence, bool(doubts))
+    report = _report(fitter, best, uncertainty, confidence, bool(doubts))
     return report.assign_attrs(remarks=" ".join(remarks))

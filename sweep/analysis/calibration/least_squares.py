@@ -22,14 +22,21 @@ class Unknown(NamedTuple):
     high: float
     start: float | None  # the study's own value
 
-    def spread(self, unit: np.ndarray) -> np.ndarray:
+    def trial_values(self, unit: np.ndarray) -> np.ndarray:
         """Map [0, 1] to values to try: evenly over a narrow range, or else over some decades."""
         width = self.high - self.low
-        if width <= 1 or width <= 30 * abs(self.low) < np.inf:
+        if width <= 1 or width <= 30 * min(abs(self.low), abs(self.high)) < np.inf:
             return self.low + width * unit
+        if self.high <= 0 or (self.start or 0) < 0:
+            mirrored = Unknown(self.name, -self.high, -self.low, self.start and -self.start)
+            return -mirrored.trial_values(unit)
+        if self.low < 0 and not self.start:  # It may have either sign.
+            below, above = self._replace(high=0), self._replace(low=0)
+            share = 2 * unit % 1
+            return np.where(unit < 0.5, below.trial_values(share), above.trial_values(share))
         middle, reach = (self.start, 30.0) if self.start else (1.0, 1e4)
-        low, high = max(abs(middle) / reach, self.low), min(abs(middle) * reach, self.high)
-        return np.clip(np.sign(middle) * low * (high / low) ** unit, self.low, self.high)
+        low, high = max(middle / reach, self.low), min(middle * reach, self.high)
+        return np.clip(low * (high / low) ** unit, self.low, self.high)
 
 
 class Solution(NamedTuple):
@@ -80,7 +87,7 @@ class Fitter:
         count = 16 if self.simulates else 2 ** min(5 + len(self.unknowns), 9)
         unit = qmc.Sobol(len(self.unknowns), rng=0).random(count)
         trials = np.column_stack(
-            [x.spread(column) for x, column in zip(self.unknowns, unit.T, strict=True)]
+            [x.trial_values(column) for x, column in zip(self.unknowns, unit.T, strict=True)]
         )
         given = [x.start for x in self.unknowns if x.start is not None]
         trials = np.vstack([given, trials]) if len(given) == len(self.unknowns) else trials

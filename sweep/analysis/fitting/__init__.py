@@ -136,7 +136,7 @@ def fit(
         ("date_order", date_order, ORDERS),
     ):
         require_known(place, given or known[0], known, f"a valid {place}")
-    if not (period is None or (isinstance(period, int) and 1 <= period <= 1440)):
+    if not (period is None or (isinstance(period, int | np.integer) and 1 <= period <= 1440)):
         raise StudyError("period must be whole minutes from 1 to 1440.")
     if out is not None and Path(out).expanduser().resolve() == Path(log).expanduser().resolve():
         raise StudyError(

@@ -285,13 +285,11 @@ def plot(
             panels.index_bars(canvas, select(cube, at or {}))
         else:
             dataset = select(dataset_of(cube, storage_options), at or {})
-            named = [metrics] if isinstance(metrics, str) else metrics
+            named = None if metrics is None else np.atleast_1d(np.array(metrics, str)).tolist()
             dataset = _with_parts(dataset, [*(named or ()), x])
             rows = _rows(dataset, named, kind, own_figure=not canvas.given)
             rows = (
-                rows
-                if metrics
-                else [row for row in rows if row != [x]][: len(canvas.given) or None]
+                rows if named else [row for row in rows if row != [x]][: len(canvas.given) or None]
             )
             if not rows or [x] in rows:
                 raise StudyError(f"x: {x} cannot be drawn against itself. Name another metric.")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from sweep.analysis.sensitivity import morris, sobol
 from sweep.analysis.sensitivity.bootstrap import Measures
-from sweep.analysis.sensitivity.box import Box
+from sweep.analysis.sensitivity.region import Region
 from sweep.errors import StudyError, require_confidence, require_known
 from sweep.storage.datasets import metrics_of
 from sweep.study.keys import Keys
@@ -29,13 +29,13 @@ PARAMETER_DIMS = ("parameter", "other_parameter")
 NOISY = 0.05  # warn if simulation noise is more than this share of a metric's variance
 
 
-def _warn_of_noise(box: Box, values: xr.Dataset) -> None:
+def _warn_of_noise(region: Region, values: xr.Dataset) -> None:
     """Warn if independent draws add so much noise that it looks like an effect of the inputs."""
-    if not box.study.simulates or box.study.simulate.common_random_numbers:
+    if not region.study.simulates or region.study.simulate.common_random_numbers:
         return
     for metric in (x for x in metrics_of(values) if f"{x}_se" in values):
-        noise = (box.rows(values[f"{metric}_se"]) ** 2).mean(1)
-        variance = box.rows(values[metric]).var(1)
+        noise = (region.rows(values[f"{metric}_se"]) ** 2).mean(1)
+        variance = region.rows(values[metric]).var(1)
         share = np.nan_to_num(noise / np.where(variance > 0, variance, np.inf)).max()
         if share > NOISY:
             warnings.warn(
@@ -85,17 +85,17 @@ def sensitivity(
     if second_order and analysis != "sobol":
         raise StudyError('second_order is a Sobol index. Remove it, or use analysis="sobol".')
     with reading(study, keys) as (given, folder):
-        box = Box(given, folder)
+        region = Region(given, folder)
         values, measures = (
-            morris.analyse(box, confidence)
+            morris.analyse(region, confidence)
             if analysis == "morris"
-            else sobol.analyse(box, confidence, bool(second_order))
+            else sobol.analyse(region, confidence, bool(second_order))
         )
     with np.errstate(all="ignore"):
-        _warn_of_noise(box, values)
-        found = {metric: _labelled(values[metric], box.dim, each) for metric, each in measures}
+        _warn_of_noise(region, values)
+        found = {metric: _labelled(values[metric], region.dim, each) for metric, each in measures}
     table = xr.concat(list(found.values()), "metric", data_vars="all")
-    labels = {dim: list(box.intervals) for dim in PARAMETER_DIMS if dim in table.dims}
+    labels = {dim: list(region.intervals) for dim in PARAMETER_DIMS if dim in table.dims}
     table = table.assign_coords(labels | {"metric": list(found)})
     for key, variable in table.data_vars.items():
         variable.attrs = {

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from sweep.analysis.sensitivity.bootstrap import Analysis, Measures, with_intervals
-from sweep.analysis.sensitivity.box import Box
+from sweep.analysis.sensitivity.region import Region
 from sweep.errors import StudyError
 from sweep.storage.datasets import metrics_of
 
@@ -51,12 +51,12 @@ def _is_constant(values: xr.Dataset, metric: str, flat: np.ndarray, dim: str) ->
     return _deviation(flat) <= noise
 
 
-def _of_derivatives(box: Box, slopes: xr.Dataset, metric: str, flat: np.ndarray) -> Measures:
-    scaled = np.full((len(flat), len(box.intervals), box.design.points), np.nan)
-    for i, (name, interval) in enumerate(box.intervals.items()):
+def _of_derivatives(region: Region, slopes: xr.Dataset, metric: str, flat: np.ndarray) -> Measures:
+    scaled = np.full((len(flat), len(region.intervals), region.design.points), np.nan)
+    for i, (name, interval) in enumerate(region.intervals.items()):
         if (slope := slopes.get(f"d_{metric}_d_{name}")) is not None:
-            scaled[:, i] = box.rows(slope) * interval.stretch(slopes[name].values)
-    constants = [each.poincare for each in box.intervals.values()]
+            scaled[:, i] = region.rows(slope) * interval.stretch(slopes[name].values)
+    constants = [each.poincare for each in region.intervals.values()]
     return {
         "mean_square_derivative": (scaled**2).mean(-1),
         "mean_abs_derivative": np.abs(scaled).mean(-1),
@@ -64,11 +64,11 @@ def _of_derivatives(box: Box, slopes: xr.Dataset, metric: str, flat: np.ndarray)
     }
 
 
-def analyse(box: Box, confidence: float, second_order: bool) -> tuple[xr.Dataset, Analysis]:
-    names, points, seed = list(box.intervals), box.design.points, box.design.seed
+def analyse(region: Region, confidence: float, second_order: bool) -> tuple[xr.Dataset, Analysis]:
+    names, points, seed = list(region.intervals), region.design.points, region.design.seed
     if points & (points - 1) or points < 8:
         raise StudyError(
-            f"axes.{box.dim}.num must be a power of two for Sobol indices. "
+            f"axes.{region.dim}.num must be a power of two for Sobol indices. "
             f"Try {2 ** max(3, points.bit_length())}."
         )
     a, b = np.hsplit(stats.qmc.Sobol(2 * len(names), rng=seed).random(points), 2)
@@ -76,23 +76,23 @@ def analyse(box: Box, confidence: float, second_order: bool) -> tuple[xr.Dataset
     mixed = [np.where(x, b, a) for x in columns] + [
         np.where(x, a, b) for x in columns
     ] * second_order
-    values = box.at(np.concatenate([a, b, *mixed]), [])
-    smooth = [x for x in names if not box.intervals[x].whole and not box.study.simulates]
-    slopes = box.at(a, smooth) if smooth else xr.Dataset()
+    values = region.at(np.concatenate([a, b, *mixed]), [])
+    smooth = [x for x in names if not region.intervals[x].whole and not region.study.simulates]
+    slopes = region.at(a, smooth) if smooth else xr.Dataset()
 
     def of_metric(metric: str) -> Measures:
-        flat = box.rows(values[metric])
+        flat = region.rows(values[metric])
         scaled = flat / np.abs(flat).max(1, keepdims=True)  # so that no square overflows
         blocks = scaled.reshape(len(flat), -1, points).swapaxes(0, 1)
         measures = with_intervals(
             functools.partial(_indices, blocks, len(names)), points, confidence, seed
         )
-        measures |= _of_derivatives(box, slopes, metric, flat)
+        measures |= _of_derivatives(region, slopes, metric, flat)
         # Derivatives cannot see a jump, so the bound fails there. A jump is known from the
         # study's expressions, or from a bound that lies far below the estimated index.
         missed = measures["total_order_bound"] < measures["total_order_low"] / 2
-        measures["total_order_bound"][missed | np.isin(names, box.jumps_of(metric))] = np.nan
-        constant = _is_constant(values, metric, flat, box.dim)
+        measures["total_order_bound"][missed | np.isin(names, region.jumps_of(metric))] = np.nan
+        constant = _is_constant(values, metric, flat, region.dim)
         for index in (x for name, x in measures.items() if "order" in name):
             index[constant] = np.nan
         return measures

@@ -14,7 +14,7 @@ from sweep.storage.datasets import Cube, dataset_of
 SHUFFLE_VALUES = 2**24  # the values held in memory at a time while batches are drawn
 PIECES = 16  # the fewest blocks of the cubes that are shuffled together
 
-Names = str | Sequence[str] | None
+ColumnNames = str | Sequence[str] | None
 
 
 def _names(place: str, given: Any) -> list[str] | None:
@@ -23,7 +23,7 @@ def _names(place: str, given: Any) -> list[str] | None:
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(x, str) for x in names):
         raise StudyError(f"{place} cannot be {given!r:.40}. Give a name, or a list of names.")
-    return list(map(str, names))
+    return list(dict.fromkeys(map(str, names)))
 
 
 class Batches:
@@ -62,9 +62,9 @@ class Batches:
 @overload
 def training_data(
     cube: Cube | Sequence[Cube],
-    outputs: Names = None,
+    outputs: ColumnNames = None,
     *,
-    inputs: Names = None,
+    inputs: ColumnNames = None,
     batch_size: None = None,
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
@@ -74,9 +74,9 @@ def training_data(
 @overload
 def training_data(
     cube: Cube | Sequence[Cube],
-    outputs: Names = None,
+    outputs: ColumnNames = None,
     *,
-    inputs: Names = None,
+    inputs: ColumnNames = None,
     batch_size: int,
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
@@ -85,9 +85,9 @@ def training_data(
 
 def training_data(
     cube: Cube | Sequence[Cube],
-    outputs: Names = None,
+    outputs: ColumnNames = None,
     *,
-    inputs: Names = None,
+    inputs: ColumnNames = None,
     batch_size: int | None = None,
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
@@ -111,6 +111,7 @@ def training_data(
     readers = readers_of([dataset_of(each, storage_options) for each in cubes], inputs, outputs)
     if batch_size is not None:
         return Batches(readers, batch_size, seed)
+    # A value takes 8 bytes, and has three copies while the cubes are joined.
     require_memory(
         sum(24 * x.rows * x.columns.width for x in readers), "Give batch_size to read it in parts."
     )
