@@ -19,7 +19,7 @@ from sweep.study.request import Request
 
 # A pseudo-parameter, which says what kind of point a search on the host has found.
 FOUND = "kind of answer"
-SMOOTH, BOUND, ROUGH = 0.0, 1.0, 2.0
+SMOOTH, BOUND, KINK = 0.0, 1.0, 2.0
 
 
 def first_guess(request: Request) -> FirstGuess | None:

@@ -82,7 +82,7 @@ def _with_statuses_of_answers(study: Study, results: Results) -> Results:
 
 
 def _by_groups(study: Study, box: Box, runtime: Runtime, known: Known | None) -> Results:
-    """Return results in the shape of the box. Meanwhile the cells that belong together adjoin."""
+    """Return results in the shape of the box. They are computed in the order of their groups."""
     goal, frame, grid = study.request.goal, Frame.of(study, study.whole_dims), study.grid
     grouped = {dim: part for dim, part in box.items() if dim not in frame.whole}
     grouped |= grid.box(frame.whole)
@@ -119,7 +119,7 @@ def _with_labels(study: Study, results: Results) -> Results:
 def evaluate(
     study: Study, plan: Chunking, box: Box, runtime: Runtime, known: Known | None = None
 ) -> Results:
-    """Return every output of the study, within the box. An older cube may have ``known`` some."""
+    """Return every output of the study, within the box. ``known`` cells are only copied."""
     known = known if known is not None and known.cells.any() else None
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
         if plan.column is not None and known is None:

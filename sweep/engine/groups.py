@@ -27,6 +27,8 @@ def _rows(blocks: np.ndarray, length: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Groups:
+    """Some whole groups of a study, and the evaluator that gives their single cells."""
+
     study: Study
     frame: Frame
     cells: Cells
@@ -40,7 +42,7 @@ class Groups:
         return math.prod(self.study.grid.sizes[dim] for dim in goal.served_dims)
 
     def _at_goal(self, goal: Goal) -> Results:
-        """Seek the answers whose cells have the same cases together, by the search that suits."""
+        """Search for each answer. Those whose cells have the same cases are sought together."""
         study, cells, served = self.study, self.cells, self._served_by_an_answer(goal)
         searching = replace(self.evaluate, cases=dict(enumerate(study.search_cases)))
         if CASE not in cells:
@@ -65,7 +67,10 @@ class Groups:
         return cells | {name: results[x] for name, x in answers.items() if x in results}
 
     def _with_reduced_values(self, cells: Cells, results: Results) -> Results:
-        """Add them. A cell takes on a fault of its baseline, or one that only such a value has."""
+        """Add the reduced values and the differences to the results.
+
+        A cell takes on a fault of its baseline, or a fault that only a reduced value has.
+        """
         request, positions = self.study.request, self.frame.positions
         visible = [name for name, _ in request.links.reduced if not is_internal(name)]
         request = request._replace(links=request.links.only([*visible, *request.values]))
@@ -78,6 +83,7 @@ class Groups:
         return results
 
     def _once(self) -> Results:
+        """Return the results at the evaluator's present number of replications."""
         request, goal = self.study.request, self.study.request.goal
         reduces = bool(request.links.reduced)
         if goal:

@@ -30,9 +30,10 @@ def uncertain(
 
 
 def _difference(frame: Frame, operation: Difference, x: Uncertain) -> Uncertain:
-    """Pair the two cells' errors by replication, and add a part of what those cannot show.
+    """Return a difference from a baseline, whose error comes from pairs of replications.
 
-    That part grows to the whole where an event is so rare that the replications show nothing.
+    The extra errors for rare events mostly cancel. They count in full where an event is so rare
+    that the replications show nothing.
     """
     value = frame.apply(operation, x.value)
     paired: dict[Hashable, np.ndarray] = {

@@ -18,7 +18,7 @@ from sweep.study.grid import Results, put
 def _results_at(problem: Problem, answer: Answer) -> Results:
     kind = np.where(answer.interior[:, 0], calculus.SMOOTH, calculus.BOUND)
     cells = problem.cells_at(answer) | {
-        calculus.FOUND: np.where(answer.on_a_kink, calculus.ROUGH, kind)
+        calculus.FOUND: np.where(answer.on_a_kink, calculus.KINK, kind)
     }
     request = problem.request.of_single_cells()._replace(goal=problem.goal)
     return problem.evaluate(request, cells)

@@ -8,7 +8,7 @@ from kernels.status import Status
 from sweep.engine.search.numerics.targets import meet_targets
 from sweep.engine.search.problem import Answer, Problem
 
-IN_USE = "resource in use"  # a pseudo-parameter, which is 0 where no demand needs none
+IN_USE = "resource in use"  # a pseudo-parameter: 0 in a cell without demand, and else 1
 
 
 def with_idle_resource(problem: Problem, idle: np.ndarray) -> Problem:

@@ -76,7 +76,7 @@ def _with_gradients(
 
 
 class _Attempt:
-    """One run of some cells, and the verdict on it. Flags and figures are by cell."""
+    """Simulates some cells once as it is made, and judges that run. Its flags are by cell."""
 
     def __init__(self, setup: Setup, cells: Cells, spending: _Spending, runtime: Runtime) -> None:
         self.request, self.options, self.count = setup.request, setup.options, count_of(cells)
@@ -132,7 +132,7 @@ class _Attempt:
         unknown = self._anywhere(np.isnan, self.metrics)
         endless = self._anywhere(np.isinf, self.metrics) & ~unknown
         too_short = steadiness.too_short(self.plan, self.spans, self.options)
-        no_error = self._anywhere(np.isinf, self._errors.values())
+        unbounded_error = self._anywhere(np.isinf, self._errors.values())
         faults = [
             (self.invalid, Status.INVALID),
             (self.hopeless | self.swamped | endless, Status.UNSTABLE),
@@ -140,10 +140,10 @@ class _Attempt:
             (unknown, Status.NOT_CONVERGED),
             (self._anywhere(np.isnan, results.values()), Status.INVALID),
             (self.drifting | too_short | self.plan.seems_swamped(), Status.NOT_STEADY),
-            (self.rough | self.heavy | (self._excess > 1) | no_error, Status.NOT_CONVERGED),
+            (self.rough | self.heavy | (self._excess > 1) | unbounded_error, Status.NOT_CONVERGED),
         ]
-        cells, statuses = zip(*faults, strict=True)
-        return np.select(cells, statuses, Status.OK).astype(np.int8)
+        flags, statuses = zip(*faults, strict=True)
+        return np.select(flags, statuses, Status.OK).astype(np.int8)
 
     def results(self, keep_errors: bool) -> Results:
         results = {name: np.array(each.value) for name, each in self.estimates.items()}

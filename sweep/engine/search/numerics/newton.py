@@ -118,7 +118,7 @@ class _Descent:
             other = np.maximum(cells - back, 0)
             close = np.abs(self.x[cells] - self.x[other]).max(1) < MERGED
             met = (problem[cells] == problem[other]) & (other < cells) & close
-            self.now.objective[cells[met]] = np.inf
+            self.now.values[cells[met], 0] = np.inf  # An infinite objective never wins.
             cells = cells[~met]
         return cells
 
