@@ -30,7 +30,7 @@ _METRICS = {
         "Share of arrivals that cause a loss longer than the given time", share=True
     ),
 }
-_EFFICIENCIES = tuple(_METRICS)
+_METRIC_NAMES = tuple(_METRICS)
 
 DISPLACEMENT = Model(
     name="displacement",
@@ -56,7 +56,7 @@ DISPLACEMENT = Model(
             source="kernels.displacement:oldest",
             about="Takács's loss formula",
             conditions=(where("rule", "oldest"), MARKOV_SERVICE),
-            metrics=_EFFICIENCIES,
+            metrics=_METRIC_NAMES,
             cost=5e-7,
         ),
         Formula(
@@ -64,7 +64,7 @@ DISPLACEMENT = Model(
             source="kernels.displacement:poisson_conditional",
             about="Poisson tails",
             conditions=(where("rule", "conditional"), POISSON),
-            metrics=_EFFICIENCIES,
+            metrics=_METRIC_NAMES,
             cost=3e-7,
         ),
         Formula(
@@ -72,7 +72,7 @@ DISPLACEMENT = Model(
             source="kernels.displacement:by_residuals",
             about="The chain of busy servers, without a limit",
             conditions=(where("rule", "shortest", "conditional"), MARKOV_SERVICE),
-            metrics=_EFFICIENCIES,
+            metrics=_METRIC_NAMES,
             cost=2e-4,
             lanes=8,
             sizes=(64, 256, 1024, 4096, 16384),
@@ -81,7 +81,7 @@ DISPLACEMENT = Model(
             method="simulate",
             source="sim_gpu.simulators:DISPLACEMENT",
             about="A recursion, or with many servers the event engine",
-            metrics=_EFFICIENCIES,
+            metrics=_METRIC_NAMES,
             options=features,
             most=SIMULATED,
         ),

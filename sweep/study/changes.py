@@ -33,6 +33,9 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
         return keys
     if not isinstance(changes, Mapping):
         raise StudyError("set must be a table of parameters and values, such as { servers = 12 }.")
+    for place in ("parameters", "variables"):
+        if not isinstance(keys.get(place) or {}, Mapping):
+            raise StudyError(f"{place} must be a table of names and values.")
     model = MODELS.get(str(keys.get("model")))
     declared = {**model.parameters, **model.class_parameters} if model else {}
     symbols = {getattr(each, "symbol", None): name for name, each in declared.items()}
@@ -48,7 +51,8 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in changes.items():
         place = "variables" if name in (keys.get("variables") or {}) else "parameters"
         if isinstance(axes := keys.get("axes"), Mapping):
-            tables = {dim: without(columns_of(table), name, symbols) for dim, table in axes.items()}
+            flat = str(name).removeprefix("classes.").removeprefix("pools.").replace(".", "_")
+            tables = {dim: without(columns_of(table), flat, symbols) for dim, table in axes.items()}
             keys["axes"] = {dim: rest for dim, rest in tables.items() if rest}
             for dim in (x for x, rest in keys["axes"].items() if _sweeps_nothing(rest, axes[x])):
                 raise StudyError(
@@ -56,22 +60,24 @@ def with_changes(given: Mapping[str, Any]) -> dict[str, Any]:
                     "values under axes."
                 )
         keys["transient"] = without(keys.get("transient"), name, symbols)
-        keys[place] = changed(
-            keys.get(place), _path(str(name), keys.get("parameters") or {}), value
-        )
+        keys[place] = changed(keys.get(place), _path(str(name), keys.get("parameters")), value)
     return keys
 
 
-def _path(name: str, parameters: Mapping[str, Any]) -> list[str]:
+def _table(given: Any) -> Mapping[str, Any]:
+    return given if isinstance(given, Mapping) else {}
+
+
+def _path(name: str, parameters: Any) -> list[str]:
     """Return the nested keys that a dotted name, or a flat one such as ``gold_reward``, means."""
-    classes = parameters.get("classes")
-    pools = parameters.get("pools")
-    if name.endswith("_servers") and name[:-8] in (pools if isinstance(pools, Mapping) else ()):
-        return ["pools", name[:-8], "servers"]
-    for prefix in classes if isinstance(classes, Mapping) else ():
+    parameters = _table(parameters)
+    if name.endswith("_servers") and name.removesuffix("_servers") in _table(
+        parameters.get("pools")
+    ):
+        return ["pools", name.removesuffix("_servers"), "servers"]
+    for prefix, table in _table(parameters.get("classes")).items():
         # A speed or a route stays flat, because its flat name overrides the entry in its table.
         if name.startswith(f"{prefix}_") and not re.search("_to_|_speed$", name[len(prefix) :]):
-            return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), classes[prefix])]  # type: ignore[index]
+            return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), table)]
     shape, _, field = name.rpartition("_")
-    table = parameters.get(shape)
-    return [shape, field] if isinstance(table, Mapping) and field in table else name.split(".")
+    return [shape, field] if field in _table(parameters.get(shape)) else name.split(".")

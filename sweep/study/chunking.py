@@ -14,8 +14,8 @@ from sweep.study.resolved import Study
 # A chunk holds at most this many values of one variable, which take 8 MiB.
 CHUNK_VALUES = 2**20
 # This bounds all variables of a chunk together, so that more variables take no more memory.
-CHUNK_BYTES = 9 * 2**20
-# CHUNK_BYTES never shrinks a chunk below this many values of one variable.
+USUAL_BYTES = 9 * 2**20
+# USUAL_BYTES never shrinks a chunk below this many values of one variable.
 FEWEST_VALUES = 2**17
 # This bounds the intermediate values that a chunk holds until its reductions are done.
 WORKING_BYTES = 2**27
@@ -101,7 +101,7 @@ def _cells_per_chunk(study: Study, machine: Hardware) -> float:
     cells, cost = math.prod(study.sizes.values()), machine.seconds
     values_per_cell = study.grid.cells // cells * math.prod(study.extra_sizes.values())
     fits = (
-        min(CHUNK_VALUES, max(CHUNK_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES))
+        min(CHUNK_VALUES, max(USUAL_BYTES / (8 * len(study.outputs) - 7), FEWEST_VALUES))
         / values_per_cell
     )
     fits = min(fits, WORKING_BYTES / (working_bytes(study) * study.grid.cells // cells + 1))

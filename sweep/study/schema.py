@@ -32,7 +32,7 @@ def columns_of(axis: Any) -> Any:
     return labels | {str(name): column.to_numpy() for name, column in axis.items()}
 
 
-Names = Annotated[list[str], BeforeValidator(_as_list)]
+NameList = Annotated[list[str], BeforeValidator(_as_list)]
 Real = Annotated[float, BeforeValidator(_not_text), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_not_text)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
@@ -80,11 +80,11 @@ class Sample(Section):
 class Optimize(Section):
     maximize: Any = None
     minimize: Any = None
-    over: Annotated[Names, Field(min_length=1)]
+    over: Annotated[NameList, Field(min_length=1)]
     bounds: Any = None
     subject_to: dict[str, Any] = {}
     steps: Annotated[Whole, Field(ge=0, le=1000)] | None = None
-    search_method: Annotated[Names, Field(min_length=1)] | None = None
+    search_method: Annotated[NameList, Field(min_length=1)] | None = None
 
 
 class Solve(Section):
@@ -94,7 +94,7 @@ class Solve(Section):
     at_least: Any = None
     targets: dict[str, Any] = {}
     bounds: Any = None
-    search_method: Annotated[Names, Field(min_length=1)] | None = None
+    search_method: Annotated[NameList, Field(min_length=1)] | None = None
 
 
 class Limits(Section):
@@ -167,15 +167,15 @@ class Simulate(Section):
 
 class Document(Section):
     model: Any
-    method: Annotated[Names, Field(min_length=1)] | None = None
-    metrics: Annotated[Names, Field(min_length=1)] | None = None
+    method: Annotated[NameList, Field(min_length=1)] | None = None
+    metrics: Annotated[NameList, Field(min_length=1)] | None = None
     parameters: dict[str, Any] = {}
     variables: dict[str, Any] = {}
     axes: dict[str, Annotated[dict[str, Any], BeforeValidator(columns_of)]] = {}
     derived: dict[str, Any] = {}
     compare: dict[str, Any] = {}
     time_unit: Literal["s", "min", "h", "day", "week"] | None = None
-    gradients: Names = []
+    gradients: NameList = []
     hessians: bool = False
     elasticities: bool = False
     optimize: dict[str, Any] | None = None

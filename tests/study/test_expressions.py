@@ -128,7 +128,8 @@ def test_the_parser_agrees_with_python(text, x, y):
 
 
 def test_rounding_forgives():
-    assert parse("here", "ceil(14 / (1 - 0.3)) + floor(0.3 / 0.1)", {}).value({}) == 23
+    assert parse("here", "ceil(21 / (1 - 0.3)) + floor(0.3 / 0.1)", {}).value({}) == 33
+    assert parse("here", "ceil(1e9 + 0.4) - floor(1e9 - 0.4)", {}).value({}) == 2
 
 
 def crew(effort, decay=1.0):

@@ -6,6 +6,8 @@ import sweep
 from sweep import StudyError
 
 SYSTEM = {"arrival_rate": 1, "patience_rate": 1}
+FEWEST = {"over": "servers", "metric": "p_abandon", "at_most": 0.1}
+WILD = {"distribution": "lognormal", "mean": 1e-200, "sd": 1}
 
 
 @pytest.mark.parametrize(
@@ -77,3 +79,44 @@ def test_a_percentile_under_1_is_questioned():
     grid = SYSTEM | {"servers": [1, 2]}
     with pytest.warns(Warning, match="write 90"):
         sweep.run(model="queue", parameters=grid, derived={"x": "percentile(p_wait, c, 0.9)"})
+
+
+@pytest.mark.parametrize(
+    ("study", "message"),
+    [
+        ({"variables": 3, "set": {"c": 1}}, "variables must be a table"),
+        ({"parameters": [1], "set": {"c": 1}}, "parameters must be a table"),
+        (
+            {"model": "multiclass", "parameters": {"classes": {"a": 3}}, "set": {"a_reward": 3}},
+            "arrival_rate",
+        ),
+        ({"solve": FEWEST | {"bounds": [1.5, 1.5]}}, "1.5 is not below 1.5"),
+        ({"axes": {"s": {"sample": "sobol", "num": 4, "bounds": {"τ": WILD}}}}, "too far apart"),
+    ],
+)
+def test_a_malformed_study_is_refused_in_words(study, message):
+    with pytest.raises(StudyError, match=message):
+        sweep.run(**{"model": "queue", "parameters": SYSTEM} | study)
+
+
+def test_a_symbol_names_the_bounds_of_solve():
+    cube = sweep.run(model="queue", parameters=SYSTEM, solve=FEWEST | {"bounds": {"c": [5, 9]}})
+    assert cube["required_servers"] == 5
+
+
+def test_set_takes_a_path_off_its_axis():
+    axes = {"day": {"λ": [1, 2], "service_scv": [1, 2]}}
+    laws = {"θ": 1, "service": {"family": "lognormal"}}
+    cube = sweep.run(model="queue", parameters=laws, axes=axes, set={"service.scv": 3})
+    assert cube["service_scv"].item() == 3
+
+
+def test_two_long_laws_that_begin_alike_are_told_apart():
+    laws = [{"family": "empirical", "values": list(range(1, n))} for n in (30, 40)]
+    cube = sweep.run(model="queue", metrics=["p_abandon"], parameters=SYSTEM | {"patience": laws})
+    alone = sweep.run(
+        model="queue", metrics=["p_abandon"], parameters=SYSTEM | {"patience": laws[1]}
+    )
+    assert cube["p_abandon"][0] != cube["p_abandon"][1] == pytest.approx(alone["p_abandon"].item())
+    with pytest.raises(StudyError, match="repeats a value"):
+        sweep.run(model="queue", parameters=SYSTEM | {"patience": [laws[0], laws[0]]})

@@ -13,6 +13,7 @@ from sweep.study.expressions.operations import Difference, Reduction
 
 # A value this near a whole number, relatively, counts as whole, so that ceil(21 / (1 - 0.3)) is 30.
 FORGIVEN = 1e-9
+MOST_FORGIVEN = 1e-4  # This keeps the fraction of a large number from being forgiven too.
 
 Tree = float | str | tuple[Any, ...]  # a number, a name, or an operation and its operands
 
@@ -39,7 +40,7 @@ def on_a_jump(operation: str, x: Any, xp: Any) -> Any:
     if operation in COMPARISONS:
         return x == 0
     shifted = x + 0.5 * (operation == "round")
-    return xp.abs(shifted - xp.round(shifted)) <= FORGIVEN * xp.abs(x)
+    return xp.abs(shifted - xp.round(shifted)) <= xp.minimum(FORGIVEN * xp.abs(x), MOST_FORGIVEN)
 
 
 def apply(operation: Any, operands: list[Any], xp: Any) -> Any:
@@ -95,6 +96,8 @@ def _span(tree: Tree, spans: Mapping[str, Span]) -> Span:
     if operation in ("min", "max"):
         ends = [apply(operation, [x[end] for x in operands], np) for end in (0, 1)]
         return Span(float(ends[0]), float(ends[1]), whole)
+    if operation == "**" and operands[0].low < 0 and operands[1].low < operands[1].high:
+        return ANYTHING  # The sign of the power changes with each whole exponent.
     corners = [np.array([x.low, np.clip(0, x.low, x.high), x.high]) for x in operands]
     values = apply(operation, list(np.ix_(*corners)), np)
     if np.isnan(values).any() or (operation in ("/", "**") and np.isinf(values).any()):

@@ -79,7 +79,7 @@ def _search(table: str, over: str, given: Any, builder: GridBuilder) -> Search:
     if integer and not whole_ends:
         raise StudyError(f"{table}.bounds: with integer = true, low and high must be whole.")
     whole = domain.whole or (counts if integer is None else integer)
-    if low >= high and not (whole and low == high):
+    if low >= high and not (whole and whole_ends and low == high):
         raise StudyError(f"{table}.bounds: {low:g} is not below {high:g}. Give [low, high].")
     without_demand = (domain.low if given is None else low) if counts and table == "solve" else None
     return Search(
@@ -214,12 +214,10 @@ def _solution(table: Mapping[str, Any], builder: GridBuilder, gradients: list[st
     if solve.metric is not None:
         _result("solve.metric", solve.metric, builder)
         targets = _targets("solve", {solve.metric: sides}, builder, gradients) + targets
-    over = builder.vocabulary.symbols.get(solve.over, solve.over)
-    bounds = (
-        solve.bounds.get(solve.over, solve.bounds)
-        if isinstance(solve.bounds, Mapping)
-        else solve.bounds
-    )
+    symbols, bounds = builder.vocabulary.symbols, solve.bounds
+    over = symbols.get(solve.over, solve.over)
+    if isinstance(bounds, Mapping):
+        bounds = {symbols.get(name, name): each for name, each in bounds.items()}.get(over, bounds)
     return Goal((_search("solve", over, bounds, builder),), (), targets)
 
 

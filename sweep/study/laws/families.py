@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -239,6 +239,11 @@ def fields_among(choices: Mapping[str, Any]) -> dict[str, Domain]:
     }
 
 
+def _digest(fields: Any) -> str:
+    text = json.dumps(fields, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
 def label_of(given: Any) -> str:
     if from_scipy.is_frozen(given):
         return from_scipy.name_of(given)
@@ -248,9 +253,16 @@ def label_of(given: Any) -> str:
     if str(given.get("family")) == "phase_type" and any(len(str(x)) > 40 for x in given.values()):
         # Two matrices may differ only in the text that was cut off, so a hash is added. Other
         # families get none, because existing cubes hold their labels.
-        whole = json.dumps(
-            [given.get("initial"), given.get("rates")],
-            default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x),
-        )
-        fields += f"... {hashlib.sha256(whole.encode()).hexdigest()[:8]}"
+        fields += f"... {_digest([given.get('initial'), given.get('rates')])}"
     return f"{given.get('family')}({fields})" if fields else str(given.get("family"))
+
+
+def labels_apart(items: Sequence[Any]) -> list[str]:
+    """Return a label for each item. Tables whose labels would be equal get a hash too."""
+    labels = [label_of(item) for item in items]
+    return [
+        f"{label} {_digest(sorted(item.items()))}"
+        if isinstance(item, Mapping) and labels.count(label) > 1
+        else label
+        for item, label in zip(items, labels, strict=True)
+    ]

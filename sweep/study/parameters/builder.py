@@ -16,7 +16,7 @@ from sweep.study.expressions.operations import Reduction
 from sweep.study.expressions.parsing import parse as parse_expression
 from sweep.study.expressions.staging import with_stacks
 from sweep.study.grid import Grid, Variable
-from sweep.study.laws.families import family_of, fields_among, label_of
+from sweep.study.laws.families import family_of, fields_among, label_of, labels_apart
 from sweep.study.parameters.classes import Flattened
 from sweep.study.parameters.shapes import link_moments, require_fields
 from sweep.study.parameters.vocabulary import Vocabulary, is_a_variant
@@ -149,7 +149,8 @@ class GridBuilder:
             if not items:
                 raise StudyError(f"{place} is empty. Give at least one value.")
             shape = (len(items),) if is_list(given) else ()
-            labels = _objects([label_of(item) for item in items]).reshape(shape)
+            texts = labels_apart(items) if axis is None else [label_of(item) for item in items]
+            labels = _objects(texts).reshape(shape)
             if all(isinstance(item, bool) for item in items):
                 labels = np.reshape(items, shape)
         if axis is not None and not labels.ndim:

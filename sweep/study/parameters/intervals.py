@@ -42,6 +42,8 @@ def _law_of(place: str, table: SampledLaw) -> Any:
     mean, sd, low, high = (given.get(key, math.nan) for key in ("mean", "sd", "low", "high"))
     if name in ("lognormal", "gamma") and mean <= 0:
         raise StudyError(f"{place}.mean must be above 0 for a {name} law.")
+    if name in ("lognormal", "gamma") and not 1e-100 < sd / mean < 1e100:
+        raise StudyError(f"{place}: sd and mean are too far apart. Check their units.")
     match name:
         case "normal":
             return from_scipy.named(place, "norm", [mean, sd])
