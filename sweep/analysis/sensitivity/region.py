@@ -76,7 +76,7 @@ class Region:
             first = np.flatnonzero(faulty.any([x for x in faulty.dims if x != self.dim]))[0]
             example = ", ".join(f"{name} = {values[first]:.4g}" for name, values in points.items())
             raise StudyError(
-                f"The region holds cells that are not ok ({progress.statuses(counts)}), as at "
+                f"The box holds cells that are not ok ({progress.statuses(counts)}), as at "
                 f"{example}. Leaving them out would bias the indices. Narrow the bounds."
             )
         for metric in datasets.metrics_of(cube):
