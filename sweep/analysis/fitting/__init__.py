@@ -26,7 +26,7 @@ from sweep.tables.demand.intervals import read_intervals, rows_of_totals
 from sweep.tables.demand.opening import open_demand
 from sweep.tables.demand.outcomes import ABANDONED, SERVED
 from sweep.tables.demand.sums import UNITS
-from sweep.tables.demand.volumes import is_report
+from sweep.tables.demand.volumes import is_report, note_if_like_a_report
 from sweep.tables.places import Surroundings
 from sweep.tables.stamps import FORMATS, Notation
 
@@ -174,6 +174,7 @@ def fit(
                 columns.obeyed.add(role)
     else:
         columns.obeyed |= {"wait", "outcome"}
+        note_if_like_a_report(columns)
 
     def estimate(
         columns: Columns, filters: Filters, seconds: int | None = period and 60 * period

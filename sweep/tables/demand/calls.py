@@ -100,14 +100,14 @@ def _left_at_once(wait: np.ndarray, fates: CallOutcomes) -> np.ndarray:
 
 def _require_fine_times(name: str, times: np.ndarray, period: int) -> None:
     if period % (grain := resolution(times)) and grain > period / 10:
-        remedy = f"--period {max(grain // 60, 1)}"
-        remedy = (
-            f"Name a column of times with --time, or use {remedy}"
-            if grain == DAY
-            else f"Use {remedy}"
-        )
+        if grain == DAY:
+            raise StudyError(
+                f"{name}: the arrivals have dates, but no times of day. Name a column of times "
+                "with --time, or use --period 1440."
+            )
         raise StudyError(
-            f"{name}: the arrivals are known only to {grain / 60:g} minutes. {remedy}."
+            f"{name}: the arrivals are known only to {grain / 60:g} minutes. "
+            f"Use --period {max(grain // 60, 1)}."
         )
 
 

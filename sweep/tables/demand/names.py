@@ -51,6 +51,7 @@ _USUAL = {
     """,
     "interval": """
         interval intervalstart period periodstart slot timeslot halfhour timeinterval hour from
+        slotstart startofinterval intervalbeginning bucket timebucket
     """,
     "volume": """
         offered callsoffered offeredcalls contactsoffered calls volume callvolume contacts
@@ -61,9 +62,15 @@ _USUAL = {
     "aht": """
         aht avghandletime averagehandletime avghandlingtime averagehandlingtime forecastaht
         avgservicetime averageservicetime avgtalktime averagetalktime avgtalk avgduration att
+        avghandle averagehandle meanhandletime meanservicetime fcstaht expectedaht predictedaht
     """,
 }
 USUAL_NAMES = {role: names.split() for role, names in _USUAL.items()}
+USUAL_NAMES["volume"] += [
+    kind + noun
+    for kind in ("fcst", "forecast", "forecasted", "expected", "predicted", "projected")
+    for noun in ("calls", "contacts", "volume", "demand")
+] + ["demand"]
 COUNTS = ("volume", "served", "abandoned")
 _KNOWN = {name for names in USUAL_NAMES.values() for name in names}
 _SPANS = "interval|period|slot|half|quarter|hour|day|week|queue|skill|team|row"

@@ -41,8 +41,9 @@ def _whole_days(
             "one day's total. Give a row for each day."
         )
     if hours is None:
+        rows = "a row for each day" if len(steps) + 1 == len(days.seconds) else "no times of day"
         raise StudyError(
-            f"{name} has a row for each day. Give the opening hours, as --hours 9-17 or 0-24; or "
+            f"{name} has {rows}. Give the opening hours, as --hours 9-17 or 0-24; or "
             "name a column of intervals with --time."
         )
     columns.notes.append(

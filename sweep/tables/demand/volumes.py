@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from sweep.errors import StudyError, counted
+from sweep.errors import StudyError, counted, quoted
 from sweep.tables import notation
 from sweep.tables.demand import names, periods
 from sweep.tables.demand.columns import Columns
@@ -13,11 +13,15 @@ from sweep.tables.demand.sums import Sum
 from sweep.tables.stamps import DAY
 from sweep.tables.units import header_of
 
+_COUNT = r"(\d{1,6}|\d{1,3}[,.' ]\d{3})([.,]\d+)?"
 SHORTEST_INTERVAL = 900  # Rows that are fewer seconds apart may be appointments, not intervals.
 
 
 def _spare_counts(columns: Columns) -> list[str]:
-    """Return the columns of whole numbers whose headers are not recognised."""
+    """Return the columns that could count customers, but whose headers are not recognised.
+
+    A forecast may have fractions of a customer, and words or dashes where it is closed.
+    """
     table, named = columns.table, " ".join(filter(None, columns.given.values()))
     return [
         column
@@ -25,7 +29,7 @@ def _spare_counts(columns: Columns) -> list[str]:
         if not (names.is_usual(column) or columns.holds_shares(column) or column in named)
         and not re.search(r"(?i)(\b|_)(id|no|nr|number)\W*$", column)
         and (sample := table.sample(column))
-        and all(re.fullmatch(r"\d{1,6}|\d{1,3}[,.' ]\d{3}", x) for x in sample)
+        and 2 * sum(bool(re.fullmatch(_COUNT, x)) for x in sample) > len(sample)
     ]
 
 
@@ -65,6 +69,17 @@ def is_report(columns: Columns) -> bool:
     if by_name.find("interval") and by_name.find("aht"):
         return True
     return bool(_spare_counts(columns)) and _has_a_row_for_each_interval(columns)
+
+
+def note_if_like_a_report(columns: Columns) -> None:
+    """Question a log whose times are all round, and which has a column that could be a volume."""
+    if columns.given.get("volume") or not (spare := _spare_counts(columns)):
+        return
+    if not (_first_starts(columns) % 300).any():
+        columns.notes.append(
+            "Each row is read as one customer. If a row stands for a whole interval, name the "
+            f"column that counts its customers, as in --volume {quoted(spare[0])}."
+        )
 
 
 def counts_in(columns: Columns, column: str) -> np.ndarray:
