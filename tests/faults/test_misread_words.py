@@ -1,7 +1,9 @@
 """Headers and cells in which one word or one mark decides the meaning."""
 
+import numpy as np
 import pytest
 
+import sweep
 from tests.tables.files import fitted
 
 
@@ -66,3 +68,35 @@ def test_the_sign_of_an_outcome_counts():
 @pytest.mark.parametrize("cell", ["1 day 3:20", "1 day 3:20:00"])
 def test_hours_follow_days(clock, cell):
     assert mean_service(f"AHT{clock}", cell) == 86400 + 3 * 3600 + 20 * 60
+
+
+def clinic(volumes):
+    return [f"{8 + i // 2}:{30 * (i % 2):02},{x},300" for i, x in enumerate(volumes)]
+
+
+@pytest.mark.parametrize(
+    "volumes", [(34.5, 61, 98.2, 70), (34, "closed", 98, 70), (34, 61, "-", 70), (1.5, 2.5, 3, "x")]
+)
+def test_a_forecast_with_fractions_or_words_is_never_taken_for_a_log(volumes):
+    with pytest.raises(sweep.StudyError, match="--volume"):
+        fitted("Wann,Wieviele,Dauer", clinic(volumes), time="Wann", service="Dauer")
+
+
+def test_a_log_that_could_be_a_report_says_how_it_was_read():
+    rows = [f"{x},{name}" for x in clinic((34, 61, 98, 70)) for name in ("sales", "help")]
+    fit = fitted("Wann,Wieviele,Dauer,Wer", rows, time="Wann", service="Dauer")
+    assert "Each row is read as one customer" in str(fit) and "--volume Wieviele" in str(fit)
+
+
+@pytest.mark.parametrize("volume", ["Fcst contacts", "Expected calls", "Demand"])
+def test_the_usual_headers_of_a_forecast(volume):
+    assert fitted(f"Slot start,{volume},Avg handle", clinic((30, 60))).calls == 90
+
+
+def test_a_break_cuts_off_no_call():
+    rows = clinic((60, 60, "closed", 60))
+    day = sweep.run(fitted("Interval,Calls,AHT", rows, patience=150, over_time=True).study)
+    assert day["required_servers"][2] == 0 and day["p_abandon"].max() <= 0.05
+    levels = sweep.run(fitted("Interval,Calls,AHT", rows, over_time=True).study)
+    drawn = sweep.plot(levels, "service_level").axes[0].lines[-1].get_ydata()
+    assert np.isnan(drawn[:4]).tolist() == [False, False, True, False]

@@ -27,6 +27,10 @@ WILD = {"distribution": "lognormal", "mean": 1e-200, "sd": 1}
         ({"parameters": SYSTEM | {"service_time": "180s"}}, "the number alone"),
         ({"parameters": SYSTEM | {"classes": {"a": SYSTEM}}}, 'belongs to "multiclass"'),
         ({"parameters": SYSTEM, "seed": 1}, "Did you mean simulate"),
+        (
+            {"parameters": SYSTEM | {"arrivals": "gamma", "arrivals_scv": 2}},
+            "give arrivals_shape as a parameter or a bound, in place of arrivals_scv",
+        ),
         ({"model": "erlang_c"}, "Did you mean queue"),
         (
             {"axes": {"day": {"λ": [1, 2], "probability": [0.5, 0.5]}}, "set": {"λ": 1}},

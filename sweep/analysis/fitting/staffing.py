@@ -101,7 +101,10 @@ def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
         found["label"][i] = f"{clock_label(starts[i])} closed"
         for name in rates:
             found[name][i] = 0.0
-    return {"step": float(step), "shares": "arrivals", **found}
+    # Otherwise a break would cut off every call that is under way when it begins.
+    has_a_break = not np.any([found[name] for name in rates], 0).all()
+    closing = {"closing": "finish"} if has_a_break else {}
+    return {"step": float(step), "shares": "arrivals", **closing, **found}
 
 
 def _goal(

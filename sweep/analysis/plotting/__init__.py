@@ -174,6 +174,8 @@ def _row(
     data = _with_margins(data, names)
     for name in (x for x in (*names, *(f"{x}_margin" for x in names)) if x in data):
         values = data[name]
+        if name.startswith("service_level") and "time" in values.dims and "arrival_rate" in data:
+            values = values.where(data["arrival_rate"] > 0)  # A closed step misses no target.
         data[name] = (
             values.where(sound & np.isfinite(values))
             .broadcast_like(template)

@@ -41,6 +41,10 @@ def colour_bar(canvas: Canvas, colours: ScalarMappable, beside: list[Axes], labe
         label_log_axis(bar.ax.yaxis)
 
 
+def _signed(level: float) -> str:
+    return text(float(level)).replace("-", "\N{MINUS SIGN}")
+
+
 def _label_places(axes: Axes, lines: ContourSet) -> list[tuple[float, float]]:
     """Pick a point for the label of each contour that has room, away from edges and labels."""
     to_shares, places = axes.transData + axes.transAxes.inverted(), []
@@ -81,7 +85,7 @@ def _contours(
             x, y, values, levels=levels, colors=inks, linewidths=0.7, linestyles="solid"
         )
         if places := _label_places(axes, lines):
-            axes.clabel(lines, fontsize=7, fmt=lambda z: text(float(z)), manual=places)
+            axes.clabel(lines, fontsize=7, fmt=_signed, manual=places)
 
 
 def heat_map(

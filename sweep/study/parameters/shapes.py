@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sweep.errors import StudyError
+from sweep.errors import StudyError, listed
 from sweep.study.expressions.arithmetic import Expression, Tree
 from sweep.study.grid import Grid, Variable
 from sweep.study.laws.families import fields_among, swept_fields
@@ -28,9 +28,12 @@ def require_fields(vocabulary: Vocabulary, grid: Grid, places: Mapping[str, str]
             and np.isnan(values[have]).any()
         )
         if any(have) and lacks:
+            others = [x for x, of in vocabulary.fields.items() if of == shape and x in places]
+            unfit = [x for x in others if not any(_has_field(x, shape, grid))]
+            instead = f", in place of {listed(unfit)}" if unfit else ""
             raise StudyError(
-                f"{places[shape]} needs its {name.removeprefix(shape + '_')}. "
-                "Add it to the table of the distribution."
+                f"{places[shape]} needs its {name.removeprefix(shape + '_')}. Add it to the table "
+                f"of the distribution, or give {name} as a parameter or a bound{instead}."
             )
         if any(have):
             vocabulary.forget_variable(name)
@@ -46,14 +49,14 @@ def require_fields(vocabulary: Vocabulary, grid: Grid, places: Mapping[str, str]
 
 
 def _moment(shape: str, order: int, grid: Grid) -> Tree:
-    listed = grid.choices[shape]
-    families = tuple(dict.fromkeys(listed.values.flat))
+    laws = grid.choices[shape]
+    families = tuple(dict.fromkeys(laws.values.flat))
     fields = tuple(dict.fromkeys(field for family in families for field in swept_fields(family)))
     which: Tree = 0.0
     if len(families) > 1:
         which = f"family of {shape}"
         grid.numbers[which] = Variable(
-            listed.dims, np.array([families.index(x) for x in listed.values], float)
+            laws.dims, np.array([families.index(x) for x in laws.values], float)
         )
     return (Moment(order, families, fields), which, *(f"{shape}_{field}" for field in fields))
 
