@@ -55,6 +55,12 @@ def test_a_filter_overlooks_how_a_value_is_written(wanted, cell):
     assert fitted("Skill,Interval,Calls,AHT", rows, where=f"Skill={wanted}").calls == 100
 
 
+def test_a_filter_names_a_near_miss():
+    rows = ["sales,9:00,50,300", "sales,9:30,50,300", "sales.,10:00,50,300"]
+    fit = fitted("Skill,Interval,Calls,AHT", rows, where="Skill=sales")
+    assert fit.calls == 100 and "'sales.' in 'Skill' is spelt otherwise" in str(fit)
+
+
 def test_the_sign_of_an_outcome_counts():
     rows = [
         f"2025-03-03 09:{i:02}:00,20,{300 * (i % 4 > 0)},{1 if i % 4 else -1}" for i in range(60)

@@ -124,6 +124,8 @@ class RowFilter(NamedTuple):
         for value, rows in zip(values, matches, strict=True):
             if not rows.any() and not re.fullmatch(_MOMENT, value):
                 columns.notes.append(f"No row has {value!r} in {column!r}.")
+        for cell in columns.table.distinct(column, among(columns.table, column, values) & ~equal):
+            columns.notes.append(f"{cell!r} in {column!r} is spelt otherwise, so it is no match.")
         return equal != (self.sign == "!=")
 
 
