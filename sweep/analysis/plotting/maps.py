@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.contour import ContourSet
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial.distance import cdist
 
 from sweep.analysis.plotting.canvas import SIDE_WIDTH, Canvas, LogTicks, label_log_axis
 from sweep.analysis.plotting.curves import MARKERS
@@ -23,9 +24,7 @@ LABEL_ROOM = 0.04  # the share of a panel that a contour's label needs around it
 LUMINANCE = np.array([0.299, 0.587, 0.114])  # the weights of red, green and blue
 
 
-def colours_for(canvas: Canvas, name: str, values: np.ndarray) -> ScalarMappable:
-    """Return a colour scale. Derivatives, and values of both signs, have white at 0."""
-    known = values[np.isfinite(values)]
+def _scale_for(canvas: Canvas, name: str, known: np.ndarray) -> ScalarMappable:
     if canvas.is_log("color", None) and (known > 0).any():
         return ScalarMappable(LogNorm(known[known > 0].min(), known.max()), "viridis")
     low, high = (known.min(), known.max()) if known.size else (0, 1)
@@ -33,6 +32,16 @@ def colours_for(canvas: Canvas, name: str, values: np.ndarray) -> ScalarMappable
     if min(-low, high) > ROUNDING * reach or (reach and re.match(DERIVATIVE, name)):
         return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def colours_for(canvas: Canvas, name: str, values: np.ndarray) -> ScalarMappable:
+    """Return a colour scale that holds these values.
+
+    Derivatives, and values of both signs, have white at 0.
+    """
+    colours = _scale_for(canvas, name, known := values[np.isfinite(values)])
+    colours.set_array(known)
+    return colours
 
 
 def colour_bar(canvas: Canvas, colours: ScalarMappable, beside: list[Axes], label: str) -> None:
@@ -46,16 +55,17 @@ def _signed(level: float) -> str:
 
 
 def _label_places(axes: Axes, lines: ContourSet) -> list[tuple[float, float]]:
-    """Pick a point for the label of each contour that has room, away from edges and labels."""
-    to_shares, places = axes.transData + axes.transAxes.inverted(), []
-    taken = np.full((1, 2), np.inf)
-    for points in (np.asarray(x.vertices) for x in lines.get_paths() if len(x)):
-        shares = to_shares.transform(points)
-        apart = np.linalg.norm(shares[:, None] - taken, axis=-1).min(1)
-        room = np.minimum(np.minimum(shares, 1 - shares).min(1), apart / 2)
+    """Pick a point for the label of each contour that has room, away from edges and the others."""
+    paths = [np.asarray(x.vertices)[:: 1 + len(x) // 400] for x in lines.get_paths() if len(x)]
+    shares = [(axes.transData + axes.transAxes.inverted()).transform(x) for x in paths]
+    places, labels = [], [np.full((1, 2), np.inf)]
+    for number, (points, line) in enumerate(zip(paths, shares, strict=True)):
+        others = np.vstack([labels[0], *shares[:number], *shares[number + 1 :]])
+        to_lines, to_labels = cdist(line, others).min(1), cdist(line, np.vstack(labels)).min(1)
+        room = np.min([np.minimum(line, 1 - line).min(1), 1.5 * to_lines, to_labels / 2], 0)
         if room[best := room.argmax()] >= LABEL_ROOM:
             places.append(tuple(points[best]))
-            taken = np.vstack([taken, shares[best]])
+            labels.append(line[[best]])
     return places
 
 
@@ -70,7 +80,8 @@ def _contours(
     if isinstance(colours.norm, LogNorm) and high > 20 * low:
         levels = LogTicks().tick_values(low, high)
     else:
-        levels = MaxNLocator(7).tick_values(max(low, known.min()), min(high, known.max()))
+        shown = np.clip(np.asarray(colours.get_array()), low, high)  # the same for every facet
+        levels = MaxNLocator(7).tick_values(shown.min(), shown.max())
     # A level on which a whole plateau lies would only trace its rounding errors.
     levels = [
         z
