@@ -1,4 +1,4 @@
-"""A lane is one replication of one cell. These helpers take lanes on the last axis."""
+"""A lane is one replication of one cell. These functions take lanes on the last axis."""
 
 from typing import TypeVar
 

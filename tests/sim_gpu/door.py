@@ -1,4 +1,4 @@
-"""These helpers run a simulator through its interface, where its totals can be seen."""
+"""These functions run a simulator through its interface, where its totals can be seen."""
 
 from typing import NamedTuple
 
