@@ -218,8 +218,8 @@ class Formula:
     def gives(self) -> tuple[str, ...]:
         return self.metrics + self.on_request
 
-    def unmet(self, system: System) -> list[str]:
-        return [condition.text for condition in self.conditions if not condition.holds(system)]
+    def unmet(self, system: System) -> list[Condition]:
+        return [condition for condition in self.conditions if not condition.holds(system)]
 
 
 def load(source: Any) -> Any:

@@ -38,7 +38,7 @@ class Case(NamedTuple):
 
 def _obstacles(formula: Formula, system: System, metrics: Sequence[str]) -> list[str]:
     missing = [name for name in metrics if name not in formula.gives]
-    return formula.unmet(system) + (
+    return [each.text for each in formula.unmet(system)] + (
         [f"a study without {listed(missing)}; it gives {listed(formula.gives)}"] if missing else []
     )
 
@@ -62,7 +62,7 @@ def why_not(
     """Say what is still needed by those formulas of a method that come nearest to applying."""
 
     def distance(formula: Formula) -> float:
-        unmet = [each for each in formula.conditions if not each.holds(system)]
+        unmet = formula.unmet(system)
         return math.inf if any(each.far_fetched for each in unmet) else len(unmet)
 
     candidates = [each for each in formulas if each.method == method]

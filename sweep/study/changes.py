@@ -71,13 +71,11 @@ def _table(given: Any) -> Mapping[str, Any]:
 def _path(name: str, parameters: Any) -> list[str]:
     """Return the nested keys that a dotted name, or a flat one such as ``gold_reward``, means."""
     parameters = _table(parameters)
-    if name.endswith("_servers") and name.removesuffix("_servers") in _table(
-        parameters.get("pools")
-    ):
-        return ["pools", name.removesuffix("_servers"), "servers"]
+    owner, _, field = name.rpartition("_")
+    if field == "servers" and owner in _table(parameters.get("pools")):
+        return ["pools", owner, field]
     for prefix, table in _table(parameters.get("classes")).items():
         # A speed or a route stays flat, because its flat name overrides the entry in its table.
         if name.startswith(f"{prefix}_") and not re.search("_to_|_speed$", name[len(prefix) :]):
             return ["classes", prefix, *_path(name.removeprefix(f"{prefix}_"), table)]
-    shape, _, field = name.rpartition("_")
-    return [shape, field] if field in _table(parameters.get(shape)) else name.split(".")
+    return [owner, field] if field in _table(parameters.get(owner)) else name.split(".")
