@@ -106,3 +106,10 @@ def test_a_break_cuts_off_no_call():
     levels = sweep.run(fitted("Interval,Calls,AHT", rows, over_time=True).study)
     drawn = sweep.plot(levels, "service_level").axes[0].lines[-1].get_ydata()
     assert np.isnan(drawn[:4]).tolist() == [False, False, True, False]
+
+
+def test_a_break_in_one_of_several_queues_cuts_off_no_call():
+    volumes = {"a": (60, 0, 60), "b": (40, 40, 40)}
+    rows = [f"{name},{row}" for name, each in volumes.items() for row in clinic(each)]
+    fit = fitted("Queue,Interval,Calls,AHT", rows, by="Queue", patience=150, over_time=True)
+    assert sweep.run(fit.study)["required_servers"].sel(queue="a")[1] == 0

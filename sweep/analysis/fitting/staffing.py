@@ -102,7 +102,8 @@ def _in_steps(demand: Demand, lists: dict[str, list[Any]]) -> dict[str, Any]:
         for name in rates:
             found[name][i] = 0.0
     # Otherwise a break would cut off every call that is under way when it begins.
-    has_a_break = not np.any([found[name] for name in rates], 0).all()
+    is_open = np.array([found[name] for name in rates]) > 0  # by [queue, step]
+    has_a_break = (is_open[:, :-1] & ~is_open[:, 1:]).any()
     closing = {"closing": "finish"} if has_a_break else {}
     return {"step": float(step), "shares": "arrivals", **closing, **found}
 
